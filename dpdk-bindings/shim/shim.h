@@ -1,0 +1,52 @@
+/* What Rust cannot reach in DPDK: inline functions, macros, and structures whose
+ * fields move between releases. Functions return 0 or a negative errno. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include <rte_dev.h>
+#include <rte_errno.h>
+#include <rte_lcore.h>
+#include <rte_mbuf_core.h>
+#include <rte_mempool.h>
+#include <rte_version.h>
+
+/* Rust reads these fields in place, so that a packet costs no call. */
+enum {
+	TL_MBUF_BUF_ADDR = offsetof(struct rte_mbuf, buf_addr),
+	TL_MBUF_BUF_LEN = offsetof(struct rte_mbuf, buf_len),
+	TL_MBUF_DATA_OFF = offsetof(struct rte_mbuf, data_off),
+	TL_MBUF_DATA_LEN = offsetof(struct rte_mbuf, data_len),
+	TL_MBUF_PKT_LEN = offsetof(struct rte_mbuf, pkt_len),
+	TL_MBUF_POOL = offsetof(struct rte_mbuf, pool),
+	TL_MBUF_HEADROOM = RTE_PKTMBUF_HEADROOM,
+	TL_MBUF_SIZE = sizeof(struct rte_mbuf),
+	TL_POOL_CACHE = RTE_MEMPOOL_CACHE_MAX_SIZE,
+};
+
+struct tl_port_stats {
+	uint64_t rx_missed, rx_errors, rx_no_buffer, tx_errors;
+};
+
+int tl_eal_init(int argc, char **argv);
+int tl_errno(void);
+uint64_t tl_tsc(void);
+
+int tl_pool_create(const char *name, uint32_t count, uint16_t room, int socket,
+		   struct rte_mempool **pool);
+struct rte_mbuf *tl_mbuf_alloc(struct rte_mempool *pool);
+void tl_mbuf_free(struct rte_mbuf *mbuf);
+
+int tl_port_find(const char *name, uint16_t *port);
+int tl_port_socket(uint16_t port);
+uint32_t tl_port_top_speed(uint16_t port);
+int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu,
+		  uint16_t descriptors, const char **step);
+int tl_port_promiscuous(uint16_t port);
+bool tl_port_link(uint16_t port, uint32_t *mbps);
+int tl_port_stats(uint16_t port, struct tl_port_stats *stats);
+void tl_port_close(uint16_t port);
+uint16_t tl_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+uint16_t tl_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);

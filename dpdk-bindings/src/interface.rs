@@ -1,0 +1,139 @@
+//! Facts about a kernel network interface.
+//!
+//! They come from ioctls, because sysfs may show another network namespace than ours.
+
+use std::ffi::c_int;
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+
+use crate::error::{Error, check_os};
+use crate::socket;
+
+// Commands of linux/ethtool.h.
+const ETHTOOL_GSET: u32 = 0x01;
+const ETHTOOL_GDRVINFO: u32 = 0x03;
+const ETHTOOL_GCHANNELS: u32 = 0x3c;
+
+/// A kernel network interface, as it was when it was looked up.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Interface {
+    /// Its name.
+    pub name: String,
+    /// Its index.
+    pub index: c_int,
+    /// Its MTU.
+    pub mtu: u32,
+    /// Whether it is administratively up.
+    pub is_up: bool,
+    /// Whether its frames have Ethernet headers.
+    pub is_ethernet: bool,
+    /// Its kernel driver, such as `veth`, or empty if it does not tell.
+    pub driver: String,
+    /// Where its hardware is, such as a PCI address; empty or `N/A` without hardware.
+    pub bus: String,
+    /// Its link speed in Mbit/s, if it reports one.
+    pub speed: Option<u32>,
+    /// The number of receive queues in use.
+    pub rx_queues: u32,
+}
+
+impl Interface {
+    /// Looks up `name` in the calling thread's network namespace.
+    ///
+    /// # Errors
+    /// If there is no such interface.
+    pub fn find(name: &str) -> Result<Self, Error> {
+        let query = Query::new(name)?;
+        // SAFETY: each request fills in the member of the union that is read after it.
+        let (index, mtu, flags, hardware) = unsafe {
+            (
+                query.ask(libc::SIOCGIFINDEX)?.ifr_ifru.ifru_ifindex,
+                query.ask(libc::SIOCGIFMTU)?.ifr_ifru.ifru_mtu,
+                query.ask(libc::SIOCGIFFLAGS)?.ifr_ifru.ifru_flags,
+                query.ask(libc::SIOCGIFHWADDR)?.ifr_ifru.ifru_hwaddr.sa_family,
+            )
+        };
+        // Word offsets follow struct ethtool_drvinfo, ethtool_cmd and ethtool_channels.
+        let (info, link) = (query.ethtool(ETHTOOL_GDRVINFO), query.ethtool(ETHTOOL_GSET));
+        let channels = query.ethtool(ETHTOOL_GCHANNELS);
+        let first_half = |word: u32| {
+            let [a, b, ..] = word.to_ne_bytes();
+            u32::from(u16::from_ne_bytes([a, b]))
+        };
+        let speed = first_half(link[3]) | first_half(link[7]) << 16;
+        Ok(Self {
+            name: name.to_owned(),
+            index,
+            mtu: mtu.unsigned_abs(),
+            is_up: c_int::from(flags) & libc::IFF_UP != 0,
+            is_ethernet: hardware == libc::ARPHRD_ETHER,
+            driver: text(&info[1..9]),
+            bus: text(&info[25..33]),
+            speed: (speed != 0 && speed != u32::MAX).then_some(speed),
+            rx_queues: channels[5].saturating_add(channels[8]).max(1),
+        })
+    }
+}
+
+fn text(words: &[u32]) -> String {
+    let bytes = words.iter().flat_map(|word| word.to_ne_bytes());
+    bytes.take_while(|&byte| byte != 0).map(char::from).collect()
+}
+
+struct Query {
+    socket: OwnedFd,
+    request: libc::ifreq,
+}
+
+impl Query {
+    const ACTION: &str = "find the interface";
+
+    fn new(name: &str) -> Result<Self, Error> {
+        if name.len() >= libc::IFNAMSIZ || name.contains('\0') {
+            return Err(Error::new(Self::ACTION, libc::ENODEV));
+        }
+        // SAFETY: ifreq is plain data, for which zeros are valid.
+        let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+        for (to, from) in request.ifr_name.iter_mut().zip(name.bytes()) {
+            *to = from as libc::c_char;
+        }
+        Ok(Self { socket: socket::open(libc::AF_INET, libc::SOCK_DGRAM, Self::ACTION)?, request })
+    }
+
+    /// # Safety
+    /// `command` writes to nothing but the `ifreq`.
+    unsafe fn ask(&self, command: libc::Ioctl) -> Result<libc::ifreq, Error> {
+        let mut request = self.request;
+        // SAFETY: the request outlives the call, and the caller vouches for the command.
+        let status = unsafe { libc::ioctl(self.socket.as_raw_fd(), command, &raw mut request) };
+        check_os(status, Self::ACTION).map(|_| request)
+    }
+
+    /// The driver's answer, which is all zeros after the command if it has none.
+    fn ethtool(&self, command: u32) -> [u32; 64] {
+        let mut words = [0; 64];
+        words[0] = command;
+        let mut request = self.request;
+        request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
+        // SAFETY: the longest answer to our three commands has 196 bytes, and `words` has 256.
+        unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) };
+        words
+    }
+}
+
+/// Whether this process may create the socket and the BPF map that AF_XDP needs.
+pub fn xdp_is_permitted() -> bool {
+    const BPF_MAP_CREATE: c_int = 0;
+    const BPF_MAP_TYPE_XSKMAP: u32 = 17;
+    // The start of union bpf_attr: type, key size, value size, entries.
+    let map: [u32; 4] = [BPF_MAP_TYPE_XSKMAP, 4, 4, 1];
+    // SAFETY: the kernel reads as many bytes of `map` as we tell it to.
+    let fd =
+        unsafe { libc::syscall(libc::SYS_bpf, BPF_MAP_CREATE, map.as_ptr(), size_of_val(&map)) };
+    if fd < 0 {
+        return false;
+    }
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    drop(unsafe { OwnedFd::from_raw_fd(fd as c_int) });
+    socket::open(libc::AF_XDP, libc::SOCK_RAW, "open an AF_XDP socket").is_ok()
+}

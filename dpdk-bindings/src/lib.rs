@@ -1,0 +1,32 @@
+//! A safe API over the parts of DPDK, and of Linux's packet sockets, that Twolane calls.
+//!
+//! This is the only crate with `unsafe` code. Three rules make its API safe:
+//!
+//! - The [`Eal`] and every [`Mempool`] last until the process ends, so no buffer outlives its pool.
+//! - An [`Mbuf`] is the one owner of one contiguous frame, and frees it when dropped.
+//! - A queue is used through `&mut` and keeps its [`Port`] open.
+
+#![allow(unsafe_code)]
+
+mod eal;
+mod error;
+mod ethdev;
+mod interface;
+mod mbuf;
+mod mempool;
+mod packet_socket;
+mod port;
+mod socket;
+
+#[allow(non_camel_case_types, dead_code, clippy::all, clippy::undocumented_unsafe_blocks)]
+mod ffi {
+    include!(concat!(env!("OUT_DIR"), "/ffi.rs"));
+}
+
+pub use eal::{Eal, Lcore, tsc, version};
+pub use error::Error;
+pub use ethdev::Device;
+pub use interface::{Interface, xdp_is_permitted};
+pub use mbuf::Mbuf;
+pub use mempool::Mempool;
+pub use port::{DeviceStats, Port, RxQueue, Sent, TxQueue};

@@ -1,0 +1,48 @@
+//! An L4S data plane as a library: classification, the DualQ Coupled AQM of RFC 9332,
+//! a shaper and a delay line.
+//!
+//! It does no I/O and reads no clock. You bring the packet buffer (see [`Packet`]) and pass
+//! `now` in, so the same code runs on a poll-mode worker and in virtual time. Once a
+//! [`DataPlane`] is built, moving packets takes no allocation, lock or floating point.
+//!
+//! ```
+//! use pipelines::{DataPlane, Nanos, PlaneConfig, PortConfig, Rate};
+//!
+//! let mut lan = PortConfig::default();
+//! lan.rate = Rate::from_bits_per_second(100_000_000);
+//! let mut plane = DataPlane::new(&PlaneConfig::new(vec![PortConfig::default(), lan]))?;
+//!
+//! // Two frames arrive on port 0. With 24 bytes of overhead, each takes 100 µs on port 1.
+//! plane.receive(0, Nanos::ZERO, [vec![0_u8; 1226], vec![0_u8; 1226]]);
+//!
+//! let mut departures = Vec::new();
+//! while let Some(now) = plane.next_deadline(1) {
+//!     plane.transmit(1, now, 32, |_frame| departures.push(now));
+//! }
+//! assert_eq!(departures, [Nanos::ZERO, Nanos::from_micros(100)]);
+//! # Ok::<(), pipelines::ConfigError>(())
+//! ```
+//!
+//! A live data plane calls [`DataPlane::receive`] and [`DataPlane::transmit`] in a loop, with one
+//! clock reading for each round. It asks for no more packets than its driver will take, so that
+//! the queue forms here, where the AQM sees it.
+
+mod config;
+mod delay_line;
+mod ecn;
+mod egress;
+mod packet;
+mod parse;
+mod plane;
+mod queue;
+mod shaper;
+mod stats;
+mod units;
+
+pub use config::{ConfigError, PlaneConfig, PortConfig};
+pub use ecn::Ecn;
+pub use packet::{MAX_FRAME, Packet};
+pub use plane::DataPlane;
+pub use queue::{Aqm, Class, Limit, QueueConfig, Scheduler};
+pub use stats::{DelayHistogram, DropReason, Drops, PortStats, QueueStats};
+pub use units::{Nanos, Probability, Rate};

@@ -1,0 +1,141 @@
+//! From the base probability to a verdict on each packet: RFC 9332 Figure 7 and §2.5.1.1.
+
+use crate::units::Factor;
+use crate::{Probability, QueueConfig};
+
+/// The congestion signal that a packet's sender is taken to understand.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Response {
+    /// Frequent marks, as ECT(1) promises.
+    Scalable,
+    /// Marks that equal a drop, as ECT(0) promises.
+    Classic,
+    /// Only drop.
+    Loss,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Forward,
+    Mark,
+    Drop,
+}
+
+#[derive(Debug)]
+pub(super) struct CouplingParams {
+    k: Factor,
+    inverse_k: Factor,
+    /// The p' at which p_C reaches p_Cmax.
+    overload_base: Probability,
+}
+
+impl CouplingParams {
+    pub(super) fn new(config: &QueueConfig) -> Self {
+        Self {
+            k: Factor::from_f64(config.k),
+            inverse_k: Factor::from_f64(1.0 / config.k),
+            overload_base: Probability::from_f64(config.p_cmax().sqrt()),
+        }
+    }
+}
+
+/// What the base AQM asks of both queues. The default asks nothing.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Signal {
+    /// p'
+    pub(super) base: Probability,
+    /// p_CL = k × p', clamped to 1.
+    coupled: Probability,
+    /// p_C = p'²
+    classic: Probability,
+    overload: bool,
+}
+
+impl Signal {
+    #[inline(always)]
+    pub(super) fn new(params: &CouplingParams, base: Probability) -> Self {
+        Self {
+            base,
+            coupled: base.scaled(params.k),
+            classic: base.times(base),
+            overload: base >= params.overload_base,
+        }
+    }
+}
+
+/// `recur()` of Figure 4: true with a given likelihood, evenly spaced.
+#[derive(Debug, Default)]
+struct Recur(u32);
+
+impl Recur {
+    /// It fires on reaching 1, not on exceeding it, so that a likelihood of 1 means every packet.
+    #[inline(always)]
+    fn fires(&mut self, likelihood: Probability) -> bool {
+        let sum = self.0 + likelihood.raw();
+        self.0 = sum % Probability::ONE.raw();
+        sum >= Probability::ONE.raw()
+    }
+
+    #[inline(always)]
+    fn then(&mut self, likelihood: Probability, verdict: Verdict) -> Verdict {
+        if self.fires(likelihood) { verdict } else { Verdict::Forward }
+    }
+}
+
+/// One counter for each kind of decision. Figure 7 shares one between L's drops and marks,
+/// which makes the marks' surplus come out as drops.
+#[derive(Debug, Default)]
+pub(super) struct Judge {
+    l_overload: Recur,
+    l_scalable: Recur,
+    l_classic: Recur,
+    c_classic: Recur,
+    c_scalable: Recur,
+}
+
+impl Judge {
+    /// Figure 7, lines 4b to 8j. `native` is p'_L.
+    #[inline(always)]
+    pub(super) fn l_packet(
+        &mut self,
+        params: &CouplingParams,
+        signal: Signal,
+        native: Probability,
+        response: Response,
+    ) -> Verdict {
+        let p_l = native.max(signal.coupled);
+        // §2.5.1.1: a Classic sender in L gets the Classic equivalent of p_L.
+        let as_classic = || {
+            let root = p_l.scaled(params.inverse_k);
+            root.times(root)
+        };
+        if response == Response::Loss {
+            return self.l_classic.then(as_classic().max(signal.classic), Verdict::Drop);
+        }
+        if signal.overload && self.l_overload.fires(signal.classic) {
+            return Verdict::Drop;
+        }
+        match response {
+            Response::Scalable => self.l_scalable.then(p_l, Verdict::Mark),
+            _ => self.l_classic.then(as_classic(), Verdict::Mark),
+        }
+    }
+
+    /// Figure 7, lines 11 to 17.
+    #[inline(always)]
+    pub(super) fn c_packet(&mut self, signal: Signal, response: Response) -> Verdict {
+        match response {
+            Response::Classic if !signal.overload => {
+                self.c_classic.then(signal.classic, Verdict::Mark)
+            }
+            Response::Classic | Response::Loss => {
+                self.c_classic.then(signal.classic, Verdict::Drop)
+            }
+            // §2.5.1.1: a Scalable sender in C gets the coupled probability.
+            Response::Scalable if signal.overload && self.c_classic.fires(signal.classic) => {
+                Verdict::Drop
+            }
+            Response::Scalable => self.c_scalable.then(signal.coupled, Verdict::Mark),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! The PI controller that sets the base probability p' (RFC 9332 Figure 8).
+//!
+//! It needs no timer. The queue does not change between two packets, so the next packet can run
+//! each missed update with the very delay that a timer would have seen.
+
+use crate::{Nanos, Probability, QueueConfig};
+
+/// p' is kept in units of 2⁻⁶², so that a small gain on a small error still moves it.
+const BITS: u32 = 62;
+const ONE: i128 = 1 << BITS;
+
+#[derive(Debug)]
+pub(super) struct Pi2Params {
+    target: Nanos,
+    tupdate: Nanos,
+    /// The gains for each nanosecond, in the units of p'.
+    alpha: i64,
+    beta: i64,
+}
+
+impl Pi2Params {
+    pub(super) fn new(config: &QueueConfig) -> Self {
+        let per_nano = |hertz: f64| (hertz * 1e-9 * ONE as f64).round() as i64;
+        Self {
+            target: config.target,
+            tupdate: config.tupdate(),
+            alpha: per_nano(config.alpha()),
+            beta: per_nano(config.beta()),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Pi2 {
+    base: u64,
+    prevq: Nanos,
+    /// Updates fall on whole multiples of `tupdate`.
+    next_update: Nanos,
+}
+
+impl Pi2 {
+    #[inline(always)]
+    pub(super) fn is_due(&self, now: Nanos) -> bool {
+        now >= self.next_update
+    }
+
+    /// Runs the updates up to `now`. `oldest` is the arrival of the older head packet.
+    pub(super) fn catch_up(
+        &mut self,
+        params: &Pi2Params,
+        now: Nanos,
+        oldest: Option<Nanos>,
+    ) -> Probability {
+        let mut updates = ((now - self.next_update).0 / params.tupdate.0).saturating_add(1);
+        let mut at = self.next_update;
+        self.next_update = at + Nanos(updates.saturating_mul(params.tupdate.0));
+
+        while updates > 0 {
+            let curq = oldest.map_or(Nanos::ZERO, |arrival| at - arrival);
+            if oldest.is_none() && self.prevq == Nanos::ZERO {
+                // Idle: every update from here on takes off the same amount.
+                let step = i128::from(params.alpha) * i128::from(params.target.0);
+                self.add(-step.saturating_mul(updates.into()));
+                break;
+            }
+            if i128::from(self.base) == ONE && curq >= params.target.max(self.prevq) {
+                // Stalled: the delay only grows, so p' stays at 1.
+                self.prevq = curq + Nanos((updates - 1).saturating_mul(params.tupdate.0));
+                break;
+            }
+            let error = i128::from(curq.0) - i128::from(params.target.0);
+            let growth = i128::from(curq.0) - i128::from(self.prevq.0);
+            self.add(i128::from(params.alpha) * error + i128::from(params.beta) * growth);
+            self.prevq = curq;
+            (at, updates) = (at + params.tupdate, updates - 1);
+        }
+        Probability::from_raw(self.base >> (BITS - Probability::BITS))
+    }
+
+    fn add(&mut self, change: i128) {
+        self.base = change.saturating_add(self.base.into()).clamp(0, ONE) as u64;
+    }
+}

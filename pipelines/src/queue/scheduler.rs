@@ -1,0 +1,43 @@
+//! Chooses between the two queues: weighted round robin (RFC 9332 §4.2.2 and A.1).
+
+use crate::Class;
+
+const WHOLE: f64 = 10_000.0;
+
+#[derive(Debug)]
+pub(super) struct WrrParams {
+    /// What one byte sent from each queue adds to Classic's credit.
+    credit_per_byte: [i64; 2],
+    /// The credit on an idle link: enough in L's favour that a short burst never waits for C.
+    initial: i64,
+}
+
+impl WrrParams {
+    pub(super) fn new(classic_share: f64, mtu: u32) -> Self {
+        let classic = (classic_share * WHOLE).round() as i64;
+        let l4s = WHOLE as i64 - classic;
+        Self { credit_per_byte: [classic, -l4s], initial: (classic - l4s).min(0) * i64::from(mtu) }
+    }
+}
+
+/// Classic's credit, which moves only while both queues hold packets.
+#[derive(Debug)]
+pub(super) struct Wrr(i64);
+
+impl Wrr {
+    pub(super) fn new(params: &WrrParams) -> Self {
+        Self(params.initial)
+    }
+
+    /// The queue to serve when both hold packets.
+    #[inline(always)]
+    pub(super) fn choose(&self) -> Class {
+        if self.0 <= 0 { Class::L } else { Class::C }
+    }
+
+    /// A packet was sent while the other queue waited.
+    #[inline(always)]
+    pub(super) fn on_contended_send(&mut self, params: &WrrParams, class: Class, size: u32) {
+        self.0 += params.credit_per_byte[class as usize] * i64::from(size);
+    }
+}

@@ -1,0 +1,218 @@
+//! Counters and delay histograms (RFC 9332 §2.5.2.2).
+//!
+//! Invariant, summed over all ports: received = sent + queued + dropped.
+
+use std::ops::{Index, IndexMut};
+
+use hdrhistogram::Histogram;
+
+use crate::{Class, Nanos, Probability};
+
+/// Why a packet was dropped.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum DropReason {
+    /// The AQM dropped it, as a congestion signal.
+    Aqm,
+    /// The queue's buffer was full.
+    BufferFull,
+    /// It was too long for the port.
+    Oversize,
+    /// The driver refused it for good.
+    TxError,
+    /// It was still queued when the data plane stopped.
+    Shutdown,
+}
+
+impl DropReason {
+    /// Every reason.
+    pub const ALL: &[Self] =
+        &[Self::Aqm, Self::BufferFull, Self::Oversize, Self::TxError, Self::Shutdown];
+
+    /// The reason's name in statistics.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Aqm => "aqm",
+            Self::BufferFull => "buffer_full",
+            Self::Oversize => "oversize",
+            Self::TxError => "tx_error",
+            Self::Shutdown => "shutdown",
+        }
+    }
+}
+
+/// A packet count for each [`DropReason`].
+#[derive(Debug, Default, Clone, PartialEq, Eq)]
+pub struct Drops([u64; DropReason::ALL.len()]);
+
+impl Drops {
+    /// The sum over all reasons.
+    pub fn total(&self) -> u64 {
+        self.0.iter().sum()
+    }
+}
+
+impl Index<DropReason> for Drops {
+    type Output = u64;
+
+    fn index(&self, reason: DropReason) -> &u64 {
+        &self.0[reason as usize]
+    }
+}
+
+impl IndexMut<DropReason> for Drops {
+    fn index_mut(&mut self, reason: DropReason) -> &mut u64 {
+        &mut self.0[reason as usize]
+    }
+}
+
+/// One port's totals since the start.
+#[derive(Debug, Default, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct PortStats {
+    /// Packets received on this port.
+    pub rx_packets: u64,
+    /// Packets sent from this port.
+    pub tx_packets: u64,
+    /// Packets that now wait in this port's queue and delay line.
+    pub queued: u64,
+    /// Packets dropped: on the way to this port, or on arrival before they had one.
+    pub drops: Drops,
+    /// The L queue.
+    pub l: QueueStats,
+    /// The Classic queue.
+    pub c: QueueStats,
+    /// The base probability p', as of the last packet.
+    pub base_probability: Probability,
+}
+
+impl PortStats {
+    /// One of the two queues.
+    pub fn queue(&self, class: Class) -> &QueueStats {
+        match class {
+            Class::L => &self.l,
+            Class::C => &self.c,
+        }
+    }
+}
+
+/// One queue's totals, as RFC 9332 §2.5.2.2 defines them.
+#[derive(Debug, Default, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct QueueStats {
+    /// Packets classified into this queue.
+    pub arrived: u64,
+    /// Of those, the packets that found room in the buffer and so came before the AQM.
+    pub presented: u64,
+    /// Of those, the packets that have left for the link.
+    pub forwarded: u64,
+    /// The bits of the forwarded frames, without the port's overhead.
+    pub bits_forwarded: u64,
+    /// Packets turned into CE here. One that arrived as CE does not count.
+    pub ecn_marked: u64,
+    /// ECN-capable packets that the AQM dropped.
+    pub ecn_dropped: u64,
+    /// Other packets that the AQM dropped.
+    pub non_ecn_dropped: u64,
+    /// The sojourn times of the forwarded packets.
+    pub delay: DelayHistogram,
+}
+
+/// An HDR histogram of delay. The mean and maximum are exact, and percentiles are within 0.1%.
+#[derive(Debug, Clone, PartialEq)]
+pub struct DelayHistogram {
+    counts: Histogram<u64>,
+    sum: u128,
+    max: Nanos,
+}
+
+impl Default for DelayHistogram {
+    #[expect(clippy::expect_used, reason = "the bounds are constants")]
+    fn default() -> Self {
+        // Fixed bounds, from 1 ns to 73 minutes, keep recording free of allocation.
+        let counts = Histogram::new_with_bounds(1, 1 << 42, 3).expect("valid bounds");
+        Self { counts, sum: 0, max: Nanos::ZERO }
+    }
+}
+
+impl DelayHistogram {
+    /// Adds `count` packets that each waited for `delay`.
+    pub fn record(&mut self, delay: Nanos, count: u64) {
+        if count > 0 {
+            self.counts.saturating_record_n(delay.0, count);
+            self.sum = self.sum.saturating_add(u128::from(delay.0) * u128::from(count));
+            self.max = self.max.max(delay);
+        }
+    }
+
+    /// The number of packets.
+    pub fn count(&self) -> u64 {
+        self.counts.len()
+    }
+
+    /// The mean, or zero without packets.
+    pub fn mean(&self) -> Nanos {
+        Nanos(self.sum.checked_div(self.count().into()).unwrap_or(0) as u64)
+    }
+
+    /// The delay that the fraction `quantile` of the packets did not exceed.
+    pub fn quantile(&self, quantile: f64) -> Nanos {
+        Nanos(self.counts.value_at_quantile(quantile)).min(self.max)
+    }
+
+    /// The longest delay.
+    pub fn max(&self) -> Nanos {
+        self.max
+    }
+}
+
+/// A queue's statistics while it runs.
+///
+/// Packets that arrive in one burst and leave in one burst have the same sojourn time, so the
+/// histogram is written once for each such run, not for each packet.
+#[derive(Debug, Default)]
+pub(crate) struct Meter {
+    run_delay: Nanos,
+    run_length: u64,
+    /// Includes the port's overhead.
+    charged_bytes: u64,
+    pub(crate) admitted: u64,
+    pub(crate) refused: u64,
+    pub(crate) marked: u64,
+    pub(crate) ecn_dropped: u64,
+    pub(crate) non_ecn_dropped: u64,
+    delay: DelayHistogram,
+}
+
+impl Meter {
+    #[inline(always)]
+    pub(crate) fn on_forward(&mut self, sojourn: Nanos, charged_bytes: u32) {
+        if sojourn != self.run_delay {
+            self.start_run(sojourn);
+        }
+        self.run_length += 1;
+        self.charged_bytes += u64::from(charged_bytes);
+    }
+
+    #[inline(never)]
+    fn start_run(&mut self, sojourn: Nanos) {
+        self.delay.record(self.run_delay, self.run_length);
+        (self.run_delay, self.run_length) = (sojourn, 0);
+    }
+
+    pub(crate) fn snapshot(&self, overhead: u32) -> QueueStats {
+        let mut delay = self.delay.clone();
+        delay.record(self.run_delay, self.run_length);
+        let forwarded = delay.count();
+        QueueStats {
+            arrived: self.admitted + self.refused,
+            presented: self.admitted,
+            forwarded,
+            bits_forwarded: (self.charged_bytes - forwarded * u64::from(overhead)).wrapping_mul(8),
+            ecn_marked: self.marked,
+            ecn_dropped: self.ecn_dropped,
+            non_ecn_dropped: self.non_ecn_dropped,
+            delay,
+        }
+    }
+}

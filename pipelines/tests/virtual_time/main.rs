@@ -1,0 +1,20 @@
+//! The data plane's behaviour in virtual time, through its public API.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod accounting;
+mod dualpi2;
+mod float_model;
+mod harness;
+mod marking;
+mod shaping;
+
+/// Property tests are seeded, so that a failure repeats.
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(9332),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
