@@ -1,1 +1,46 @@
-//! x
+//! The `twolane-bench` program: a live lab, the demo and the speed benchmarks.
+//!
+//! Its stable interface is the command line and its JSON. The Rust items here serve the project's
+//! own tests, and may change.
+
+#![doc(hidden)]
+
+pub mod cli;
+pub mod demo;
+pub mod frames;
+pub mod lab;
+mod perf;
+pub mod process;
+
+/// The middle value, or NaN of none.
+pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.into_iter().collect();
+    values.sort_by(f64::total_cmp);
+    match values.len() {
+        0 => f64::NAN,
+        len => (values[(len - 1) / 2] + values[len / 2]) / 2.0,
+    }
+}
+
+/// A progress bar on standard error. Where that is no terminal, each step is a line.
+struct Progress(indicatif::ProgressBar);
+
+impl Progress {
+    fn new(steps: usize) -> Self {
+        let style =
+            indicatif::ProgressStyle::with_template("{spinner} {bar:24} {elapsed:>3} {msg}");
+        let bar = indicatif::ProgressBar::new(steps as u64)
+            .with_finish(indicatif::ProgressFinish::AndClear);
+        style.into_iter().for_each(|style| bar.set_style(style));
+        bar.enable_steady_tick(std::time::Duration::from_millis(200));
+        Self(bar)
+    }
+
+    fn step(&self, message: String) {
+        if self.0.is_hidden() {
+            eprintln!("{message}");
+        }
+        self.0.inc(u64::from(!self.0.message().is_empty()));
+        self.0.set_message(message);
+    }
+}

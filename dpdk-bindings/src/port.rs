@@ -155,8 +155,8 @@ impl RxQueue {
     /// A descriptor that polls readable while frames wait, if the port has one.
     pub fn wake_fd(&self) -> Option<BorrowedFd<'_>> {
         match &*self.backend {
-            // SAFETY: the driver keeps the socket open until the device, which `self` holds, closes.
             Backend::Device { xdp_socket, .. } => {
+                // SAFETY: the socket is open until the device, which `self` holds, closes.
                 xdp_socket.map(|fd| unsafe { BorrowedFd::borrow_raw(fd) })
             }
             Backend::Socket(socket) => Some(socket.fd.as_fd()),

@@ -1,1 +1,22 @@
-//! x
+//! The `twolane` program: configs, ports, workers and replay around the `pipelines` data plane.
+//!
+//! Its stable interface is the command line, the config format and the statistics. The Rust
+//! items here serve the project's own programs, and may change; embed `pipelines` instead.
+
+mod capture;
+mod check;
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod config;
+mod error;
+mod outputs;
+mod replay;
+mod report;
+mod run;
+mod text;
+
+#[doc(hidden)]
+pub use error::Error;
+#[doc(hidden)]
+pub use text::columns;

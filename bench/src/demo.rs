@@ -1,0 +1,110 @@
+//! `twolane-bench demo`: one Cubic download and two pings, through a FIFO and through the DualQ.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use pipelines::{Aqm, Ecn, Nanos, Rate};
+use serde_json::Value;
+use twolane::config::units;
+
+use crate::lab::{Lab, Ping, Switch};
+use crate::process::{self, PATIENCE};
+use crate::{Progress, median};
+
+/// Slow start is left out of every figure.
+const WARM_UP: Duration = Duration::from_secs(2);
+
+#[derive(Args)]
+pub struct Options {
+    /// The link's rate
+    #[arg(long, default_value = "100mbit", value_parser = units::rate)]
+    pub rate: Rate,
+    /// The round-trip time without queuing
+    #[arg(long, default_value = "20ms", value_parser = units::time)]
+    pub rtt: Nanos,
+    /// The seconds of traffic to measure, for each queue
+    #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=3600))]
+    pub seconds: u64,
+    /// How the switch reaches its interfaces
+    #[arg(long, default_value = "auto", value_parser = ["auto", "af_xdp", "af_packet"])]
+    pub driver: String,
+}
+
+/// What one queue gave. Pings are median round-trip times in milliseconds.
+#[derive(Debug)]
+pub struct Trial {
+    pub cubic_mbps: f64,
+    pub idle_ping: f64,
+    pub ect1_ping: f64,
+    pub not_ect_ping: f64,
+    pub stats: Value,
+}
+
+/// Loads `aqm` from host 0 to host 1, telling `step` what it is about to do.
+pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Result<Trial> {
+    let (client, server, address) = (&lab.hosts[0], &lab.hosts[1], Lab::ipv4(1));
+    let time = Duration::from_secs(options.seconds);
+
+    step("starting the switch, and pinging the idle link");
+    let (rate, delay, driver) = (options.rate, Nanos(options.rtt.0 / 2), &options.driver);
+    let args =
+        format!("sw0 sw1 --rate {rate} --delay {delay} --aqm {} --driver {driver}", aqm.name());
+    let mut switch = Switch::start(&lab.switch.prefix()?, &args.split(' ').collect::<Vec<_>>())?;
+    let idle = Ping::start(client, &address, 0, Duration::from_secs(1))?.finish()?;
+
+    step("running Cubic with pings");
+    let mut sink =
+        server.start(&format!("iperf3 --server --one-off --forceflush --bind {address}"))?;
+    sink.await_output("listening")?;
+    let (seconds, omit) = (options.seconds, WARM_UP.as_secs());
+    let mut cubic = client
+        .start(&format!("iperf3 --client {address} -C cubic --json -t {seconds} -O {omit}"))?;
+    process::sleep(WARM_UP)?;
+    let ect1 = Ping::start(client, &address, Ecn::Ect1 as u8, time)?;
+    let not_ect = Ping::start(client, &address, Ecn::NotEct as u8, time)?;
+    let report: Value = serde_json::from_str(&cubic.finish(time + PATIENCE)?)?;
+    let bits = report["end"]["sum_received"]["bits_per_second"].as_f64();
+
+    Ok(Trial {
+        cubic_mbps: bits.with_context(|| format!("iperf3 gave no rate: {}", report["error"]))?
+            / 1e6,
+        idle_ping: median(idle),
+        ect1_ping: median(ect1.finish()?),
+        not_ect_ping: median(not_ect.finish()?),
+        stats: switch.stop()?,
+    })
+}
+
+pub(crate) fn run(options: &Options) -> Result<String> {
+    ["twolane", "iperf3", "ping", "ip", "ethtool"]
+        .into_iter()
+        .try_for_each(|tool| process::find(tool).map(drop))?;
+    let progress = Progress::new(5);
+    progress.step("Creating two hosts in network namespaces".into());
+    let lab = Lab::new(2)?;
+    let measure = |name: &str, aqm| {
+        trial(&lab, options, aqm, |step| progress.step(format!("{name}: {step}")))
+    };
+    let trials = [measure("FIFO", Aqm::Fifo)?, measure("DualQ", Aqm::DualPi2)?];
+
+    let row = |label: &str, cell: &dyn Fn(&Trial) -> String| {
+        vec![label.to_owned(), cell(&trials[0]), cell(&trials[1])]
+    };
+    let loaded =
+        |ping: f64, trial: &Trial| format!("{ping:.1} ms ({:+.1})", ping - trial.idle_ping);
+    let rows = [
+        ["", "FIFO", "DualQ"].map(String::from).into(),
+        row("Cubic throughput", &|trial| format!("{:.1} Mbit/s", trial.cubic_mbps)),
+        row("Ping, idle", &|trial| format!("{:.1} ms", trial.idle_ping)),
+        row("Ping under load, Classic (Not-ECT)", &|trial| loaded(trial.not_ect_ping, trial)),
+        row("Ping under load, L4S (ECT(1))", &|trial| loaded(trial.ect1_ping, trial)),
+    ];
+    Ok(format!(
+        "\nA {} link with a {} round trip, over {}. Pings are medians.\n\n{}",
+        options.rate,
+        options.rtt,
+        trials[1].stats["ports"]["sw1"]["driver"].as_str().unwrap_or_default(),
+        twolane::columns(&rows, 1)
+    ))
+}

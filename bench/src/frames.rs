@@ -1,0 +1,54 @@
+//! Frames and capture files for benchmarks and tests.
+
+use std::io::Write;
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use anyhow::Result;
+use pcap_file::pcap::{PcapPacket, PcapWriter};
+use smoltcp::wire::{
+    EthernetAddress, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, UdpPacket,
+};
+
+/// An IPv4 UDP frame of `len` bytes, at least 42, with `class` as its DSCP and ECN byte.
+pub fn udp(from: SocketAddrV4, to: SocketAddrV4, class: u8, len: u16) -> Vec<u8> {
+    let len = len.max(42);
+    let mut bytes: Vec<u8> = (0..len).map(|at| if at < 42 { 0 } else { at as u8 }).collect();
+    let mut ethernet = EthernetFrame::new_unchecked(&mut bytes);
+    ethernet.set_dst_addr(EthernetAddress([2, 0, 0, 0, 0, 2]));
+    ethernet.set_src_addr(EthernetAddress([2, 0, 0, 0, 0, 1]));
+    ethernet.set_ethertype(EthernetProtocol::Ipv4);
+
+    let mut ip = Ipv4Packet::new_unchecked(ethernet.payload_mut());
+    ip.set_version(4);
+    ip.set_header_len(20);
+    ip.set_dscp(class >> 2);
+    ip.set_ecn(class & 3);
+    ip.set_total_len(len - 14);
+    ip.set_hop_limit(64);
+    ip.set_next_header(IpProtocol::Udp);
+    ip.set_src_addr(*from.ip());
+    ip.set_dst_addr(*to.ip());
+    ip.fill_checksum();
+
+    let mut udp = UdpPacket::new_unchecked(ip.payload_mut());
+    udp.set_src_port(from.port());
+    udp.set_dst_port(to.port());
+    udp.set_len(len - 34);
+    udp.fill_checksum(&(*from.ip()).into(), &(*to.ip()).into());
+    bytes
+}
+
+/// Writes `frames` as pcap, `gap` apart.
+pub fn write_pcap(
+    to: impl Write,
+    gap: Duration,
+    frames: impl IntoIterator<Item = impl AsRef<[u8]>>,
+) -> Result<()> {
+    let mut pcap = PcapWriter::new(std::io::BufWriter::new(to))?;
+    for (n, frame) in (0..).zip(frames) {
+        let frame = frame.as_ref();
+        pcap.write_packet(&PcapPacket::new(gap * n, frame.len() as u32, frame)?)?;
+    }
+    Ok(pcap.flush()?)
+}

@@ -1,0 +1,95 @@
+//! Runs one case: a capture replayed from memory for ever, into a port that discards.
+
+use std::fs::File;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use rustix::process::Signal;
+use rustix::thread::{CpuSet, sched_getaffinity};
+use tempfile::TempDir;
+
+use super::cases::{self, Case};
+use crate::frames;
+use crate::lab::Switch;
+use crate::process::{self, PATIENCE, Process, numbers_after};
+
+const SINK: &str = "net_null0,no-rx=1";
+
+pub(super) struct Rig {
+    time: Duration,
+    source: String,
+    /// The first and the last CPU that we may use. The last one forwards.
+    cpus: (usize, usize),
+    _files: TempDir,
+}
+
+impl Rig {
+    pub(super) fn new(time: Duration) -> Result<Self> {
+        let files = tempfile::tempdir()?;
+        let capture = files.path().join("traffic.pcap");
+        frames::write_pcap(File::create(&capture)?, Duration::ZERO, cases::traffic())?;
+        let allowed = sched_getaffinity(None)?;
+        let cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        let cpus =
+            cpus.first().copied().zip(cpus.last().copied()).context("no CPU is available")?;
+        let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display());
+        Ok(Self { time, source, cpus, _files: files })
+    }
+
+    /// Packets sent a second.
+    pub(super) fn packet_rate(&self, case: &Case) -> Result<f64> {
+        let rate = match case.config {
+            None => self.testpmd(),
+            Some(config) => self.twolane(&config()),
+        };
+        rate.with_context(|| format!("case {}", case.name))
+    }
+
+    fn twolane(&self, rest: &str) -> Result<f64> {
+        let config = format!(
+            "[dpdk]\ncores = [{}]\nbusy_poll = true\neal_args = [\"--no-huge\"]\n\
+             [[port]]\nname = \"in\"\ndevice = {:?}\n\
+             [[port]]\nname = \"out\"\ndevice = {SINK:?}\nrate = \"100gbit\"\n{rest}",
+            self.cpus.1, self.source
+        );
+        let mut switch = Switch::with_config(&[], &config)?;
+        process::sleep(self.time)?;
+        let stats = switch.stop()?;
+        let sent = stats["ports"]["out"]["tx_packets"].as_f64().zip(stats["elapsed_s"].as_f64());
+        sent.map(|(packets, seconds)| packets / seconds).context("the statistics lack a count")
+    }
+
+    fn testpmd(&self) -> Result<f64> {
+        let (cores, source) =
+            (format!("--lcores=0@{},1@{}", self.cpus.0, self.cpus.1), &self.source);
+        let eal = [
+            &cores,
+            "--no-huge",
+            "-m512",
+            "--no-pci",
+            "--no-shconf",
+            "--no-telemetry",
+            "--vdev",
+            source,
+            "--vdev",
+            SINK,
+        ];
+        let own = [
+            "--",
+            "--forward-mode=io",
+            "--no-flush-rx",
+            "--total-num-mbufs=16384",
+            "--stats-period=1",
+        ];
+        let mut testpmd = Process::start(&[], "dpdk-testpmd", &[&eal[..], &own].concat())?;
+        testpmd.await_output("Tx-pps")?;
+        process::sleep(self.time + Duration::from_millis(200))?;
+        testpmd.signal(Signal::INT)?;
+        testpmd.wait(PATIENCE)?;
+        // Each second's report covers both ports, and only one of them sends.
+        let rates: Vec<f64> =
+            numbers_after(&testpmd.stdout(), "Tx-pps:").filter(|&rate| rate > 0.0).collect();
+        ensure!(!rates.is_empty(), "dpdk-testpmd forwarded nothing:\n{}", testpmd.stderr());
+        Ok(rates.iter().sum::<f64>() / rates.len() as f64)
+    }
+}

@@ -1,0 +1,31 @@
+//! Capture files, read and written one frame at a time.
+
+mod reader;
+mod writer;
+
+use pipelines::Packet;
+
+pub(crate) use self::reader::Merged;
+pub(crate) use self::writer::Writer;
+
+/// A frame from a capture, which a snap length may have cut short.
+#[derive(Debug, Clone)]
+pub(crate) struct Captured {
+    bytes: Vec<u8>,
+    /// The bytes that the frame had beyond those.
+    missing: u32,
+}
+
+impl Packet for Captured {
+    fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.bytes
+    }
+
+    fn wire_len(&self) -> u32 {
+        self.bytes.wire_len().saturating_add(self.missing)
+    }
+}

@@ -1,0 +1,150 @@
+//! `twolane check`: every value of a config, with the defaults filled in.
+//!
+//! The text form is itself a config that means the same.
+
+use pipelines::{Limit, Nanos, PortConfig, Rate};
+use serde_json::{Map, Value, json};
+
+use crate::config::device::Device;
+use crate::config::{Config, Port};
+use crate::text::printable;
+
+enum Setting {
+    Plain(Value),
+    Time(Nanos),
+    Rate(Option<Rate>),
+    Bytes(u64),
+    /// Known only once the switch runs: this says how it is chosen.
+    Later(&'static str),
+}
+
+type Settings = Vec<(&'static str, Setting)>;
+
+fn plain(value: impl Into<Value>) -> Setting {
+    Setting::Plain(value.into())
+}
+
+fn dpdk(config: &Config) -> Settings {
+    let dpdk = &config.dpdk;
+    let last_cpu = Setting::Later("the last CPU that the process may use");
+    let by_device = Setting::Later("true with a physical NIC, else false");
+    vec![
+        ("cores", dpdk.core.as_ref().map_or(last_cpu, |(core, _)| plain([*core]))),
+        ("eal_args", plain(dpdk.eal_args.clone())),
+        ("busy_poll", dpdk.busy_poll.map_or(by_device, plain)),
+    ]
+}
+
+/// The port's own settings, and its queue's.
+fn port(port: &Port, config: &PortConfig) -> [Settings; 2] {
+    let rate_known = port.sets_rate || matches!(port.device, Device::Vdev(_));
+    let by_rate = |is_set: bool, setting: Setting| {
+        if is_set || rate_known { setting } else { Setting::Later("follows from the rate") }
+    };
+    let mut own = vec![("name", plain(port.name.as_str())), ("device", plain(port.device.spec()))];
+    let mut mtu = plain(config.mtu);
+    if let Device::Interface(_, driver) = port.device {
+        own.push(("driver", plain(driver.name())));
+        if !port.sets_mtu {
+            mtu = Setting::Later("the interface's");
+        }
+    }
+    let link_speed = Setting::Later("a physical port's link speed, else unshaped");
+    own.extend([
+        ("mtu", mtu),
+        ("rate", if rate_known { Setting::Rate(config.rate) } else { link_speed }),
+        ("overhead", plain(config.overhead)),
+        ("catch_up", by_rate(config.catch_up.is_some(), Setting::Time(config.catch_up()))),
+        ("delay", Setting::Time(config.delay)),
+    ]);
+    if config.delay > Nanos::ZERO {
+        own.push((
+            "delay_limit",
+            by_rate(config.delay_limit.is_some(), plain(config.delay_limit())),
+        ));
+    }
+
+    let queue = &config.queue;
+    let limit = match queue.limit {
+        Limit::Time(time) => Setting::Time(time),
+        _ => Setting::Bytes(queue.limit_bytes(config.rate, config.mtu).unwrap_or(0)),
+    };
+    let queue = vec![
+        ("aqm", plain(queue.aqm.name())),
+        ("scheduler", plain(queue.scheduler.name())),
+        ("limit", limit),
+        (
+            "limit_packets",
+            by_rate(queue.limit_packets.is_some(), plain(queue.limit_packets(config.rate))),
+        ),
+        ("k", plain(queue.k)),
+        ("p_cmax", plain(queue.p_cmax())),
+        ("target", Setting::Time(queue.target)),
+        ("rtt_max", Setting::Time(queue.rtt_max)),
+        ("tupdate", Setting::Time(queue.tupdate())),
+        ("alpha", plain(queue.alpha())),
+        ("beta", plain(queue.beta())),
+        ("ramp_min", Setting::Time(queue.ramp_min)),
+        ("ramp_range", Setting::Time(queue.ramp_range)),
+        ("classic_share", plain(queue.classic_share)),
+    ];
+    [own, queue]
+}
+
+fn section(header: &str, settings: &Settings) -> String {
+    let line = |(key, setting): &(&str, Setting)| match setting {
+        // JSON's strings, numbers and lists are also TOML's, but for one control character.
+        Setting::Plain(value) => {
+            format!("{key} = {}\n", value.to_string().replace('\x7f', "\\u007f"))
+        }
+        Setting::Time(time) => format!("{key} = \"{time}\"\n"),
+        Setting::Rate(Some(rate)) => format!("{key} = \"{rate}\"\n"),
+        Setting::Rate(None) => format!("{key} = \"unshaped\"\n"),
+        Setting::Bytes(bytes) => format!("{key} = \"{bytes}B\"\n"),
+        Setting::Later(how) => format!("# {key}: {how}\n"),
+    };
+    format!("\n{header}\n{}", settings.iter().map(line).collect::<String>())
+}
+
+/// Quantities are numbers, under keys that end in their unit.
+fn object(settings: Settings) -> Map<String, Value> {
+    let entry = |(key, setting): (&str, Setting)| match setting {
+        Setting::Plain(value) => Some((key.to_owned(), value)),
+        Setting::Time(time) => Some((format!("{key}_us"), json!(time.as_micros_f64()))),
+        Setting::Rate(rate) => Some((format!("{key}_bps"), json!(rate.map(Rate::bits_per_second)))),
+        Setting::Bytes(bytes) => Some((format!("{key}_bytes"), json!(bytes))),
+        Setting::Later(_) => None,
+    };
+    settings.into_iter().filter_map(entry).collect()
+}
+
+pub(crate) fn to_text(config: &Config) -> String {
+    let mut text = format!("forwarding = \"wire\"\n{}", section("[dpdk]", &dpdk(config)));
+    for (own, settings) in config.ports.iter().zip(&config.plane.ports) {
+        let [own_settings, queue] = port(own, settings);
+        text += &section(&format!("[[port]]  # {}", own.device.kind()), &own_settings);
+        text += &section(&format!("[port.queue]  # of {}", printable(&own.name)), &queue);
+        if let Some(bytes) = settings.queue.limit_bytes(settings.rate, settings.mtu) {
+            text += &format!("# The buffer holds {bytes} bytes.\n");
+        }
+    }
+    text
+}
+
+pub(crate) fn to_json(config: &Config) -> Value {
+    let ports = config.ports.iter().zip(&config.plane.ports).map(|(own, settings)| {
+        let [mut object, mut queue] = port(own, settings).map(object);
+        if let Some(bytes) = settings.queue.limit_bytes(settings.rate, settings.mtu) {
+            queue.insert("limit_bytes".into(), bytes.into());
+        }
+        object.insert("kind".into(), own.device.kind().into());
+        object.insert("queue".into(), queue.into());
+        (own.name.clone(), Value::from(object))
+    });
+    json!({
+        "forwarding": "wire",
+        "dpdk": object(dpdk(config)),
+        "ports": ports.collect::<Map<_, _>>(),
+        "warnings": config.warnings,
+    })
+}

@@ -1,0 +1,165 @@
+//! The command line.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+use pipelines::{Aqm, Nanos, PortConfig, Rate};
+
+use crate::config::device::Driver;
+use crate::config::{Config, choose, shaping, units};
+use crate::{Error, check, outputs, replay, run, text};
+
+/// A DPDK software switch that brings L4S to any link.
+#[derive(Parser)]
+#[command(name = "twolane", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Forward packets until SIGINT or SIGTERM, then print the totals
+    #[command(
+        override_usage = "twolane run CONFIG [OPTIONS]\n       twolane run IFACE IFACE [OPTIONS]"
+    )]
+    Run(RunArgs),
+    /// Validate a config and print every resolved value, without opening a device
+    Check {
+        /// The config file
+        config: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Pass captures through the switch in virtual time, without devices or privileges
+    Replay {
+        /// The config file; its devices are ignored
+        config: PathBuf,
+        /// A pcap or pcapng file that arrives at a port
+        #[arg(long = "in", value_name = "PORT=FILE", required = true, num_args = 1..)]
+        ins: Vec<String>,
+        /// A pcap file for what leaves a port
+        #[arg(long = "out", value_name = "PORT=FILE", num_args = 1..)]
+        outs: Vec<String>,
+        /// Write the totals to this file as JSON
+        #[arg(long, value_name = "FILE")]
+        stats: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+struct RunArgs {
+    /// A config file, or the first of two devices
+    #[arg(value_name = "CONFIG|IFACE")]
+    first: PathBuf,
+    /// The second device: an interface, a PCI address or a DPDK vdev
+    #[arg(value_name = "IFACE")]
+    second: Option<String>,
+    /// Stop this long after `ready`, such as 10s
+    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    duration: Option<Nanos>,
+    /// Write the totals to this file as JSON, at exit
+    #[arg(long, value_name = "FILE")]
+    stats: Option<PathBuf>,
+    /// Never sleep while idle; the default with a physical NIC
+    #[arg(long)]
+    busy_poll: bool,
+    #[command(flatten)]
+    wire: WireArgs,
+}
+
+/// A rate, or none for `unshaped`. The alias keeps clap from reading it as an optional flag.
+type Shaping = Option<Rate>;
+
+#[derive(Args, Default, PartialEq)]
+#[command(next_help_heading = "Without a config, for both ports")]
+struct WireArgs {
+    /// The egress rate, such as 100mbit [default: a physical port's link speed, else unshaped]
+    #[arg(long, value_parser = shaping)]
+    rate: Option<Shaping>,
+    /// A delay after the queue, such as 10ms; the round trip grows by twice this
+    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    delay: Option<Nanos>,
+    /// The queue: dualpi2 or fifo [default: dualpi2]
+    #[arg(long, value_parser = |word: &str| choose(word, Aqm::ALL, Aqm::name))]
+    aqm: Option<Aqm>,
+    /// How to reach kernel interfaces: auto, af_xdp or af_packet [default: auto]
+    #[arg(long, value_parser = |word: &str| choose(word, Driver::ALL, Driver::name))]
+    driver: Option<Driver>,
+}
+
+impl WireArgs {
+    fn config(&self, devices: [&str; 2]) -> Result<Config, Error> {
+        let mut port = PortConfig::default();
+        port.rate = self.rate.flatten();
+        port.delay = self.delay.unwrap_or_default();
+        port.queue.aqm = self.aqm.unwrap_or_default();
+        port.validate().map_err(|error| Error::Input(format!("--{error}")))?;
+        port.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(Config::wire(devices, self.driver.unwrap_or_default(), &port, self.rate.is_some()))
+    }
+}
+
+fn run(args: &RunArgs) -> Result<(), Error> {
+    let (mut config, inputs) = match &args.second {
+        Some(second) => (args.wire.config([&args.first.to_string_lossy(), second])?, vec![]),
+        None if args.wire == WireArgs::default() => {
+            (Config::load(&args.first)?, vec![args.first.as_path()])
+        }
+        None => {
+            let message = "port options go with two devices, as in `twolane run eth0 eth1 --rate 100mbit`; \
+                           with a config file, set them there";
+            return Err(Error::Input(message.into()));
+        }
+    };
+    config.check_devices()?;
+    if args.busy_poll {
+        config.dpdk.busy_poll = Some(true);
+    }
+    let stats: Vec<&Path> = args.stats.as_deref().into_iter().collect();
+    let stats = outputs::open(&stats, &inputs)?.pop();
+    let report = run::run(&config, args.duration)?;
+    if !stats.as_ref().is_some_and(outputs::Output::is_stdout) {
+        text::print(&report.to_table())?;
+    }
+    stats.map_or(Ok(()), |stats| stats.write_json(&report.to_json()))
+}
+
+fn execute(command: Command) -> Result<(), Error> {
+    match command {
+        Command::Run(args) => run(&args),
+        Command::Check { config, json } => {
+            let config = Config::load(&config)?;
+            config.check_devices()?;
+            text::print(&if json {
+                format!("{:#}\n", check::to_json(&config))
+            } else {
+                check::to_text(&config)
+            })
+        }
+        Command::Replay { config, ins, outs, stats } => {
+            replay::replay(&config, &ins, &outs, stats.as_deref())
+        }
+    }
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    match execute(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            // With standard error gone too, the exit code is all that is left.
+            let _ = writeln!(std::io::stderr(), "error: {error}");
+            ExitCode::from(error.exit_code())
+        }
+    }
+}

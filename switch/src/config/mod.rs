@@ -1,0 +1,168 @@
+//! The config file: from its bytes to settings that have been checked.
+
+pub(crate) mod device;
+mod document;
+mod port;
+mod queue;
+pub mod units;
+
+use std::path::Path;
+
+use pipelines::{PlaneConfig, PortConfig};
+
+use self::device::{Device, Driver};
+pub(crate) use self::document::Place;
+pub use self::document::choose;
+use self::document::{Source, Table, Value};
+pub(crate) use self::port::{Port, shaping};
+use crate::Error;
+use crate::text::{self, suggest};
+
+/// A whole config.
+#[derive(Debug, Clone)]
+pub struct Config {
+    /// The data plane's settings, before any device has had its say on rate and MTU.
+    pub(crate) plane: PlaneConfig,
+    /// In the order of `plane.ports`.
+    pub(crate) ports: Vec<Port>,
+    pub(crate) dpdk: Dpdk,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// `[dpdk]`
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Dpdk {
+    pub(crate) core: Option<(usize, Place)>,
+    pub(crate) eal_args: Vec<String>,
+    pub(crate) busy_poll: Option<bool>,
+}
+
+impl Config {
+    /// Reads a config file, and logs its warnings.
+    pub(crate) fn load(path: &Path) -> Result<Self, Error> {
+        let config = Self::from_bytes(&path.display().to_string(), &text::read(path)?)?;
+        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        Ok(config)
+    }
+
+    /// Reads the contents of the config file `name`.
+    ///
+    /// # Errors
+    /// The first fault, with its line, key and remedy.
+    pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self, Error> {
+        let text = text::decode(bytes).map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
+        let source = Source::new(name, &text);
+        let document = source.parse()?;
+        let root = source.root(&document).table(&["forwarding", "dpdk", "port"])?;
+
+        let (mut ports, mut settings, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+        // One port too many is enough for the data plane to refuse them.
+        for value in
+            root.get("port").map(Value::list).iter().flatten().take(PlaneConfig::MAX_PORTS + 1)
+        {
+            let (port, config) = port::read(value, &ports, &mut warnings)?;
+            ports.push(port);
+            settings.push(config);
+        }
+        root.read("forwarding", |value| value.choice(&["wire"], |name| name))?;
+        let plane = PlaneConfig::new(settings);
+        plane.validate().map_err(|error| Error::Input(root.locate(&error)))?;
+
+        let dpdk = root.read("dpdk", |value| {
+            read_dpdk(&value.table(&["cores", "eal_args", "busy_poll"])?)
+        })?;
+        Ok(Self { plane, ports, dpdk: dpdk.unwrap_or_default(), warnings })
+    }
+
+    /// A wire between two devices that share `settings`, each named after its device.
+    pub(crate) fn wire(
+        specs: [&str; 2],
+        driver: Driver,
+        settings: &PortConfig,
+        sets_rate: bool,
+    ) -> Self {
+        let port = |spec: &str| {
+            let device = Device::parse(spec, driver);
+            let device_place = Place(text::printable(spec));
+            Port {
+                name: device.name().to_owned(),
+                device,
+                device_place,
+                sets_rate,
+                sets_mtu: false,
+            }
+        };
+        Self {
+            plane: PlaneConfig::new(vec![settings.clone(); 2]),
+            ports: specs.map(port).into(),
+            dpdk: Dpdk::default(),
+            warnings: Vec::new(),
+        }
+    }
+
+    /// Refuses devices that could work on no host. `replay` has no use for this.
+    pub(crate) fn check_devices(&self) -> Result<(), Error> {
+        for (index, port) in self.ports.iter().enumerate() {
+            if let Some(fault) = port.device.fault() {
+                return Err(port.device_place.error(fault));
+            }
+            if let Some(other) =
+                self.ports[..index].iter().find(|other| other.device.name() == port.device.name())
+            {
+                let message = format!(
+                    "port {:?} already uses this device; give each port its own",
+                    other.name
+                );
+                return Err(port.device_place.error(message));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn port_names(&self) -> Vec<&str> {
+        self.ports.iter().map(|port| port.name.as_str()).collect()
+    }
+
+    /// Splits each argument `PORT=FILE` of `flag`.
+    pub(crate) fn ports_and_files<'a>(
+        &self,
+        flag: &str,
+        arguments: &'a [String],
+    ) -> Result<Vec<(usize, &'a Path)>, Error> {
+        arguments.iter().map(|argument| self.port_and_file(flag, argument)).collect()
+    }
+
+    /// Either part may hold a `=` itself.
+    fn port_and_file<'a>(&self, flag: &str, argument: &'a str) -> Result<(usize, &'a Path), Error> {
+        let names = self.port_names();
+        let file_after = |name: &str| argument.strip_prefix(name)?.strip_prefix('=');
+        let found =
+            names.iter().enumerate().filter_map(|(index, name)| Some((index, file_after(name)?)));
+        let place = Place(format!("{flag} {}", text::printable(argument)));
+        match (found.min_by_key(|(_, file)| file.len()), argument.split_once('=')) {
+            (Some((index, file)), _) if !file.is_empty() => Ok((index, Path::new(file))),
+            (None, Some((name, _))) => {
+                Err(place.error(format!("the config has no such port; {}", suggest(name, names))))
+            }
+            _ => Err(place.error(format!("write it as {flag} PORT=FILE"))),
+        }
+    }
+}
+
+fn read_dpdk(table: &Table<'_>) -> Result<Dpdk, Error> {
+    let core = table.read("cores", |value| match &value.list()[..] {
+        [core] => Ok((core.integer(0..=1023)? as usize, value.place())),
+        _ => Err(value.error("the switch runs one worker; list one CPU, like `cores = [1]`")),
+    })?;
+    let mut eal_args = Vec::new();
+    for value in table.get("eal_args").map(Value::list).iter().flatten() {
+        let argument = value.text()?;
+        if ["-l", "-c", "--lcores"].iter().any(|flag| argument.starts_with(flag)) {
+            return Err(
+                value.error(format!("{argument:?} would choose CPUs; use `cores` for that"))
+            );
+        }
+        eal_args.push(argument.to_owned());
+    }
+    Ok(Dpdk { core, eal_args, busy_poll: table.read("busy_poll", Value::boolean)? })
+}

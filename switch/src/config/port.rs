@@ -1,0 +1,98 @@
+//! Reads one `[[port]]`.
+
+use pipelines::{ConfigError, PortConfig, Rate};
+
+use super::device::{Device, Driver};
+use super::document::{Place, Value};
+use super::{queue, units};
+use crate::Error;
+
+const KEYS: &[&str] = &[
+    "name",
+    "device",
+    "driver",
+    "mtu",
+    "rate",
+    "overhead",
+    "delay",
+    "delay_limit",
+    "catch_up",
+    "queue",
+];
+const MAX_NAME: usize = 64;
+
+/// What the switch knows of a port beyond the data plane's settings.
+#[derive(Debug, Clone)]
+pub(crate) struct Port {
+    pub(crate) name: String,
+    pub(crate) device: Device,
+    pub(crate) device_place: Place,
+    /// Whether the config sets these. If not, the device has the last word.
+    pub(crate) sets_rate: bool,
+    pub(crate) sets_mtu: bool,
+}
+
+/// A rate, or `None` for `unshaped`.
+pub(crate) fn shaping(word: &str) -> Result<Option<Rate>, String> {
+    if word.eq_ignore_ascii_case("unshaped") { Ok(None) } else { units::rate(word).map(Some) }
+}
+
+/// A name of the user's own, which no other item of its kind has.
+pub(super) fn unique_name<'a>(
+    value: &Value<'a>,
+    is_taken: impl Fn(&str) -> bool,
+) -> Result<&'a str, Error> {
+    match value.text()? {
+        name if !(1..=MAX_NAME).contains(&name.chars().count()) => {
+            Err(value.error(format!("a name has 1 to {MAX_NAME} characters; choose another")))
+        }
+        name if is_taken(name) => {
+            Err(value.error(format!("{name:?} is already taken; choose another name")))
+        }
+        name => Ok(name),
+    }
+}
+
+pub(super) fn read(
+    value: &Value<'_>,
+    earlier: &[Port],
+    warnings: &mut Vec<String>,
+) -> Result<(Port, PortConfig), Error> {
+    let table = value.table(KEYS)?;
+    let name = unique_name(table.require("name", "\"wan\"")?, |name| {
+        earlier.iter().any(|port| port.name == name)
+    })?;
+    let spec = table.require("device", "\"eth0\"")?;
+    let driver =
+        table.read("driver", |value| value.choice(Driver::ALL, Driver::name))?.unwrap_or_default();
+    let device = Device::parse(spec.text()?, driver);
+    if driver != Driver::Auto && device != Device::Interface(device.spec().to_owned(), driver) {
+        let message = "it applies only where `device` is a kernel interface's name; remove it";
+        return Err(table.place("driver").error(message));
+    }
+
+    let mut config = PortConfig::default();
+    table.set(&mut config.rate, "rate", |value| value.parse(shaping))?;
+    table.set(&mut config.mtu, "mtu", Value::count)?;
+    table.set(&mut config.overhead, "overhead", Value::count)?;
+    table.set(&mut config.delay, "delay", Value::time)?;
+    table.set(&mut config.delay_limit, "delay_limit", Value::count)?;
+    table.set(&mut config.catch_up, "catch_up", Value::time)?;
+    let queue_table = table.read("queue", |value| value.table(queue::KEYS))?;
+    if let Some(queue_table) = &queue_table {
+        config.queue = queue::read(queue_table)?;
+    }
+
+    let locate = |finding: &ConfigError| match &queue_table {
+        Some(queue_table) if !KEYS.contains(&finding.key) => queue_table.locate(finding),
+        _ => table.locate(finding),
+    };
+    config.validate().map_err(|error| Error::Input(locate(&error)))?;
+    warnings.extend(config.warnings().iter().map(locate));
+
+    let (sets_rate, sets_mtu) = (table.get("rate").is_some(), table.get("mtu").is_some());
+    Ok((
+        Port { name: name.to_owned(), device, device_place: spec.place(), sets_rate, sets_mtu },
+        config,
+    ))
+}

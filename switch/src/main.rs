@@ -1,0 +1,5 @@
+//! The `twolane` command.
+
+fn main() -> std::process::ExitCode {
+    twolane::cli::main()
+}

@@ -1,0 +1,88 @@
+//! Opens output files so that no input, and no other output, is overwritten.
+
+use std::fs::{self, File, Metadata};
+use std::io::{self, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use crate::Error;
+
+/// An open output. What the file held stays there until [`begin`](Self::begin).
+#[derive(Debug)]
+pub(crate) struct Output {
+    pub(crate) path: PathBuf,
+    file: File,
+    /// Whether we made the file and have not begun it, so that it goes if we give up.
+    is_placeholder: bool,
+}
+
+/// Links and other spellings of a path do not change this. `/dev/null` may be shared.
+fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
+    let metadata = metadata.ok().filter(|metadata| !metadata.file_type().is_char_device())?;
+    Some((metadata.dev(), metadata.ino()))
+}
+
+/// Opens all of `paths`, or leaves all as they were.
+pub(crate) fn open(paths: &[&Path], inputs: &[&Path]) -> Result<Vec<Output>, Error> {
+    let mut outputs: Vec<Output> = Vec::new();
+    for &path in paths {
+        let refuse = |why: &str| {
+            Error::Input(format!("{}: {why}; choose another output path", path.display()))
+        };
+        let own = identity(fs::metadata(path));
+        let is_same = |other: &Path| own.is_some() && own == identity(fs::metadata(other));
+        if inputs.iter().any(|input| is_same(input)) {
+            return Err(refuse("this output is also an input, which would be lost"));
+        }
+        if outputs.iter().any(|output| is_same(&output.path)) {
+            return Err(refuse("two outputs would be written to this file"));
+        }
+        let is_placeholder = fs::symlink_metadata(path).is_err();
+        let file = File::options().write(true).create(true).truncate(false).open(path);
+        let file = file.map_err(|error| refuse(&format!("cannot write it: {error}")))?;
+        outputs.push(Output { path: path.to_owned(), file, is_placeholder });
+    }
+    Ok(outputs)
+}
+
+impl Output {
+    /// Whether this is standard output by another name, which must then carry nothing else.
+    pub(crate) fn is_stdout(&self) -> bool {
+        let stdout =
+            io::stdout().as_fd().try_clone_to_owned().and_then(|fd| File::from(fd).metadata());
+        identity(stdout).is_some_and(|stdout| Some(stdout) == identity(self.file.metadata()))
+    }
+
+    /// Empties the file, and hands it over for writing.
+    pub(crate) fn begin(mut self) -> Result<File, Error> {
+        self.is_placeholder = false;
+        let begin = || {
+            if self.file.metadata()?.is_file() {
+                self.file.set_len(0)?;
+            }
+            self.file.try_clone()
+        };
+        begin().map_err(|error| write_failed(&self.path, &error))
+    }
+
+    pub(crate) fn write_json(self, value: &serde_json::Value) -> Result<(), Error> {
+        let path = self.path.clone();
+        let written = self.begin()?.write_all(format!("{value:#}\n").as_bytes());
+        written.map_err(|error| write_failed(&path, &error))
+    }
+}
+
+impl Drop for Output {
+    fn drop(&mut self) {
+        if self.is_placeholder {
+            // An empty file left behind does no harm.
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+pub(crate) fn write_failed(path: &Path, error: &dyn std::error::Error) -> Error {
+    let cause = error.source().unwrap_or(error);
+    Error::Runtime(format!("{}: cannot write it: {cause}", path.display()))
+}

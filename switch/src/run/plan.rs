@@ -1,0 +1,195 @@
+//! Decides how each port will be opened, and what it needs of the pool, before DPDK starts.
+
+use std::path::Path;
+
+use dpdk_bindings::{Interface, Mempool};
+use pipelines::{PortConfig, Rate};
+
+use super::host;
+use super::worker::{RX_BURST, TX_BURST};
+use crate::Error;
+use crate::config::device::{Device, Driver, argument};
+use crate::config::{Config, Port};
+
+pub(super) const DESCRIPTORS: u16 = 2048;
+/// Room for an Ethernet header with three VLAN tags.
+const FRAMING: u32 = 26;
+/// What the kernel keeps free ahead of an AF_XDP frame.
+const XDP_HEADROOM: u32 = 256;
+/// An AF_XDP buffer, with all its headers, must fit a page.
+const XDP_MAX_MTU: u32 = 3200;
+
+pub(super) enum Route {
+    /// A PCI device or a vdev.
+    Dpdk,
+    /// Whether to fall back to AF_PACKET is in `or_packet`.
+    Xdp {
+        interface: Interface,
+        or_packet: bool,
+    },
+    Packet(Interface),
+}
+
+pub(super) struct Plan<'a> {
+    pub(super) port: &'a Port,
+    pub(super) route: Route,
+    /// With the device's MTU, and its link speed once that is known.
+    pub(super) settings: PortConfig,
+    pub(super) is_physical: bool,
+}
+
+impl Plan<'_> {
+    pub(super) fn is_pci(&self) -> bool {
+        matches!(self.port.device, Device::Pci(_))
+    }
+
+    fn is_xdp(&self) -> bool {
+        matches!(self.route, Route::Xdp { .. })
+            || matches!(&self.port.device, Device::Vdev(spec) if spec.starts_with("net_af_xdp"))
+    }
+
+    /// The longest frame that is accepted on arrival.
+    pub(super) fn max_rx_frame(&self) -> u16 {
+        (self.settings.mtu + FRAMING) as u16
+    }
+
+    /// Shapes a physical port to its link, unless the config gives a rate.
+    pub(super) fn on_link_speed(&mut self, mbps: Option<u32>) {
+        if let Some(mbps) = mbps.filter(|_| self.is_physical && !self.port.sets_rate) {
+            self.settings.rate = Rate::from_bits_per_second(u64::from(mbps) * 1_000_000);
+        }
+    }
+
+    /// The length that this port needs of every buffer.
+    fn buffer_len(&self) -> u32 {
+        let frame = u32::from(self.max_rx_frame());
+        match self.route {
+            _ if self.is_xdp() => frame.max(1536) + XDP_HEADROOM,
+            // NICs round a buffer down to whole kilobytes, and `net_null` writes `size` unchecked.
+            Route::Dpdk => {
+                let size = argument(self.port.device.spec(), "size")
+                    .and_then(|size| size.parse::<u16>().ok());
+                frame.max(size.unwrap_or(0).into()).next_multiple_of(1024).max(2048)
+            }
+            _ => frame,
+        }
+    }
+
+    /// The buffers that this port can hold at once: in its queue, its delay line and its driver.
+    fn buffers(&self) -> u64 {
+        let rings = match self.route {
+            // Fill, transmit and completion.
+            _ if self.is_xdp() => 3,
+            Route::Packet(_) => 0,
+            _ => 2,
+        };
+        self.settings.capacity() + rings * u64::from(DESCRIPTORS) + (RX_BURST + TX_BURST) as u64
+    }
+}
+
+/// A pool's dimensions.
+#[derive(Clone, Copy)]
+pub(super) struct PoolSize {
+    pub(super) buffers: u32,
+    pub(super) len: u16,
+}
+
+impl PoolSize {
+    /// So many buffers that reception finds one even when every other holder is full.
+    pub(super) fn of(plans: &[Plan<'_>]) -> Self {
+        // The worker has a cache, and so has the thread that starts the ports.
+        let buffers = plans.iter().map(Plan::buffers).sum::<u64>() + 2 * u64::from(Mempool::CACHE);
+        let len = plans.iter().map(Plan::buffer_len).max().unwrap_or(0).next_multiple_of(64);
+        Self {
+            buffers: buffers.try_into().unwrap_or(u32::MAX),
+            len: len.try_into().unwrap_or(u16::MAX),
+        }
+    }
+
+    pub(super) fn bytes(self) -> u64 {
+        Mempool::footprint(self.buffers, self.len)
+    }
+}
+
+pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
+    let ports = config.ports.iter().zip(&config.plane.ports);
+    let mut plans: Vec<Plan<'_>> = ports
+        .map(|(port, settings)| plan_port(port, settings.clone()))
+        .collect::<Result<_, _>>()?;
+
+    // All ports share one pool, so one jumbo port makes the buffers too long for AF_XDP.
+    let mtu = plans.iter().map(|plan| plan.settings.mtu).max().unwrap_or(0);
+    for plan in &mut plans {
+        let Route::Xdp { interface, or_packet } = &plan.route else { continue };
+        let Some(obstacle) = xdp_obstacle(interface, mtu) else { continue };
+        if !or_packet {
+            return Err(plan
+                .port
+                .device_place
+                .failure(format!("{obstacle}, or use the driver af_packet")));
+        }
+        tracing::info!("{} falls back to AF_PACKET: {obstacle}", interface.name);
+        plan.route = Route::Packet(interface.clone());
+    }
+    Ok(plans)
+}
+
+fn xdp_obstacle(interface: &Interface, mtu: u32) -> Option<String> {
+    if !dpdk_bindings::xdp_is_permitted() {
+        Some("this process may not use AF_XDP; run it as root on a kernel with XDP sockets".into())
+    } else if mtu > XDP_MAX_MTU {
+        Some(format!(
+            "AF_XDP cannot carry an MTU of {mtu}; keep every port's at {XDP_MAX_MTU} or below"
+        ))
+    } else if interface.rx_queues > 1 {
+        let (name, queues) = (&interface.name, interface.rx_queues);
+        Some(format!(
+            "AF_XDP would see one of {queues} receive queues; leave one with `ethtool -L {name} combined 1`"
+        ))
+    } else {
+        None
+    }
+}
+
+fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
+    let place = &port.device_place;
+    let Device::Interface(name, driver) = &port.device else {
+        let is_physical = matches!(port.device, Device::Pci(_));
+        if let Some(fault) =
+            is_physical.then(|| host::pci_fault(Path::new("/sys"), port.device.name())).flatten()
+        {
+            return Err(place.failure(fault));
+        }
+        settings.max_frame = settings.mtu + FRAMING;
+        return Ok(Plan { port, route: Route::Dpdk, settings, is_physical });
+    };
+
+    let interface = Interface::find(name).map_err(|_| {
+        place.failure(format!("there is no interface {name:?}; `ip link` lists them"))
+    })?;
+    if !interface.is_ethernet {
+        return Err(place
+            .failure(format!("{name} is not an Ethernet interface; use a NIC, a veth or a tap")));
+    }
+    if !interface.is_up {
+        return Err(place.failure(format!("{name} is down; run `ip link set {name} up`")));
+    }
+    if !port.sets_mtu {
+        settings.mtu = interface.mtu.clamp(68, PortConfig::MAX_MTU);
+    } else if settings.mtu > interface.mtu {
+        let (has, wants) = (interface.mtu, settings.mtu);
+        return Err(place
+            .failure(format!("{name} has an MTU of {has}; run `ip link set {name} mtu {wants}`")));
+    }
+    // The kernel would drop a longer frame without our knowing why.
+    (settings.max_frame, settings.tag_is_free) = (settings.mtu + 14, true);
+
+    let (is_physical, speed) = (interface.bus.contains(':'), interface.speed);
+    let route = match driver {
+        Driver::AfPacket => Route::Packet(interface),
+        _ => Route::Xdp { interface, or_packet: *driver == Driver::Auto },
+    };
+    let mut plan = Plan { port, route, settings, is_physical };
+    plan.on_link_speed(speed);
+    Ok(plan)
+}

@@ -1,0 +1,168 @@
+//! Starts DPDK, makes the pool and opens the planned ports.
+
+use std::io::ErrorKind;
+use std::time::{Duration, Instant};
+
+use dpdk_bindings::{Device, Eal, Interface, Mempool, Port, RxQueue, TxQueue};
+
+use super::host::{self, Cpus};
+use super::plan::{DESCRIPTORS, Plan, PoolSize, Route};
+use crate::Error;
+use crate::config::Dpdk;
+
+const LINK_WAIT: Duration = Duration::from_secs(10);
+
+type Started = (Port, RxQueue, TxQueue);
+
+pub(super) struct Opened {
+    pub(super) eal: Eal,
+    pub(super) pool: Mempool,
+    pub(super) huge_pages: bool,
+    /// Each port, with the name of the driver that it got.
+    pub(super) ports: Vec<(&'static str, Port)>,
+    pub(super) queues: Vec<(RxQueue, TxQueue)>,
+}
+
+pub(super) fn open(dpdk: &Dpdk, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<Opened, Error> {
+    let size = PoolSize::of(plans);
+    let huge_pages =
+        !dpdk.eal_args.iter().any(|arg| arg == "--no-huge") && host::has_huge_pages(size.bytes());
+    if let Some(plan) = plans.iter().find(|plan| plan.is_pci() && !huge_pages) {
+        return Err(plan.port.device_place.failure(host::huge_page_remedy(size.bytes())));
+    }
+    let pci: Vec<&str> =
+        plans.iter().filter(|plan| plan.is_pci()).map(|plan| plan.port.device.spec()).collect();
+    let args = host::eal_args(dpdk, cpus, &pci, huge_pages, size.buffers);
+    let eal = Eal::init(&args).map_err(|error| {
+        Error::Runtime(format!(
+            "{error}; see its messages above, and check `eal_args`. It was given: {}",
+            args.join(" ")
+        ))
+    })?;
+
+    // A link's speed is known only once its port has a pool, so the pool allows for the highest.
+    let mut devices = Vec::new();
+    for plan in plans.iter_mut() {
+        let device = matches!(plan.route, Route::Dpdk).then(|| probe(eal, plan)).transpose()?;
+        plan.on_link_speed(device.as_ref().and_then(Device::top_speed));
+        devices.push(device);
+    }
+    let size = PoolSize::of(plans);
+    let node = devices.iter().flatten().find_map(Device::numa_node).filter(|_| !pci.is_empty());
+    let pool = Mempool::new(eal, size.buffers, size.len, node).map_err(|error| {
+        let needs = if huge_pages {
+            host::huge_page_remedy(size.bytes())
+        } else {
+            format!("it needs {} MB; free some", size.bytes() >> 20)
+        };
+        Error::Runtime(format!("{error}; {needs}, or lower `limit_packets` or `delay_limit`"))
+    })?;
+
+    let mut opened = Opened { eal, pool, huge_pages, ports: Vec::new(), queues: Vec::new() };
+    for (plan, device) in plans.iter().zip(devices) {
+        let (driver, (port, rx, tx)) = opened.start(plan, device)?;
+        opened.ports.push((driver, port));
+        opened.queues.push((rx, tx));
+    }
+    let give_up = Instant::now() + LINK_WAIT;
+    for (plan, (_, port)) in plans.iter_mut().zip(&opened.ports).filter(|(plan, _)| plan.is_pci()) {
+        await_link(plan, port, give_up);
+    }
+    Ok(opened)
+}
+
+fn probe(eal: Eal, plan: &Plan<'_>) -> Result<Device, Error> {
+    Device::probe(eal, plan.port.device.spec()).map_err(|error| {
+        plan.port.device_place.failure(format!(
+            "{error}; see DPDK's messages above, check the device's name and arguments, \
+             and that its driver (a package named librte-net-*) is installed"
+        ))
+    })
+}
+
+/// The pool was sized for the rate that the plan has now, so a link may only lower it.
+fn await_link(plan: &mut Plan<'_>, port: &Port, give_up: Instant) {
+    while port.link_speed().is_none() && Instant::now() < give_up {
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    let packets = plan.settings.queue.limit_packets(plan.settings.rate);
+    let delayed = plan.settings.delay_limit();
+    match port.link_speed() {
+        None => {
+            tracing::warn!("port {:?} has no link; check its cable, or set `rate`", plan.port.name)
+        }
+        speed => plan.on_link_speed(speed),
+    }
+    let settings = &mut plan.settings;
+    settings.queue.limit_packets = Some(settings.queue.limit_packets(settings.rate).min(packets));
+    settings.delay_limit = Some(settings.delay_limit().min(delayed)).filter(|&limit| limit > 0);
+}
+
+impl Opened {
+    fn start(
+        &self,
+        plan: &Plan<'_>,
+        device: Option<Device>,
+    ) -> Result<(&'static str, Started), Error> {
+        let fail = |message: String| plan.port.device_place.failure(message);
+        let packet = |interface: &Interface| {
+            let started = Port::open_packet_socket(interface, &self.pool, plan.max_rx_frame());
+            started.map(|started| ("af_packet", started)).map_err(|error| match error.kind() {
+                ErrorKind::PermissionDenied => {
+                    fail(format!("{error}; run as root, or with CAP_NET_RAW"))
+                }
+                _ => fail(error.to_string()),
+            })
+        };
+        match &plan.route {
+            Route::Packet(interface) => packet(interface),
+            Route::Xdp { interface, or_packet } => match self.start_xdp(plan, interface) {
+                Ok(started) => Ok(("af_xdp", started)),
+                Err(error) if *or_packet => {
+                    tracing::info!("{} falls back to AF_PACKET: AF_XDP {error}", interface.name);
+                    packet(interface)
+                }
+                Err(error) => Err(fail(format!("AF_XDP {error}; use the driver af_packet"))),
+            },
+            Route::Dpdk => {
+                let device = device.map_or_else(|| probe(self.eal, plan), Ok)?;
+                let started = self.start_device(plan, device);
+                let started = started.map_err(|error| {
+                    fail(format!("{error}; see DPDK's messages above, and check `mtu`"))
+                })?;
+                Ok((plan.port.device.kind(), started))
+            }
+        }
+    }
+
+    fn start_xdp(
+        &self,
+        plan: &Plan<'_>,
+        interface: &Interface,
+    ) -> Result<Started, dpdk_bindings::Error> {
+        // Without huge pages a buffer may straddle two pages, where a NIC cannot write.
+        let copy = u8::from(!self.huge_pages);
+        let spec =
+            format!("net_af_xdp{},iface={},force_copy={copy}", interface.index, interface.name);
+        self.start_device(plan, Device::probe(self.eal, &spec)?)
+    }
+
+    fn start_device(
+        &self,
+        plan: &Plan<'_>,
+        device: Device,
+    ) -> Result<Started, dpdk_bindings::Error> {
+        let started = Port::start(
+            device,
+            &self.pool,
+            plan.settings.mtu as u16,
+            plan.max_rx_frame(),
+            DESCRIPTORS,
+        )?;
+        // Most vdevs have no address filter to turn off.
+        if let (Err(error), true) = (started.0.set_promiscuous(), plan.is_physical) {
+            tracing::warn!("port {:?} may miss frames: {error}", plan.port.name);
+        }
+        Ok(started)
+    }
+}
