@@ -1,4 +1,4 @@
-//! `twolane-bench demo`: one Cubic download and two pings, through a FIFO and through the DualQ.
+//! `twolane-bench demo`: Cubic flows and two pings, through a FIFO and through the DualQ.
 
 use std::time::Duration;
 
@@ -26,6 +26,9 @@ pub struct Options {
     /// The seconds of traffic to measure, for each queue
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=3600))]
     pub seconds: u64,
+    /// The number of Cubic flows
+    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u8).range(1..=128))]
+    pub flows: u8,
     /// How the switch reaches its interfaces
     #[arg(long, default_value = "auto", value_parser = ["auto", "af_xdp", "af_packet"])]
     pub driver: String,
@@ -57,9 +60,10 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
     let mut sink =
         server.start(&format!("iperf3 --server --one-off --forceflush --bind {address}"))?;
     sink.await_output("listening")?;
-    let (seconds, omit) = (options.seconds, WARM_UP.as_secs());
-    let mut cubic = client
-        .start(&format!("iperf3 --client {address} -C cubic --json -t {seconds} -O {omit}"))?;
+    let (flows, seconds, omit) = (options.flows, options.seconds, WARM_UP.as_secs());
+    let mut cubic = client.start(&format!(
+        "iperf3 --client {address} -C cubic -P {flows} --json -t {seconds} -O {omit}"
+    ))?;
     process::sleep(WARM_UP)?;
     let ect1 = Ping::start(client, &address, Ecn::Ect1 as u8, time)?;
     let not_ect = Ping::start(client, &address, Ecn::NotEct as u8, time)?;
@@ -101,10 +105,11 @@ pub(crate) fn run(options: &Options) -> Result<String> {
         row("Ping under load, L4S (ECT(1))", &|trial| loaded(trial.ect1_ping, trial)),
     ];
     Ok(format!(
-        "\nA {} link with a {} round trip, over {}. Pings are medians.\n\n{}",
+        "\nA {} link with a {} round trip, over {}. Cubic flows: {}. Pings are medians.\n\n{}",
         options.rate,
         options.rtt,
         trials[1].stats["ports"]["sw1"]["driver"].as_str().unwrap_or_default(),
+        options.flows,
         twolane::columns(&rows, 1)
     ))
 }

@@ -1,0 +1,98 @@
+//! Single frames through kernel interfaces.
+
+use std::time::Duration;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+const GAP: Duration = Duration::from_millis(1);
+
+#[test]
+fn frames_cross_unchanged_and_either_signal_stops_the_switch_cleanly() {
+    on_each_driver(2, |lab, driver| {
+        let frames: Vec<_> =
+            (0..4).flat_map(|ecn| [42, 60, 61, 1514].map(|len| frame(ecn, len))).collect();
+        for signal in [Signal::INT, Signal::TERM] {
+            let (mut switch, capture, last) =
+                (wire(lab, "auto", ""), Capture::start(&lab.hosts[1]), frame(0, 99));
+            if driver == "af_packet" {
+                switch.stop().unwrap();
+                switch = wire(lab, driver, "");
+            }
+            inject(
+                &lab.hosts[0],
+                "eth0",
+                GAP,
+                &[&frames[..], std::slice::from_ref(&last)].concat(),
+            );
+            let mut received = capture.until(&last);
+            // L may overtake C.
+            received.sort_by_key(|frame| (frame[15], frame.len()));
+            assert_eq!(received, frames);
+
+            let stats = switch.stop_with(signal).unwrap();
+            assert_eq!(stats["ports"]["sw1"]["driver"], driver);
+            assert_eq!(
+                (count(&stats, "sw1/tx_packets"), count(&stats, "sw1/queues/l/forwarded")),
+                (17, 8)
+            );
+            assert!(switch.process.stdout().contains("forwarded"));
+            assert!(!lab.switch.run("ip link").unwrap().contains("xdp"));
+        }
+    });
+}
+
+#[test]
+fn what_the_switchs_own_host_sends_on_a_port_is_not_forwarded() {
+    on_each_driver(2, |lab, driver| {
+        let (mut switch, capture) = (wire(lab, driver, ""), Capture::start(&lab.hosts[1]));
+        inject(&lab.switch, "sw0", GAP, &vec![frame(0, 100); 5]);
+        inject(&lab.hosts[0], "eth0", GAP, &[frame(0, 99)]);
+        assert!(capture.until(&frame(0, 99)).is_empty());
+        assert_eq!(count(&switch.stop().unwrap(), "sw0/rx_packets"), 1);
+    });
+}
+
+#[test]
+fn a_frame_too_long_for_a_port_is_counted_and_never_cut_short() {
+    on_each_driver(2, |lab, driver| {
+        let set_mtu = |mtu| {
+            lab.hosts[0].run(&format!("ip link set eth0 mtu {mtu}")).unwrap();
+            lab.switch.run(&format!("ip link set sw0 mtu {mtu}")).unwrap();
+        };
+        // First the way out is too narrow, and then, with the MTU raised late, so are the buffers.
+        for (mtu_at_start, place) in [(3000, "sw1"), (1500, "sw0")] {
+            set_mtu(mtu_at_start);
+            let (mut switch, capture) = (wire(lab, driver, ""), Capture::start(&lab.hosts[1]));
+            set_mtu(3000);
+            inject(
+                &lab.hosts[0],
+                "eth0",
+                GAP,
+                &[1514, 1530, 2000, 3014, 99].map(|len| frame(0, len)),
+            );
+            assert_eq!(capture.until(&frame(0, 99)), [frame(0, 1514)]);
+            let stats = switch.stop().unwrap();
+            let counted = count(&stats, &format!("{place}/drops/oversize"))
+                + count(&stats, "sw0/device/rx_missed");
+            assert_eq!(counted, 3, "{stats:#}");
+        }
+    });
+}
+
+#[test]
+fn jumbo_frames_cross_whole_by_the_driver_that_can_carry_them() {
+    on_each_driver(2, |lab, _| {
+        for n in 0..2 {
+            lab.hosts[n].run("ip link set eth0 mtu 9000").unwrap();
+            lab.switch.run(&format!("ip link set sw{n} mtu 9000")).unwrap();
+        }
+        let (mut switch, capture) = (wire(lab, "auto", ""), Capture::start(&lab.hosts[1]));
+        inject(&lab.hosts[0], "eth0", GAP, &[frame(0, 9014), frame(0, 99)]);
+        assert_eq!(capture.until(&frame(0, 99)), [frame(0, 9014)]);
+        let stats = switch.stop().unwrap();
+        assert_eq!(stats["ports"]["sw0"]["driver"], "af_packet");
+        assert_eq!(stats["pool"]["free"], stats["pool"]["size"]);
+    });
+}

@@ -1,0 +1,39 @@
+#!/usr/bin/env bash
+# Installs the Debian or Ubuntu packages that are missing for a task: build, demo, perf or test.
+set -euo pipefail
+
+packages=(gcc libc6-dev make pkg-config libclang-dev libdpdk-dev)
+lab=(ethtool iperf3 iproute2 iputils-ping util-linux)
+case "${1:-}" in
+build) ;;
+demo) packages+=("${lab[@]}") ;;
+perf) packages+=(dpdk-dev util-linux) ;;
+test) packages+=("${lab[@]}" dpdk-dev shellcheck tcpdump tcpreplay tshark) ;;
+*)
+    echo "usage: $0 build|demo|perf|test" >&2
+    exit 2
+    ;;
+esac
+
+if ! command -v cargo >/dev/null; then
+    echo "cargo is missing; install Rust 1.91 or later with rustup" >&2
+    exit 1
+fi
+if ! command -v dpkg-query >/dev/null; then
+    echo "This is not Debian or Ubuntu, so nothing is installed. Needed: ${packages[*]}" >&2
+    exit 0
+fi
+
+missing=()
+for package in "${packages[@]}"; do
+    status=$(dpkg-query --show --showformat='${db:Status-Status}' "$package" 2>/dev/null || true)
+    [[ $status == installed* ]] || missing+=("$package")
+done
+((${#missing[@]})) || exit 0
+
+echo "Installing ${missing[*]}" >&2
+as_root=(env DEBIAN_FRONTEND=noninteractive)
+((EUID == 0)) || as_root=(sudo "${as_root[@]}")
+# One unreachable source must not stop an install that the others can serve.
+"${as_root[@]}" apt-get update -qq || true
+"${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}"

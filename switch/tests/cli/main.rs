@@ -1,0 +1,9 @@
+//! The `twolane` command, run as a user would, without privileges or real devices.
+
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod captures;
+mod check;
+mod replay;
+mod run;
+mod support;
