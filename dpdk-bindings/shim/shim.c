@@ -1,5 +1,6 @@
 #include "shim.h"
 
+#include <dlfcn.h>
 #include <errno.h>
 #include <stdio.h>
 #include <sys/mman.h>
@@ -11,11 +12,25 @@
 #include <rte_mbuf.h>
 #include <rte_mbuf_pool_ops.h>
 
+/* The AF_XDP driver's libraries print a dozen alarming lines on every good start.
+ * The driver reports real failures itself. */
+static void silence(const char *library, const char *set_print)
+{
+	void *handle = dlopen(library, RTLD_LAZY | RTLD_NOLOAD);
+	void *(*set)(void *) = handle ? (void *(*)(void *))dlsym(handle, set_print) : NULL;
+	if (set)
+		set(NULL);
+}
+
 int tl_eal_init(int argc, char **argv)
 {
 	/* Standard output is for results, and syslog is not ours to fill. */
 	rte_openlog_stream(stderr);
-	return rte_eal_init(argc, argv) < 0 ? -(rte_errno ? rte_errno : EINVAL) : 0;
+	if (rte_eal_init(argc, argv) < 0)
+		return -(rte_errno ? rte_errno : EINVAL);
+	silence("libbpf.so.1", "libbpf_set_print");
+	silence("libxdp.so.1", "libxdp_set_print");
+	return 0;
 }
 
 int tl_errno(void)

@@ -38,52 +38,52 @@ impl<P: Packet> Egress<P> {
         }
     }
 
-    /// Must come before the first `enqueue` at `now`; once is enough for a burst.
     #[inline(always)]
-    pub(crate) fn prepare(&mut self, now: Nanos) {
-        self.queue.advance(&self.params, now);
+    pub(crate) fn enqueue(&mut self, now: Nanos, burst: impl Iterator<Item = (P, Outer)>) {
         if self.queue.is_empty() {
             self.shaper.on_wake(now);
         }
-    }
-
-    #[inline(always)]
-    pub(crate) fn enqueue(&mut self, now: Nanos, packet: P, outer: Outer) {
-        let len = packet.wire_len();
-        if len > self.max_frame && !self.fits_with_free_tag(&packet) {
-            self.drops[DropReason::Oversize] += 1;
-            return;
-        }
-        self.queue.enqueue(&self.params, &mut self.meters, now, packet, len + self.overhead, outer);
-    }
-
-    #[cold]
-    fn fits_with_free_tag(&self, packet: &P) -> bool {
-        self.tag_is_free
-            && packet.wire_len() <= self.max_frame + 4
-            && packet.bytes().get(12..14) == Some(&[0x81, 0x00])
+        let Self { max_frame, tag_is_free, overhead, .. } = *self;
+        let oversize = &mut self.drops[DropReason::Oversize];
+        let sized = burst.filter_map(|(packet, outer)| {
+            let len = packet.wire_len();
+            if len > max_frame && !(tag_is_free && len <= max_frame + 4 && has_dot1q_tag(&packet)) {
+                *oversize += 1;
+                return None;
+            }
+            Some((packet, len + overhead, outer))
+        });
+        self.queue.enqueue(&self.params, &mut self.meters, now, sized);
     }
 
     #[inline(always)]
     pub(crate) fn transmit(&mut self, now: Nanos, max: usize, mut sink: impl FnMut(P)) -> usize {
-        let Self { params, queue, shaper, meters, .. } = self;
-        let count = match &mut self.line {
-            None => queue.dequeue(params, meters, shaper, now, max, sink),
-            Some(line) => {
+        let count = match self.line.take() {
+            None => self.dequeue(now, max, sink),
+            Some(mut line) => {
                 let count =
                     std::iter::from_fn(|| line.pop_due(now)).take(max).map(&mut sink).count();
                 // Packets that are overdue mean a slow driver: the backlog belongs in the queue.
                 if line.due().is_none_or(|due| due > now) {
-                    let room = line.room().min(max);
-                    queue.dequeue(params, meters, shaper, now, room, |packet| {
-                        line.push(now, packet)
-                    });
+                    self.dequeue(now, line.room().min(max), |packet| line.push(now, packet));
                 }
+                self.line = Some(line);
                 count
             }
         };
         self.sent += count as u64;
         count
+    }
+
+    #[inline(always)]
+    fn dequeue(&mut self, now: Nanos, max: usize, sink: impl FnMut(P)) -> usize {
+        if self.queue.is_empty() {
+            return 0;
+        }
+        let Some(mut grant) = self.shaper.grant(now, max) else { return 0 };
+        self.queue.dequeue(&self.params, &mut self.meters, &mut grant, now, sink);
+        self.shaper.settle(now, &grant);
+        max - grant.packets()
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Nanos> {
@@ -120,4 +120,9 @@ impl<P: Packet> Egress<P> {
             base_probability: self.queue.base_probability(),
         }
     }
+}
+
+#[cold]
+fn has_dot1q_tag(packet: &impl Packet) -> bool {
+    packet.bytes().get(12..14) == Some(&[0x81, 0x00])
 }

@@ -18,6 +18,11 @@ pub(crate) struct Outer {
 /// A frame without a whole, well-formed IP header counts as Not-ECT.
 #[inline(always)]
 pub(crate) fn outer(frame: &[u8]) -> Outer {
+    // Plain IPv4 shows in one word, along with its codepoint.
+    if let Some([.., 0x08, 0x00, 0x45, class]) = frame.get(..34).and_then(<[u8]>::first_chunk::<16>)
+    {
+        return Outer { offset: 14, ecn: Ecn::from_bits(*class) };
+    }
     let mut at = 12;
     for _ in 0..=MAX_TAGS {
         let Some((kind, rest)) = frame.get(at..).and_then(<[u8]>::split_first_chunk) else { break };

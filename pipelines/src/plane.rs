@@ -31,25 +31,25 @@ impl<P: Packet> DataPlane<P> {
     }
 
     /// Takes a burst that `port` received at `now`, and queues or drops each packet.
-    #[inline]
+    #[inline(never)]
     pub fn receive(&mut self, port: usize, now: Nanos, burst: impl IntoIterator<Item = P>) {
         let (Some(egress), Some(received)) =
             (self.egresses.get_mut(port ^ 1), self.received.get_mut(port))
         else {
             return;
         };
-        egress.prepare(now);
         let mut count = 0;
-        for packet in burst {
-            let outer = parse::outer(packet.bytes());
-            egress.enqueue(now, packet, outer);
+        let parsed = burst.into_iter().map(|packet| {
             count += 1;
-        }
+            let outer = parse::outer(packet.bytes());
+            (packet, outer)
+        });
+        egress.enqueue(now, parsed);
         *received += count;
     }
 
     /// Gives `sink` the packets that may leave `port` at `now`, at most `max`, and counts them.
-    #[inline]
+    #[inline(never)]
     pub fn transmit(&mut self, port: usize, now: Nanos, max: usize, sink: impl FnMut(P)) -> usize {
         self.egresses.get_mut(port).map_or(0, |egress| egress.transmit(now, max, sink))
     }

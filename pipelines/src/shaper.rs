@@ -1,24 +1,34 @@
 //! Paces packets at a link's rate.
 //!
-//! Time is kept in units of 2⁻³² ns, because a short frame lasts less than 2 ns at 400 Gbit/s.
+//! Time is kept in units of 2⁻²⁴ ns, because a short frame lasts less than 2 ns at 400 Gbit/s.
+//! In those units the longest frame at the lowest rate still fits 63 bits.
 
 use crate::{Nanos, PortConfig};
 
-const FRACTION: u32 = 32;
+const FRACTION: u32 = 24;
 
 #[derive(Debug)]
 pub(crate) struct Shaper {
     /// When the link has finished the packets sent so far.
-    free_at: u128,
+    free_at: i128,
     /// Zero on an unshaped port, whose link is always free.
-    byte_time: u64,
-    catch_up: Nanos,
+    byte_time: i64,
+    catch_up: i128,
+}
+
+/// Leave to send one burst.
+#[derive(Debug)]
+pub(crate) struct Grant {
+    /// How long the link has been free. A packet may start unless this is negative.
+    time: i64,
+    byte_time: i64,
+    packets: usize,
 }
 
 impl Shaper {
     pub(crate) fn new(port: &PortConfig) -> Self {
-        let byte_time = port.rate.map_or(0, |rate| rate.time_for(1 << FRACTION).0);
-        Self { free_at: 0, byte_time, catch_up: port.catch_up() }
+        let byte_time = port.rate.map_or(0, |rate| rate.time_for(1 << FRACTION).0 as i64);
+        Self { free_at: 0, byte_time, catch_up: fine(port.catch_up()) }
     }
 
     /// A packet reaches an empty queue. The time that the link stood idle is gone.
@@ -27,29 +37,47 @@ impl Shaper {
         self.free_at = self.free_at.max(fine(now));
     }
 
-    /// Starts a burst: time lost to a stall is made up, but only so much.
+    /// Starts a burst of at most `packets`, unless the link is busy.
+    /// Time lost to a stall is made up, but only so much.
     #[inline(always)]
-    pub(crate) fn on_burst(&mut self, now: Nanos) {
-        self.free_at = self.free_at.max(fine(now - self.catch_up));
+    pub(crate) fn grant(&self, now: Nanos, packets: usize) -> Option<Grant> {
+        let time = (fine(now) - self.free_at).min(self.catch_up);
+        (time >= 0).then_some(Grant { time: time as i64, byte_time: self.byte_time, packets })
     }
 
+    /// Ends the burst that `grant` started at `now`.
     #[inline(always)]
-    pub(crate) fn is_free(&self, now: Nanos) -> bool {
-        self.free_at <= fine(now)
-    }
-
-    #[inline(always)]
-    pub(crate) fn on_send(&mut self, bytes: u32) {
-        self.free_at += u128::from(self.byte_time) * u128::from(bytes);
+    pub(crate) fn settle(&mut self, now: Nanos, grant: &Grant) {
+        self.free_at = fine(now) - i128::from(grant.time);
     }
 
     /// The first whole nanosecond at which the link is free.
     pub(crate) fn free_at(&self) -> Nanos {
-        Nanos(u64::try_from(self.free_at.div_ceil(1 << FRACTION)).unwrap_or(u64::MAX))
+        Nanos(
+            u64::try_from(self.free_at.unsigned_abs().div_ceil(1 << FRACTION)).unwrap_or(u64::MAX),
+        )
+    }
+}
+
+impl Grant {
+    #[inline(always)]
+    pub(crate) fn is_open(&self) -> bool {
+        self.time >= 0 && self.packets > 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn spend(&mut self, bytes: u32) {
+        self.time -= self.byte_time * i64::from(bytes);
+        self.packets -= 1;
+    }
+
+    /// The packets that are left.
+    pub(crate) fn packets(&self) -> usize {
+        self.packets
     }
 }
 
 #[inline(always)]
-fn fine(time: Nanos) -> u128 {
-    u128::from(time.0) << FRACTION
+fn fine(time: Nanos) -> i128 {
+    i128::from(time.0) << FRACTION
 }

@@ -4,13 +4,14 @@ use crate::units::Factor;
 use crate::{Probability, QueueConfig};
 
 /// The congestion signal that a packet's sender is taken to understand.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Response {
     /// Frequent marks, as ECT(1) promises.
     Scalable,
     /// Marks that equal a drop, as ECT(0) promises.
     Classic,
     /// Only drop.
+    #[default]
     Loss,
 }
 

@@ -6,7 +6,7 @@ use super::lanes::{Entry, Lanes};
 use super::pi2::Pi2;
 use super::scheduler::Wrr;
 use crate::parse::Outer;
-use crate::shaper::Shaper;
+use crate::shaper::Grant;
 use crate::stats::Meter;
 use crate::{Aqm, Class, Nanos, Packet, Probability, ecn};
 
@@ -50,7 +50,7 @@ impl<P: Packet> DualQ<P> {
 
     /// Brings the controller up to `now`. This must come before any change to the queue.
     #[inline(always)]
-    pub(crate) fn advance(&mut self, params: &Params, now: Nanos) {
+    fn advance(&mut self, params: &Params, now: Nanos) {
         if self.pi2.is_due(now) && params.aqm == Aqm::DualPi2 {
             self.update(params, now);
         }
@@ -62,92 +62,104 @@ impl<P: Packet> DualQ<P> {
         self.signal = Signal::new(&params.coupling, base);
     }
 
+    /// Queues or drops each packet of a burst. A packet comes with its size, overhead included.
     #[inline(always)]
     pub(crate) fn enqueue(
         &mut self,
         params: &Params,
         meters: &mut [Meter; 2],
         now: Nanos,
-        packet: P,
-        size: u32,
-        outer: Outer,
+        burst: impl Iterator<Item = (P, u32, Outer)>,
     ) {
-        let (class, response) = params.treatments[outer.ecn as usize];
-        let meter = &mut meters[class as usize];
-        if self.lanes.total_bytes() > params.full_bytes || self.len() >= params.limit_packets {
-            meter.refused += 1;
-            return;
+        self.advance(params, now);
+        let before = Class::ALL.map(|class| self.lanes.len(class));
+        for (packet, size, outer) in burst {
+            let (class, response) = params.treatments[outer.ecn as usize];
+            if self.lanes.total_bytes() > params.full_bytes || self.len() >= params.limit_packets {
+                meters[class as usize].refused += 1;
+                continue;
+            }
+            let had_company = self.lanes.len(Class::L) > 0;
+            let entry =
+                Entry { arrival: now, size, ip_offset: outer.offset, response, had_company };
+            self.lanes.push(class, entry, packet);
         }
-        meter.admitted += 1;
-        let had_company = self.lanes.len(class) > 0;
-        let entry =
-            Entry { packet, arrival: now, size, ip_offset: outer.offset, response, had_company };
-        self.lanes.push(class, entry);
+        for class in Class::ALL {
+            meters[class as usize].admitted +=
+                (self.lanes.len(class) - before[class as usize]) as u64;
+        }
     }
 
-    /// Gives `sink` the packets that `shaper` lets go at `now`, at most `max`, and counts them.
+    /// Gives `sink` the packets that `grant` lets go at `now`.
     #[inline(always)]
     pub(crate) fn dequeue(
         &mut self,
         params: &Params,
-        meters: &mut [Meter; 2],
-        shaper: &mut Shaper,
+        [l_meter, c_meter]: &mut [Meter; 2],
+        grant: &mut Grant,
         now: Nanos,
-        max: usize,
         mut sink: impl FnMut(P),
-    ) -> usize {
-        if self.is_empty() {
-            return 0;
-        }
+    ) {
         self.advance(params, now);
-        shaper.on_burst(now);
-        let mut sent = 0;
-        while sent < max && shaper.is_free(now) {
-            let contended = self.lanes.len(Class::L) > 0 && self.lanes.len(Class::C) > 0;
-            let class = match self.lanes.len(Class::L) {
-                _ if contended => self.wrr.choose(),
-                0 => Class::C,
-                _ => Class::L,
+        while grant.is_open() {
+            let (has_l, has_c) = (self.lanes.len(Class::L) > 0, self.lanes.len(Class::C) > 0);
+            // Each arm has its own copy of `serve`, in which the class is a constant.
+            let sent = if has_l && (!has_c || self.wrr.choose() == Class::L) {
+                self.serve(params, l_meter, now, Class::L, has_c)
+            } else if has_c {
+                self.serve(params, c_meter, now, Class::C, has_l)
+            } else {
+                break;
             };
-            let Some(mut entry) = self.lanes.pop(class) else { break };
-            let sojourn = now - entry.arrival;
-            let meter = &mut meters[class as usize];
-            match self.verdict(params, class, &entry, sojourn) {
-                Verdict::Forward => {}
-                Verdict::Mark => {
-                    let ip = entry.packet.bytes_mut().get_mut(entry.ip_offset.into()..);
-                    meter.marked += u64::from(ip.is_some_and(ecn::mark));
-                }
-                Verdict::Drop => {
-                    match entry.response {
-                        Response::Loss => meter.non_ecn_dropped += 1,
-                        _ => meter.ecn_dropped += 1,
-                    }
-                    continue;
-                }
+            if let Some((packet, size)) = sent {
+                grant.spend(size);
+                sink(packet);
             }
-            if contended {
-                self.wrr.on_contended_send(&params.wrr, class, entry.size);
+        }
+        self.settle(params);
+    }
+
+    /// Takes the head of `class`, and returns it with its size unless the AQM drops it.
+    #[inline(always)]
+    fn serve(
+        &mut self,
+        params: &Params,
+        meter: &mut Meter,
+        now: Nanos,
+        class: Class,
+        contended: bool,
+    ) -> Option<(P, u32)> {
+        let (entry, mut packet) = self.lanes.pop(class)?;
+        let sojourn = now - entry.arrival;
+        match self.verdict(params, class, entry, sojourn) {
+            Verdict::Forward => {}
+            Verdict::Mark => {
+                let ip = packet.bytes_mut().get_mut(entry.ip_offset.into()..);
+                meter.marked += u64::from(ip.is_some_and(ecn::mark));
             }
-            meter.on_forward(sojourn, entry.size);
-            shaper.on_send(entry.size);
-            sink(entry.packet);
-            sent += 1;
+            Verdict::Drop => {
+                match entry.response {
+                    Response::Loss => meter.non_ecn_dropped += 1,
+                    _ => meter.ecn_dropped += 1,
+                }
+                return None;
+            }
         }
-        if self.is_empty() {
-            self.clear(params);
+        if contended {
+            self.wrr.on_contended_send(&params.wrr, class, entry.size);
         }
-        sent
+        meter.on_forward(sojourn, entry.size);
+        Some((packet, entry.size))
     }
 
     #[inline(always)]
-    fn verdict(
-        &mut self,
-        params: &Params,
-        class: Class,
-        entry: &Entry<P>,
-        sojourn: Nanos,
-    ) -> Verdict {
+    fn verdict(&mut self, params: &Params, class: Class, entry: Entry, sojourn: Nanos) -> Verdict {
+        // Without congestion every likelihood below is zero.
+        if self.signal.base == Probability::ZERO
+            && (class == Class::C || params.ramp.is_below(sojourn))
+        {
+            return Verdict::Forward;
+        }
         let standing = self.lanes.total_bytes() >= params.min_backlog;
         let signal = if standing { self.signal } else { Signal::default() };
         match class {
@@ -164,10 +176,20 @@ impl<P: Packet> DualQ<P> {
         }
     }
 
-    /// Drops all packets, and gives the idle link's credit back to L.
+    /// Ends a burst. An idle link's credit goes back to L.
     #[inline(always)]
+    fn settle(&mut self, params: &Params) {
+        self.lanes.rewind();
+        if self.is_empty() {
+            self.wrr = Wrr::new(&params.wrr);
+        }
+    }
+
+    /// Drops all packets.
     pub(crate) fn clear(&mut self, params: &Params) {
-        self.lanes.clear();
-        self.wrr = Wrr::new(&params.wrr);
+        for class in Class::ALL {
+            while self.lanes.pop(class).is_some() {}
+        }
+        self.settle(params);
     }
 }

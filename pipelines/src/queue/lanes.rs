@@ -1,6 +1,6 @@
 //! The two FIFOs of a DualQ, with their backlog.
 
-use std::collections::VecDeque;
+use std::hint::select_unpredictable;
 
 use super::coupling::Response;
 use crate::Nanos;
@@ -27,34 +27,46 @@ impl Class {
     }
 }
 
-/// A queued packet, with all that its verdict needs: one that is not marked is never read again.
-#[derive(Debug)]
-pub(super) struct Entry<P> {
-    pub(super) packet: P,
+/// All that a queued packet's verdict needs, so that one which is not marked is never read again.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Entry {
     pub(super) arrival: Nanos,
     /// The frame's length and the port's overhead.
     pub(super) size: u32,
     pub(super) ip_offset: u8,
     pub(super) response: Response,
-    /// Whether it found another packet in its queue.
+    /// Whether it found enough others in L for the native AQM to apply to it.
     pub(super) had_company: bool,
+}
+
+/// A ring's counts of packets taken and added, and the bytes between them.
+#[derive(Debug, Default)]
+struct Lane {
+    head: usize,
+    tail: usize,
+    bytes: u64,
 }
 
 #[derive(Debug)]
 pub(super) struct Lanes<P> {
-    fifos: [VecDeque<Entry<P>>; 2],
-    bytes: u64,
+    /// L's ring and then C's, each a power of two long.
+    slots: Box<[(Entry, Option<P>)]>,
+    mask: usize,
+    lanes: [Lane; 2],
 }
 
 impl<P> Lanes<P> {
-    /// Either queue may take the whole buffer.
+    /// Either queue can hold `capacity` packets.
     pub(super) fn new(capacity: usize) -> Self {
-        Self { fifos: Class::ALL.map(|_| VecDeque::with_capacity(capacity)), bytes: 0 }
+        let ring = capacity.next_power_of_two();
+        let slots = (0..2 * ring).map(|_| (Entry::default(), None)).collect();
+        Self { slots, mask: ring - 1, lanes: Default::default() }
     }
 
     #[inline(always)]
     pub(super) fn len(&self, class: Class) -> usize {
-        self.fifos[class as usize].len()
+        let lane = &self.lanes[class as usize];
+        lane.tail - lane.head
     }
 
     #[inline(always)]
@@ -64,36 +76,71 @@ impl<P> Lanes<P> {
 
     #[inline(always)]
     pub(super) fn total_bytes(&self) -> u64 {
-        self.bytes
+        self.lanes[0].bytes + self.lanes[1].bytes
+    }
+
+    #[inline(always)]
+    fn slot(&self, class: Class, count: usize) -> usize {
+        (count & self.mask) + class as usize * (self.mask + 1)
+    }
+
+    #[inline(always)]
+    fn arrival(&self, class: Class, count: usize) -> Option<Nanos> {
+        let (entry, _) = self.slots.get(self.slot(class, count))?;
+        (self.len(class) > 0).then_some(entry.arrival)
+    }
+
+    /// When the head packet arrived.
+    #[inline(always)]
+    pub(super) fn head_arrival(&self, class: Class) -> Option<Nanos> {
+        self.arrival(class, self.lanes[class as usize].head)
     }
 
     /// When the packet that has waited longest in either queue arrived.
     pub(super) fn oldest_arrival(&self) -> Option<Nanos> {
-        self.fifos.iter().filter_map(|fifo| Some(fifo.front()?.arrival)).min()
+        Class::ALL.into_iter().filter_map(|class| self.head_arrival(class)).min()
     }
 
     pub(super) fn newest_arrival(&self) -> Option<Nanos> {
-        self.fifos.iter().filter_map(|fifo| Some(fifo.back()?.arrival)).max()
+        let tail = |class| self.arrival(class, self.lanes[class as usize].tail.wrapping_sub(1));
+        Class::ALL.into_iter().filter_map(tail).max()
+    }
+
+    /// The caller keeps each queue within its capacity.
+    ///
+    /// L and C packets come in no pattern, so a branch on `class` would often be mispredicted, and
+    /// indexing by it would make each packet wait for the last one's stores. Both are updated.
+    #[inline(always)]
+    pub(super) fn push(&mut self, class: Class, entry: Entry, packet: P) {
+        let [l, c] = &mut self.lanes;
+        let (is_l, size) = (class == Class::L, u64::from(entry.size));
+        let tail = select_unpredictable(is_l, l.tail, c.tail);
+        l.tail += usize::from(is_l);
+        c.tail += usize::from(!is_l);
+        l.bytes += select_unpredictable(is_l, size, 0);
+        c.bytes += select_unpredictable(is_l, 0, size);
+        if let Some(slot) = self.slots.get_mut(self.slot(class, tail)) {
+            *slot = (entry, Some(packet));
+        }
     }
 
     #[inline(always)]
-    pub(super) fn push(&mut self, class: Class, entry: Entry<P>) {
-        self.bytes += u64::from(entry.size);
-        self.fifos[class as usize].push_back(entry);
+    pub(super) fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
+        let (entry, packet) =
+            self.slots.get_mut(self.slot(class, self.lanes[class as usize].head))?;
+        let packet = packet.take()?;
+        let lane = &mut self.lanes[class as usize];
+        lane.head += 1;
+        lane.bytes -= u64::from(entry.size);
+        Some((*entry, packet))
     }
 
+    /// Restarts empty rings at their first slot, so that a queue which often empties
+    /// stays within a few cache lines.
     #[inline(always)]
-    pub(super) fn pop(&mut self, class: Class) -> Option<Entry<P>> {
-        let entry = self.fifos[class as usize].pop_front()?;
-        self.bytes -= u64::from(entry.size);
-        Some(entry)
-    }
-
-    /// Drops all packets. This also rewinds the rings, so a queue that often empties
-    /// stays in the same few cache lines.
-    #[inline(always)]
-    pub(super) fn clear(&mut self) {
-        self.fifos.iter_mut().for_each(VecDeque::clear);
-        self.bytes = 0;
+    pub(super) fn rewind(&mut self) {
+        for lane in self.lanes.iter_mut().filter(|lane| lane.head == lane.tail) {
+            *lane = Lane::default();
+        }
     }
 }

@@ -16,8 +16,13 @@ impl Ramp {
     }
 
     #[inline(always)]
+    pub(super) fn is_below(&self, delay: Nanos) -> bool {
+        delay < self.min
+    }
+
+    #[inline(always)]
     pub(super) fn probability(&self, delay: Nanos) -> Probability {
-        if delay < self.min {
+        if self.is_below(delay) {
             Probability::ZERO
         } else if delay >= self.max {
             Probability::ONE

@@ -57,7 +57,9 @@ impl<'a> Source<'a> {
         let table = DeTable::parse(&self.text.text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             let line = self.text.text.lines().nth(self.line(offset) - 1).unwrap_or_default();
-            let remedy = if line.contains(['“', '”', '‘', '’']) {
+            let remedy = if self.text.guessed && !line.is_ascii() {
+                "the file is not UTF-8; save it as UTF-8, with straight quotes"
+            } else if line.contains(['“', '”', '‘', '’']) {
                 "use straight quotes (\")"
             } else if line.contains('\u{a0}') {
                 "replace the no-break space with a plain one"
