@@ -29,7 +29,8 @@ fn build() -> Result<(), Box<dyn Error>> {
     // DPDK's headers need SSE4.2, which is also the least that Debian's build runs on.
     let mut flags: Vec<String> = vec!["-include".into(), "rte_config.h".into()];
     if env::var("CARGO_CFG_TARGET_ARCH")? == "x86_64" {
-        flags.push("-march=corei7".into());
+        // From 23.11 on, its headers also want the RTM intrinsics, though we call none.
+        flags.extend(["-march=corei7".into(), "-mrtm".into()]);
     }
     for path in &dpdk.include_paths {
         flags.push(format!("-isystem{}", path.display()));

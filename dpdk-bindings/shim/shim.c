@@ -92,6 +92,28 @@ int tl_pool_create(const char *name, uint32_t count, uint16_t room, int socket,
 	return 0;
 }
 
+/* Before 24.07, the AF_XDP driver takes the pool to have no gaps, and so leaves its last
+ * buffers out of the memory that it gives the kernel. This takes those out of use for good,
+ * and returns their number. */
+uint32_t tl_pool_fit_to_xdp(struct rte_mempool *pool)
+{
+	size_t object = pool->header_size + pool->elt_size + pool->trailer_size;
+	uintptr_t first = (uintptr_t)STAILQ_FIRST(&pool->mem_list)->addr;
+	uint32_t retired = 0;
+
+	/* The free ring is first in, first out, so this meets each buffer once. */
+	for (uint32_t left = pool->populated_size; left > 0; left--) {
+		void *buffer;
+		if (rte_mempool_generic_get(pool, &buffer, 1, NULL) != 0)
+			break;
+		if ((uintptr_t)buffer - first + pool->elt_size <= object * pool->populated_size)
+			rte_mempool_generic_put(pool, &buffer, 1, NULL);
+		else
+			retired++;
+	}
+	return retired;
+}
+
 struct rte_mbuf *tl_mbuf_alloc(struct rte_mempool *pool)
 {
 	return rte_pktmbuf_alloc(pool);
@@ -125,17 +147,25 @@ uint32_t tl_port_top_speed(uint16_t port)
 	return 0;
 }
 
-int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu,
-		  uint16_t descriptors, const char **step)
+int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu, uint16_t rx,
+		  uint16_t tx, bool physical, const char **step)
 {
 	struct rte_eth_conf conf = { .rxmode.mtu = mtu };
-	uint16_t rx = descriptors, tx = descriptors;
+	struct rte_eth_dev_info info;
+	struct rte_eth_fc_conf pause;
 	int socket = rte_eth_dev_socket_id(port);
 	int status;
+
+	/* A NIC may allow for only one VLAN tag beyond its MTU, and we promise three. */
+	if (physical && rte_eth_dev_info_get(port, &info) == 0)
+		conf.rxmode.mtu = RTE_MAX(mtu, RTE_MIN(mtu + 8, info.max_mtu));
 
 	*step = "configure the device";
 	if ((status = rte_eth_dev_configure(port, 1, 1, &conf)) != 0)
 		return status;
+	/* mlx5 before 24.11 ignores the MTU of the configuration. */
+	if (physical)
+		rte_eth_dev_set_mtu(port, conf.rxmode.mtu);
 	*step = "size the rings";
 	if ((status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx, &tx)) != 0)
 		return status;
@@ -146,7 +176,14 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu,
 	if ((status = rte_eth_tx_queue_setup(port, 0, tx, socket, NULL)) != 0)
 		return status;
 	*step = "start the device";
-	return rte_eth_dev_start(port);
+	if ((status = rte_eth_dev_start(port)) != 0)
+		return status;
+	/* A pause would hold packets in the NIC, where the AQM cannot see them wait. */
+	if (physical && rte_eth_dev_flow_ctrl_get(port, &pause) == 0) {
+		pause.mode = RTE_ETH_FC_NONE;
+		rte_eth_dev_flow_ctrl_set(port, &pause);
+	}
+	return 0;
 }
 
 int tl_port_promiscuous(uint16_t port)
@@ -168,8 +205,7 @@ int tl_port_stats(uint16_t port, struct tl_port_stats *out)
 	struct rte_eth_stats stats;
 	int status = rte_eth_stats_get(port, &stats);
 	if (status == 0)
-		*out = (struct tl_port_stats){ stats.imissed, stats.ierrors, stats.rx_nombuf,
-					       stats.oerrors };
+		*out = (struct tl_port_stats){ stats.imissed, stats.ierrors, stats.oerrors };
 	return status;
 }
 

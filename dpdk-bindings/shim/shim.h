@@ -27,7 +27,7 @@ enum {
 };
 
 struct tl_port_stats {
-	uint64_t rx_missed, rx_errors, rx_no_buffer, tx_errors;
+	uint64_t rx_missed, rx_errors, tx_errors;
 };
 
 int tl_eal_init(int argc, char **argv);
@@ -36,14 +36,15 @@ uint64_t tl_tsc(void);
 
 int tl_pool_create(const char *name, uint32_t count, uint16_t room, int socket,
 		   struct rte_mempool **pool);
+uint32_t tl_pool_fit_to_xdp(struct rte_mempool *pool);
 struct rte_mbuf *tl_mbuf_alloc(struct rte_mempool *pool);
 void tl_mbuf_free(struct rte_mbuf *mbuf);
 
 int tl_port_find(const char *name, uint16_t *port);
 int tl_port_socket(uint16_t port);
 uint32_t tl_port_top_speed(uint16_t port);
-int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu,
-		  uint16_t descriptors, const char **step);
+int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu, uint16_t rx,
+		  uint16_t tx, bool physical, const char **step);
 int tl_port_promiscuous(uint16_t port);
 bool tl_port_link(uint16_t port, uint32_t *mbps);
 int tl_port_stats(uint16_t port, struct tl_port_stats *stats);

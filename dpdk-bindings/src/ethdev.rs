@@ -5,7 +5,7 @@ use std::ptr;
 
 use crate::eal::control_lock;
 use crate::error::{Error, c_string, check};
-use crate::{DeviceStats, Eal, Mempool, ffi};
+use crate::{DeviceStats, Eal, Mempool, PortOptions, ffi};
 
 /// A probed Ethernet device. Dropping it closes the device.
 #[derive(Debug)]
@@ -55,13 +55,22 @@ impl Device {
         Some(unsafe { ffi::tl_port_top_speed(self.id) }).filter(|&mbps| mbps != 0)
     }
 
-    pub(crate) fn start(&self, pool: &Mempool, mtu: u16, descriptors: u16) -> Result<(), Error> {
+    pub(crate) fn start(&self, pool: &Mempool, options: PortOptions) -> Result<(), Error> {
         let _control = control_lock();
+        let PortOptions { mtu, rx_ring, tx_ring, is_physical, .. } = options;
         let mut step = ptr::null();
         // SAFETY: the port is open, the lock is held and the pool is never freed.
         // The shim points `step` at a string literal before it can fail.
         unsafe {
-            let status = ffi::tl_port_start(self.id, pool.raw, mtu, descriptors, &mut step);
+            let status = ffi::tl_port_start(
+                self.id,
+                pool.raw,
+                mtu,
+                rx_ring,
+                tx_ring,
+                is_physical,
+                &mut step,
+            );
             check(status, &CStr::from_ptr(step).to_string_lossy())
         }
     }
@@ -76,7 +85,7 @@ impl Device {
         let _control = control_lock();
         let mut mbps = 0;
         // SAFETY: the port is open, the lock is held and `mbps` outlives the call.
-        (unsafe { ffi::tl_port_link(self.id, &mut mbps) } && mbps != 0).then_some(mbps)
+        unsafe { ffi::tl_port_link(self.id, &mut mbps) }.then_some(mbps)
     }
 
     pub(crate) fn stats(&self) -> DeviceStats {
@@ -86,7 +95,7 @@ impl Device {
         // A driver without statistics leaves the zeros.
         unsafe { ffi::tl_port_stats(self.id, &mut stats) };
         DeviceStats {
-            rx_missed: stats.rx_missed + stats.rx_no_buffer,
+            rx_missed: stats.rx_missed,
             rx_errors: stats.rx_errors,
             tx_errors: stats.tx_errors,
         }

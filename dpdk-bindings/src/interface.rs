@@ -3,7 +3,7 @@
 //! They come from ioctls, because sysfs may show another network namespace than ours.
 
 use std::ffi::c_int;
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd};
 
 use crate::error::{Error, check_os};
 use crate::socket;
@@ -121,19 +121,27 @@ impl Query {
     }
 }
 
-/// Whether this process may create the socket and the BPF map that AF_XDP needs.
-pub fn xdp_is_permitted() -> bool {
-    const BPF_MAP_CREATE: c_int = 0;
-    const BPF_MAP_TYPE_XSKMAP: u32 = 17;
-    // The start of union bpf_attr: type, key size, value size, entries.
-    let map: [u32; 4] = [BPF_MAP_TYPE_XSKMAP, 4, 4, 1];
-    // SAFETY: the kernel reads as many bytes of `map` as we tell it to.
-    let fd =
-        unsafe { libc::syscall(libc::SYS_bpf, BPF_MAP_CREATE, map.as_ptr(), size_of_val(&map)) };
-    if fd < 0 {
-        return false;
+/// Keeps an interface promiscuous. Unlike the interface's own flag, this ends with the process.
+#[derive(Debug)]
+pub struct Promiscuity {
+    pub(crate) socket: OwnedFd,
+}
+
+impl Promiscuity {
+    /// Makes `interface` accept frames for every address.
+    ///
+    /// # Errors
+    /// If the process lacks `CAP_NET_RAW`, or the interface is gone.
+    pub fn new(interface: &Interface) -> Result<Self, Error> {
+        // With protocol 0, the socket receives nothing unless it is bound later.
+        let socket = socket::open(libc::AF_PACKET, libc::SOCK_RAW, "open a packet socket")?;
+        let membership = libc::packet_mreq {
+            mr_ifindex: interface.index,
+            mr_type: libc::PACKET_MR_PROMISC as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        socket::set_option(&socket, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, membership)?;
+        Ok(Self { socket })
     }
-    // SAFETY: the descriptor is new, so nothing else owns it.
-    drop(unsafe { OwnedFd::from_raw_fd(fd as c_int) });
-    socket::open(libc::AF_XDP, libc::SOCK_RAW, "open an AF_XDP socket").is_ok()
 }

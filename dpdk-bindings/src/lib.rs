@@ -17,6 +17,7 @@ mod mempool;
 mod packet_socket;
 mod port;
 mod socket;
+mod xdp;
 
 #[allow(non_camel_case_types, dead_code, clippy::all, clippy::undocumented_unsafe_blocks)]
 mod ffi {
@@ -26,7 +27,8 @@ mod ffi {
 pub use eal::{Eal, Lcore, tsc, version};
 pub use error::Error;
 pub use ethdev::Device;
-pub use interface::{Interface, xdp_is_permitted};
+pub use interface::{Interface, Promiscuity};
 pub use mbuf::Mbuf;
 pub use mempool::Mempool;
-pub use port::{DeviceStats, Port, RxQueue, Sent, TxQueue};
+pub use port::{DeviceStats, Port, PortOptions, RxQueue, Sent, TxQueue};
+pub use xdp::{xdp_is_permitted, xdp_program};

@@ -40,6 +40,12 @@ impl Mempool {
         Ok(Self { raw, size })
     }
 
+    /// Gives up the few buffers that DPDK's AF_XDP driver could not reach. Call it before any use.
+    pub fn fit_to_xdp(&mut self) {
+        // SAFETY: `raw` is a pool, and has memory.
+        self.size = self.size.saturating_sub(unsafe { ffi::tl_pool_fit_to_xdp(self.raw) });
+    }
+
     /// An upper estimate of the memory, in bytes, that [`new`](Self::new) takes.
     pub fn footprint(size: u32, frame: u16) -> u64 {
         // The pool's own header, padding that spreads buffers over channels, and the free ring.

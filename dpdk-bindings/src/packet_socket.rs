@@ -11,7 +11,7 @@ use std::{ptr, slice};
 
 use crate::error::{Error, check_os, last_errno};
 use crate::socket::{self, set_option};
-use crate::{Interface, Mbuf, Mempool, Sent};
+use crate::{Interface, Mbuf, Mempool, Promiscuity, Sent};
 
 const RING_BYTES: usize = 4 << 20;
 const BLOCK_BYTES: usize = 64 << 10;
@@ -43,8 +43,7 @@ impl PacketSocket {
         pool: Mempool,
         max_frame: u16,
     ) -> Result<Self, Error> {
-        // Protocol 0 receives nothing until `bind`, so no other interface's frames slip in.
-        let fd = socket::open(libc::AF_PACKET, libc::SOCK_RAW, "open a packet socket")?;
+        let fd = Promiscuity::new(interface)?.socket;
         let slot_bytes =
             (usize::from(max_frame) + SLOT_HEADER).next_power_of_two().min(BLOCK_BYTES);
         let ring = libc::tpacket_req {
@@ -53,18 +52,10 @@ impl PacketSocket {
             tp_frame_size: slot_bytes as u32,
             tp_frame_nr: (RING_BYTES / slot_bytes) as u32,
         };
-        // Unlike the interface's flag, this membership ends with the socket.
-        let promiscuous = libc::packet_mreq {
-            mr_ifindex: interface.index,
-            mr_type: libc::PACKET_MR_PROMISC as u16,
-            mr_alen: 0,
-            mr_address: [0; 8],
-        };
         let version = libc::tpacket_versions::TPACKET_V2 as c_int;
         set_option(&fd, libc::SOL_PACKET, libc::PACKET_VERSION, version)?;
         set_option(&fd, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1 as c_int)?;
         set_option(&fd, libc::SOL_PACKET, libc::PACKET_RX_RING, ring)?;
-        set_option(&fd, libc::SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, promiscuous)?;
         set_option(&fd, libc::SOL_SOCKET, libc::SO_SNDBUF, SEND_BUFFER)?;
 
         let (raw, access) = (fd.as_raw_fd(), libc::PROT_READ | libc::PROT_WRITE);

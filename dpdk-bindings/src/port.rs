@@ -13,6 +13,29 @@ enum Backend {
     Socket(PacketSocket),
 }
 
+/// How to start a [`Device`].
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct PortOptions {
+    /// The MTU.
+    pub mtu: u16,
+    /// Longer frames are discarded on arrival.
+    pub max_frame: u16,
+    /// The receive ring's length, which the driver may adjust.
+    pub rx_ring: u16,
+    /// The transmit ring's length, likewise.
+    pub tx_ring: u16,
+    /// Whether this is a NIC, which is made to ignore pause frames and to accept stacked tags.
+    pub is_physical: bool,
+}
+
+impl PortOptions {
+    /// For a virtual device with rings of 2,048.
+    pub fn new(mtu: u16, max_frame: u16) -> Self {
+        Self { mtu, max_frame, rx_ring: 2048, tx_ring: 2048, is_physical: false }
+    }
+}
+
 /// The control side of a started port. It closes once this and its queues are dropped.
 #[derive(Debug)]
 pub struct Port(Arc<Backend>);
@@ -52,22 +75,19 @@ pub struct DeviceStats {
 }
 
 impl Port {
-    /// Starts `device` with one queue each way, of about `descriptors` entries.
-    /// Received frames longer than `max_frame` are discarded.
+    /// Starts `device` with one queue each way.
     ///
     /// # Errors
     /// If the driver refuses a step; the device is then closed.
     pub fn start(
         device: Device,
         pool: &Mempool,
-        mtu: u16,
-        max_frame: u16,
-        descriptors: u16,
+        options: PortOptions,
     ) -> Result<(Self, RxQueue, TxQueue), Error> {
         let before = socket::xdp_sockets();
-        device.start(pool, mtu, descriptors)?;
+        device.start(pool, options)?;
         let xdp_socket = socket::xdp_sockets().into_iter().find(|fd| !before.contains(fd));
-        Ok(Self::split(Backend::Device { device, xdp_socket }, max_frame))
+        Ok(Self::split(Backend::Device { device, xdp_socket }, options.max_frame))
     }
 
     /// Opens `interface` through AF_PACKET, in promiscuous mode.
@@ -101,7 +121,7 @@ impl Port {
         }
     }
 
-    /// The speed in Mbit/s that a DPDK driver reports, while the link is up.
+    /// The speed in Mbit/s that a DPDK driver reports, while the link is up. It is 0 if unknown.
     pub fn link_speed(&self) -> Option<u32> {
         match &*self.0 {
             Backend::Device { device, .. } => device.link_speed(),
@@ -112,7 +132,9 @@ impl Port {
     /// The device's own loss counters.
     pub fn stats(&self) -> DeviceStats {
         match &*self.0 {
-            Backend::Device { device, .. } => device.stats(),
+            Backend::Device { device, xdp_socket: None } => device.stats(),
+            // AF_XDP counts each frame that it has no room for as an error, though we send it later.
+            Backend::Device { device, .. } => DeviceStats { tx_errors: 0, ..device.stats() },
             Backend::Socket(socket) => {
                 DeviceStats { rx_missed: socket.missed(), ..DeviceStats::default() }
             }

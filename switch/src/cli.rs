@@ -122,10 +122,10 @@ fn run(args: &RunArgs) -> Result<(), Error> {
     let stats: Vec<&Path> = args.stats.as_deref().into_iter().collect();
     let stats = outputs::open(&stats, &inputs)?.pop();
     let report = run::run(&config, args.duration)?;
-    if !stats.as_ref().is_some_and(outputs::Output::is_stdout) {
-        text::print(&report.to_table())?;
-    }
-    stats.map_or(Ok(()), |stats| stats.write_json(&report.to_json()))
+    let stdout_is_free = !stats.as_ref().is_some_and(outputs::Output::is_stdout);
+    // Each is written even if the other cannot be.
+    let written = stats.map_or(Ok(()), |stats| stats.write_json(&report.to_json()));
+    written.and(if stdout_is_free { text::print(&report.to_table()) } else { Ok(()) })
 }
 
 fn execute(command: Command) -> Result<(), Error> {

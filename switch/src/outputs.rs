@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
@@ -15,12 +15,20 @@ pub(crate) struct Output {
     file: File,
     /// Whether we made the file and have not begun it, so that it goes if we give up.
     is_placeholder: bool,
+    /// Whether this is standard output or error by another name, which is added to, not emptied.
+    is_stream: bool,
 }
 
 /// Links and other spellings of a path do not change this. `/dev/null` may be shared.
 fn identity(metadata: io::Result<Metadata>) -> Option<(u64, u64)> {
     let metadata = metadata.ok().filter(|metadata| !metadata.file_type().is_char_device())?;
     Some((metadata.dev(), metadata.ino()))
+}
+
+/// A handle to `stream`, if it is the file with this identity.
+fn as_stream(stream: BorrowedFd<'_>, file: Option<(u64, u64)>) -> Option<File> {
+    let stream = File::from(stream.try_clone_to_owned().ok()?);
+    (file.is_some() && file == identity(stream.metadata())).then_some(stream)
 }
 
 /// Opens all of `paths`, or leaves all as they were.
@@ -39,9 +47,15 @@ pub(crate) fn open(paths: &[&Path], inputs: &[&Path]) -> Result<Vec<Output>, Err
             return Err(refuse("two outputs would be written to this file"));
         }
         let is_placeholder = fs::symlink_metadata(path).is_err();
-        let file = File::options().write(true).create(true).truncate(false).open(path);
+        let stream =
+            as_stream(io::stdout().as_fd(), own).or_else(|| as_stream(io::stderr().as_fd(), own));
+        let is_stream = stream.is_some();
+        let file = stream.map_or_else(
+            || File::options().write(true).create(true).truncate(false).open(path),
+            Ok,
+        );
         let file = file.map_err(|error| refuse(&format!("cannot write it: {error}")))?;
-        outputs.push(Output { path: path.to_owned(), file, is_placeholder });
+        outputs.push(Output { path: path.to_owned(), file, is_placeholder, is_stream });
     }
     Ok(outputs)
 }
@@ -49,16 +63,14 @@ pub(crate) fn open(paths: &[&Path], inputs: &[&Path]) -> Result<Vec<Output>, Err
 impl Output {
     /// Whether this is standard output by another name, which must then carry nothing else.
     pub(crate) fn is_stdout(&self) -> bool {
-        let stdout =
-            io::stdout().as_fd().try_clone_to_owned().and_then(|fd| File::from(fd).metadata());
-        identity(stdout).is_some_and(|stdout| Some(stdout) == identity(self.file.metadata()))
+        as_stream(io::stdout().as_fd(), identity(self.file.metadata())).is_some()
     }
 
     /// Empties the file, and hands it over for writing.
     pub(crate) fn begin(mut self) -> Result<File, Error> {
         self.is_placeholder = false;
         let begin = || {
-            if self.file.metadata()?.is_file() {
+            if !self.is_stream && self.file.metadata()?.is_file() {
                 self.file.set_len(0)?;
             }
             self.file.try_clone()

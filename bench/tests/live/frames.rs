@@ -3,6 +3,8 @@
 use std::time::Duration;
 
 use rustix::process::Signal;
+use twolane_bench::lab::Switch;
+use twolane_bench::process::PATIENCE;
 
 use crate::support::*;
 
@@ -94,5 +96,22 @@ fn jumbo_frames_cross_whole_by_the_driver_that_can_carry_them() {
         let stats = switch.stop().unwrap();
         assert_eq!(stats["ports"]["sw0"]["driver"], "af_packet");
         assert_eq!(stats["pool"]["free"], stats["pool"]["size"]);
+    });
+}
+
+#[test]
+fn a_second_switch_is_refused_and_a_killed_one_can_be_replaced() {
+    on_each_driver(2, |lab, driver| {
+        let mut first = wire(lab, driver, "");
+        let refusal = Switch::start(&lab.switch.prefix().unwrap(), &["sw0", "sw1"]).err().unwrap();
+        assert!(refusal.to_string().contains("stop the switch that runs on it"), "{refusal}");
+        lab.hosts[0].run("ping -c 1 192.0.2.2").unwrap();
+
+        first.process.signal(Signal::KILL).unwrap();
+        first.process.wait(PATIENCE).unwrap();
+        let mut second = wire(lab, "auto", "");
+        lab.hosts[0].run("ping -c 1 192.0.2.2").unwrap();
+        second.stop().unwrap();
+        assert!(!lab.switch.run("ip -details link").unwrap().contains("promiscuity 1"));
     });
 }

@@ -15,7 +15,7 @@ use twolane_bench::process::{self, PATIENCE, Process};
 fn skip(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip under CI: {reason}");
     let test = std::thread::current().name().unwrap_or_default().to_owned();
-    writeln!(std::io::stderr(), "SKIPPED {test}: {reason}").unwrap();
+    std::io::stderr().write_all(format!("SKIPPED {test}: {reason}\n").as_bytes()).unwrap();
 }
 
 /// Runs `test` in a new lab for each driver. Labs take turns, so that they do not delay each other.

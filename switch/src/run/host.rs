@@ -14,8 +14,7 @@ const EAL_BYTES: u64 = 64 << 20;
 const HUGE_PAGE: u64 = 2 << 20;
 
 /// Kernel drivers that leave a device to DPDK, or share it.
-const DPDK_DRIVERS: [&str; 6] =
-    ["vfio-pci", "igb_uio", "uio_pci_generic", "mlx5_core", "mlx4_core", "mana"];
+const DPDK_DRIVERS: [&str; 4] = ["vfio-pci", "igb_uio", "uio_pci_generic", "mlx5_core"];
 
 pub(super) struct Cpus {
     pub(super) worker: usize,
@@ -93,6 +92,26 @@ pub(super) fn huge_page_remedy(bytes: u64) -> String {
     )
 }
 
+/// The bytes that this process can still have. Beyond them it would be killed, not refused.
+pub(super) fn free_memory() -> u64 {
+    let number = |text: &str| text.split_whitespace().next()?.parse::<u64>().ok();
+    let read = |path: &str| fs::read_to_string(path).unwrap_or_default();
+    let available = read("/proc/meminfo").split("MemAvailable:").nth(1).and_then(number);
+    let container = number(&read("/sys/fs/cgroup/memory.max"));
+    available.map(|kib| kib << 10).into_iter().chain(container).min().unwrap_or(u64::MAX)
+}
+
+fn user_gives(dpdk: &Dpdk, flags: &[&str]) -> bool {
+    dpdk.eal_args.iter().any(|arg| flags.iter().any(|flag| arg.starts_with(flag)))
+}
+
+/// Whether `eal_args` insists on huge pages, or on none.
+pub(super) fn wants_huge_pages(dpdk: &Dpdk) -> Option<bool> {
+    let wants =
+        user_gives(dpdk, &["--huge-", "--socket-mem", "--in-memory", "--match-allocations"]);
+    (wants || user_gives(dpdk, &["--no-huge"])).then_some(wants)
+}
+
 /// The EAL's arguments. It shares no files with other DPDK processes, so many can run at once.
 pub(super) fn eal_args(
     dpdk: &Dpdk,
@@ -102,17 +121,16 @@ pub(super) fn eal_args(
     buffers: u32,
 ) -> Vec<String> {
     let mut args = vec![format!("--lcores=0@({})", join(&cpus.control))];
-    let user_gives = |flags: &[&str]| {
-        dpdk.eal_args.iter().any(|arg| flags.iter().any(|flag| arg.starts_with(flag)))
-    };
     args.extend(["--no-telemetry", "--log-level=*:warning"].map(String::from));
     if !huge {
         args.extend(["--no-huge", "--no-shconf"].map(String::from));
-        if !user_gives(&["-m", "--socket-mem"]) {
+        if !user_gives(dpdk, &["-m"]) {
             // The buffers lie outside this memory, but the ring of free ones is inside it.
             args.push(format!("-m{}", (EAL_BYTES + 16 * u64::from(buffers)) >> 20));
         }
-    } else if !user_gives(&["--huge-dir", "--legacy-mem"]) {
+    } else if user_gives(dpdk, &["--huge-", "--legacy-mem"]) {
+        args.push(format!("--file-prefix=twolane{}", std::process::id()));
+    } else {
         args.push("--in-memory".into());
     }
     if pci.is_empty() {

@@ -30,6 +30,7 @@ pub(crate) fn run(config: &Config, duration: Option<Nanos>) -> Result<Report<'_>
     let signals = stop_signals().map_err(|error| cannot("handle signals", &error))?;
     let cpus = host::cpus(&config.dpdk)?;
     let mut plans = plan::plan(config)?;
+    let _claims = plan::claim(&plans)?;
     let opened = ports::open(&config.dpdk, &cpus, &mut plans)?;
 
     let mut settings = config.plane.clone();

@@ -1,9 +1,11 @@
 //! Decides how each port will be opened, and what it needs of the pool, before DPDK starts.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 
-use dpdk_bindings::{Interface, Mempool};
-use pipelines::{PortConfig, Rate};
+use dpdk_bindings::{Interface, Mempool, PortOptions};
+use pipelines::{Nanos, PortConfig, Rate};
 
 use super::host;
 use super::worker::{RX_BURST, TX_BURST};
@@ -11,7 +13,8 @@ use crate::Error;
 use crate::config::device::{Device, Driver, argument};
 use crate::config::{Config, Port};
 
-pub(super) const DESCRIPTORS: u16 = 2048;
+/// The most buffers that a driver's ring is taken to hold.
+const RING: u16 = 2048;
 /// Room for an Ethernet header with three VLAN tags.
 const FRAMING: u32 = 26;
 /// What the kernel keeps free ahead of an AF_XDP frame.
@@ -19,6 +22,7 @@ const XDP_HEADROOM: u32 = 256;
 /// An AF_XDP buffer, with all its headers, must fit a page.
 const XDP_MAX_MTU: u32 = 3200;
 
+#[derive(Clone)]
 pub(super) enum Route {
     /// A PCI device or a vdev.
     Dpdk,
@@ -30,6 +34,7 @@ pub(super) enum Route {
     Packet(Interface),
 }
 
+#[derive(Clone)]
 pub(super) struct Plan<'a> {
     pub(super) port: &'a Port,
     pub(super) route: Route,
@@ -43,7 +48,7 @@ impl Plan<'_> {
         matches!(self.port.device, Device::Pci(_))
     }
 
-    fn is_xdp(&self) -> bool {
+    pub(super) fn is_xdp(&self) -> bool {
         matches!(self.route, Route::Xdp { .. })
             || matches!(&self.port.device, Device::Vdev(spec) if spec.starts_with("net_af_xdp"))
     }
@@ -53,10 +58,22 @@ impl Plan<'_> {
         (self.settings.mtu + FRAMING) as u16
     }
 
-    /// Shapes a physical port to its link, unless the config gives a rate.
+    pub(super) fn options(&self) -> PortOptions {
+        let mut options = PortOptions::new(self.settings.mtu as u16, self.max_rx_frame());
+        (options.rx_ring, options.tx_ring, options.is_physical) = (RING, RING, self.is_pci());
+        // What waits in a NIC's ring is out of the AQM's sight, so it gets only what speed needs.
+        if let Some(rate) = self.settings.rate.filter(|_| self.is_pci()) {
+            let frames = rate.bytes_in(Nanos::from_micros(250)) / 1538;
+            options.tx_ring = (frames.clamp(128, RING.into()) as u16).next_power_of_two();
+        }
+        options
+    }
+
+    /// Shapes a physical port to its link, unless the config gives a rate. Our clock and the
+    /// NIC's may each be 100 ppm out, and the faster of the two must not be ours.
     pub(super) fn on_link_speed(&mut self, mbps: Option<u32>) {
         if let Some(mbps) = mbps.filter(|_| self.is_physical && !self.port.sets_rate) {
-            self.settings.rate = Rate::from_bits_per_second(u64::from(mbps) * 1_000_000);
+            self.settings.rate = Rate::from_bits_per_second(u64::from(mbps) * 999_800);
         }
     }
 
@@ -69,7 +86,7 @@ impl Plan<'_> {
             Route::Dpdk => {
                 let size = argument(self.port.device.spec(), "size")
                     .and_then(|size| size.parse::<u16>().ok());
-                frame.max(size.unwrap_or(0).into()).next_multiple_of(1024).max(2048)
+                (frame + 16).max(size.unwrap_or(0).into()).next_multiple_of(1024).max(2048)
             }
             _ => frame,
         }
@@ -83,7 +100,7 @@ impl Plan<'_> {
             Route::Packet(_) => 0,
             _ => 2,
         };
-        self.settings.capacity() + rings * u64::from(DESCRIPTORS) + (RX_BURST + TX_BURST) as u64
+        self.settings.capacity() + rings * u64::from(RING) + (RX_BURST + TX_BURST) as u64
     }
 }
 
@@ -99,6 +116,8 @@ impl PoolSize {
     pub(super) fn of(plans: &[Plan<'_>]) -> Self {
         // The worker has a cache, and so has the thread that starts the ports.
         let buffers = plans.iter().map(Plan::buffers).sum::<u64>() + 2 * u64::from(Mempool::CACHE);
+        // Fitting the pool to AF_XDP costs up to one buffer in each huge page.
+        let buffers = buffers + buffers / 256;
         let len = plans.iter().map(Plan::buffer_len).max().unwrap_or(0).next_multiple_of(64);
         Self {
             buffers: buffers.try_into().unwrap_or(u32::MAX),
@@ -134,12 +153,37 @@ pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
     Ok(plans)
 }
 
+/// Keeps other switches off the kernel interfaces for as long as the result is held.
+/// An abstract socket's name belongs to the network namespace, and goes with the process.
+pub(super) fn claim(plans: &[Plan<'_>]) -> Result<Vec<UnixDatagram>, Error> {
+    let claim = |plan: &Plan<'_>| {
+        let (Route::Xdp { interface, .. } | Route::Packet(interface)) = &plan.route else {
+            return None;
+        };
+        let address =
+            SocketAddr::from_abstract_name(format!("twolane/interface/{}", interface.index));
+        Some(address.and_then(|address| UnixDatagram::bind_addr(&address)).map_err(|error| {
+            let name = &interface.name;
+            plan.port
+                .device_place
+                .failure(format!("cannot claim {name}: {error}; stop the switch that runs on it"))
+        }))
+    };
+    plans.iter().filter_map(claim).collect()
+}
+
 fn xdp_obstacle(interface: &Interface, mtu: u32) -> Option<String> {
     if !dpdk_bindings::xdp_is_permitted() {
         Some("this process may not use AF_XDP; run it as root on a kernel with XDP sockets".into())
     } else if mtu > XDP_MAX_MTU {
         Some(format!(
             "AF_XDP cannot carry an MTU of {mtu}; keep every port's at {XDP_MAX_MTU} or below"
+        ))
+    } else if dpdk_bindings::xdp_program(interface).is_some_and(|name| name != "xsk_def_prog") {
+        // DPDK removes whatever program it finds. That one is only what a killed switch left.
+        Some(format!(
+            "the interface has an XDP program; remove it with `ip link set {} xdp off`",
+            interface.name
         ))
     } else if interface.rx_queues > 1 {
         let (name, queues) = (&interface.name, interface.rx_queues);

@@ -3,10 +3,10 @@
 use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
-use dpdk_bindings::{Device, Eal, Interface, Mempool, Port, RxQueue, TxQueue};
+use dpdk_bindings::{Device, Eal, Interface, Mempool, Port, Promiscuity, RxQueue, TxQueue};
 
 use super::host::{self, Cpus};
-use super::plan::{DESCRIPTORS, Plan, PoolSize, Route};
+use super::plan::{Plan, PoolSize, Route};
 use crate::Error;
 use crate::config::Dpdk;
 
@@ -21,14 +21,30 @@ pub(super) struct Opened {
     /// Each port, with the name of the driver that it got.
     pub(super) ports: Vec<(&'static str, Port)>,
     pub(super) queues: Vec<(RxQueue, TxQueue)>,
+    promiscuity: Vec<Promiscuity>,
 }
 
 pub(super) fn open(dpdk: &Dpdk, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<Opened, Error> {
     let size = PoolSize::of(plans);
-    let huge_pages =
-        !dpdk.eal_args.iter().any(|arg| arg == "--no-huge") && host::has_huge_pages(size.bytes());
+    let wanted = host::wants_huge_pages(dpdk);
+    let huge_pages = wanted != Some(false) && host::has_huge_pages(size.bytes());
     if let Some(plan) = plans.iter().find(|plan| plan.is_pci() && !huge_pages) {
-        return Err(plan.port.device_place.failure(host::huge_page_remedy(size.bytes())));
+        // The links' speeds are not known yet, and the advice must be enough for any.
+        let mut fastest = plans.to_vec();
+        fastest
+            .iter_mut()
+            .filter(|plan| plan.is_pci())
+            .for_each(|plan| plan.on_link_speed(Some(400_000)));
+        return Err(plan
+            .port
+            .device_place
+            .failure(host::huge_page_remedy(PoolSize::of(&fastest).bytes())));
+    }
+    if wanted == Some(true) && !huge_pages {
+        return Err(Error::Runtime(format!(
+            "with these `eal_args`, {}",
+            host::huge_page_remedy(size.bytes())
+        )));
     }
     let pci: Vec<&str> =
         plans.iter().filter(|plan| plan.is_pci()).map(|plan| plan.port.device.spec()).collect();
@@ -49,16 +65,19 @@ pub(super) fn open(dpdk: &Dpdk, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<O
     }
     let size = PoolSize::of(plans);
     let node = devices.iter().flatten().find_map(Device::numa_node).filter(|_| !pci.is_empty());
-    let pool = Mempool::new(eal, size.buffers, size.len, node).map_err(|error| {
-        let needs = if huge_pages {
-            host::huge_page_remedy(size.bytes())
-        } else {
-            format!("it needs {} MB; free some", size.bytes() >> 20)
-        };
-        Error::Runtime(format!("{error}; {needs}, or lower `limit_packets` or `delay_limit`"))
-    })?;
+    let mut pool = make_pool(eal, size, node, huge_pages)?;
+    if plans.iter().any(Plan::is_xdp) {
+        pool.fit_to_xdp();
+    }
 
-    let mut opened = Opened { eal, pool, huge_pages, ports: Vec::new(), queues: Vec::new() };
+    let mut opened = Opened {
+        eal,
+        pool,
+        huge_pages,
+        ports: Vec::new(),
+        queues: Vec::new(),
+        promiscuity: Vec::new(),
+    };
     for (plan, device) in plans.iter().zip(devices) {
         let (driver, (port, rx, tx)) = opened.start(plan, device)?;
         opened.ports.push((driver, port));
@@ -69,6 +88,33 @@ pub(super) fn open(dpdk: &Dpdk, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<O
         await_link(plan, port, give_up);
     }
     Ok(opened)
+}
+
+fn make_pool(
+    eal: Eal,
+    size: PoolSize,
+    node: Option<u16>,
+    huge_pages: bool,
+) -> Result<Mempool, Error> {
+    let short = |cause: String| {
+        let megabytes = size.bytes() >> 20;
+        let needs = if huge_pages {
+            host::huge_page_remedy(size.bytes())
+        } else {
+            format!("it needs {megabytes} MB; free some")
+        };
+        Error::Runtime(format!("{cause}; {needs}, or lower `limit_packets` or `delay_limit`"))
+    };
+    if !huge_pages && size.bytes() > host::free_memory() {
+        return Err(short(format!("there is no memory for {} packet buffers", size.buffers)));
+    }
+    let on = |node: Option<u16>| Mempool::new(eal, size.buffers, size.len, node);
+    let pool = on(node).or_else(|error| {
+        let Some(node) = node else { return Err(error) };
+        tracing::warn!("the NIC's NUMA node, {node}, is short of huge pages; another's are slower");
+        on(None)
+    });
+    pool.map_err(|error| short(error.to_string()))
 }
 
 fn probe(eal: Eal, plan: &Plan<'_>) -> Result<Device, Error> {
@@ -87,11 +133,17 @@ fn await_link(plan: &mut Plan<'_>, port: &Port, give_up: Instant) {
     }
     let packets = plan.settings.queue.limit_packets(plan.settings.rate);
     let delayed = plan.settings.delay_limit();
-    match port.link_speed() {
-        None => {
-            tracing::warn!("port {:?} has no link; check its cable, or set `rate`", plan.port.name)
-        }
-        speed => plan.on_link_speed(speed),
+    let link = port.link_speed();
+    let speed = link.filter(|&mbps| mbps > 0);
+    plan.on_link_speed(speed);
+    if link.is_none() {
+        tracing::warn!("port {:?} has no link; check its cable", plan.port.name);
+    }
+    if speed.is_none() && !plan.port.sets_rate {
+        tracing::warn!(
+            "port {:?} has no known speed, so its queue may form elsewhere; set `rate`",
+            plan.port.name
+        );
     }
     let settings = &mut plan.settings;
     settings.queue.limit_packets = Some(settings.queue.limit_packets(settings.rate).min(packets));
@@ -100,13 +152,14 @@ fn await_link(plan: &mut Plan<'_>, port: &Port, give_up: Instant) {
 
 impl Opened {
     fn start(
-        &self,
+        &mut self,
         plan: &Plan<'_>,
         device: Option<Device>,
     ) -> Result<(&'static str, Started), Error> {
         let fail = |message: String| plan.port.device_place.failure(message);
+        let pool = self.pool;
         let packet = |interface: &Interface| {
-            let started = Port::open_packet_socket(interface, &self.pool, plan.max_rx_frame());
+            let started = Port::open_packet_socket(interface, &pool, plan.max_rx_frame());
             started.map(|started| ("af_packet", started)).map_err(|error| match error.kind() {
                 ErrorKind::PermissionDenied => {
                     fail(format!("{error}; run as root, or with CAP_NET_RAW"))
@@ -116,6 +169,14 @@ impl Opened {
         };
         match &plan.route {
             Route::Packet(interface) => packet(interface),
+            // Behind a slow NIC, DPDK's copying AF_XDP would hold the worker in its transmit call.
+            Route::Xdp { interface, or_packet: true } if plan.is_physical && !self.huge_pages => {
+                tracing::info!(
+                    "{} falls back to AF_PACKET: AF_XDP on a NIC needs huge pages",
+                    interface.name
+                );
+                packet(interface)
+            }
             Route::Xdp { interface, or_packet } => match self.start_xdp(plan, interface) {
                 Ok(started) => Ok(("af_xdp", started)),
                 Err(error) if *or_packet => {
@@ -136,7 +197,7 @@ impl Opened {
     }
 
     fn start_xdp(
-        &self,
+        &mut self,
         plan: &Plan<'_>,
         interface: &Interface,
     ) -> Result<Started, dpdk_bindings::Error> {
@@ -144,7 +205,8 @@ impl Opened {
         let copy = u8::from(!self.huge_pages);
         let spec =
             format!("net_af_xdp{},iface={},force_copy={copy}", interface.index, interface.name);
-        self.start_device(plan, Device::probe(self.eal, &spec)?)
+        self.promiscuity.push(Promiscuity::new(interface)?);
+        Port::start(Device::probe(self.eal, &spec)?, &self.pool, plan.options())
     }
 
     fn start_device(
@@ -152,13 +214,7 @@ impl Opened {
         plan: &Plan<'_>,
         device: Device,
     ) -> Result<Started, dpdk_bindings::Error> {
-        let started = Port::start(
-            device,
-            &self.pool,
-            plan.settings.mtu as u16,
-            plan.max_rx_frame(),
-            DESCRIPTORS,
-        )?;
+        let started = Port::start(device, &self.pool, plan.options())?;
         // Most vdevs have no address filter to turn off.
         if let (Err(error), true) = (started.0.set_promiscuous(), plan.is_physical) {
             tracing::warn!("port {:?} may miss frames: {error}", plan.port.name);

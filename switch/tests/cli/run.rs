@@ -91,3 +91,30 @@ fn wrong_arguments_exit_2_before_anything_starts() {
     dir.run("run c.toml --stats c.toml").fails(2, &["also an input"]);
     dir.run("run c.toml --stats no/such/s.json").fails(2, &["cannot write"]);
 }
+
+#[test]
+fn a_pool_beyond_the_hosts_memory_is_refused_before_it_is_touched() {
+    let port = |n| {
+        format!(
+            "[[port]]\nname = \"p{n}\"\ndevice = \"net_null{n}\"\nmtu = 9000\nqueue.limit_packets = 4000000\n"
+        )
+    };
+    let config = format!(
+        "dpdk.eal_args = [\"--no-huge\", \"-m64\"]\n{}",
+        (0..32).map(port).collect::<String>()
+    );
+    Dir::new(config).run("run c.toml").fails(1, &["no memory", "`limit_packets`"]);
+}
+
+#[test]
+fn statistics_sent_to_standard_output_are_added_to_a_log_and_stand_alone() {
+    let dir = Dir::new(WIRE);
+    dir.write("log", "earlier\n");
+    let log = std::fs::File::options().append(true).open(dir.path("log")).unwrap();
+    let mut twolane = std::process::Command::new(env!("CARGO_BIN_EXE_twolane"));
+    twolane.arg("run").arg(dir.path("c.toml")).args(["--duration=0", "--stats=/dev/stdout"]);
+    assert!(twolane.stdout(log).output().unwrap().status.success());
+    assert_accounted(
+        &serde_json::from_slice(dir.read("log").strip_prefix(b"earlier\n").unwrap()).unwrap(),
+    );
+}

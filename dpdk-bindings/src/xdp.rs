@@ -1,0 +1,80 @@
+//! What the kernel says of XDP, before DPDK's AF_XDP driver is let near an interface.
+
+use std::ffi::c_int;
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+
+use crate::{Interface, socket};
+
+// Numbers of linux/bpf.h and linux/if_link.h.
+const BPF_MAP_CREATE: c_int = 0;
+const BPF_PROG_GET_FD_BY_ID: c_int = 13;
+const BPF_OBJ_GET_INFO_BY_FD: c_int = 15;
+const BPF_MAP_TYPE_XSKMAP: u32 = 17;
+const IFLA_XDP: u16 = 43;
+const IFLA_XDP_PROG_ID: u16 = 4;
+
+/// A BPF command whose attributes hold no pointer, and that returns a descriptor.
+fn bpf_open(command: c_int, mut attributes: [u32; 4]) -> Option<OwnedFd> {
+    let (at, size) = (attributes.as_mut_ptr(), size_of_val(&attributes));
+    // SAFETY: the kernel touches only the `size` bytes at `at`.
+    let fd = unsafe { libc::syscall(libc::SYS_bpf, command, at, size) };
+    // SAFETY: the descriptor is new, so nothing else owns it.
+    (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd as c_int) })
+}
+
+/// Whether this process may create the socket and the BPF map that AF_XDP needs.
+pub fn xdp_is_permitted() -> bool {
+    // The map's type, key size, value size and entries.
+    bpf_open(BPF_MAP_CREATE, [BPF_MAP_TYPE_XSKMAP, 4, 4, 1]).is_some()
+        && socket::open(libc::AF_XDP, libc::SOCK_RAW, "open an AF_XDP socket").is_ok()
+}
+
+/// The name of the XDP program on `interface`, if it has one. It is empty if it cannot be read.
+pub fn xdp_program(interface: &Interface) -> Option<String> {
+    // A netlink header, and then struct ifinfomsg.
+    let mut request = [0; 32];
+    request[..4].copy_from_slice(&32_u32.to_ne_bytes());
+    request[4..6].copy_from_slice(&libc::RTM_GETLINK.to_ne_bytes());
+    request[6..8].copy_from_slice(&(libc::NLM_F_REQUEST as u16).to_ne_bytes());
+    request[20..24].copy_from_slice(&interface.index.to_ne_bytes());
+    let mut netlink =
+        File::from(socket::open(libc::AF_NETLINK, libc::SOCK_RAW, "open netlink").ok()?);
+    netlink.write_all(&request).ok()?;
+    let mut reply = vec![0; 1 << 16];
+    let len = netlink.read(&mut reply).ok()?;
+    let id = attribute(attribute(reply.get(request.len()..len)?, IFLA_XDP)?, IFLA_XDP_PROG_ID)?;
+    Some(program_name(u32::from_ne_bytes(*id.first_chunk()?)).unwrap_or_default())
+}
+
+/// The value of the netlink attribute of this `kind`.
+fn attribute(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
+    loop {
+        let [a, b, c, d] = *attributes.first_chunk()?;
+        let len = usize::from(u16::from_ne_bytes([a, b]));
+        let value = attributes.get(4..len)?;
+        if u16::from_ne_bytes([c, d]) & libc::NLA_TYPE_MASK as u16 == kind {
+            return Some(value);
+        }
+        attributes = attributes.get(len.next_multiple_of(4)..)?;
+    }
+}
+
+fn program_name(id: u32) -> Option<String> {
+    #[repr(C)]
+    struct Request(c_int, u32, u64);
+
+    let program = bpf_open(BPF_PROG_GET_FD_BY_ID, [id, 0, 0, 0])?;
+    // The start of struct bpf_prog_info, which ends with the name.
+    let mut info = [0_u8; 80];
+    let mut request = Request(program.as_raw_fd(), info.len() as u32, info.as_mut_ptr() as u64);
+    // SAFETY: the kernel writes only to `request` and `info`, whose sizes we give it.
+    // The pointers within `info` are null, with lengths of zero.
+    let status = unsafe {
+        libc::syscall(libc::SYS_bpf, BPF_OBJ_GET_INFO_BY_FD, &raw mut request, size_of::<Request>())
+    };
+    (status == 0).then(|| {
+        info[64..].iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte)).collect()
+    })
+}
