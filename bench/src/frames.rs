@@ -39,6 +39,13 @@ pub fn udp(from: SocketAddrV4, to: SocketAddrV4, class: u8, len: u16) -> Vec<u8>
     bytes
 }
 
+/// `frame` with a source MAC address made from `station`.
+pub fn from_station(mut frame: Vec<u8>, station: u32) -> Vec<u8> {
+    let [a, b, c, d] = station.to_be_bytes();
+    EthernetFrame::new_unchecked(&mut frame).set_src_addr(EthernetAddress([2, 1, a, b, c, d]));
+    frame
+}
+
 /// Writes `frames` as pcap, `gap` apart.
 pub fn write_pcap(
     to: impl Write,

@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use crate::{MAX_FRAME, Nanos, QueueConfig, Rate};
+use crate::{MAX_FRAME, Nanos, QueueConfig, Rate, Table};
 
 /// A setting that cannot work, or that is unlikely to be what was meant.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -14,11 +14,17 @@ pub struct ConfigError {
     pub key: &'static str,
     /// What is wrong with it, and what to do.
     pub message: String,
+    /// The index of the rule that the field is in, if it is in one.
+    pub rule: Option<usize>,
 }
 
 impl ConfigError {
     pub(crate) fn new(key: &'static str, message: impl Into<String>) -> Self {
-        Self { key, message: message.into() }
+        Self { key, message: message.into(), rule: None }
+    }
+
+    pub(crate) fn in_rule(self, rule: usize) -> Self {
+        Self { rule: Some(rule), ..self }
     }
 }
 
@@ -35,24 +41,76 @@ pub(crate) fn within<T: PartialOrd + Display>(
     Err(ConfigError::new(key, format!("{value} is out of range; use a value from {low} to {high}")))
 }
 
+/// Where a packet goes if no rule says.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Forwarding {
+    /// Port 0 is joined to port 1, port 2 to port 3, and so on.
+    Wire,
+    /// By MAC learning in each VLAN, and flooding.
+    Bridge,
+}
+
+impl Forwarding {
+    /// Every kind.
+    pub const ALL: &[Self] = &[Self::Wire, Self::Bridge];
+
+    /// Its name in a config.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Wire => "wire",
+            Self::Bridge => "bridge",
+        }
+    }
+}
+
+/// A bridge's table of stations.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BridgeConfig {
+    /// How long an address is kept after its last frame: 300 s.
+    pub ageing: Nanos,
+    /// The slots in the table: 65,536. Once over half are taken, a new address may find none.
+    pub size: u32,
+}
+
+impl Default for BridgeConfig {
+    fn default() -> Self {
+        Self { ageing: Nanos::from_secs(300), size: 1 << 16 }
+    }
+}
+
 /// A whole data plane.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct PlaneConfig {
-    /// The ports, which are known by their place in this list and are joined in pairs.
+    /// The ports, which are known by their place in this list.
     pub ports: Vec<PortConfig>,
+    /// Where a packet goes if no rule says.
+    pub forwarding: Forwarding,
+    /// The bridge's settings, which a wire ignores.
+    pub bridge: BridgeConfig,
+    /// The tables that every received packet passes, in order.
+    pub tables: Vec<Table>,
+    /// The key of all hashes of addresses and flows. A live switch should draw it at random.
+    pub seed: u64,
 }
 
 impl PlaneConfig {
     /// The most ports that a data plane has.
-    pub const MAX_PORTS: usize = 32;
+    pub const MAX_PORTS: usize = 64;
+    /// The most tables.
+    pub const MAX_TABLES: usize = 16;
+    /// The most packets that are on their way to one port's queue, beyond those that it holds.
+    pub const IN_FLIGHT: usize = 2 * crate::tables::BURST;
 
-    /// Joins port 0 to port 1, port 2 to port 3, and so on.
+    /// A wire if there are two ports, or else a bridge, with no tables.
     pub fn new(ports: Vec<PortConfig>) -> Self {
-        Self { ports }
+        let forwarding = if ports.len() > 2 { Forwarding::Bridge } else { Forwarding::Wire };
+        Self { ports, forwarding, bridge: BridgeConfig::default(), tables: Vec::new(), seed: 0 }
     }
 
-    /// Checks every setting.
+    /// Checks every setting, but for those within a table: see [`Table::check`].
     ///
     /// # Errors
     /// The first setting that cannot work.
@@ -62,11 +120,26 @@ impl PlaneConfig {
             let message = format!("a switch has 2 to {} ports, not {count}", Self::MAX_PORTS);
             return Err(ConfigError::new("port", message));
         }
-        if !count.is_multiple_of(2) {
-            let message =
-                format!("a wire joins ports in pairs, and there are {count}; add or remove one");
+        // The odd one out is of use only if a rule sends to it.
+        let mut named =
+            self.tables.iter().flat_map(Table::actions).flat_map(|action| action.ports());
+        if self.forwarding == Forwarding::Wire
+            && !count.is_multiple_of(2)
+            && !named.any(|port| port == count - 1)
+        {
+            let message = format!(
+                "a wire joins ports in pairs, and there are {count}; add one, or use \"bridge\""
+            );
             return Err(ConfigError::new("forwarding", message));
         }
+        if self.tables.len() > Self::MAX_TABLES {
+            return Err(ConfigError::new(
+                "table",
+                format!("there may be {} tables; merge some", Self::MAX_TABLES),
+            ));
+        }
+        within("ageing", self.bridge.ageing, Nanos::from_millis(1)..=Nanos::from_secs(1_000_000))?;
+        within("size", self.bridge.size, 4..=1 << 22)?;
         self.ports.iter().try_for_each(PortConfig::validate)
     }
 }

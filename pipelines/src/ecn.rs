@@ -16,6 +16,19 @@ pub enum Ecn {
 }
 
 impl Ecn {
+    /// Every codepoint, in the order of its bits.
+    pub const ALL: [Self; 4] = [Self::NotEct, Self::Ect1, Self::Ect0, Self::Ce];
+
+    /// Its name in a config.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::NotEct => "not-ect",
+            Self::Ect1 => "ect1",
+            Self::Ect0 => "ect0",
+            Self::Ce => "ce",
+        }
+    }
+
     /// From the two lowest bits of a traffic class.
     #[inline(always)]
     pub const fn from_bits(bits: u8) -> Self {

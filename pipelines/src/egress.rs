@@ -1,16 +1,18 @@
 //! A port's way out: the DualQ, then the shaper, then the delay line.
 
 use crate::delay_line::DelayLine;
-use crate::parse::Outer;
-use crate::queue::{DualQ, Params};
+use crate::hash::Hasher;
+use crate::queue::{CeOrigins, DualQ, Params, Ticket};
 use crate::shaper::Shaper;
 use crate::stats::Meter;
-use crate::{Class, DropReason, Drops, Nanos, Packet, PortConfig, PortStats};
+use crate::{Class, DropReason, Drops, FlowKey, Nanos, Packet, PortConfig, PortStats};
 
 #[derive(Debug)]
 pub(crate) struct Egress<P> {
     params: Params,
     queue: DualQ<P>,
+    ce_origins: Option<CeOrigins>,
+    hasher: Hasher,
     shaper: Shaper,
     line: Option<DelayLine<P>>,
     meters: [Meter; 2],
@@ -22,11 +24,13 @@ pub(crate) struct Egress<P> {
 }
 
 impl<P: Packet> Egress<P> {
-    pub(crate) fn new(port: &PortConfig) -> Self {
+    pub(crate) fn new(port: &PortConfig, hasher: Hasher) -> Self {
         let params = Params::new(port);
         Self {
             queue: DualQ::new(&params),
             params,
+            ce_origins: port.queue.flow_aware_ce.then(CeOrigins::new),
+            hasher,
             shaper: Shaper::new(port),
             line: DelayLine::new(port),
             meters: Default::default(),
@@ -39,19 +43,55 @@ impl<P: Packet> Egress<P> {
     }
 
     #[inline(always)]
-    pub(crate) fn enqueue(&mut self, now: Nanos, burst: impl Iterator<Item = (P, Outer)>) {
+    pub(crate) fn enqueue(&mut self, now: Nanos, burst: impl Iterator<Item = (P, Ticket)>) {
+        let Some(mut origins) = self.ce_origins.take() else { return self.admit(now, burst) };
+        let hasher = self.hasher;
+        let traced = burst.map(|(packet, mut ticket)| {
+            if let Some(flow) = FlowKey::at(packet.bytes(), ticket.outer.offset) {
+                ticket.outer.ecn = origins.observe(now, flow.hash(hasher), ticket.outer.ecn);
+            }
+            (packet, ticket)
+        });
+        self.admit(now, traced);
+        self.ce_origins = Some(origins);
+    }
+
+    /// Empties `list` into the queue.
+    #[inline(never)]
+    pub(crate) fn enqueue_list(&mut self, now: Nanos, list: &mut Vec<(P, Ticket)>) {
+        self.enqueue(now, list.drain(..));
+    }
+
+    /// Tells which queue the packet joined, going by the counters.
+    pub(crate) fn enqueue_one(
+        &mut self,
+        now: Nanos,
+        packet: P,
+        ticket: Ticket,
+    ) -> Result<Class, DropReason> {
+        let admitted = |this: &Self| Class::ALL.map(|class| this.meters[class as usize].admitted);
+        let (before, drops) = (admitted(self), self.drops());
+        self.enqueue_list(now, &mut vec![(packet, ticket)]);
+        match DropReason::ALL.iter().find(|&&reason| self.drops()[reason] > drops[reason]) {
+            Some(&reason) => Err(reason),
+            None => Ok(if admitted(self)[0] > before[0] { Class::L } else { Class::C }),
+        }
+    }
+
+    #[inline(always)]
+    fn admit(&mut self, now: Nanos, burst: impl Iterator<Item = (P, Ticket)>) {
         if self.queue.is_empty() {
             self.shaper.on_wake(now);
         }
         let Self { max_frame, tag_is_free, overhead, .. } = *self;
         let oversize = &mut self.drops[DropReason::Oversize];
-        let sized = burst.filter_map(|(packet, outer)| {
+        let sized = burst.filter_map(|(packet, ticket)| {
             let len = packet.wire_len();
             if len > max_frame && !(tag_is_free && len <= max_frame + 4 && has_dot1q_tag(&packet)) {
                 *oversize += 1;
                 return None;
             }
-            Some((packet, len + overhead, outer))
+            Some((packet, len + overhead, ticket))
         });
         self.queue.enqueue(&self.params, &mut self.meters, now, sized);
     }
@@ -104,17 +144,22 @@ impl<P: Packet> Egress<P> {
         self.line.iter_mut().for_each(DelayLine::clear);
     }
 
-    pub(crate) fn stats(&self) -> PortStats {
+    fn drops(&self) -> Drops {
         let mut drops = self.drops.clone();
         for meter in &self.meters {
             drops[DropReason::Aqm] += meter.ecn_dropped + meter.non_ecn_dropped;
             drops[DropReason::BufferFull] += meter.refused;
         }
+        drops
+    }
+
+    pub(crate) fn stats(&self) -> PortStats {
         PortStats {
             rx_packets: 0,
+            copies: 0,
             tx_packets: self.sent,
             queued: self.queued(),
-            drops,
+            drops: self.drops(),
             l: self.meters[Class::L as usize].snapshot(self.overhead),
             c: self.meters[Class::C as usize].snapshot(self.overhead),
             base_probability: self.queue.base_probability(),

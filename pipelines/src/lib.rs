@@ -1,5 +1,5 @@
-//! An L4S data plane as a library: classification, the DualQ Coupled AQM of RFC 9332,
-//! a shaper and a delay line.
+//! An L4S data plane as a library: a parser, match-action tables, a learning bridge, the DualQ
+//! Coupled AQM of RFC 9332, a shaper and a delay line.
 //!
 //! It does no I/O and reads no clock. You bring the packet buffer (see [`Packet`]) and pass
 //! `now` in, so the same code runs on a poll-mode worker and in virtual time. Once a
@@ -27,22 +27,31 @@
 //! clock reading for each round. It asks for no more packets than its driver will take, so that
 //! the queue forms here, where the AQM sees it.
 
+mod bridge;
 mod config;
 mod delay_line;
 mod ecn;
 mod egress;
+mod hash;
+mod ingress;
 mod packet;
 mod parse;
 mod plane;
 mod queue;
 mod shaper;
 mod stats;
+mod tables;
+mod trace;
 mod units;
 
-pub use config::{ConfigError, PlaneConfig, PortConfig};
+pub use config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig};
 pub use ecn::Ecn;
+pub use ingress::Path;
 pub use packet::{MAX_FRAME, Packet};
+pub use parse::{FlowKey, Fragment, Headers, IpHeader, Transport, Tunnel, VlanTag};
 pub use plane::DataPlane;
 pub use queue::{Aqm, Class, Limit, QueueConfig, Scheduler};
-pub use stats::{DelayHistogram, DropReason, Drops, PortStats, QueueStats};
+pub use stats::{DelayHistogram, DropReason, Drops, PortStats, QueueStats, TableStats};
+pub use tables::{Action, Field, Rule, Table, Value};
+pub use trace::{Output, Trace};
 pub use units::{Nanos, Probability, Rate};

@@ -4,7 +4,10 @@
 pub const MAX_FRAME: u32 = 9_728;
 
 /// An owned Ethernet frame without its FCS. The data plane drops a packet by dropping the value.
-pub trait Packet {
+///
+/// The last three methods serve flooding, mirroring and VLAN actions. Without them, a packet that
+/// needs one is counted as [`NoBuffer`](crate::DropReason::NoBuffer).
+pub trait Packet: Sized {
     /// The frame's bytes, or as many of the first ones as were captured.
     fn bytes(&self) -> &[u8];
 
@@ -16,6 +19,21 @@ pub trait Packet {
     fn wire_len(&self) -> u32 {
         u32::try_from(self.bytes().len()).unwrap_or(u32::MAX)
     }
+
+    /// A copy that shares no bytes with this frame, or `None` if there is no buffer for it.
+    fn duplicate(&self) -> Option<Self> {
+        None
+    }
+
+    /// Adds `count` bytes of any value in front. Returns false if there is no room.
+    fn grow_front(&mut self, _count: usize) -> bool {
+        false
+    }
+
+    /// Removes the first `count` bytes. Returns false if it cannot.
+    fn shrink_front(&mut self, _count: usize) -> bool {
+        false
+    }
 }
 
 impl Packet for Vec<u8> {
@@ -25,5 +43,19 @@ impl Packet for Vec<u8> {
 
     fn bytes_mut(&mut self) -> &mut [u8] {
         self
+    }
+
+    fn duplicate(&self) -> Option<Self> {
+        Some(self.clone())
+    }
+
+    fn grow_front(&mut self, count: usize) -> bool {
+        self.splice(..0, std::iter::repeat_n(0, count));
+        true
+    }
+
+    fn shrink_front(&mut self, count: usize) -> bool {
+        self.drain(..count.min(self.len()));
+        true
     }
 }

@@ -1,17 +1,25 @@
-//! The whole data plane: packets in at one port, and out of another's queue.
+//! The whole data plane: packets in at one port, and out of others' queues.
 
 use crate::egress::Egress;
-use crate::{ConfigError, Nanos, Packet, PlaneConfig, PortStats, parse};
+use crate::hash::Hasher;
+use crate::ingress::Ingress;
+use crate::parse::link::Outer;
+use crate::queue::Ticket;
+use crate::tables::BURST;
+use crate::{ConfigError, Nanos, Packet, PlaneConfig, PortStats, TableStats, Trace};
 
-/// A switch's ports and queues, over packet buffers of type `P`.
+/// A switch's tables, ports and queues, over packet buffers of type `P`.
 ///
 /// Ports are known by their index in [`PlaneConfig::ports`]; a call with any other index does
 /// nothing. `now` never goes backwards from one call to the next. The verdict on each packet
 /// depends on the times of the calls, and not on how packets are grouped into bursts.
 #[derive(Debug)]
 pub struct DataPlane<P> {
+    ingress: Ingress,
     egresses: Vec<Egress<P>>,
-    received: Vec<u64>,
+    /// Both are empty between calls: the burst at the tables, and what it yields for each port.
+    burst: Vec<P>,
+    out: Vec<Vec<(P, Ticket)>>,
 }
 
 impl<P: Packet> DataPlane<P> {
@@ -21,8 +29,13 @@ impl<P: Packet> DataPlane<P> {
     /// The first setting that cannot work.
     pub fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
         config.validate()?;
-        let egresses = config.ports.iter().map(Egress::new).collect();
-        Ok(Self { egresses, received: vec![0; config.ports.len()] })
+        let hasher = Hasher::new(config.seed);
+        Ok(Self {
+            ingress: Ingress::new(config)?,
+            egresses: config.ports.iter().map(|port| Egress::new(port, hasher)).collect(),
+            burst: Vec::with_capacity(BURST),
+            out: config.ports.iter().map(|_| Vec::with_capacity(PlaneConfig::IN_FLIGHT)).collect(),
+        })
     }
 
     /// The number of ports.
@@ -33,19 +46,51 @@ impl<P: Packet> DataPlane<P> {
     /// Takes a burst that `port` received at `now`, and queues or drops each packet.
     #[inline(never)]
     pub fn receive(&mut self, port: usize, now: Nanos, burst: impl IntoIterator<Item = P>) {
-        let (Some(egress), Some(received)) =
-            (self.egresses.get_mut(port ^ 1), self.received.get_mut(port))
-        else {
+        if port >= self.ports() {
             return;
-        };
+        }
+        if !self.ingress.is_plain_wire() {
+            return self.switch(port, now, burst.into_iter());
+        }
         let mut count = 0;
         let parsed = burst.into_iter().map(|packet| {
             count += 1;
-            let outer = parse::outer(packet.bytes());
-            (packet, outer)
+            let outer = Outer::of(&packet);
+            (packet, Ticket { outer, queue: None })
         });
-        egress.enqueue(now, parsed);
-        *received += count;
+        self.egresses[port ^ 1].enqueue(now, parsed);
+        self.ingress.arrivals[port].received += count;
+    }
+
+    #[inline(never)]
+    fn switch(&mut self, port: usize, now: Nanos, mut packets: impl Iterator<Item = P>) {
+        loop {
+            self.burst.extend(packets.by_ref().take(BURST));
+            if self.burst.is_empty() {
+                return;
+            }
+            self.ingress.process(now, port as u8, &mut self.burst, &mut self.out, &mut ());
+            for (egress, list) in self.egresses.iter_mut().zip(&mut self.out) {
+                if !list.is_empty() {
+                    egress.enqueue_list(now, list);
+                }
+            }
+        }
+    }
+
+    /// Receives one packet just as [`receive`](Self::receive) does, and tells what became of it.
+    /// This allocates, so it is not for the packet path.
+    pub fn trace(&mut self, port: usize, now: Nanos, packet: P) -> Trace {
+        let mut trace = Trace::default();
+        if port < self.ports() {
+            self.burst.push(packet);
+            self.ingress.process(now, port as u8, &mut self.burst, &mut self.out, &mut trace);
+        }
+        for output in &mut trace.outputs {
+            let (packet, ticket) = self.out[output.port].remove(0);
+            output.queue = self.egresses[output.port].enqueue_one(now, packet, ticket);
+        }
+        trace
     }
 
     /// Gives `sink` the packets that may leave `port` at `now`, at most `max`, and counts them.
@@ -67,7 +112,21 @@ impl<P: Packet> DataPlane<P> {
 
     /// A copy of each port's totals. This allocates, so it is not for the packet path.
     pub fn stats(&self) -> Vec<PortStats> {
-        let ports = self.egresses.iter().zip(&self.received);
-        ports.map(|(egress, &rx_packets)| PortStats { rx_packets, ..egress.stats() }).collect()
+        let mut ports: Vec<PortStats> = self.egresses.iter().map(Egress::stats).collect();
+        for (port, arrivals) in ports.iter_mut().zip(&self.ingress.arrivals) {
+            (port.rx_packets, port.copies) = (arrivals.received, arrivals.copies);
+            port.drops.add(&arrivals.drops);
+        }
+        ports
+    }
+
+    /// A copy of each table's hit counters.
+    pub fn table_stats(&self) -> Vec<TableStats> {
+        self.ingress.table_stats()
+    }
+
+    /// The number of addresses that a bridge knows at `now`, or `None` for a wire.
+    pub fn stations(&self, now: Nanos) -> Option<u64> {
+        self.ingress.stations(now)
     }
 }

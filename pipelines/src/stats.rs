@@ -1,6 +1,6 @@
 //! Counters and delay histograms (RFC 9332 §2.5.2.2).
 //!
-//! Invariant, summed over all ports: received = sent + queued + dropped.
+//! Invariant, summed over all ports: received + copies = sent + queued + dropped.
 
 use std::ops::{Index, IndexMut};
 
@@ -22,12 +22,30 @@ pub enum DropReason {
     TxError,
     /// It was still queued when the data plane stopped.
     Shutdown,
+    /// A rule dropped it.
+    Rule,
+    /// It had nowhere to go: a bridge knows its destination to be on the port that it came from,
+    /// it is meant for one link only, or its port is on no wire.
+    Filtered,
+    /// It was too short for a bridge to read its addresses.
+    Runt,
+    /// There was no buffer for a copy, or no room in one for a tag.
+    NoBuffer,
 }
 
 impl DropReason {
     /// Every reason.
-    pub const ALL: &[Self] =
-        &[Self::Aqm, Self::BufferFull, Self::Oversize, Self::TxError, Self::Shutdown];
+    pub const ALL: &[Self] = &[
+        Self::Aqm,
+        Self::BufferFull,
+        Self::Oversize,
+        Self::TxError,
+        Self::Shutdown,
+        Self::Rule,
+        Self::Filtered,
+        Self::Runt,
+        Self::NoBuffer,
+    ];
 
     /// The reason's name in statistics.
     pub const fn name(self) -> &'static str {
@@ -37,6 +55,10 @@ impl DropReason {
             Self::Oversize => "oversize",
             Self::TxError => "tx_error",
             Self::Shutdown => "shutdown",
+            Self::Rule => "rule",
+            Self::Filtered => "filtered",
+            Self::Runt => "runt",
+            Self::NoBuffer => "no_buffer",
         }
     }
 }
@@ -49,6 +71,10 @@ impl Drops {
     /// The sum over all reasons.
     pub fn total(&self) -> u64 {
         self.0.iter().sum()
+    }
+
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(own, other)| *own += other);
     }
 }
 
@@ -72,6 +98,8 @@ impl IndexMut<DropReason> for Drops {
 pub struct PortStats {
     /// Packets received on this port.
     pub rx_packets: u64,
+    /// Further copies made of those, by flooding and mirroring.
+    pub copies: u64,
     /// Packets sent from this port.
     pub tx_packets: u64,
     /// Packets that now wait in this port's queue and delay line.
@@ -94,6 +122,16 @@ impl PortStats {
             Class::C => &self.c,
         }
     }
+}
+
+/// One table's totals.
+#[derive(Debug, Default, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct TableStats {
+    /// The packets that each rule matched.
+    pub hits: Vec<u64>,
+    /// The packets that matched none, and got the default action.
+    pub misses: u64,
 }
 
 /// One queue's totals, as RFC 9332 §2.5.2.2 defines them.

@@ -9,7 +9,7 @@ use pipelines::{Aqm, Nanos, PortConfig, Rate};
 
 use crate::config::device::Driver;
 use crate::config::{Config, choose, shaping, units};
-use crate::{Error, check, outputs, replay, run, text};
+use crate::{Error, check, outputs, replay, run, text, trace};
 
 /// A DPDK software switch that brings L4S to any link.
 #[derive(Parser)]
@@ -47,6 +47,17 @@ enum Command {
         /// Write the totals to this file as JSON
         #[arg(long, value_name = "FILE")]
         stats: Option<PathBuf>,
+    },
+    /// Explain each packet of a capture: its fields, the rules that it hits, its port and queue
+    Trace {
+        /// The config file; its devices are ignored
+        config: PathBuf,
+        /// A pcap or pcapng file that arrives at a port
+        #[arg(long = "in", value_name = "PORT=FILE", required = true, num_args = 1..)]
+        ins: Vec<String>,
+        /// Print a line of JSON for each packet
+        #[arg(long)]
+        json: bool,
     },
 }
 
@@ -140,6 +151,7 @@ fn execute(command: Command) -> Result<(), Error> {
                 check::to_text(&config)
             })
         }
+        Command::Trace { config, ins, json } => trace::trace(&config, &ins, json),
         Command::Replay { config, ins, outs, stats } => {
             replay::replay(&config, &ins, &outs, stats.as_deref())
         }

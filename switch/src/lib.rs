@@ -15,6 +15,8 @@ mod replay;
 mod report;
 mod run;
 mod text;
+mod trace;
+mod virtual_switch;
 
 #[doc(hidden)]
 pub use error::Error;

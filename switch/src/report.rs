@@ -1,19 +1,44 @@
 //! The totals of a run or a replay, as JSON and as a table.
 
 use dpdk_bindings::DeviceStats;
-use pipelines::{Class, DelayHistogram, DropReason, Nanos, PortStats, QueueStats};
+use pipelines::{
+    Class, DataPlane, DelayHistogram, DropReason, Nanos, Packet, PortStats, QueueStats, Table,
+    TableStats,
+};
 use serde_json::{Map, Value, json};
 
+use crate::config::Config;
 use crate::text::columns;
 
 /// The version of the JSON format. Keys may be added within a version.
 const FORMAT: u32 = 1;
 
+/// The rules that the summary lists for each table: those with the most hits.
+const RULES_SHOWN: usize = 10;
+
 pub(crate) struct Report<'a> {
-    pub(crate) elapsed: Nanos,
-    pub(crate) names: Vec<&'a str>,
-    pub(crate) ports: Vec<PortStats>,
+    pub(crate) config: &'a Config,
+    pub(crate) totals: Totals,
     pub(crate) live: Option<Live>,
+}
+
+/// All that a data plane counts.
+pub(crate) struct Totals {
+    elapsed: Nanos,
+    pub(crate) ports: Vec<PortStats>,
+    tables: Vec<TableStats>,
+    stations: Option<u64>,
+}
+
+impl Totals {
+    pub(crate) fn of(plane: &DataPlane<impl Packet>, now: Nanos) -> Self {
+        Self {
+            elapsed: now,
+            ports: plane.stats(),
+            tables: plane.table_stats(),
+            stations: plane.stations(now),
+        }
+    }
 }
 
 /// What only a live run has.
@@ -51,6 +76,7 @@ fn queue_json(queue: &QueueStats) -> Value {
 fn port_json(port: &PortStats) -> Value {
     json!({
         "rx_packets": port.rx_packets,
+        "copies": port.copies,
         "tx_packets": port.tx_packets,
         "queued": port.queued,
         "drops": Value::from_iter(DropReason::ALL.iter().map(|&reason| (reason.name(), port.drops[reason]))),
@@ -58,18 +84,35 @@ fn port_json(port: &PortStats) -> Value {
     })
 }
 
+fn rule_hits<'a>(table: &'a Table, stats: &'a TableStats) -> impl Iterator<Item = (&'a str, u64)> {
+    table.rules.iter().map(|rule| rule.name.as_str()).zip(stats.hits.iter().copied())
+}
+
+fn table_json(table: &Table, stats: &TableStats) -> Value {
+    let rules = rule_hits(table, stats).map(|(name, hits)| (name, json!({ "hits": hits })));
+    json!({ "misses": stats.misses, "rules": Value::from_iter(rules) })
+}
+
 fn device_losses(stats: &DeviceStats) -> [(&'static str, u64); 3] {
     [("rx_missed", stats.rx_missed), ("rx_errors", stats.rx_errors), ("tx_errors", stats.tx_errors)]
 }
 
 impl Report<'_> {
+    fn ports(&self) -> impl Iterator<Item = (&str, &PortStats)> {
+        self.config.port_names().into_iter().zip(&self.totals.ports)
+    }
+
+    fn tables(&self) -> impl Iterator<Item = (&Table, &TableStats)> {
+        self.config.plane.tables.iter().zip(&self.totals.tables)
+    }
+
     fn device(&self, port: usize) -> Option<&(&'static str, DeviceStats)> {
         self.live.as_ref()?.devices.get(port)
     }
 
     pub(crate) fn to_json(&self) -> Value {
         let mut ports = Map::new();
-        for (index, (&name, stats)) in self.names.iter().zip(&self.ports).enumerate() {
+        for (index, (name, stats)) in self.ports().enumerate() {
             let mut port = port_json(stats);
             if let Some((driver, losses)) = self.device(index) {
                 port["driver"] = json!(driver);
@@ -77,8 +120,12 @@ impl Report<'_> {
             }
             ports.insert(name.to_owned(), port);
         }
-        let mut report =
-            json!({ "format": FORMAT, "elapsed_s": self.elapsed.as_secs_f64(), "ports": ports });
+        let mut report = json!({ "format": FORMAT, "elapsed_s": self.totals.elapsed.as_secs_f64(), "ports": ports });
+        report["tables"] =
+            self.tables().map(|(table, stats)| (&table.name, table_json(table, stats))).collect();
+        if let Some(stations) = self.totals.stations {
+            report["bridge"] = json!({ "stations": stations });
+        }
         if let Some(live) = &self.live {
             report["pool"] = json!({ "size": live.pool_size, "free": live.pool_free });
         }
@@ -89,8 +136,8 @@ impl Report<'_> {
         let header = |titles: &str| vec![titles.split(',').map(String::from).collect::<Vec<_>>()];
         let mut ports = header("port,received,sent,dropped");
         let mut queues = header("port,queue,forwarded,marked,dropped,mean ms,p99 ms,max ms");
-        let mut notes = Vec::new();
-        for (index, (&name, port)) in self.names.iter().zip(&self.ports).enumerate() {
+        let mut notes = header("port,loss,packets");
+        for (index, (name, port)) in self.ports().enumerate() {
             let counts = [port.rx_packets, port.tx_packets, port.drops.total()];
             ports.push(
                 [name.to_owned()]
@@ -119,10 +166,19 @@ impl Report<'_> {
                 queues.push(row);
             }
         }
-        let mut text = format!("{}\n{}", columns(&ports, 1), columns(&queues, 2));
-        if !notes.is_empty() {
-            text += &format!("\n{}", columns(&[header("port,loss,packets"), notes].concat(), 2));
+        let mut rules = header("table,rule,hits");
+        for (table, stats) in self.tables() {
+            let mut hits: Vec<(&str, u64)> = rule_hits(table, stats).collect();
+            hits.sort_by_key(|&(_, hits)| std::cmp::Reverse(hits));
+            let rows = hits.into_iter().take(RULES_SHOWN).chain([("(no rule)", stats.misses)]);
+            rules.extend(
+                rows.map(|(rule, hits)| {
+                    vec![table.name.clone(), rule.to_owned(), hits.to_string()]
+                }),
+            );
         }
-        text
+        let sections = [(ports, 1), (queues, 2), (rules, 2), (notes, 2)];
+        let filled = sections.iter().filter(|(rows, _)| rows.len() > 1);
+        filled.map(|(rows, labels)| columns(rows, *labels)).collect::<Vec<_>>().join("\n")
     }
 }

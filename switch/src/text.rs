@@ -104,10 +104,15 @@ pub fn columns(rows: &[Vec<String>], labels: usize) -> String {
     table
 }
 
-/// Writes a result to standard output. A reader that has gone away is no failure.
+/// Writes a result to standard output.
 pub(crate) fn print(text: &str) -> Result<(), Error> {
     let mut stdout = io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+    printed(stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()))
+}
+
+/// The outcome of a write to standard output. A reader that has gone away is no failure.
+pub(crate) fn printed(result: io::Result<()>) -> Result<(), Error> {
+    match result {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
             Err(Error::Runtime(format!("cannot write to standard output: {error}")))
         }

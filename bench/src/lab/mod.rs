@@ -43,7 +43,19 @@ impl Lab {
         Ok(())
     }
 
-    /// Host `n`'s address, from the range for documentation.
+    /// Hosts start without IPv6, whose announcements would add to every count of frames.
+    pub fn add_ipv6(&self) -> Result<()> {
+        for (n, host) in self.hosts.iter().enumerate() {
+            host.run(&format!("ip address add {}/64 dev eth0 nodad", Self::ipv6(n)))?;
+        }
+        Ok(())
+    }
+
+    /// Host `n`'s addresses are from the ranges for documentation.
+    pub fn ipv6(n: usize) -> String {
+        format!("2001:db8::{:x}", n + 1)
+    }
+
     pub fn ipv4(n: usize) -> String {
         format!("192.0.2.{}", n + 1)
     }

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 
+use super::rules;
 use crate::frames;
 
 pub(super) struct Case {
@@ -10,9 +11,14 @@ pub(super) struct Case {
     pub(super) config: Option<fn() -> String>,
 }
 
-/// The first is the one that all are compared with.
-pub(super) const CASES: &[Case] =
-    &[Case { name: "testpmd", config: None }, Case { name: "twolane", config: Some(String::new) }];
+/// All are compared with the first two.
+pub(super) const CASES: &[Case] = &[
+    Case { name: "testpmd", config: None },
+    Case { name: "twolane", config: Some(String::new) },
+    Case { name: "1 rule", config: Some(|| rules::table(1)) },
+    Case { name: "1,000 rules", config: Some(|| rules::table(1_000)) },
+    Case { name: "10,000 rules", config: Some(|| rules::table(10_000)) },
+];
 
 /// One 64-byte frame for each of 512 UDP flows. Each ECN codepoint has a quarter of them,
 /// shuffled, so half go to L in no simple pattern.
@@ -30,7 +36,7 @@ pub(super) fn traffic() -> Vec<Vec<u8>> {
 }
 
 /// A fixed, random-looking function.
-fn scramble(value: u64) -> u64 {
+pub(super) fn scramble(value: u64) -> u64 {
     let mixed = (value + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     (mixed ^ mixed >> 31).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }

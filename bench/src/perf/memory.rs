@@ -27,8 +27,10 @@ pub(super) fn measure() -> Result<Vec<Figure>> {
     let figure = |key, label, megabytes| Figure { key, label, megabytes };
     Ok(vec![
         figure("run", "run, two 1gbit ports with full queues", run(TWO_GIGABIT_PORTS)?),
-        figure("replay_short", "replay, 200 thousand packets", replay(200_000)?),
-        figure("replay_long", "replay, 4 million packets", replay(4_000_000)?),
+        figure("replay_short", "replay, 200 thousand packets", replay("wire", 200_000)?),
+        figure("replay_long", "replay, 4 million packets", replay("wire", 4_000_000)?),
+        figure("bridge_short", "bridge, 200 thousand source MACs", replay("bridge", 200_000)?),
+        figure("bridge_long", "bridge, 4 million source MACs", replay("bridge", 4_000_000)?),
     ])
 }
 
@@ -40,9 +42,10 @@ fn run(config: &str) -> Result<f64> {
 }
 
 /// The capture comes through a pipe, so the program is still there to be measured at its end.
-fn replay(packets: usize) -> Result<f64> {
+/// Each packet has a source address of its own.
+fn replay(forwarding: &str, packets: u32) -> Result<f64> {
     let config = tempfile::NamedTempFile::new()?;
-    std::fs::write(&config, TWO_GIGABIT_PORTS)?;
+    std::fs::write(&config, format!("forwarding = {forwarding:?}{TWO_GIGABIT_PORTS}"))?;
     let args = [
         "replay",
         &config.path().to_string_lossy(),
@@ -53,11 +56,9 @@ fn replay(packets: usize) -> Result<f64> {
     ];
     let mut replay = Process::start(&[], "twolane", &args)?;
     let mut pipe = replay.take_stdin()?;
-    frames::write_pcap(
-        &mut pipe,
-        Duration::from_micros(1),
-        cases::traffic().iter().cycle().take(packets),
-    )?;
+    let traffic = (0..packets).zip(cases::traffic().into_iter().cycle());
+    let traffic = traffic.map(|(station, frame)| frames::from_station(frame, station));
+    frames::write_pcap(&mut pipe, Duration::from_micros(1), traffic)?;
     let peak = replay.peak_memory();
     drop(pipe);
     replay.finish(PATIENCE).and(peak)

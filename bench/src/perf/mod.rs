@@ -6,6 +6,7 @@
 mod cases;
 mod memory;
 mod rig;
+mod rules;
 
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,9 @@ pub(crate) struct Options {
     /// The number of rounds
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..=1000))]
     rounds: u16,
+    /// Run only the first two cases and those whose name contains this
+    #[arg(long, value_name = "TEXT")]
+    only: Option<String>,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -41,7 +45,15 @@ impl Series {
 
 pub(crate) fn run(options: &Options) -> Result<String> {
     let rig = Rig::new(Duration::from_secs(options.seconds))?;
-    let mut series: Vec<Series> = CASES.iter().map(|case| Series(case, Vec::new())).collect();
+    let is_wanted = |&(index, case): &(usize, &Case)| {
+        index < 2 || case.name.contains(options.only.as_deref().unwrap_or(""))
+    };
+    let mut series: Vec<Series> = CASES
+        .iter()
+        .enumerate()
+        .filter(is_wanted)
+        .map(|(_, case)| Series(case, Vec::new()))
+        .collect();
     let progress = Progress::new(series.len() * usize::from(options.rounds) + 1);
     let (start, first_cycle) = (Instant::now(), dpdk_bindings::tsc());
     for round in 1..=options.rounds {
@@ -52,25 +64,30 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     }
     let hertz =
         dpdk_bindings::tsc().wrapping_sub(first_cycle) as f64 / start.elapsed().as_secs_f64();
-    progress.step("Measuring memory".into());
-    let memory = memory::measure()?;
+    progress.step("Measuring memory and load time".into());
+    let (memory, load_seconds) = (memory::measure()?, rules::load_seconds(10_000)?);
 
-    let mut rows = vec![["case", "Mpps", "cycles/packet", "vs testpmd"].map(String::from).to_vec()];
+    let mut rows = vec![
+        ["case", "Mpps", "cycles/packet", "vs testpmd", "vs twolane"].map(String::from).to_vec(),
+    ];
     let mut cases = Vec::new();
     for own in &series {
-        let (rate, ratio) = (median(own.1.iter().copied()), own.ratio_to(&series[0]));
+        let (rate, ratios) =
+            (median(own.1.iter().copied()), [0, 1].map(|base| own.ratio_to(&series[base])));
         let (name, mpps, cycles) = (own.0.name, rate / 1e6, hertz / rate);
-        rows.push(vec![
-            name.into(),
-            format!("{mpps:.1}"),
-            format!("{cycles:.0}"),
-            format!("{ratio:.2}"),
-        ]);
-        cases.push(json!({ "name": name, "mpps": mpps, "cycles_per_packet": cycles, "ratio_to_testpmd": ratio }));
+        let cells = [name.into(), format!("{mpps:.1}"), format!("{cycles:.0}")];
+        rows.push(cells.into_iter().chain(ratios.map(|ratio| format!("{ratio:.2}"))).collect());
+        cases.push(json!({
+            "name": name, "mpps": mpps, "cycles_per_packet": cycles,
+            "ratio_to_testpmd": ratios[0], "ratio_to_twolane": ratios[1],
+        }));
     }
     if options.json {
-        let memory = Value::from_iter(memory.iter().map(|figure| (figure.key, figure.megabytes)));
-        let report = json!({ "dpdk": dpdk_bindings::version(), "tsc_hz": hertz, "cases": cases, "memory_mb": memory });
+        let report = json!({
+            "dpdk": dpdk_bindings::version(), "tsc_hz": hertz, "cases": cases,
+            "memory_mb": Value::from_iter(memory.iter().map(|figure| (figure.key, figure.megabytes))),
+            "load_10000_rules_s": load_seconds,
+        });
         return Ok(format!("{report:#}\n"));
     }
     let mut memory_rows = vec![vec!["peak resident memory".to_owned(), "MB".to_owned()]];
@@ -78,7 +95,8 @@ pub(crate) fn run(options: &Options) -> Result<String> {
         memory.iter().map(|figure| vec![figure.label.into(), format!("{:.1}", figure.megabytes)]),
     );
     Ok(format!(
-        "One core at {:.2} GHz, {}, net_pcap to net_null (no NIC), 64-byte frames.\n\n{}\n{}",
+        "One core at {:.2} GHz, {}, net_pcap to net_null (no NIC), 64-byte frames.\n\n{}\n{}\n\
+         10,000 rules load in {load_seconds:.2} s.\n",
         hertz / 1e9,
         dpdk_bindings::version(),
         twolane::columns(&rows, 1),

@@ -115,3 +115,43 @@ fn a_second_switch_is_refused_and_a_killed_one_can_be_replaced() {
         assert!(!lab.switch.run("ip -details link").unwrap().contains("promiscuity 1"));
     });
 }
+
+#[test]
+fn vlan_tags_come_out_the_same_or_the_switch_says_at_start_that_they_may_not() {
+    let tagged = |tags: &[u8], len| [&frame(0, len)[..12], tags, &frame(0, len)[12..]].concat();
+    let frames = [
+        tagged(&[0x88, 0xa8, 0xa0, 100, 0x81, 0, 0, 200], 100),
+        tagged(&[0x81, 0, 0x30, 5], 1514),
+        tagged(&[0x81, 0, 0, 0], 60),
+    ];
+    let all = [&frames[..], &[frame(0, 99)]].concat();
+    on_each_driver(2, |lab, driver| {
+        // A kernel bridge hands `eth0` the outer tag apart from the frame, as a VLAN interface does.
+        for command in [
+            "add br0 type bridge mcast_snooping 0",
+            "add in0 type veth peer name in1",
+            "set eth0 master br0",
+            "set in1 master br0",
+        ] {
+            lab.hosts[0].run(&format!("ip link {command}")).unwrap();
+        }
+        for interface in ["br0", "in0", "in1"] {
+            lab.hosts[0].run(&format!("ip link set {interface} addrgenmode none")).unwrap();
+            lab.hosts[0].run(&format!("ip link set {interface} up")).unwrap();
+        }
+        let switch = wire(lab, driver, "");
+        let cross = |interface| {
+            let capture = Capture::start(&lab.hosts[1]);
+            inject(&lab.hosts[0], interface, GAP, &all);
+            capture.until(&frame(0, 99))
+        };
+        assert_eq!(cross("eth0"), frames);
+        let is_announced = switch.process.stderr().contains("txvlan off");
+        assert_eq!(
+            (is_announced, cross("in0") == frames),
+            (driver == "af_xdp", driver != "af_xdp")
+        );
+        lab.hosts[0].run("ethtool -K eth0 txvlan off tx-vlan-stag-hw-insert off").unwrap();
+        assert_eq!(cross("in0"), frames);
+    });
+}

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod bridge;
 mod frames;
 mod support;
 mod traffic;

@@ -90,6 +90,8 @@ pub struct QueueConfig {
     pub ramp_range: Nanos,
     /// The fraction of the bytes that WRR gives Classic while both queues hold packets: 0.1.
     pub classic_share: f64,
+    /// Whether CE stays in C if all the ECT packets of its flow have been ECT(0) (RFC 9331 §5.3).
+    pub flow_aware_ce: bool,
 }
 
 impl Default for QueueConfig {
@@ -109,6 +111,7 @@ impl Default for QueueConfig {
             ramp_min: Nanos::from_micros(800),
             ramp_range: Nanos::from_micros(400),
             classic_share: 0.1,
+            flow_aware_ce: false,
         }
     }
 }

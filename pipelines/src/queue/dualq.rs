@@ -5,10 +5,18 @@ use super::coupling::{Judge, Response, Signal, Verdict};
 use super::lanes::{Entry, Lanes};
 use super::pi2::Pi2;
 use super::scheduler::Wrr;
-use crate::parse::Outer;
+use crate::parse::link::Outer;
 use crate::shaper::Grant;
 use crate::stats::Meter;
 use crate::{Aqm, Class, Nanos, Packet, Probability, ecn};
+
+/// What the ingress knows of a packet.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Ticket {
+    pub(crate) outer: Outer,
+    /// The queue that a rule chose.
+    pub(crate) queue: Option<Class>,
+}
 
 #[derive(Debug)]
 pub(crate) struct DualQ<P> {
@@ -69,19 +77,19 @@ impl<P: Packet> DualQ<P> {
         params: &Params,
         meters: &mut [Meter; 2],
         now: Nanos,
-        burst: impl Iterator<Item = (P, u32, Outer)>,
+        burst: impl Iterator<Item = (P, u32, Ticket)>,
     ) {
         self.advance(params, now);
         let before = Class::ALL.map(|class| self.lanes.len(class));
-        for (packet, size, outer) in burst {
-            let (class, response) = params.treatments[outer.ecn as usize];
+        for (packet, size, ticket) in burst {
+            let (class, response) = params.treatment(ticket);
             if self.lanes.total_bytes() > params.full_bytes || self.len() >= params.limit_packets {
                 meters[class as usize].refused += 1;
                 continue;
             }
             let had_company = self.lanes.len(Class::L) > 0;
             let entry =
-                Entry { arrival: now, size, ip_offset: outer.offset, response, had_company };
+                Entry { arrival: now, size, ip_offset: ticket.outer.offset, response, had_company };
             self.lanes.push(class, entry, packet);
         }
         for class in Class::ALL {

@@ -34,7 +34,7 @@ fn the_coupling_factor_scales_l4s_marking() {
 
 #[test]
 fn unresponsive_traffic_of_any_codepoint_is_held_at_the_target_by_drop() {
-    for ecn in ALL_ECN {
+    for ecn in Ecn::ALL {
         let mut link = Link::new(shaped(100 * MBIT));
         let result = measure(&mut link, &[flow(ecn, 150 * MBIT)], secs(5), secs(12)).remove(0);
         assert_near("delay", result.mean_ms(), 15.0, 0.02);

@@ -3,7 +3,6 @@
 use pipelines::{DataPlane, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate};
 
 pub const MBIT: u64 = 1_000_000;
-pub const ALL_ECN: [Ecn; 4] = [Ecn::NotEct, Ecn::Ect1, Ecn::Ect0, Ecn::Ce];
 
 pub fn ms(millis: u64) -> Nanos {
     Nanos::from_millis(millis)

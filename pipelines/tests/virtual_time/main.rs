@@ -3,11 +3,16 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod accounting;
+mod bridge;
 mod dualpi2;
 mod float_model;
+mod frames;
 mod harness;
 mod marking;
+mod parser;
 mod shaping;
+mod steering;
+mod tables;
 
 /// Property tests are seeded, so that a failure repeats.
 fn seeded(cases: u32) -> proptest::test_runner::Config {

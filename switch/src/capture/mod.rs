@@ -5,7 +5,7 @@ mod writer;
 
 use pipelines::Packet;
 
-pub(crate) use self::reader::Merged;
+pub(crate) use self::reader::{Arrival, Merged};
 pub(crate) use self::writer::Writer;
 
 /// A frame from a capture, which a snap length may have cut short.
@@ -27,5 +27,17 @@ impl Packet for Captured {
 
     fn wire_len(&self) -> u32 {
         self.bytes.wire_len().saturating_add(self.missing)
+    }
+
+    fn duplicate(&self) -> Option<Self> {
+        Some(self.clone())
+    }
+
+    fn grow_front(&mut self, count: usize) -> bool {
+        self.bytes.grow_front(count)
+    }
+
+    fn shrink_front(&mut self, count: usize) -> bool {
+        self.bytes.shrink_front(count)
     }
 }

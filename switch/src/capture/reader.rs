@@ -158,6 +158,8 @@ impl Input {
 
 /// A frame, and when and where it arrives.
 pub(crate) struct Arrival {
+    /// Its number in its file, from 1.
+    pub(crate) number: u64,
     pub(crate) time: Nanos,
     pub(crate) port: usize,
     pub(crate) frame: Captured,
@@ -201,6 +203,11 @@ impl Merged {
             return Ok(None);
         };
         self.spent = Some(index);
-        Ok(input.ahead.take().map(|frame| Arrival { time: input.time, port: input.port, frame }))
+        Ok(input.ahead.take().map(|frame| Arrival {
+            number: input.number,
+            time: input.time,
+            port: input.port,
+            frame,
+        }))
     }
 }

@@ -191,6 +191,14 @@ impl<'a> Value<'a> {
         Ok(Table { own: self.clone(), entries })
     }
 
+    /// The value under this table's first key that contains `part`, known or not.
+    pub(super) fn key_with(&self, part: &str) -> Option<Self> {
+        let mut entries = self.value.get_ref().as_table()?.iter();
+        let (key, value) =
+            entries.find(|(key, _)| key.get_ref().to_ascii_lowercase().contains(part))?;
+        Some(Self { source: self.source, key: self.child_key(key.get_ref()), value })
+    }
+
     /// The items of a list. A single value reads as a list of one.
     pub(super) fn list(&self) -> Vec<Self> {
         match self.value.get_ref().as_array() {

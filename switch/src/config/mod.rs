@@ -4,11 +4,13 @@ pub(crate) mod device;
 mod document;
 mod port;
 mod queue;
+mod tables;
 pub mod units;
+pub(crate) mod values;
 
 use std::path::Path;
 
-use pipelines::{PlaneConfig, PortConfig};
+use pipelines::{Forwarding, PlaneConfig, PortConfig};
 
 use self::device::{Device, Driver};
 pub(crate) use self::document::Place;
@@ -17,6 +19,8 @@ use self::document::{Source, Table, Value};
 pub(crate) use self::port::{Port, shaping};
 use crate::Error;
 use crate::text::{self, suggest};
+
+const WARNINGS_SHOWN: usize = 50;
 
 /// A whole config.
 #[derive(Debug, Clone)]
@@ -41,7 +45,10 @@ impl Config {
     /// Reads a config file, and logs its warnings.
     pub(crate) fn load(path: &Path) -> Result<Self, Error> {
         let config = Self::from_bytes(&path.display().to_string(), &text::read(path)?)?;
-        config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        config.warnings.iter().take(WARNINGS_SHOWN).for_each(|warning| tracing::warn!("{warning}"));
+        if let Some(more @ 1..) = config.warnings.len().checked_sub(WARNINGS_SHOWN) {
+            tracing::warn!("there are {more} more warnings; `twolane check --json` lists them all");
+        }
         Ok(config)
     }
 
@@ -53,7 +60,8 @@ impl Config {
         let text = text::decode(bytes).map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
         let source = Source::new(name, &text);
         let document = source.parse()?;
-        let root = source.root(&document).table(&["forwarding", "dpdk", "port"])?;
+        let root =
+            source.root(&document).table(&["forwarding", "bridge", "dpdk", "port", "table"])?;
 
         let (mut ports, mut settings, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
         // One port too many is enough for the data plane to refuse them.
@@ -64,9 +72,33 @@ impl Config {
             ports.push(port);
             settings.push(config);
         }
-        root.read("forwarding", |value| value.choice(&["wire"], |name| name))?;
-        let plane = PlaneConfig::new(settings);
-        plane.validate().map_err(|error| Error::Input(root.locate(&error)))?;
+        let mut plane = PlaneConfig::new(settings);
+        root.set(&mut plane.forwarding, "forwarding", |value| {
+            value.choice(Forwarding::ALL, Forwarding::name)
+        })?;
+        let bridge = root.read("bridge", |value| value.table(&["ageing", "size"]))?;
+        if let Some(bridge) = &bridge {
+            bridge.set(&mut plane.bridge.ageing, "ageing", Value::time)?;
+            bridge.set(&mut plane.bridge.size, "size", Value::count)?;
+            if plane.forwarding != Forwarding::Bridge {
+                warnings.push(
+                    root.place("bridge").say("a wire ignores it; set `forwarding = \"bridge\"`"),
+                );
+            }
+        }
+
+        let names: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
+        let mut reader = tables::Reader { ports: &names, warnings: &mut warnings };
+        for value in
+            root.get("table").map(Value::list).iter().flatten().take(PlaneConfig::MAX_TABLES + 1)
+        {
+            let table = reader.table(value, &plane.tables)?;
+            plane.tables.push(table);
+        }
+        plane.validate().map_err(|error| {
+            let home = bridge.as_ref().filter(|bridge| bridge.get(error.key).is_some());
+            Error::Input(home.unwrap_or(&root).locate(&error))
+        })?;
 
         let dpdk = root.read("dpdk", |value| {
             read_dpdk(&value.table(&["cores", "eal_args", "busy_poll"])?)

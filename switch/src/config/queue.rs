@@ -21,6 +21,7 @@ pub(super) const KEYS: &[&str] = &[
     "ramp_min",
     "ramp_range",
     "classic_share",
+    "flow_aware_ce",
 ];
 
 pub(super) fn read(table: &Table<'_>) -> Result<QueueConfig, Error> {
@@ -41,6 +42,7 @@ pub(super) fn read(table: &Table<'_>) -> Result<QueueConfig, Error> {
     table.set(&mut queue.ramp_min, "ramp_min", Value::time)?;
     table.set(&mut queue.ramp_range, "ramp_range", Value::time)?;
     table.set(&mut queue.classic_share, "classic_share", Value::fraction)?;
+    table.set(&mut queue.flow_aware_ce, "flow_aware_ce", Value::boolean)?;
     Ok(queue)
 }
 

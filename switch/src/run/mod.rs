@@ -7,6 +7,7 @@ mod plan;
 mod ports;
 mod worker;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind, Read};
 use std::num::NonZeroU64;
 use std::os::unix::net::UnixStream;
@@ -15,7 +16,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use dpdk_bindings::{Eal, Lcore};
-use pipelines::{DataPlane, DropReason, Nanos, PortStats};
+use pipelines::{DataPlane, DropReason, Nanos};
 use rustix::thread::{CpuSet, sched_setaffinity, set_current_timer_slack};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
@@ -23,7 +24,7 @@ use self::plan::Plan;
 use self::worker::{Stop, Worker};
 use crate::Error;
 use crate::config::Config;
-use crate::report::{Live, Report};
+use crate::report::{Live, Report, Totals};
 
 pub(crate) fn run(config: &Config, duration: Option<Nanos>) -> Result<Report<'_>, Error> {
     // From here on a signal waits its turn, so that no device is left half set up.
@@ -34,6 +35,7 @@ pub(crate) fn run(config: &Config, duration: Option<Nanos>) -> Result<Report<'_>
     let opened = ports::open(&config.dpdk, &cpus, &mut plans)?;
 
     let mut settings = config.plane.clone();
+    settings.seed = RandomState::new().hash_one(());
     for ((plan, (driver, _)), settings) in plans.iter().zip(&opened.ports).zip(&mut settings.ports)
     {
         plan.settings
@@ -45,7 +47,7 @@ pub(crate) fn run(config: &Config, duration: Option<Nanos>) -> Result<Report<'_>
     let plane = DataPlane::new(&settings).map_err(|error| Error::Input(error.to_string()))?;
     let worker = Worker::new(plane, opened.queues);
     let busy_poll = config.dpdk.busy_poll.unwrap_or(plans.iter().any(|plan| plan.is_physical));
-    let (elapsed, ports) = forward(worker, opened.eal, cpus.worker, busy_poll, || {
+    let totals = forward(worker, opened.eal, cpus.worker, busy_poll, || {
         tracing::info!(
             "ready: one {} worker on CPU {}, {} buffers {} huge pages, {}",
             if busy_poll { "busy-polling" } else { "adaptive" },
@@ -57,7 +59,7 @@ pub(crate) fn run(config: &Config, duration: Option<Nanos>) -> Result<Report<'_>
         await_stop(&signals, duration);
     })?;
 
-    if ports.iter().any(|port| port.drops[DropReason::Oversize] > 0) {
+    if totals.ports.iter().any(|port| port.drops[DropReason::Oversize] > 0) {
         tracing::warn!(
             "some frames were too long for a port: raise its MTU, or turn off offloads that merge \
              packets with `ethtool -K IFACE tx off gro off lro off` on it and on a veth's peer"
@@ -66,7 +68,7 @@ pub(crate) fn run(config: &Config, duration: Option<Nanos>) -> Result<Report<'_>
     // This closes the ports, whose drivers give their buffers back.
     let devices = opened.ports.into_iter().map(|(driver, port)| (driver, port.stats())).collect();
     let live = Live { devices, pool_size: opened.pool.size(), pool_free: opened.pool.available() };
-    Ok(Report { elapsed, names: config.port_names(), ports, live: Some(live) })
+    Ok(Report { config, totals, live: Some(live) })
 }
 
 fn cannot(action: &str, error: &dyn std::error::Error) -> Error {
@@ -84,6 +86,13 @@ fn log_port(plan: &Plan<'_>, driver: &str) {
         settings.queue.aqm.name(),
         settings.delay,
     );
+    if driver == "af_xdp" {
+        tracing::warn!(
+            "port {:?}: AF_XDP loses VLAN tags that are offloaded, as a VLAN interface's on a veth's peer are; \
+             for tagged traffic use the driver af_packet, or `ethtool -K IFACE txvlan off tx-vlan-stag-hw-insert off` on the peer (on a NIC, `rxvlan off`)",
+            plan.port.name
+        );
+    }
 }
 
 /// Runs `worker` on `cpu` for as long as `meanwhile` takes.
@@ -93,7 +102,7 @@ fn forward(
     cpu: usize,
     busy_poll: bool,
     meanwhile: impl FnOnce(),
-) -> Result<(Nanos, Vec<PortStats>), Error> {
+) -> Result<Totals, Error> {
     let stop = &Stop::new().map_err(|error| cannot("start the worker", &error))?;
     let (started, has_started) = mpsc::channel();
     thread::scope(|scope| {

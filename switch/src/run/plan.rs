@@ -5,7 +5,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 
 use dpdk_bindings::{Interface, Mempool, PortOptions};
-use pipelines::{Nanos, PortConfig, Rate};
+use pipelines::{Nanos, PlaneConfig, PortConfig, Rate};
 
 use super::host;
 use super::worker::{RX_BURST, TX_BURST};
@@ -100,7 +100,9 @@ impl Plan<'_> {
             Route::Packet(_) => 0,
             _ => 2,
         };
-        self.settings.capacity() + rings * u64::from(RING) + (RX_BURST + TX_BURST) as u64
+        self.settings.capacity()
+            + rings * u64::from(RING)
+            + (RX_BURST + PlaneConfig::IN_FLIGHT + TX_BURST) as u64
     }
 }
 

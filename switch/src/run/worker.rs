@@ -8,11 +8,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use dpdk_bindings::{Mbuf, RxQueue, TxQueue};
-use pipelines::{DataPlane, DropReason, Nanos, Packet, PortStats};
+use pipelines::{DataPlane, DropReason, Nanos, Packet};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::idle;
 use super::outlet::Outlet;
+use crate::report::Totals;
 
 pub(super) const RX_BURST: usize = 32;
 /// More than `RX_BURST`, so that a backlog can drain while full bursts keep coming.
@@ -32,6 +33,19 @@ impl Packet for Frame {
     #[inline(always)]
     fn bytes_mut(&mut self) -> &mut [u8] {
         self.0.data_mut()
+    }
+
+    fn duplicate(&self) -> Option<Self> {
+        self.0.try_clone().map(Self)
+    }
+
+    fn grow_front(&mut self, count: usize) -> bool {
+        self.0.grow_front(count)
+    }
+
+    fn shrink_front(&mut self, count: usize) -> bool {
+        self.0.shrink_front(count);
+        true
     }
 }
 
@@ -86,12 +100,13 @@ impl Worker {
         }
     }
 
-    /// Forwards until told to stop. Returns how long that was, and the totals.
-    pub(super) fn run(mut self, stop: &Stop, busy_poll: bool) -> (Nanos, Vec<PortStats>) {
+    /// Forwards until told to stop.
+    pub(super) fn run(mut self, stop: &Stop, busy_poll: bool) -> Totals {
         let start = Instant::now();
-        let (mut now, mut last_work) = (Nanos::ZERO, Nanos::ZERO);
+        let clock = || Nanos(start.elapsed().as_nanos() as u64);
+        let mut last_work = Nanos::ZERO;
         while !stop.requested.load(Ordering::Acquire) {
-            now = Nanos(start.elapsed().as_nanos() as u64);
+            let now = clock();
             if self.round(now) {
                 last_work = now;
             } else if !busy_poll {
@@ -99,7 +114,7 @@ impl Worker {
                 idle::wait(now, last_work, self.next_deadline(now), stop.doorbell.as_fd(), ports);
             }
         }
-        (now.max(Nanos(start.elapsed().as_nanos() as u64)), self.finish())
+        self.finish(clock())
     }
 
     /// Returns whether any packet moved.
@@ -135,16 +150,16 @@ impl Worker {
         self.links.iter().enumerate().filter_map(deadline).min()
     }
 
-    fn finish(mut self) -> Vec<PortStats> {
+    fn finish(mut self, now: Nanos) -> Totals {
         self.plane.discard_all();
-        let mut ports = self.plane.stats();
-        for (stats, link) in ports.iter_mut().zip(&self.links) {
+        let mut totals = Totals::of(&self.plane, now);
+        for (stats, link) in totals.ports.iter_mut().zip(&self.links) {
             stats.rx_packets += link.oversize;
             stats.tx_packets = link.accepted;
             stats.drops[DropReason::Oversize] += link.oversize;
             stats.drops[DropReason::TxError] += link.failed;
             stats.drops[DropReason::Shutdown] += link.outlet.staged() as u64;
         }
-        ports
+        totals
     }
 }

@@ -112,7 +112,7 @@ fn a_wrong_config_names_the_file_line_key_and_remedy() {
         ran.fails(2, &[place, remedy]);
         assert_eq!(ran.stdout, "");
     }
-    Dir::new("").run("check c.toml").fails(2, &["c.toml:1: port", "2 to 32 ports"]);
+    Dir::new("").run("check c.toml").fails(2, &["c.toml:1: port", "2 to 64 ports"]);
     Dir::new("").run("check d.toml").fails(2, &["d.toml", "check the path"]);
     Dir::new("").run("check /dev/zero").fails(2, &["limit of 32 MiB"]);
     Dir::new(WIRE.replace("null1", "null0"))

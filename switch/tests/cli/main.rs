@@ -7,3 +7,4 @@ mod check;
 mod replay;
 mod run;
 mod support;
+mod tables;

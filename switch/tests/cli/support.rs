@@ -133,7 +133,7 @@ impl Ran {
     }
 }
 
-/// Received = sent + queued + dropped.
+/// Received + copies = sent + queued + dropped.
 #[track_caller]
 pub fn assert_accounted(stats: &Value) {
     let sum = |count: fn(&Value) -> u64| {
@@ -142,7 +142,11 @@ pub fn assert_accounted(stats: &Value) {
     let dropped =
         sum(|port| port["drops"].as_object().unwrap().values().map(|n| n.as_u64().unwrap()).sum());
     let kept = sum(|port| port["tx_packets"].as_u64().unwrap() + port["queued"].as_u64().unwrap());
-    assert_eq!(sum(|port| port["rx_packets"].as_u64().unwrap()), kept + dropped, "{stats:#}");
+    assert_eq!(
+        sum(|port| port["rx_packets"].as_u64().unwrap() + port["copies"].as_u64().unwrap()),
+        kept + dropped,
+        "{stats:#}"
+    );
 }
 
 /// Reports a skip, which under CI is a failure.

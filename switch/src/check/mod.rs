@@ -2,7 +2,9 @@
 //!
 //! The text form is itself a config that means the same.
 
-use pipelines::{Limit, Nanos, PortConfig, Rate};
+pub(crate) mod tables;
+
+use pipelines::{Forwarding, Limit, Nanos, PortConfig, Rate};
 use serde_json::{Map, Value, json};
 
 use crate::config::device::Device;
@@ -33,6 +35,12 @@ fn dpdk(config: &Config) -> Settings {
         ("eal_args", plain(dpdk.eal_args.clone())),
         ("busy_poll", dpdk.busy_poll.map_or(by_device, plain)),
     ]
+}
+
+fn bridge(config: &Config) -> Option<Settings> {
+    let bridge = &config.plane.bridge;
+    let settings = vec![("ageing", Setting::Time(bridge.ageing)), ("size", plain(bridge.size))];
+    (config.plane.forwarding == Forwarding::Bridge).then_some(settings)
 }
 
 /// The port's own settings, and its queue's.
@@ -87,16 +95,14 @@ fn port(port: &Port, config: &PortConfig) -> [Settings; 2] {
         ("ramp_min", Setting::Time(queue.ramp_min)),
         ("ramp_range", Setting::Time(queue.ramp_range)),
         ("classic_share", plain(queue.classic_share)),
+        ("flow_aware_ce", plain(queue.flow_aware_ce)),
     ];
     [own, queue]
 }
 
 fn section(header: &str, settings: &Settings) -> String {
     let line = |(key, setting): &(&str, Setting)| match setting {
-        // JSON's strings, numbers and lists are also TOML's, but for one control character.
-        Setting::Plain(value) => {
-            format!("{key} = {}\n", value.to_string().replace('\x7f', "\\u007f"))
-        }
+        Setting::Plain(value) => format!("{key} = {}\n", tables::inline(value)),
         Setting::Time(time) => format!("{key} = \"{time}\"\n"),
         Setting::Rate(Some(rate)) => format!("{key} = \"{rate}\"\n"),
         Setting::Rate(None) => format!("{key} = \"unshaped\"\n"),
@@ -119,7 +125,9 @@ fn object(settings: Settings) -> Map<String, Value> {
 }
 
 pub(crate) fn to_text(config: &Config) -> String {
-    let mut text = format!("forwarding = \"wire\"\n{}", section("[dpdk]", &dpdk(config)));
+    let mut text = format!("forwarding = \"{}\"\n", config.plane.forwarding.name());
+    text.extend(bridge(config).map(|settings| section("[bridge]", &settings)));
+    text += &section("[dpdk]", &dpdk(config));
     for (own, settings) in config.ports.iter().zip(&config.plane.ports) {
         let [own_settings, queue] = port(own, settings);
         text += &section(&format!("[[port]]  # {}", own.device.kind()), &own_settings);
@@ -128,6 +136,9 @@ pub(crate) fn to_text(config: &Config) -> String {
             text += &format!("# The buffer holds {bytes} bytes.\n");
         }
     }
+    text.extend(
+        config.plane.tables.iter().map(|table| tables::to_text(table, &config.port_names())),
+    );
     text
 }
 
@@ -141,10 +152,14 @@ pub(crate) fn to_json(config: &Config) -> Value {
         object.insert("queue".into(), queue.into());
         (own.name.clone(), Value::from(object))
     });
+    let tables =
+        config.plane.tables.iter().map(|table| tables::to_json(table, &config.port_names()));
     json!({
-        "forwarding": "wire",
+        "forwarding": config.plane.forwarding.name(),
+        "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),
         "ports": ports.collect::<Map<_, _>>(),
+        "tables": Value::from_iter(tables),
         "warnings": config.warnings,
     })
 }

@@ -1,0 +1,268 @@
+//! Finds the first matching rule without visiting the rules.
+//!
+//! Each field that the table uses is a column, whose index maps the packet's value to a row.
+//! The row names the first rule that tests only this field and accepts the value. Rules that test
+//! several fields lie in blocks of 64, and the row has a bit for each of them: ANDing the columns'
+//! words leaves the rules that match. A summary word in each row rules out most blocks unseen.
+//!
+//! Unlike a tuple space, this takes lists and ranges as they are, and its cost does not grow with
+//! the number of prefix lengths.
+
+use std::collections::BTreeSet;
+
+use rustc_hash::FxHashMap;
+
+use super::index::{Index, Runs};
+use super::spans::{Point, Spans};
+use super::{BURST, Depth, Field, Key, Rule};
+use crate::ConfigError;
+
+const MAX_BYTES: usize = 512 << 20;
+/// Up to this many sets of fields get blocks of their own, which keeps the summaries sharp.
+const MAX_SEPARATE_SHAPES: usize = 48;
+const FIELDS: usize = Field::ALL.len();
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+struct Row {
+    /// A bit for each group of blocks in which a rule accepts the value.
+    summary: u64,
+    single: u32,
+    /// Where its words start: one for each block that tests this field.
+    words: u32,
+}
+
+#[derive(Debug)]
+struct Column {
+    field: Field,
+    index: Index,
+    rows: Vec<Row>,
+    runs: Runs,
+}
+
+#[derive(Debug)]
+struct Block {
+    /// The rule of each bit, in order. The rest, and one beyond, hold "no rule".
+    rules: [u32; 65],
+    /// Each field that it tests, and the place of its word among those of that field's rows.
+    terms: Vec<(Field, u32)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Classifier {
+    columns: Vec<Column>,
+    blocks: Vec<Block>,
+    words: Vec<u64>,
+    blocks_per_group: usize,
+    all_groups: u64,
+    /// The first rule without conditions, or else the number of rules, which means "no rule".
+    fallback: u32,
+}
+
+/// Working space for one burst.
+#[derive(Debug, Default)]
+pub(crate) struct Scratch {
+    summaries: [u64; BURST],
+    words: [[u32; BURST]; FIELDS],
+    /// The result: each packet's rule, or the number of rules.
+    pub(crate) rules: [u32; BURST],
+}
+
+fn values(rule: &Rule, field: Field) -> Option<Spans> {
+    rule.conditions.iter().find(|(own, _)| *own == field).map(|(_, values)| Spans::of(values))
+}
+
+/// The set of fields that a rule tests.
+fn shape(rule: &Rule) -> u32 {
+    rule.conditions.iter().map(|&(field, _)| 1 << field as u32).sum()
+}
+
+/// The rules that test several fields, in blocks of like rules.
+fn pack(rules: &[Rule]) -> Vec<Vec<u32>> {
+    let of = |index: &u32| shape(&rules[*index as usize]);
+    let mut several: Vec<u32> =
+        (0..rules.len() as u32).filter(|index| of(index).count_ones() > 1).collect();
+    several.sort_by_key(of);
+    let mut alike: Vec<&[u32]> = several.chunk_by(|a, b| of(a) == of(b)).collect();
+    if alike.len() > MAX_SEPARATE_SHAPES {
+        alike = vec![&several];
+    }
+    let mut blocks: Vec<Vec<u32>> =
+        alike.iter().flat_map(|rules| rules.chunks(64)).map(Vec::from).collect();
+    blocks.iter_mut().for_each(|block| block.sort_unstable());
+    blocks
+}
+
+impl Classifier {
+    pub(super) fn new(rules: &[Rule]) -> Result<Self, ConfigError> {
+        let (none, packed) = (rules.len() as u32, pack(rules));
+        let block = |members: &Vec<u32>| Block {
+            rules: std::array::from_fn(|bit| members.get(bit).copied().unwrap_or(none)),
+            terms: Vec::new(),
+        };
+        let blocks_per_group = packed.len().div_ceil(64).max(1);
+        let groups = packed.len().div_ceil(blocks_per_group) as u32;
+        let mut classifier = Self {
+            columns: Vec::new(),
+            blocks: packed.iter().map(block).collect(),
+            words: Vec::new(),
+            blocks_per_group,
+            all_groups: u64::MAX.checked_shr(64 - groups).unwrap_or(0),
+            fallback: rules
+                .iter()
+                .position(|rule| rule.conditions.is_empty())
+                .map_or(none, |at| at as u32),
+        };
+        let used = rules.iter().fold(0, |used, rule| used | shape(rule));
+        let mut index_bytes = 0;
+        for &field in Field::ALL.iter().filter(|&&field| used & 1 << field as u32 != 0) {
+            let (rows, runs) = classifier.sweep(field, rules, &packed).ok_or_else(too_large)?;
+            index_bytes += Index::size_bound(field, &runs);
+            if index_bytes + size_of_val(&classifier.words[..]) > MAX_BYTES {
+                return Err(too_large());
+            }
+            let index = Index::new(field, &runs, rows.len());
+            classifier.columns.push(Column { field, index, rows, runs });
+        }
+        Ok(classifier)
+    }
+
+    /// Walks up through `field`'s values, making a row wherever the set of accepting rules changes.
+    /// Gives up if the rows take too much memory.
+    fn sweep(
+        &mut self,
+        field: Field,
+        rules: &[Rule],
+        packed: &[Vec<u32>],
+    ) -> Option<(Vec<Row>, Runs)> {
+        enum Change {
+            Single(u32),
+            Bit(usize, u64),
+        }
+        let mut changes: Vec<(Point, Change)> = Vec::new();
+        let edges = |spans: Spans| spans.0.into_iter().flat_map(|(start, end)| [start, end]);
+        for (index, rule) in (0..).zip(rules).filter(|(_, rule)| rule.conditions.len() == 1) {
+            changes.extend(
+                values(rule, field)
+                    .into_iter()
+                    .flat_map(edges)
+                    .map(|at| (at, Change::Single(index))),
+            );
+        }
+
+        // For each block that tests the field: its word as it stands, and its group's bit.
+        let (mut words, mut groups, mut untested) = (Vec::new(), Vec::new(), 0);
+        for (number, members) in packed.iter().enumerate() {
+            let group = 1_u64 << (number / self.blocks_per_group);
+            let tests: Vec<Option<Spans>> =
+                members.iter().map(|&rule| values(&rules[rule as usize], field)).collect();
+            if tests.iter().all(Option::is_none) {
+                untested |= group;
+                continue;
+            }
+            let (place, mut word) = (words.len(), 0);
+            for (bit, test) in tests.into_iter().enumerate() {
+                word |= u64::from(test.is_none()) << bit;
+                changes.extend(
+                    test.into_iter().flat_map(edges).map(|at| (at, Change::Bit(place, 1 << bit))),
+                );
+            }
+            self.blocks[number].terms.push((field, place as u32));
+            words.push(word);
+            groups.push(group);
+        }
+        changes.sort_unstable_by_key(|&(at, _)| at);
+
+        let (mut rows, mut runs, mut singles) = (Vec::new(), Vec::new(), BTreeSet::new());
+        let (mut known_words, mut known_rows) = (FxHashMap::default(), FxHashMap::default());
+        let mut changes = changes.into_iter().peekable();
+        let mut at = Point::Absent;
+        while at != Point::End {
+            while let Some((_, change)) = changes.next_if(|&(next, _)| next == at) {
+                match change {
+                    Change::Single(rule) => _ = singles.remove(&rule) || singles.insert(rule),
+                    Change::Bit(place, bit) => words[place] ^= bit,
+                }
+            }
+            let (start, summary) = *known_words.entry(words.clone()).or_insert_with(|| {
+                let start = self.words.len() as u32;
+                self.words.extend(&words);
+                let live = words.iter().zip(&groups).filter(|&(&word, _)| word != 0);
+                (start, live.fold(untested, |summary, (_, group)| summary | group))
+            });
+            if size_of_val(&self.words[..]) > MAX_BYTES {
+                return None;
+            }
+            let row =
+                Row { summary, single: singles.first().copied().unwrap_or(u32::MAX), words: start };
+            let number = *known_rows.entry(row).or_insert_with(|| {
+                rows.push(row);
+                rows.len() as u32 - 1
+            });
+            runs.push((at, number));
+            at = changes.peek().map_or(Point::End, |&(next, _)| next);
+        }
+        Some((rows, Runs(runs)))
+    }
+
+    pub(crate) fn depth(&self) -> Depth {
+        self.columns.iter().map(|column| Depth::of(column.field)).max().unwrap_or(Depth::Link)
+    }
+
+    /// Classifies a burst into `scratch.rules`, a column at a time, so that the look-ups of
+    /// different packets overlap.
+    #[inline(never)]
+    pub(crate) fn classify(&self, keys: &[Key], scratch: &mut Scratch) {
+        let keys = &keys[..keys.len().min(BURST)];
+        scratch.rules = [self.fallback; BURST];
+        scratch.summaries = [self.all_groups; BURST];
+        for column in &self.columns {
+            let (rows, words) = (&column.rows[..], &mut scratch.words[column.field as usize]);
+            column.index.look_up(column.field, keys, |at, row| {
+                let row = rows[row as usize];
+                scratch.rules[at] = scratch.rules[at].min(row.single);
+                scratch.summaries[at] &= row.summary;
+                words[at] = row.words;
+            });
+        }
+        for at in 0..keys.len() {
+            let several = self
+                .first_of_several(scratch.summaries[at], |field| scratch.words[field as usize][at]);
+            scratch.rules[at] = scratch.rules[at].min(several);
+        }
+    }
+
+    /// The first matching rule in the groups of `summary`. `words` gives each field's row's words.
+    #[inline(always)]
+    fn first_of_several(&self, mut summary: u64, words: impl Fn(Field) -> u32) -> u32 {
+        let mut first = u32::MAX;
+        while summary != 0 {
+            let start = summary.trailing_zeros() as usize * self.blocks_per_group;
+            for block in self.blocks.iter().skip(start).take(self.blocks_per_group) {
+                let word =
+                    |&(field, place): &(Field, u32)| self.words[(words(field) + place) as usize];
+                let matching = block.terms.iter().map(word).fold(u64::MAX, |all, word| all & word);
+                first = first.min(block.rules[matching.trailing_zeros() as usize]);
+            }
+            summary &= summary - 1;
+        }
+        first
+    }
+
+    /// The first rule that matches these values, one for each field.
+    pub(super) fn classify_point(&self, point: &[Point]) -> u32 {
+        let (mut first, mut summary, mut words) = (self.fallback, self.all_groups, [0; FIELDS]);
+        for column in &self.columns {
+            let row = column.rows[column.runs.row(point[column.field as usize]) as usize];
+            (first, summary) = (first.min(row.single), summary & row.summary);
+            words[column.field as usize] = row.words;
+        }
+        first.min(self.first_of_several(summary, |field| words[field as usize]))
+    }
+}
+
+fn too_large() -> ConfigError {
+    ConfigError::new(
+        "rule",
+        format!("the table would take over {} MiB once compiled; split it", MAX_BYTES >> 20),
+    )
+}
