@@ -2,9 +2,10 @@
 
 use crate::delay_line::DelayLine;
 use crate::hash::Hasher;
-use crate::queue::{CeOrigins, DualQ, Params, Ticket};
+use crate::queue::{CeOrigins, DualQ, Params};
 use crate::shaper::Shaper;
 use crate::stats::Meter;
+use crate::ticket::Ticket;
 use crate::{Class, DropReason, Drops, FlowKey, Nanos, Packet, PortConfig, PortStats};
 
 #[derive(Debug)]
@@ -16,7 +17,7 @@ pub(crate) struct Egress<P> {
     shaper: Shaper,
     line: Option<DelayLine<P>>,
     meters: [Meter; 2],
-    overhead: u32,
+
     max_frame: u32,
     tag_is_free: bool,
     sent: u64,
@@ -34,7 +35,7 @@ impl<P: Packet> Egress<P> {
             shaper: Shaper::new(port),
             line: DelayLine::new(port),
             meters: Default::default(),
-            overhead: port.overhead,
+
             max_frame: port.max_frame,
             tag_is_free: port.tag_is_free,
             sent: 0,
@@ -42,58 +43,64 @@ impl<P: Packet> Egress<P> {
         }
     }
 
-    #[inline(always)]
-    pub(crate) fn enqueue(&mut self, now: Nanos, burst: impl Iterator<Item = (P, Ticket)>) {
-        let Some(mut origins) = self.ce_origins.take() else { return self.admit(now, burst) };
-        let hasher = self.hasher;
-        let traced = burst.map(|(packet, mut ticket)| {
-            if let Some(flow) = FlowKey::at(packet.bytes(), ticket.outer.offset) {
-                ticket.outer.ecn = origins.observe(now, flow.hash(hasher), ticket.outer.ecn);
-            }
-            (packet, ticket)
-        });
-        self.admit(now, traced);
-        self.ce_origins = Some(origins);
-    }
-
-    /// Empties `list` into the queue.
+    /// Empties `packets` into the queue. There is a ticket for each.
     #[inline(never)]
-    pub(crate) fn enqueue_list(&mut self, now: Nanos, list: &mut Vec<(P, Ticket)>) {
-        self.enqueue(now, list.drain(..));
+    pub(crate) fn enqueue(&mut self, now: Nanos, packets: &mut Vec<P>, tickets: &mut [Ticket]) {
+        self.prepare(now, packets, tickets);
+        let (bytes, longest) = tickets.iter().fold((0, 0), |(bytes, longest), ticket| {
+            (bytes + u64::from(ticket.size()), ticket.size().max(longest))
+        });
+        if longest <= self.max_frame && self.queue.takes_all(&self.params, tickets.len(), bytes) {
+            return self.queue.push_all(
+                &self.params,
+                &mut self.meters,
+                now,
+                packets,
+                tickets,
+                bytes,
+            );
+        }
+        for (packet, &ticket) in packets.drain(..).zip(&*tickets) {
+            // The counters have the outcome.
+            let _ = self.admit(now, packet, ticket);
+        }
     }
 
-    /// Tells which queue the packet joined, going by the counters.
+    /// Tells which queue the packet joined.
     pub(crate) fn enqueue_one(
         &mut self,
         now: Nanos,
         packet: P,
         ticket: Ticket,
     ) -> Result<Class, DropReason> {
-        let admitted = |this: &Self| Class::ALL.map(|class| this.meters[class as usize].admitted);
-        let (before, drops) = (admitted(self), self.drops());
-        self.enqueue_list(now, &mut vec![(packet, ticket)]);
-        match DropReason::ALL.iter().find(|&&reason| self.drops()[reason] > drops[reason]) {
-            Some(&reason) => Err(reason),
-            None => Ok(if admitted(self)[0] > before[0] { Class::L } else { Class::C }),
+        let mut tickets = [ticket];
+        self.prepare(now, std::slice::from_ref(&packet), &mut tickets);
+        self.admit(now, packet, tickets[0])
+    }
+
+    #[inline(always)]
+    fn prepare(&mut self, now: Nanos, packets: &[P], tickets: &mut [Ticket]) {
+        if self.queue.is_empty() {
+            self.shaper.on_wake(now);
+        }
+        self.queue.advance(&self.params, now);
+        let Some(origins) = &mut self.ce_origins else { return };
+        for (packet, ticket) in packets.iter().zip(tickets) {
+            if let Some(flow) = FlowKey::at(packet.bytes(), ticket.ip_offset()) {
+                *ticket =
+                    ticket.with_ecn(origins.observe(now, flow.hash(self.hasher), ticket.ecn()));
+            }
         }
     }
 
     #[inline(always)]
-    fn admit(&mut self, now: Nanos, burst: impl Iterator<Item = (P, Ticket)>) {
-        if self.queue.is_empty() {
-            self.shaper.on_wake(now);
+    fn admit(&mut self, now: Nanos, packet: P, ticket: Ticket) -> Result<Class, DropReason> {
+        let (len, max) = (ticket.size(), self.max_frame);
+        if len > max && !(self.tag_is_free && len <= max + 4 && has_dot1q_tag(&packet)) {
+            self.drops[DropReason::Oversize] += 1;
+            return Err(DropReason::Oversize);
         }
-        let Self { max_frame, tag_is_free, overhead, .. } = *self;
-        let oversize = &mut self.drops[DropReason::Oversize];
-        let sized = burst.filter_map(|(packet, ticket)| {
-            let len = packet.wire_len();
-            if len > max_frame && !(tag_is_free && len <= max_frame + 4 && has_dot1q_tag(&packet)) {
-                *oversize += 1;
-                return None;
-            }
-            Some((packet, len + overhead, ticket))
-        });
-        self.queue.enqueue(&self.params, &mut self.meters, now, sized);
+        self.queue.push(&self.params, &mut self.meters, now, packet, ticket)
     }
 
     #[inline(always)]
@@ -160,8 +167,8 @@ impl<P: Packet> Egress<P> {
             tx_packets: self.sent,
             queued: self.queued(),
             drops: self.drops(),
-            l: self.meters[Class::L as usize].snapshot(self.overhead),
-            c: self.meters[Class::C as usize].snapshot(self.overhead),
+            l: self.meters[Class::L as usize].snapshot(self.params.overhead),
+            c: self.meters[Class::C as usize].snapshot(self.params.overhead),
             base_probability: self.queue.base_probability(),
         }
     }

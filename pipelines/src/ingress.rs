@@ -2,11 +2,10 @@
 
 use crate::bridge::{Bridge, Destination};
 use crate::hash::Hasher;
-use crate::queue::Ticket;
-use crate::tables::{BURST, Classifier, Depth, Key, Scratch, edit};
+use crate::tables::{BURST, Cache, Classifier, Depth, Key, Scratch, edit};
+use crate::ticket::{Batch, Choice, Ticket};
 use crate::{
-    Action, Class, ConfigError, DropReason, Drops, Forwarding, Nanos, Packet, PlaneConfig,
-    TableStats,
+    Action, ConfigError, DropReason, Drops, Forwarding, Nanos, Packet, PlaneConfig, TableStats,
 };
 
 /// Hears what the ingress does to a packet, for [`trace`](crate::DataPlane::trace).
@@ -48,36 +47,30 @@ impl Path {
     }
 }
 
-/// What actions have decided for a packet. A later choice of queue or port replaces an earlier one.
+/// Where actions have sent a packet. A later choice of port replaces an earlier one.
 #[derive(Debug, Default, Clone, Copy)]
 struct Fate {
     /// A bit for each port.
     mirrors: u64,
-    queue: Option<Class>,
     forward: Option<u8>,
     dropped: Option<DropReason>,
-    edits: bool,
 }
 
-impl Fate {
-    fn of(action: &Action) -> Self {
-        Self {
-            mirrors: action.mirror.iter().fold(0, |ports, port| ports | 1 << port),
-            queue: action.queue,
-            forward: action.forward.map(|port| port as u8),
-            dropped: action.drop.then_some(DropReason::Rule),
-            edits: action.pop_vlan || action.push_vlan.is_some() || action.set_dscp.is_some(),
-        }
-    }
+/// A rule's hits, and its action in brief.
+#[derive(Debug)]
+struct Effect {
+    hits: u64,
+    queue: Choice,
+    /// Whether the action does more than choose a queue.
+    does_more: bool,
+}
 
+impl Effect {
+    /// Returns the queue that is chosen once this rule has had its say.
     #[inline(always)]
-    fn then(self, next: Self) -> Self {
-        Self {
-            mirrors: self.mirrors | next.mirrors,
-            queue: next.queue.or(self.queue),
-            forward: next.forward.or(self.forward),
-            ..next
-        }
+    fn hit(&mut self, earlier: Choice) -> Choice {
+        self.hits += 1;
+        self.queue.or(earlier)
     }
 }
 
@@ -85,9 +78,11 @@ impl Fate {
 #[derive(Debug)]
 struct Stage {
     classifier: Classifier,
+    cache: Option<Cache>,
     actions: Vec<Action>,
-    /// Each action in brief, and its hits.
-    effects: Vec<(Fate, u64)>,
+    effects: Vec<Effect>,
+    /// Whether any of them does.
+    does_more: bool,
 }
 
 /// What became of one port's received packets before they reached a queue.
@@ -105,18 +100,31 @@ pub(crate) struct Ingress {
     bridge: Option<Bridge>,
     pub(crate) arrivals: Vec<Arrivals>,
     keys: [Key; BURST],
+    queues: [Choice; BURST],
+    /// Of the burst that was last classified.
+    pub(crate) tickets: [Ticket; BURST],
     fates: [Fate; BURST],
+    /// Whether every fate is the default.
+    is_routine: bool,
     scratch: Scratch,
 }
 
 impl Ingress {
     pub(crate) fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
+        let effect = |action: &Action| Effect {
+            hits: 0,
+            queue: Choice::new(action.queue),
+            does_more: *action != Action { queue: action.queue, ..Action::default() },
+        };
         let mut stages = Vec::new();
         for table in &config.tables {
+            let classifier = table.compile(config.ports.len())?;
             stages.push(Stage {
-                classifier: table.compile(config.ports.len())?,
+                cache: Cache::new(&classifier),
+                classifier,
                 actions: table.actions().cloned().collect(),
-                effects: table.actions().map(|action| (Fate::of(action), 0)).collect(),
+                effects: table.actions().map(effect).collect(),
+                does_more: table.actions().any(|action| effect(action).does_more),
             });
         }
         let is_bridge = config.forwarding == Forwarding::Bridge;
@@ -125,43 +133,69 @@ impl Ingress {
             stages,
             bridge: is_bridge.then(|| Bridge::new(&config.bridge, Hasher::new(config.seed))),
             arrivals: vec![Arrivals::default(); config.ports.len()],
-            keys: [Key::default(); BURST],
+            keys: [Key::EMPTY; BURST],
+            queues: [Choice::default(); BURST],
+            tickets: [Ticket::default(); BURST],
             fates: [Fate::default(); BURST],
+            is_routine: true,
             scratch: Scratch::default(),
         })
     }
 
-    /// Whether every packet simply goes to the other end of its wire.
+    /// Passes at most `BURST` packets through the tables. Returns whether all of them simply go on
+    /// to the other end of their wire.
     #[inline(always)]
-    pub(crate) fn is_plain_wire(&self) -> bool {
-        self.stages.is_empty() && self.bridge.is_none()
+    pub(crate) fn classify(
+        &mut self,
+        port: u8,
+        burst: &mut [impl Packet],
+        observer: &mut impl Observer,
+    ) -> bool {
+        self.arrivals[usize::from(port)].received += burst.len() as u64;
+        if self.stages.is_empty() {
+            burst
+                .iter()
+                .zip(&mut self.tickets)
+                .for_each(|(packet, ticket)| *ticket = Ticket::of(packet));
+        } else {
+            self.apply_all(port, burst, observer);
+        }
+        self.is_routine && self.bridge.is_none()
     }
 
-    /// Empties `burst`, which has at most `BURST` packets, into each egress port's list in `out`.
-    #[inline(always)]
-    pub(crate) fn process<P: Packet>(
+    #[inline(never)]
+    fn apply_all(&mut self, port: u8, burst: &mut [impl Packet], observer: &mut impl Observer) {
+        for ((packet, key), ticket) in burst.iter().zip(&mut self.keys).zip(&mut self.tickets) {
+            *ticket = key.read(packet, port, self.depth);
+        }
+        self.queues = [Choice::default(); BURST];
+        if !self.is_routine {
+            (self.fates, self.is_routine) = ([Fate::default(); BURST], true);
+        }
+        (0..self.stages.len()).for_each(|table| self.apply(table, port, burst, observer));
+        for (ticket, &queue) in self.tickets.iter_mut().zip(&self.queues) {
+            *ticket = ticket.with_choice(queue);
+        }
+    }
+
+    /// Empties `burst`, which has just been classified, into each egress port's list in `out`.
+    #[inline(never)]
+    pub(crate) fn route<P: Packet>(
         &mut self,
         now: Nanos,
         port: u8,
         burst: &mut Vec<P>,
-        out: &mut [Vec<(P, Ticket)>],
+        out: &mut [Batch<P>],
         observer: &mut impl Observer,
     ) {
-        for (packet, key) in burst.iter().zip(&mut self.keys) {
-            key.read(packet, port, self.depth);
-        }
-        self.fates = [Fate::default(); BURST];
-        (0..self.stages.len()).for_each(|table| self.apply(table, port, burst, observer));
-
-        let Some(arrivals) = self.arrivals.get_mut(usize::from(port)) else { return };
-        arrivals.received += burst.len() as u64;
+        let arrivals = &mut self.arrivals[usize::from(port)];
         let others = (u64::MAX >> (64 - out.len())) & !(1 << port);
         let wire = match port ^ 1 {
             peer if usize::from(peer) < out.len() => Ok((peer, Path::Wire)),
             _ => Err(DropReason::Filtered),
         };
-        for ((packet, key), fate) in burst.drain(..).zip(&self.keys).zip(&self.fates) {
-            let ticket = Ticket { outer: key.outer, queue: fate.queue };
+        for (at, packet) in burst.drain(..).enumerate().take(BURST) {
+            let (ticket, fate) = (self.tickets[at], self.fates[at]);
             let mut copy_to = |ports: u64, path: Path| {
                 if ports != 0 {
                     copy(&packet, ticket, ports, path, out, arrivals, observer);
@@ -189,7 +223,7 @@ impl Ingress {
             match way {
                 Ok((egress, path)) => {
                     observer.on_output(egress.into(), path);
-                    out[usize::from(egress)].push((packet, ticket));
+                    out[usize::from(egress)].push(packet, ticket);
                 }
                 Err(reason) => {
                     observer.on_drop(reason);
@@ -209,28 +243,39 @@ impl Ingress {
         observer: &mut impl Observer,
     ) {
         let stage = &mut self.stages[table];
-        stage.classifier.classify(&self.keys[..burst.len().min(BURST)], &mut self.scratch);
-        let packets =
-            burst.iter_mut().zip(&mut self.keys).zip(&mut self.fates).zip(&self.scratch.rules);
-        for (((packet, key), fate), &rule) in
-            packets.filter(|((_, fate), _)| fate.dropped.is_none())
-        {
-            let (effect, hits) = &mut stage.effects[rule as usize];
-            *hits += 1;
-            *fate = fate.then(*effect);
-            observer.on_rule(table, rule as usize);
-            if effect.edits {
-                if !edit(&stage.actions[rule as usize], packet) {
-                    (fate.dropped, fate.mirrors) = (Some(DropReason::NoBuffer), 0);
+        let keys = &self.keys[..burst.len().min(BURST)];
+        match &mut stage.cache {
+            Some(cache) => cache.classify(&stage.classifier, keys, &mut self.scratch),
+            None => stage.classifier.classify(keys, &mut self.scratch),
+        }
+        let (effects, rules) =
+            (&mut stage.effects[..], &self.scratch.rules[..burst.len().min(BURST)]);
+        if self.is_routine && !stage.does_more {
+            for (&rule, queue) in rules.iter().zip(&mut self.queues) {
+                *queue = effects[rule as usize].hit(*queue);
+                observer.on_rule(table, rule as usize);
+            }
+            return;
+        }
+        for (at, (packet, &rule)) in burst.iter_mut().zip(rules).enumerate() {
+            let (fate, rule) = (&mut self.fates[at], rule as usize);
+            if fate.dropped.is_some() {
+                continue;
+            }
+            self.queues[at] = effects[rule].hit(self.queues[at]);
+            observer.on_rule(table, rule);
+            if effects[rule].does_more {
+                self.is_routine = false;
+                if act(&stage.actions[rule], fate, packet) {
+                    self.tickets[at] = self.keys[at].read(packet, port, self.depth);
                 }
-                key.read(packet, port, self.depth);
             }
         }
     }
 
     pub(crate) fn table_stats(&self) -> Vec<TableStats> {
         let stats = |stage: &Stage| {
-            let mut hits: Vec<u64> = stage.effects.iter().map(|&(_, hits)| hits).collect();
+            let mut hits: Vec<u64> = stage.effects.iter().map(|effect| effect.hits).collect();
             TableStats { misses: hits.pop().unwrap_or(0), hits }
         };
         self.stages.iter().map(stats).collect()
@@ -241,6 +286,19 @@ impl Ingress {
     }
 }
 
+/// Does all of `action` but choose the queue. Returns whether it may have changed the frame.
+#[inline(never)]
+fn act(action: &Action, fate: &mut Fate, packet: &mut impl Packet) -> bool {
+    fate.mirrors = action.mirror.iter().fold(fate.mirrors, |ports, port| ports | 1 << port);
+    fate.forward = action.forward.map(|port| port as u8).or(fate.forward);
+    fate.dropped = action.drop.then_some(DropReason::Rule);
+    let edits = action.pop_vlan || action.push_vlan.is_some() || action.set_dscp.is_some();
+    if edits && !edit(action, packet) {
+        (fate.dropped, fate.mirrors) = (Some(DropReason::NoBuffer), 0);
+    }
+    edits
+}
+
 /// Gives each of `ports` a copy in a buffer of its own, so that marking one leaves the others alone.
 #[inline(never)]
 fn copy<P: Packet>(
@@ -248,7 +306,7 @@ fn copy<P: Packet>(
     ticket: Ticket,
     ports: u64,
     path: Path,
-    out: &mut [Vec<(P, Ticket)>],
+    out: &mut [Batch<P>],
     arrivals: &mut Arrivals,
     observer: &mut impl Observer,
 ) {
@@ -257,7 +315,7 @@ fn copy<P: Packet>(
         match packet.duplicate() {
             Some(copy) => {
                 observer.on_output(port, path);
-                list.push((copy, ticket));
+                list.push(copy, ticket);
             }
             None => arrivals.drops[DropReason::NoBuffer] += 1,
         }

@@ -41,6 +41,7 @@ mod queue;
 mod shaper;
 mod stats;
 mod tables;
+mod ticket;
 mod trace;
 mod units;
 

@@ -3,9 +3,8 @@
 use crate::egress::Egress;
 use crate::hash::Hasher;
 use crate::ingress::Ingress;
-use crate::parse::link::Outer;
-use crate::queue::Ticket;
 use crate::tables::BURST;
+use crate::ticket::Batch;
 use crate::{ConfigError, Nanos, Packet, PlaneConfig, PortStats, TableStats, Trace};
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
@@ -19,7 +18,7 @@ pub struct DataPlane<P> {
     egresses: Vec<Egress<P>>,
     /// Both are empty between calls: the burst at the tables, and what it yields for each port.
     burst: Vec<P>,
-    out: Vec<Vec<(P, Ticket)>>,
+    out: Vec<Batch<P>>,
 }
 
 impl<P: Packet> DataPlane<P> {
@@ -34,7 +33,11 @@ impl<P: Packet> DataPlane<P> {
             ingress: Ingress::new(config)?,
             egresses: config.ports.iter().map(|port| Egress::new(port, hasher)).collect(),
             burst: Vec::with_capacity(BURST),
-            out: config.ports.iter().map(|_| Vec::with_capacity(PlaneConfig::IN_FLIGHT)).collect(),
+            out: config
+                .ports
+                .iter()
+                .map(|_| Batch::with_capacity(PlaneConfig::IN_FLIGHT))
+                .collect(),
         })
     }
 
@@ -44,37 +47,33 @@ impl<P: Packet> DataPlane<P> {
     }
 
     /// Takes a burst that `port` received at `now`, and queues or drops each packet.
-    #[inline(never)]
+    #[inline]
     pub fn receive(&mut self, port: usize, now: Nanos, burst: impl IntoIterator<Item = P>) {
-        if port >= self.ports() {
-            return;
-        }
-        if !self.ingress.is_plain_wire() {
-            return self.switch(port, now, burst.into_iter());
-        }
-        let mut count = 0;
-        let parsed = burst.into_iter().map(|packet| {
-            count += 1;
-            let outer = Outer::of(&packet);
-            (packet, Ticket { outer, queue: None })
-        });
-        self.egresses[port ^ 1].enqueue(now, parsed);
-        self.ingress.arrivals[port].received += count;
-    }
-
-    #[inline(never)]
-    fn switch(&mut self, port: usize, now: Nanos, mut packets: impl Iterator<Item = P>) {
-        loop {
+        let mut packets = burst.into_iter();
+        while port < self.ports() {
             self.burst.extend(packets.by_ref().take(BURST));
             if self.burst.is_empty() {
                 return;
             }
-            self.ingress.process(now, port as u8, &mut self.burst, &mut self.out, &mut ());
-            for (egress, list) in self.egresses.iter_mut().zip(&mut self.out) {
-                if !list.is_empty() {
-                    egress.enqueue_list(now, list);
-                }
-            }
+            self.switch(port, now);
+        }
+    }
+
+    /// Empties `self.burst` into the queues.
+    #[inline(never)]
+    fn switch(&mut self, port: usize, now: Nanos) {
+        let Self { ingress, egresses, burst, out } = self;
+        let is_routine = ingress.classify(port as u8, burst, &mut ());
+        if let Some(peer) = egresses.get_mut(port ^ 1).filter(|_| is_routine) {
+            let count = burst.len();
+            return peer.enqueue(now, burst, &mut ingress.tickets[..count]);
+        }
+        ingress.route(now, port as u8, burst, out, &mut ());
+        for (egress, batch) in
+            egresses.iter_mut().zip(out).filter(|(_, batch)| !batch.packets.is_empty())
+        {
+            egress.enqueue(now, &mut batch.packets, &mut batch.tickets);
+            batch.tickets.clear();
         }
     }
 
@@ -84,10 +83,12 @@ impl<P: Packet> DataPlane<P> {
         let mut trace = Trace::default();
         if port < self.ports() {
             self.burst.push(packet);
-            self.ingress.process(now, port as u8, &mut self.burst, &mut self.out, &mut trace);
+            self.ingress.classify(port as u8, &mut self.burst, &mut trace);
+            self.ingress.route(now, port as u8, &mut self.burst, &mut self.out, &mut trace);
         }
         for output in &mut trace.outputs {
-            let (packet, ticket) = self.out[output.port].remove(0);
+            let batch = &mut self.out[output.port];
+            let (packet, ticket) = (batch.packets.remove(0), batch.tickets.remove(0));
             output.queue = self.egresses[output.port].enqueue_one(now, packet, ticket);
         }
         trace

@@ -83,12 +83,16 @@ impl Rig {
         ];
         let mut testpmd = Process::start(&[], "dpdk-testpmd", &[&eal[..], &own].concat())?;
         testpmd.await_output("Tx-pps")?;
-        process::sleep(self.time + Duration::from_millis(200))?;
+        // Each second's report covers both ports, and only one of them sends.
+        let rates = |testpmd: &Process| -> Vec<f64> {
+            numbers_after(&testpmd.stdout(), "Tx-pps:").filter(|&rate| rate > 0.0).collect()
+        };
+        process::poll(self.time + PATIENCE, || {
+            Ok((rates(&testpmd).len() as u64 >= self.time.as_secs()).then_some(()))
+        })?;
         testpmd.signal(Signal::INT)?;
         testpmd.wait(PATIENCE)?;
-        // Each second's report covers both ports, and only one of them sends.
-        let rates: Vec<f64> =
-            numbers_after(&testpmd.stdout(), "Tx-pps:").filter(|&rate| rate > 0.0).collect();
+        let rates = rates(&testpmd);
         ensure!(!rates.is_empty(), "dpdk-testpmd forwarded nothing:\n{}", testpmd.stderr());
         Ok(rates.iter().sum::<f64>() / rates.len() as f64)
     }

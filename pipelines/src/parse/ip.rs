@@ -167,20 +167,25 @@ fn skip_extensions(mut protocol: u8, mut bytes: &[u8]) -> Payload<'_> {
     Payload { protocol, fragment, bytes }
 }
 
+/// By a table, because TCP and UDP come in no pattern that a branch could follow.
+#[inline(always)]
+pub(crate) fn has_ports(protocol: u8) -> bool {
+    const HAS_PORTS: [bool; 256] = {
+        let (mut table, mut n) = ([false; 256], 0);
+        while n < WITH_PORTS.len() {
+            table[WITH_PORTS[n] as usize] = true;
+            n += 1;
+        }
+        table
+    };
+    HAS_PORTS[usize::from(protocol)]
+}
+
 impl Payload<'_> {
     /// The source and the destination port.
     #[inline(always)]
     pub(crate) fn ports(&self) -> Option<[u16; 2]> {
-        // A table, because TCP and UDP come in no pattern that a branch could follow.
-        const HAS_PORTS: [bool; 256] = {
-            let (mut table, mut n) = ([false; 256], 0);
-            while n < WITH_PORTS.len() {
-                table[WITH_PORTS[n] as usize] = true;
-                n += 1;
-            }
-            table
-        };
-        let both = be32(self.bytes, 0).filter(|_| HAS_PORTS[usize::from(self.protocol)])?;
+        let both = be32(self.bytes, 0).filter(|_| has_ports(self.protocol))?;
         Some([(both >> 16) as u16, both as u16])
     }
 

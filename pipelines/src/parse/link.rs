@@ -2,7 +2,7 @@
 
 use super::ip::{Family, Ip};
 use super::{array, be16, be32};
-use crate::{Ecn, Packet};
+use crate::Packet;
 
 pub(crate) const MAX_TAGS: u8 = 3;
 const MAX_LABELS: usize = 16;
@@ -33,13 +33,14 @@ impl Link {
     /// `wire_len` is the length that `frame` had before any snap length cut it.
     #[inline(always)]
     pub(crate) fn parse(frame: &[u8], wire_len: usize) -> Self {
-        if is_plain_ipv4(frame) {
+        if plain_ipv4::<34>(frame).is_some() {
             return Self { tags: 0, ethertype: Some(IPV4), ip: Some((14, Family::V4)) };
         }
         Self::walk(frame, wire_len)
     }
 
-    fn walk(frame: &[u8], wire_len: usize) -> Self {
+    #[inline]
+    pub(crate) fn walk(frame: &[u8], wire_len: usize) -> Self {
         let (mut tags, mut at) = (0, ADDRESSES);
         while tags < MAX_TAGS
             && be32(frame, at).is_some_and(|tag| TAGS.contains(&((tag >> 16) as u16)))
@@ -65,10 +66,11 @@ impl Link {
     }
 }
 
-/// The usual frame shows in one word.
+/// The first `N` bytes of the usual frame, which shows in one word: untagged IPv4 without options.
 #[inline(always)]
-fn is_plain_ipv4(frame: &[u8]) -> bool {
-    frame.len() >= 34 && be32(frame, 11).is_some_and(|word| word << 8 == 0x0800_4500)
+pub(crate) fn plain_ipv4<const N: usize>(frame: &[u8]) -> Option<&[u8; N]> {
+    let word = |head: &[u8; N]| array(head, 12).map_or(0, u32::from_le_bytes);
+    frame.first_chunk().filter(|head| word(head) & 0xff_ffff == 0x45_0008)
 }
 
 /// The destination and the source address, each in the low 48 bits.
@@ -76,32 +78,6 @@ fn is_plain_ipv4(frame: &[u8]) -> bool {
 pub(crate) fn macs(frame: &[u8]) -> Option<[u64; 2]> {
     let word = |at| array(frame, at).map(u64::from_be_bytes);
     Some([word(0)? >> 16, word(6)? >> 16])
-}
-
-/// Where the outermost IP header is, and its codepoint: all that the queue needs.
-#[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Outer {
-    /// Zero if the frame is not IP.
-    pub(crate) offset: u8,
-    pub(crate) ecn: Ecn,
-}
-
-impl Outer {
-    /// A frame without a whole, well-formed IP header counts as Not-ECT.
-    #[inline(always)]
-    pub(crate) fn of(packet: &impl Packet) -> Self {
-        let frame = packet.bytes();
-        match frame.get(15) {
-            Some(&class) if is_plain_ipv4(frame) => Self { offset: 14, ecn: Ecn::from_bits(class) },
-            _ => Self::at(&Link::walk(frame, packet.wire_len() as usize), frame),
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn at(link: &Link, frame: &[u8]) -> Self {
-        let ecn = link.ip(frame).map_or(Ecn::NotEct, |ip| Ecn::from_bits(ip.traffic_class()));
-        Self { offset: link.ip.map_or(0, |(at, _)| at), ecn }
-    }
 }
 
 /// The IP header in the payload of type `ethertype` that starts at `at`.

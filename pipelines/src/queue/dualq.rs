@@ -5,18 +5,10 @@ use super::coupling::{Judge, Response, Signal, Verdict};
 use super::lanes::{Entry, Lanes};
 use super::pi2::Pi2;
 use super::scheduler::Wrr;
-use crate::parse::link::Outer;
 use crate::shaper::Grant;
 use crate::stats::Meter;
-use crate::{Aqm, Class, Nanos, Packet, Probability, ecn};
-
-/// What the ingress knows of a packet.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Ticket {
-    pub(crate) outer: Outer,
-    /// The queue that a rule chose.
-    pub(crate) queue: Option<Class>,
-}
+use crate::ticket::Ticket;
+use crate::{Aqm, Class, DropReason, Nanos, Packet, Probability, ecn};
 
 #[derive(Debug)]
 pub(crate) struct DualQ<P> {
@@ -58,7 +50,7 @@ impl<P: Packet> DualQ<P> {
 
     /// Brings the controller up to `now`. This must come before any change to the queue.
     #[inline(always)]
-    fn advance(&mut self, params: &Params, now: Nanos) {
+    pub(crate) fn advance(&mut self, params: &Params, now: Nanos) {
         if self.pi2.is_due(now) && params.aqm == Aqm::DualPi2 {
             self.update(params, now);
         }
@@ -70,32 +62,53 @@ impl<P: Packet> DualQ<P> {
         self.signal = Signal::new(&params.coupling, base);
     }
 
-    /// Queues or drops each packet of a burst. A packet comes with its size, overhead included.
+    /// Whether so many packets, of so many bytes in all, can be queued without a look at each.
     #[inline(always)]
-    pub(crate) fn enqueue(
+    pub(crate) fn takes_all(&self, params: &Params, count: usize, bytes: u64) -> bool {
+        self.lanes.total_bytes() + params.charge(count, bytes) <= params.full_bytes
+            && self.len() + count <= params.limit_packets
+    }
+
+    /// Queues a burst that the queue [`takes_all`](Self::takes_all) of.
+    #[inline(always)]
+    pub(crate) fn push_all(
         &mut self,
         params: &Params,
         meters: &mut [Meter; 2],
         now: Nanos,
-        burst: impl Iterator<Item = (P, u32, Ticket)>,
+        packets: &mut Vec<P>,
+        tickets: &[Ticket],
+        bytes: u64,
     ) {
-        self.advance(params, now);
         let before = Class::ALL.map(|class| self.lanes.len(class));
-        for (packet, size, ticket) in burst {
-            let (class, response) = params.treatment(ticket);
-            if self.lanes.total_bytes() > params.full_bytes || self.len() >= params.limit_packets {
-                meters[class as usize].refused += 1;
-                continue;
-            }
-            let had_company = self.lanes.len(Class::L) > 0;
-            let entry =
-                Entry { arrival: now, size, ip_offset: ticket.outer.offset, response, had_company };
-            self.lanes.push(class, entry, packet);
-        }
+        let burst = packets.drain(..).zip(tickets).map(|(packet, &ticket)| {
+            (packet, ticket.charged(params.overhead), params.treatment(ticket).0)
+        });
+        self.lanes.extend(now, 1, params.charge(tickets.len(), bytes), burst);
         for class in Class::ALL {
             meters[class as usize].admitted +=
                 (self.lanes.len(class) - before[class as usize]) as u64;
         }
+    }
+
+    /// Queues or drops one packet.
+    #[inline(always)]
+    pub(crate) fn push(
+        &mut self,
+        params: &Params,
+        meters: &mut [Meter; 2],
+        now: Nanos,
+        packet: P,
+        ticket: Ticket,
+    ) -> Result<Class, DropReason> {
+        let (ticket, (class, _)) = (ticket.charged(params.overhead), params.treatment(ticket));
+        if self.lanes.total_bytes() > params.full_bytes || self.len() >= params.limit_packets {
+            meters[class as usize].refused += 1;
+            return Err(DropReason::BufferFull);
+        }
+        meters[class as usize].admitted += 1;
+        self.lanes.extend(now, 1, ticket.size().into(), std::iter::once((packet, ticket, class)));
+        Ok(class)
     }
 
     /// Gives `sink` the packets that `grant` lets go at `now`.
@@ -142,11 +155,11 @@ impl<P: Packet> DualQ<P> {
         match self.verdict(params, class, entry, sojourn) {
             Verdict::Forward => {}
             Verdict::Mark => {
-                let ip = packet.bytes_mut().get_mut(entry.ip_offset.into()..);
+                let ip = packet.bytes_mut().get_mut(entry.ticket.ip_offset().into()..);
                 meter.marked += u64::from(ip.is_some_and(ecn::mark));
             }
             Verdict::Drop => {
-                match entry.response {
+                match params.treatment(entry.ticket).1 {
                     Response::Loss => meter.non_ecn_dropped += 1,
                     _ => meter.ecn_dropped += 1,
                 }
@@ -154,10 +167,10 @@ impl<P: Packet> DualQ<P> {
             }
         }
         if contended {
-            self.wrr.on_contended_send(&params.wrr, class, entry.size);
+            self.wrr.on_contended_send(&params.wrr, class, entry.ticket.size());
         }
-        meter.on_forward(sojourn, entry.size);
-        Some((packet, entry.size))
+        meter.on_forward(sojourn, entry.ticket.size());
+        Some((packet, entry.ticket.size()))
     }
 
     #[inline(always)]
@@ -173,14 +186,19 @@ impl<P: Packet> DualQ<P> {
         match class {
             Class::L => {
                 // Lines 5a to 5d, with the test at enqueue, so that a burst's last packet counts.
-                let native = if entry.had_company {
+                let native = if entry.ticket.had_company() {
                     params.ramp.probability(sojourn)
                 } else {
                     Probability::ZERO
                 };
-                self.judge.l_packet(&params.coupling, signal, native, entry.response)
+                self.judge.l_packet(
+                    &params.coupling,
+                    signal,
+                    native,
+                    params.treatment(entry.ticket).1,
+                )
             }
-            Class::C => self.judge.c_packet(signal, entry.response),
+            Class::C => self.judge.c_packet(signal, params.treatment(entry.ticket).1),
         }
     }
 

@@ -2,8 +2,8 @@
 
 use std::hint::select_unpredictable;
 
-use super::coupling::Response;
 use crate::Nanos;
+use crate::ticket::Ticket;
 
 /// One of a DualQ's two queues.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -31,12 +31,7 @@ impl Class {
 #[derive(Debug, Default, Clone, Copy)]
 pub(super) struct Entry {
     pub(super) arrival: Nanos,
-    /// The frame's length and the port's overhead.
-    pub(super) size: u32,
-    pub(super) ip_offset: u8,
-    pub(super) response: Response,
-    /// Whether it found enough others in L for the native AQM to apply to it.
-    pub(super) had_company: bool,
+    pub(super) ticket: Ticket,
 }
 
 /// A ring's counts of packets taken and added, and the bytes between them.
@@ -106,22 +101,31 @@ impl<P> Lanes<P> {
         Class::ALL.into_iter().filter_map(tail).max()
     }
 
-    /// The caller keeps each queue within its capacity.
+    /// Adds a burst that is `bytes` long. The caller keeps each queue within its capacity.
     ///
-    /// L and C packets come in no pattern, so a branch on `class` would often be mispredicted, and
+    /// L and C packets come in no pattern, so a branch on the class would often be mispredicted, and
     /// indexing by it would make each packet wait for the last one's stores. Both are updated.
     #[inline(always)]
-    pub(super) fn push(&mut self, class: Class, entry: Entry, packet: P) {
-        let [l, c] = &mut self.lanes;
-        let (is_l, size) = (class == Class::L, u64::from(entry.size));
-        let tail = select_unpredictable(is_l, l.tail, c.tail);
-        l.tail += usize::from(is_l);
-        c.tail += usize::from(!is_l);
-        l.bytes += select_unpredictable(is_l, size, 0);
-        c.bytes += select_unpredictable(is_l, 0, size);
-        if let Some(slot) = self.slots.get_mut(self.slot(class, tail)) {
-            *slot = (entry, Some(packet));
-        }
+    pub(super) fn extend(
+        &mut self,
+        arrival: Nanos,
+        company: usize,
+        bytes: u64,
+        burst: impl Iterator<Item = (P, Ticket, Class)>,
+    ) {
+        let ([l, c], slots, mask) = (&mut self.lanes, &mut self.slots[..], self.mask);
+        let (mut l_tail, mut c_tail, mut l_bytes, crowded) = (l.tail, c.tail, 0, l.head + company);
+        burst.for_each(|(packet, ticket, class)| {
+            let is_l = class == Class::L;
+            let entry = Entry { arrival, ticket: ticket.with_company(l_tail >= crowded) };
+            let place = select_unpredictable(is_l, l_tail & mask, (c_tail & mask) + mask + 1);
+            (l_tail, c_tail) = (l_tail + usize::from(is_l), c_tail + usize::from(!is_l));
+            l_bytes += select_unpredictable(is_l, u64::from(ticket.size()), 0);
+            // The slot is empty, and to check that would be to wait for its cache line.
+            std::mem::forget(std::mem::replace(&mut slots[place], (entry, Some(packet))));
+        });
+        (l.tail, l.bytes, c.tail, c.bytes) =
+            (l_tail, l.bytes + l_bytes, c_tail, c.bytes + bytes - l_bytes);
     }
 
     #[inline(always)]
@@ -131,7 +135,7 @@ impl<P> Lanes<P> {
         let packet = packet.take()?;
         let lane = &mut self.lanes[class as usize];
         lane.head += 1;
-        lane.bytes -= u64::from(entry.size);
+        lane.bytes -= u64::from(entry.ticket.size());
         Some((*entry, packet))
     }
 

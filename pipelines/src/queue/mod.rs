@@ -15,6 +15,6 @@ mod scheduler;
 
 pub(crate) use ce_origin::CeOrigins;
 pub use config::{Aqm, Limit, QueueConfig, Scheduler};
-pub(crate) use dualq::{DualQ, Ticket};
+pub(crate) use dualq::DualQ;
 pub use lanes::Class;
 pub(crate) use params::Params;

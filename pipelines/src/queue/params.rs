@@ -1,18 +1,18 @@
 //! The integer constants that a queue runs on, derived once from its settings.
 
-use super::Ticket;
 use super::coupling::{CouplingParams, Response};
 use super::pi2::Pi2Params;
 use super::ramp::Ramp;
 use super::scheduler::WrrParams;
+use crate::ticket::{Choice, Ticket};
 use crate::{Aqm, Class, Ecn, PortConfig};
 
 #[derive(Debug)]
 pub(crate) struct Params {
     pub(super) aqm: Aqm,
-    /// The queue and the congestion signal for each ECN codepoint: with no queue chosen by a rule,
-    /// with L chosen, and with C chosen.
-    treatments: [[(Class, Response); 4]; 3],
+    pub(crate) overhead: u32,
+    /// The queue and the congestion signal for each kind of ticket.
+    treatments: [(Class, Response); Ticket::KINDS],
     /// An arrival that finds more bytes than this is dropped. It is one MTU short of the
     /// limit, so that long packets are no likelier to be dropped than short ones (Figure 3).
     pub(super) full_bytes: u64,
@@ -29,10 +29,17 @@ impl Params {
     pub(crate) fn new(port: &PortConfig) -> Self {
         let (queue, mtu) = (&port.queue, u64::from(port.mtu));
         let limit = queue.limit_bytes(port.rate, port.mtu);
+        let mut treatments = [(Class::C, Response::Loss); Ticket::KINDS];
+        for chosen in [None, Some(Class::L), Some(Class::C)] {
+            for ecn in Ecn::ALL {
+                treatments[Ticket::new(0, 0, ecn).with_choice(Choice::new(chosen)).kind()] =
+                    treatment(queue.aqm, ecn, chosen);
+            }
+        }
         Self {
             aqm: queue.aqm,
-            treatments: [None, Some(Class::L), Some(Class::C)]
-                .map(|chosen| Ecn::ALL.map(|ecn| treatment(queue.aqm, ecn, chosen))),
+            overhead: port.overhead,
+            treatments,
             full_bytes: limit.map_or(u64::MAX, |limit| limit.saturating_sub(mtu)),
             limit_packets: queue.limit_packets(port.rate) as usize,
             min_backlog: 2 * mtu,
@@ -43,10 +50,15 @@ impl Params {
         }
     }
 
+    /// What `count` frames of `bytes` in all take of the buffer and the link.
+    #[inline(always)]
+    pub(super) fn charge(&self, count: usize, bytes: u64) -> u64 {
+        bytes + count as u64 * u64::from(self.overhead)
+    }
+
     #[inline(always)]
     pub(super) fn treatment(&self, ticket: Ticket) -> (Class, Response) {
-        self.treatments[ticket.queue.map_or(0, |class| class as usize + 1)]
-            [ticket.outer.ecn as usize]
+        self.treatments[ticket.kind()]
     }
 }
 

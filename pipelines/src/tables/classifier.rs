@@ -4,15 +4,18 @@
 //! The row names the first rule that tests only this field and accepts the value. Rules that test
 //! several fields lie in blocks of 64, and the row has a bit for each of them: ANDing the columns'
 //! words leaves the rules that match. A summary word in each row rules out most blocks unseen.
+//! A column that only such rules test is consulted only for the packets that the others leave in doubt.
 //!
 //! Unlike a tuple space, this takes lists and ranges as they are, and its cost does not grow with
 //! the number of prefix lengths.
 
+use std::cmp::Reverse;
 use std::collections::BTreeSet;
 
 use rustc_hash::FxHashMap;
 
 use super::index::{Index, Runs};
+use super::key::{Fields, bit};
 use super::spans::{Point, Spans};
 use super::{BURST, Depth, Field, Key, Rule};
 use crate::ConfigError;
@@ -37,19 +40,31 @@ struct Column {
     index: Index,
     rows: Vec<Row>,
     runs: Runs,
+    /// Whether a rule tests this field alone.
+    decides: bool,
+    /// Whether a block tests it.
+    narrows: bool,
 }
 
 #[derive(Debug)]
 struct Block {
     /// The rule of each bit, in order. The rest, and one beyond, hold "no rule".
     rules: [u32; 65],
-    /// Each field that it tests, and the place of its word among those of that field's rows.
-    terms: Vec<(Field, u32)>,
+    /// Each column that it tests, in order, and the place of its word among those of that column's rows.
+    terms: Vec<(usize, u32)>,
+}
+
+impl Block {
+    fn tests(&self, column: usize) -> bool {
+        self.terms.iter().any(|&(own, _)| own == column)
+    }
 }
 
 #[derive(Debug)]
 pub(crate) struct Classifier {
     columns: Vec<Column>,
+    /// How many of the first columns are consulted for every packet.
+    eager: usize,
     blocks: Vec<Block>,
     words: Vec<u64>,
     blocks_per_group: usize,
@@ -62,7 +77,8 @@ pub(crate) struct Classifier {
 #[derive(Debug, Default)]
 pub(crate) struct Scratch {
     summaries: [u64; BURST],
-    words: [[u32; BURST]; FIELDS],
+    /// For each column.
+    rows: [[u32; BURST]; FIELDS],
     /// The result: each packet's rule, or the number of rules.
     pub(crate) rules: [u32; BURST],
 }
@@ -103,6 +119,7 @@ impl Classifier {
         let groups = packed.len().div_ceil(blocks_per_group) as u32;
         let mut classifier = Self {
             columns: Vec::new(),
+            eager: 0,
             blocks: packed.iter().map(block).collect(),
             words: Vec::new(),
             blocks_per_group,
@@ -121,9 +138,37 @@ impl Classifier {
                 return Err(too_large());
             }
             let index = Index::new(field, &runs, rows.len());
-            classifier.columns.push(Column { field, index, rows, runs });
+            let decides = rows.iter().any(|row| row.single != u32::MAX);
+            let narrows =
+                classifier.blocks.iter().any(|block| block.tests(classifier.columns.len()));
+            classifier.columns.push(Column { field, index, rows, runs, decides, narrows });
         }
+        classifier.order_columns();
         Ok(classifier)
+    }
+
+    /// Puts first the columns that alone decide a rule, and the cheapest one of each block that has none of those.
+    fn order_columns(&mut self) {
+        let all = || self.columns.iter().enumerate();
+        let mut is_eager: Vec<bool> = all().map(|(_, column)| column.decides).collect();
+        for block in &self.blocks {
+            let tested = || all().filter(|&(number, _)| block.tests(number));
+            // More runs of values tell more packets apart.
+            let best = tested().min_by_key(|&(number, column)| {
+                (!is_eager[number], column.index.cost(), Reverse(column.runs.0.len()))
+            });
+            best.into_iter().for_each(|(number, _)| is_eager[number] = true);
+        }
+        let mut columns: Vec<(usize, Column)> = self.columns.drain(..).enumerate().collect();
+        columns.sort_by_key(|&(number, _)| !is_eager[number]);
+        for block in &mut self.blocks {
+            for (number, _) in &mut block.terms {
+                *number = columns.iter().take_while(|(old, _)| old != number).count();
+            }
+            block.terms.sort_unstable();
+        }
+        self.columns = columns.into_iter().map(|(_, column)| column).collect();
+        self.eager = is_eager.into_iter().filter(|&is_eager| is_eager).count();
     }
 
     /// Walks up through `field`'s values, making a row wherever the set of accepting rules changes.
@@ -166,7 +211,7 @@ impl Classifier {
                     test.into_iter().flat_map(edges).map(|at| (at, Change::Bit(place, 1 << bit))),
                 );
             }
-            self.blocks[number].terms.push((field, place as u32));
+            self.blocks[number].terms.push((self.columns.len(), place as u32));
             words.push(word);
             groups.push(group);
         }
@@ -204,43 +249,86 @@ impl Classifier {
         Some((rows, Runs(runs)))
     }
 
+    pub(super) fn fields(&self) -> impl Iterator<Item = Field> {
+        self.columns.iter().map(|column| column.field)
+    }
+
+    /// Whether it takes longer than a look-up in a cache.
+    pub(super) fn is_costly(&self) -> bool {
+        self.columns.iter().map(|column| 1 + column.index.cost()).sum::<u8>() > 4
+    }
+
     pub(crate) fn depth(&self) -> Depth {
         self.columns.iter().map(|column| Depth::of(column.field)).max().unwrap_or(Depth::Link)
     }
 
-    /// Classifies a burst into `scratch.rules`, a column at a time, so that the look-ups of
-    /// different packets overlap.
+    /// Classifies a burst into `scratch.rules`, a column and a memory access at a time, so that
+    /// the look-ups of different packets overlap.
     #[inline(never)]
     pub(crate) fn classify(&self, keys: &[Key], scratch: &mut Scratch) {
-        let keys = &keys[..keys.len().min(BURST)];
-        scratch.rules = [self.fallback; BURST];
-        scratch.summaries = [self.all_groups; BURST];
-        for column in &self.columns {
-            let (rows, words) = (&column.rows[..], &mut scratch.words[column.field as usize]);
-            column.index.look_up(column.field, keys, |at, row| {
-                let row = rows[row as usize];
-                scratch.rules[at] = scratch.rules[at].min(row.single);
-                scratch.summaries[at] &= row.summary;
-                words[at] = row.words;
-            });
+        let Scratch { summaries, rows, rules } = scratch;
+        let (count, keys) = (keys.len().min(BURST), &keys[..keys.len().min(BURST)]);
+        let (some_lack, all_lack) = keys
+            .iter()
+            .fold((0, Fields::MAX), |(some, all), key| (some | key.lacks(), all & key.lacks()));
+        // A field that no packet has is looked up once, unless it is an address: that may be IPv6's.
+        let is_unused =
+            |column: &Column| all_lack & bit(column.field) != 0 && column.field.largest().is_some();
+        let eager = &self.columns[..self.eager];
+        let (mut rule, mut summary) = (self.fallback, self.all_groups);
+        for (column, rows) in eager.iter().zip(&mut *rows).filter(|(column, _)| is_unused(column)) {
+            let row = column.rows[column.index.absent as usize];
+            (rule, summary, *rows) =
+                (rule.min(row.single), summary & row.summary, [column.index.absent; BURST]);
         }
-        for at in 0..keys.len() {
-            let several = self
-                .first_of_several(scratch.summaries[at], |field| scratch.words[field as usize][at]);
-            scratch.rules[at] = scratch.rules[at].min(several);
+        (*rules, *summaries) = ([rule; BURST], [summary; BURST]);
+
+        for (column, rows) in eager.iter().zip(&mut *rows).filter(|(column, _)| !is_unused(column))
+        {
+            let (index, table, rows) = (&column.index, &column.rows[..], &mut rows[..count]);
+            let all_have_it = some_lack & bit(column.field) == 0;
+            let mut decide =
+                |at: usize, row: u32| rules[at] = rules[at].min(table[row as usize].single);
+            let mut narrow = |at: usize, row: u32| summaries[at] &= table[row as usize].summary;
+            match (column.decides, column.narrows) {
+                (true, false) => index.look_up(keys, all_have_it, rows, decide),
+                (false, true) => index.look_up(keys, all_have_it, rows, narrow),
+                _ => index.look_up(keys, all_have_it, rows, |at, row| {
+                    decide(at, row);
+                    narrow(at, row);
+                }),
+            }
+        }
+
+        let mut in_doubt =
+            summaries.iter().rev().fold(0, |bits, &summary| 2 * bits + u64::from(summary != 0))
+                & !(u64::MAX << count);
+        while in_doubt != 0 {
+            let at = in_doubt.trailing_zeros() as usize % BURST;
+            let row = |number: usize, column: &Column| {
+                if number < self.eager { rows[number][at] } else { column.index.row(&keys[at]) }
+            };
+            rules[at] = rules[at].min(self.first_of_several(summaries[at], row));
+            in_doubt &= in_doubt - 1;
         }
     }
 
-    /// The first matching rule in the groups of `summary`. `words` gives each field's row's words.
+    /// The first matching rule in the groups of `summary`. `row` gives each column's row.
     #[inline(always)]
-    fn first_of_several(&self, mut summary: u64, words: impl Fn(Field) -> u32) -> u32 {
+    fn first_of_several(&self, mut summary: u64, row: impl Fn(usize, &Column) -> u32) -> u32 {
         let mut first = u32::MAX;
         while summary != 0 {
             let start = summary.trailing_zeros() as usize * self.blocks_per_group;
-            for block in self.blocks.iter().skip(start).take(self.blocks_per_group) {
-                let word =
-                    |&(field, place): &(Field, u32)| self.words[(words(field) + place) as usize];
-                let matching = block.terms.iter().map(word).fold(u64::MAX, |all, word| all & word);
+            for block in &self.blocks[start..self.blocks.len().min(start + self.blocks_per_group)] {
+                let mut matching = u64::MAX;
+                for &(number, place) in &block.terms {
+                    let column = &self.columns[number];
+                    matching &= self.words
+                        [(column.rows[row(number, column) as usize].words + place) as usize];
+                    if matching == 0 {
+                        break;
+                    }
+                }
                 first = first.min(block.rules[matching.trailing_zeros() as usize]);
             }
             summary &= summary - 1;
@@ -250,13 +338,13 @@ impl Classifier {
 
     /// The first rule that matches these values, one for each field.
     pub(super) fn classify_point(&self, point: &[Point]) -> u32 {
-        let (mut first, mut summary, mut words) = (self.fallback, self.all_groups, [0; FIELDS]);
-        for column in &self.columns {
-            let row = column.rows[column.runs.row(point[column.field as usize]) as usize];
+        let (mut first, mut summary, mut rows) = (self.fallback, self.all_groups, [0; FIELDS]);
+        for (column, number) in self.columns.iter().zip(&mut rows) {
+            *number = column.runs.row(point[column.field as usize]);
+            let row = column.rows[*number as usize];
             (first, summary) = (first.min(row.single), summary & row.summary);
-            words[column.field as usize] = row.words;
         }
-        first.min(self.first_of_several(summary, |field| words[field as usize]))
+        first.min(self.first_of_several(summary, |number, _| rows[number]))
     }
 }
 

@@ -2,10 +2,9 @@
 
 use rustc_hash::FxHashMap;
 
-use super::key::absent;
+use super::key::{bit, in_word};
 use super::spans::Point;
 use super::{Field, Key};
-use crate::parse::ip::Family;
 
 /// A field's values in runs: each starts at its point, lasts until the next, and has one row.
 /// The first starts at [`Point::Absent`].
@@ -28,25 +27,30 @@ impl Runs {
 }
 
 #[derive(Debug)]
-pub(super) enum Index {
-    /// An entry for each value of a short field, and a last one for its absence.
+pub(super) struct Index {
+    field: Field,
+    structure: Structure,
+    /// The row of packets without the field.
+    pub(super) absent: u32,
+}
+
+#[derive(Debug)]
+enum Structure {
+    /// An entry for each value of the word that holds a short field.
     Direct(Box<[u32]>),
     /// MAC addresses, with the row of all those that no rule names.
     Hash { rows: FxHashMap<u64, u32>, other: u32 },
     /// IP addresses: a trie for IPv4, and a binary search over the runs for IPv6.
-    Prefix { v4: Trie, v6: Box<[(u128, u32)]>, absent: u32 },
+    Prefix { v4: Trie, v6: Box<[(u128, u32)]> },
 }
 
 impl Index {
     pub(super) fn new(field: Field, runs: &Runs, rows: usize) -> Self {
-        let no_field = runs.row(Point::Absent);
-        match field.largest() {
-            Some(largest @ ..=0xffff) => Self::Direct(
-                (0..=largest)
-                    .map(|value| runs.row(Point::Number(value)))
-                    .chain([no_field])
-                    .collect(),
-            ),
+        let structure = match field.largest() {
+            Some(..=0xffff) => {
+                let row = |word| runs.row(Point::Number(in_word(field, word).1));
+                Structure::Direct((0..in_word(field, 0).0).map(row).collect())
+            }
             Some(_) => {
                 // Rules name single addresses, so all else has the row of a value that none can name.
                 let other = runs.row(Point::V6(0));
@@ -56,10 +60,7 @@ impl Index {
                     }
                     _ => None,
                 });
-                Self::Hash {
-                    rows: named.flatten().chain([(absent(field), no_field)]).collect(),
-                    other,
-                }
+                Structure::Hash { rows: named.flatten().collect(), other }
             }
             None => {
                 let starts = runs.0.iter().filter_map(|&(start, row)| match start {
@@ -67,9 +68,10 @@ impl Index {
                     _ => None,
                 });
                 let v6 = [(0, runs.row(Point::V6(0)))].into_iter().chain(starts).collect();
-                Self::Prefix { v4: Trie::new(runs, rows), v6, absent: no_field }
+                Structure::Prefix { v4: Trie::new(runs, rows), v6 }
             }
-        }
+        };
+        Self { field, structure, absent: runs.row(Point::Absent) }
     }
 
     /// The bytes that it may take beyond a fixed amount, known before it is built.
@@ -86,73 +88,125 @@ impl Index {
         (leaves.len() + runs.0.len().min(1 << 16)) * 1024
     }
 
-    /// Calls `found` with the place of each key in `keys`, and its row.
+    #[inline(never)]
+    pub(super) fn row(&self, key: &Key) -> u32 {
+        let mut row = [0];
+        self.look_up(
+            std::slice::from_ref(key),
+            key.lacks() & bit(self.field) == 0,
+            &mut row,
+            |_, _| (),
+        );
+        row[0]
+    }
+
+    /// Gives each item of `rows` the row of its key, and tells `found` of each.
     #[inline(always)]
-    pub(super) fn look_up(&self, field: Field, keys: &[Key], mut found: impl FnMut(usize, u32)) {
-        let side = usize::from(matches!(field, Field::DstMac | Field::DstIp));
-        let keys = keys.iter().enumerate();
-        match self {
-            Self::Direct(rows) => {
-                let number = (field as usize).min(Field::DstPort as usize);
-                keys.for_each(|(at, key)| found(at, rows[key.numbers[number] as usize]));
+    pub(super) fn look_up(
+        &self,
+        keys: &[Key],
+        all_have_it: bool,
+        rows: &mut [u32],
+        mut found: impl FnMut(usize, u32),
+    ) {
+        let (field, pairs) = (self.field, rows.iter_mut().zip(keys));
+        let has_it = |key: &Key| key.lacks() & bit(field) == 0;
+        match &self.structure {
+            Structure::Direct(table) => {
+                let (table, word) = (&table[..], Key::reader(field));
+                let Some(mask) = table.len().checked_sub(1) else { return };
+                let entry = |key: &Key| table[usize::from(u16::from_be_bytes(word(key))) & mask];
+                if all_have_it {
+                    return pairs.enumerate().for_each(|(at, (row, key))| {
+                        *row = entry(key);
+                        found(at, *row);
+                    });
+                }
+                pairs.for_each(|(row, key)| {
+                    *row = if has_it(key) { entry(key) } else { self.absent }
+                });
             }
-            Self::Hash { rows, other } => {
-                keys.for_each(|(at, key)| found(at, *rows.get(&key.macs[side]).unwrap_or(other)));
+            Structure::Hash { rows, other } => {
+                let bytes = Key::reader(field);
+                let entry =
+                    |key: &Key| *rows.get(&(u64::from_be_bytes(bytes(key)) >> 16)).unwrap_or(other);
+                pairs.for_each(|(row, key)| {
+                    *row = if has_it(key) { entry(key) } else { self.absent }
+                });
             }
-            Self::Prefix { v4, v6, absent } => keys.for_each(|(at, key)| {
-                let address = key.addresses[side];
-                let row = match key.family {
-                    Some(Family::V4) => v4.row(address as u32),
-                    Some(Family::V6) => {
-                        v6[v6.partition_point(|&(start, _)| start <= address).saturating_sub(1)].1
-                    }
-                    None => *absent,
-                };
-                found(at, row);
-            }),
+            Structure::Prefix { v4, v6 } => {
+                let (v4, address) = (v4.reader(), Key::reader(field));
+                let other = |key: &Key| key.v6(field).map_or(self.absent, |bits| search(v6, bits));
+                if all_have_it {
+                    pairs.for_each(|(row, key)| *row = v4(address(key)));
+                } else {
+                    pairs.for_each(|(row, key)| {
+                        *row = if has_it(key) { v4(address(key)) } else { other(key) }
+                    });
+                }
+            }
+        }
+        // In one loop, the chain of loads would be too long for those of several packets to overlap.
+        rows.iter().enumerate().for_each(|(at, &row)| found(at, row));
+    }
+
+    /// Ranks the time of a look-up.
+    pub(super) fn cost(&self) -> u8 {
+        match self.structure {
+            Structure::Direct(_) => 0,
+            Structure::Prefix { .. } => 1,
+            Structure::Hash { .. } => 2,
         }
     }
+}
+
+fn search(runs: &[(u128, u32)], address: u128) -> u32 {
+    runs[runs.partition_point(|&(start, _)| start <= address).saturating_sub(1)].1
 }
 
 /// A trie over 16, 8 and 8 bits of an IPv4 address.
 ///
-/// A cell is a row, or `NODE` plus the place of 256 further cells. The cell whose place is a row's
-/// number holds that row, so every look-up can take three steps, with no branch to mispredict.
+/// A cell is the place of 256 further cells, or a row. The cell whose place is a row's number holds
+/// that row, so every look-up can take three steps, with no branch to mispredict.
 #[derive(Debug)]
 pub(super) struct Trie {
-    cells: Box<[u32]>,
-    root: u32,
+    root: Box<[Cell; 1 << 16]>,
+    cells: Box<[Cell]>,
 }
 
-const NODE: u32 = 1 << 31;
+/// A row, or the complement of a place, which is negative.
+type Cell = i32;
 
 impl Trie {
     fn new(runs: &Runs, rows: usize) -> Self {
-        let mut cells: Vec<u32> = (0..rows as u32).collect();
-        let root = Self::add_node(&mut cells, runs, 0, 1 << 16, 16);
-        Self { cells: cells.into(), root }
-    }
-
-    /// Adds `count` cells, each for 2^`shift` addresses from `first` on. Returns their place.
-    fn add_node(cells: &mut Vec<u32>, runs: &Runs, first: u64, count: usize, shift: u32) -> u32 {
-        let place = cells.len();
-        cells.resize(place + count, 0);
-        for n in 0..count {
-            let start = first + ((n as u64) << shift);
-            cells[place + n] = match runs.uniform(start, start + (1 << shift) - 1) {
-                Some(row) => row,
-                None => NODE | Self::add_node(cells, runs, start, 256, shift - 8),
-            };
+        let mut cells: Vec<Cell> = (0..rows as Cell).collect();
+        let mut root = Box::new([0; 1 << 16]);
+        for (first, cell) in (0..).zip(root.iter_mut()) {
+            *cell = Self::cell(&mut cells, runs, first << 16, 16);
         }
-        place as u32
+        Self { root, cells: cells.into() }
     }
 
+    /// The cell for 2^`bits` addresses from `first` on. It adds any that are needed below it.
+    fn cell(cells: &mut Vec<Cell>, runs: &Runs, first: u64, bits: u32) -> Cell {
+        if let Some(row) = runs.uniform(first, first + (1 << bits) - 1) {
+            return row as Cell;
+        }
+        let place = cells.len();
+        cells.resize(place + 256, 0);
+        for n in 0..256 {
+            cells[place + 255 - n] =
+                Self::cell(cells, runs, first + ((n as u64) << (bits - 8)), bits - 8);
+        }
+        !(place as Cell + 255)
+    }
+
+    /// From an address to its row.
     #[inline(always)]
-    fn row(&self, address: u32) -> u32 {
-        let step = |cell: u32, byte: u32| {
-            let if_node = (cell.cast_signed() >> 31).cast_unsigned();
-            self.cells[((cell & !NODE) + (byte & 0xff & if_node)) as usize]
-        };
-        step(step(self.cells[(self.root + (address >> 16)) as usize], address >> 8), address)
+    fn reader(&self) -> impl Fn([u8; 4]) -> u32 {
+        let (root, cells) = (&*self.root, &self.cells[..]);
+        // The complement of a place plus a byte is the place minus the byte, so nodes run backwards.
+        let step = |cell: Cell, byte: u8| cells[cell.max(!(cell + Cell::from(byte))) as usize];
+        move |[a, b, c, d]| step(step(root[usize::from(u16::from_be_bytes([a, b]))], c), d) as u32
     }
 }

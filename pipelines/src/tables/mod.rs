@@ -1,5 +1,6 @@
 //! Match-action tables: what a user writes (`rule`), and the structures it is compiled to.
 
+mod cache;
 mod classifier;
 mod edit;
 mod index;
@@ -8,6 +9,7 @@ mod lint;
 mod rule;
 mod spans;
 
+pub(crate) use cache::Cache;
 pub(crate) use classifier::{Classifier, Scratch};
 pub(crate) use edit::edit;
 pub(crate) use key::{Depth, Key};

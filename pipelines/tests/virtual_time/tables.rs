@@ -290,3 +290,41 @@ proptest! {
         prop_assert_eq!(cross(&mut plane, 0, Nanos::ZERO, &runts)[1].len(), 20);
     }
 }
+
+#[test]
+fn a_header_that_differs_in_one_bit_never_gets_a_remembered_result() {
+    let payload = udp(1000, 2000, &[0; 12]);
+    let frames = [
+        Ip::v4(0xb9).frame(&[], 17, &payload),
+        Ip::v4(0xb9).frame(&[(0x8100, 0x2005)], 17, &payload),
+        Ip::v6(0xb9).frame(&[], 17, &payload),
+    ];
+    let address = |text: &str| {
+        Value::Prefix(text.parse().unwrap(), if text.contains(':') { 128 } else { 32 })
+    };
+    let numbers = [0, 0x0800, 5, 1, 46, 1, 17, 1000, 2000, 1, 2].map(|n| vec![Value::exactly(n)]);
+    let addresses = [["192.0.2.1", "2001:db8::1"], ["192.0.2.2", "2001:db8::2"]]
+        .map(|pair| pair.map(address).to_vec());
+    for (&field, values) in Field::ALL.iter().zip(numbers.into_iter().chain(addresses)) {
+        // Further fields make the table costly enough to get a cache.
+        let unmatched = [Field::SrcMac, Field::DstMac]
+            .map(|field| rule(&[(field, &[Value::exactly(0x7777)])], action(|_| ())));
+        let table = table([&[rule(&[(field, &values)], action(|_| ()))], &unmatched[..]].concat());
+        let (mut plane, mut outcomes) = (wires(2, vec![table.clone()]), [0; 2]);
+        for frame in &frames {
+            for (port, bit) in (0..frame.len() * 8).flat_map(|bit| [(0, bit), (1, bit)]) {
+                let mut near = frame.clone();
+                near[bit / 8] ^= 1 << (bit % 8);
+                let expected = matches(&table.rules[0], port, &Headers::parse(&near));
+                plane.trace(0, Nanos::ZERO, frame.clone());
+                assert_eq!(
+                    plane.trace(port, Nanos::ZERO, near).rules == [0],
+                    expected,
+                    "{field:?}, bit {bit}"
+                );
+                outcomes[usize::from(expected)] += 1;
+            }
+        }
+        assert!(outcomes.iter().all(|&count| count > 0), "{field:?}: {outcomes:?}");
+    }
+}
