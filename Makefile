@@ -5,7 +5,7 @@ BENCH = $(or $(CARGO_TARGET_DIR),target)/release/twolane-bench
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: build demo perf test lint
+.PHONY: build demo perf test lint fuzz
 
 build:
 	@scripts/setup.sh build
@@ -21,11 +21,20 @@ perf: build
 
 test:
 	@scripts/setup.sh test
-	cargo test --workspace --locked
+	cargo test --locked
 
 lint:
 	@scripts/setup.sh test
 	cargo fmt --check
-	cargo clippy --all-targets --locked -- -D warnings
+	cargo clippy --workspace --all-targets --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --locked -p pipelines -p dpdk-bindings
 	shellcheck .ci/run scripts/*.sh
+
+FUZZ_SECONDS = 600
+
+fuzz:
+	@scripts/setup.sh test
+	cargo fuzz --version || cargo install cargo-fuzz --locked
+	mkdir -p fuzz/corpus/config && cp examples/*.toml fuzz/corpus/config
+	cargo fuzz run --sanitizer none config -- -max_total_time=$(FUZZ_SECONDS)
+	cargo fuzz run --sanitizer none parser -- -max_total_time=$(FUZZ_SECONDS) -max_len=400

@@ -8,7 +8,7 @@ case "${1:-}" in
 build) ;;
 demo) packages+=("${lab[@]}") ;;
 perf) packages+=(dpdk-dev util-linux) ;;
-test) packages+=("${lab[@]}" dpdk-dev shellcheck tcpdump tcpreplay tshark) ;;
+test) packages+=("${lab[@]}" dpdk-dev g++ shellcheck tcpdump tcpreplay tshark) ;;
 *)
     echo "usage: $0 build|demo|perf|test" >&2
     exit 2
