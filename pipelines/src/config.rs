@@ -213,7 +213,8 @@ impl PortConfig {
 
     /// The most packets that the port can hold at once, in its queue and its delay line.
     pub fn capacity(&self) -> u64 {
-        u64::from(self.queue.limit_packets(self.rate)) + u64::from(self.delay_limit())
+        u64::from(self.queue.limit_packets(self.rate)) * self.queue.buffers()
+            + u64::from(self.delay_limit())
     }
 
     /// Checks every setting.
@@ -221,10 +222,7 @@ impl PortConfig {
     /// # Errors
     /// The first setting that cannot work.
     pub fn validate(&self) -> Result<(), ConfigError> {
-        let rates = [1_000, 1_600_000_000_000].map(Rate::from_bits_per_second);
-        if let (Some(rate), [Some(low), Some(high)]) = (self.rate, rates) {
-            within("rate", rate, low..=high)?;
-        }
+        self.rate.map_or(Ok(()), |rate| rate.check("rate"))?;
         within("overhead", self.overhead, 0..=1024)?;
         within("delay", self.delay, Nanos::ZERO..=Nanos::from_secs(10))?;
         within("delay_limit", self.delay_limit.unwrap_or(1), 1..=Self::MAX_PACKETS)?;

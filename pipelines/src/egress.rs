@@ -2,9 +2,9 @@
 
 use crate::delay_line::DelayLine;
 use crate::hash::Hasher;
-use crate::queue::{CeOrigins, DualQ, Params};
+use crate::queue::{CeOrigins, DualQ, Meters, Params};
 use crate::shaper::Shaper;
-use crate::stats::Meter;
+
 use crate::ticket::Ticket;
 use crate::{Class, DropReason, Drops, FlowKey, Nanos, Packet, PortConfig, PortStats};
 
@@ -16,7 +16,7 @@ pub(crate) struct Egress<P> {
     hasher: Hasher,
     shaper: Shaper,
     line: Option<DelayLine<P>>,
-    meters: [Meter; 2],
+    meters: Meters,
 
     max_frame: u32,
     tag_is_free: bool,
@@ -26,7 +26,7 @@ pub(crate) struct Egress<P> {
 
 impl<P: Packet> Egress<P> {
     pub(crate) fn new(port: &PortConfig, hasher: Hasher) -> Self {
-        let params = Params::new(port);
+        let params = Params::new(port, hasher);
         Self {
             queue: DualQ::new(&params),
             params,
@@ -50,7 +50,9 @@ impl<P: Packet> Egress<P> {
         let (bytes, longest) = tickets.iter().fold((0, 0), |(bytes, longest), ticket| {
             (bytes + u64::from(ticket.size()), ticket.size().max(longest))
         });
-        if longest <= self.max_frame && self.queue.takes_all(&self.params, tickets.len(), bytes) {
+        if longest <= self.max_frame
+            && self.queue.takes_all(&self.params, now, tickets.len(), bytes)
+        {
             return self.queue.push_all(
                 &self.params,
                 &mut self.meters,
@@ -147,13 +149,13 @@ impl<P: Packet> Egress<P> {
 
     pub(crate) fn discard_all(&mut self) {
         self.drops[DropReason::Shutdown] += self.queued();
-        self.queue.clear(&self.params);
+        self.queue.clear();
         self.line.iter_mut().for_each(DelayLine::clear);
     }
 
     fn drops(&self) -> Drops {
         let mut drops = self.drops.clone();
-        for meter in &self.meters {
+        for meter in &self.meters.queues {
             drops[DropReason::Aqm] += meter.ecn_dropped + meter.non_ecn_dropped;
             drops[DropReason::BufferFull] += meter.refused;
         }
@@ -167,9 +169,10 @@ impl<P: Packet> Egress<P> {
             tx_packets: self.sent,
             queued: self.queued(),
             drops: self.drops(),
-            l: self.meters[Class::L as usize].snapshot(self.params.overhead),
-            c: self.meters[Class::C as usize].snapshot(self.params.overhead),
+            l: self.meters.queues[Class::L as usize].snapshot(self.params.overhead),
+            c: self.meters.queues[Class::C as usize].snapshot(self.params.overhead),
             base_probability: self.queue.base_probability(),
+            protection: self.meters.protection.snapshot(),
         }
     }
 }

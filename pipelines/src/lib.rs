@@ -51,7 +51,10 @@ pub use ingress::Path;
 pub use packet::{MAX_FRAME, Packet};
 pub use parse::{FlowKey, Fragment, Headers, IpHeader, Transport, Tunnel, VlanTag};
 pub use plane::DataPlane;
-pub use queue::{Aqm, Class, Limit, QueueConfig, Scheduler};
+pub use queue::{
+    Aqm, Class, Limit, ProtectionConfig, ProtectionStats, QueueConfig, Saturation, Scheduler,
+    ScoredFlow,
+};
 pub use stats::{DelayHistogram, DropReason, Drops, PortStats, QueueStats, TableStats};
 pub use tables::{Action, Field, Rule, Table, Value};
 pub use trace::{Output, Trace};

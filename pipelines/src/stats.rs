@@ -6,7 +6,7 @@ use std::ops::{Index, IndexMut};
 
 use hdrhistogram::Histogram;
 
-use crate::{Class, Nanos, Probability};
+use crate::{Class, Nanos, Probability, ProtectionStats};
 
 /// Why a packet was dropped.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -112,6 +112,8 @@ pub struct PortStats {
     pub c: QueueStats,
     /// The base probability p', as of the last packet.
     pub base_probability: Probability,
+    /// What queue protection has done; all zero without it.
+    pub protection: ProtectionStats,
 }
 
 impl PortStats {

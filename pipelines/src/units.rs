@@ -4,6 +4,9 @@ use std::fmt;
 use std::num::NonZeroU64;
 use std::ops::{Add, Sub};
 
+use crate::ConfigError;
+use crate::config::within;
+
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 /// A duration, or an instant counted from any origin, in nanoseconds.
@@ -71,6 +74,16 @@ impl fmt::Display for Nanos {
 pub struct Rate(NonZeroU64);
 
 impl Rate {
+    /// 2¹⁹ bytes a second.
+    pub(crate) const DOCSIS_AGING: Self = Self(NonZeroU64::new(8 << 19).unwrap());
+
+    /// Refuses a rate that the arithmetic does not cover.
+    pub(crate) fn check(self, key: &'static str) -> Result<(), ConfigError> {
+        let [low, high] =
+            [1_000, 1_600_000_000_000].map(|bits| Self::from_bits_per_second(bits).unwrap_or(self));
+        within(key, self, low..=high)
+    }
+
     /// From bits per second; `None` for zero.
     pub const fn from_bits_per_second(bits: u64) -> Option<Self> {
         match NonZeroU64::new(bits) {

@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
-use pipelines::{Aqm, Nanos, PortConfig, Rate};
+use pipelines::{Nanos, PortConfig, Rate};
 
 use crate::config::device::Driver;
-use crate::config::{Config, choose, shaping, units};
+use crate::config::{Config, QueueFlags, choose, shaping, units};
 use crate::{Error, check, outputs, replay, run, text, trace};
 
 /// A DPDK software switch that brings L4S to any link.
@@ -94,9 +94,8 @@ struct WireArgs {
     /// A delay after the queue, such as 10ms; the round trip grows by twice this
     #[arg(long, value_name = "TIME", value_parser = units::time)]
     delay: Option<Nanos>,
-    /// The queue: dualpi2 or fifo [default: dualpi2]
-    #[arg(long, value_parser = |word: &str| choose(word, Aqm::ALL, Aqm::name))]
-    aqm: Option<Aqm>,
+    #[command(flatten)]
+    queue: QueueFlags,
     /// How to reach kernel interfaces: auto, af_xdp or af_packet [default: auto]
     #[arg(long, value_parser = |word: &str| choose(word, Driver::ALL, Driver::name))]
     driver: Option<Driver>,
@@ -107,9 +106,7 @@ impl WireArgs {
         let mut port = PortConfig::default();
         port.rate = self.rate.flatten();
         port.delay = self.delay.unwrap_or_default();
-        port.queue.aqm = self.aqm.unwrap_or_default();
-        port.validate().map_err(|error| Error::Input(format!("--{error}")))?;
-        port.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.queue.apply(&mut port)?.iter().for_each(|warning| tracing::warn!("{warning}"));
         Ok(Config::wire(devices, self.driver.unwrap_or_default(), &port, self.rate.is_some()))
     }
 }

@@ -2,8 +2,8 @@
 
 use dpdk_bindings::DeviceStats;
 use pipelines::{
-    Class, DataPlane, DelayHistogram, DropReason, Nanos, Packet, PortStats, QueueStats, Table,
-    TableStats,
+    Class, DataPlane, DelayHistogram, DropReason, Nanos, Packet, PortStats, ProtectionStats,
+    QueueStats, ScoredFlow, Table, TableStats,
 };
 use serde_json::{Map, Value, json};
 
@@ -73,6 +73,24 @@ fn queue_json(queue: &QueueStats) -> Value {
     })
 }
 
+fn protection_json(stats: &ProtectionStats) -> Value {
+    let flow = |listed: &ScoredFlow| {
+        json!({
+            "flow": listed.flow.to_string(),
+            "peak_score_us": listed.peak_score.as_micros_f64(),
+            "sanctioned": listed.sanctioned,
+            "last_seen_s": listed.last_seen.as_secs_f64(),
+        })
+    };
+    json!({
+        "scored": stats.scored,
+        "dregs": stats.dregs,
+        "sanctioned": stats.sanctioned,
+        "redirected_flows": stats.redirected_flows,
+        "flows": Value::from_iter(stats.flows.iter().map(flow)),
+    })
+}
+
 fn port_json(port: &PortStats) -> Value {
     json!({
         "rx_packets": port.rx_packets,
@@ -81,6 +99,7 @@ fn port_json(port: &PortStats) -> Value {
         "queued": port.queued,
         "drops": Value::from_iter(DropReason::ALL.iter().map(|&reason| (reason.name(), port.drops[reason]))),
         "queues": Value::from_iter(Class::ALL.map(|class| (class.name(), queue_json(port.queue(class))))),
+        "qprot": protection_json(&port.protection),
     })
 }
 
@@ -166,6 +185,18 @@ impl Report<'_> {
                 queues.push(row);
             }
         }
+        let mut flows = header("port,flow,sanctioned,peak score ms");
+        for (name, port) in self.ports() {
+            for listed in port.protection.flows.iter().filter(|listed| listed.sanctioned > 0) {
+                let score = format!("{:.1}", listed.peak_score.as_secs_f64() * 1e3);
+                flows.push(vec![
+                    name.to_owned(),
+                    listed.flow.to_string(),
+                    listed.sanctioned.to_string(),
+                    score,
+                ]);
+            }
+        }
         let mut rules = header("table,rule,hits");
         for (table, stats) in self.tables() {
             let mut hits: Vec<(&str, u64)> = rule_hits(table, stats).collect();
@@ -177,7 +208,7 @@ impl Report<'_> {
                 }),
             );
         }
-        let sections = [(ports, 1), (queues, 2), (rules, 2), (notes, 2)];
+        let sections = [(ports, 1), (queues, 2), (flows, 2), (rules, 2), (notes, 2)];
         let filled = sections.iter().filter(|(rows, _)| rows.len() > 1);
         filled.map(|(rows, labels)| columns(rows, *labels)).collect::<Vec<_>>().join("\n")
     }

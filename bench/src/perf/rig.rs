@@ -17,40 +17,40 @@ const SINK: &str = "net_null0,no-rx=1";
 
 pub(super) struct Rig {
     time: Duration,
-    source: String,
+
     /// The first and the last CPU that we may use. The last one forwards.
     cpus: (usize, usize),
-    _files: TempDir,
+    files: TempDir,
 }
 
 impl Rig {
     pub(super) fn new(time: Duration) -> Result<Self> {
         let files = tempfile::tempdir()?;
-        let capture = files.path().join("traffic.pcap");
-        frames::write_pcap(File::create(&capture)?, Duration::ZERO, cases::traffic())?;
         let allowed = sched_getaffinity(None)?;
         let cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         let cpus =
             cpus.first().copied().zip(cpus.last().copied()).context("no CPU is available")?;
-        let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display());
-        Ok(Self { time, source, cpus, _files: files })
+        Ok(Self { time, cpus, files })
     }
 
     /// Packets sent a second.
     pub(super) fn packet_rate(&self, case: &Case) -> Result<f64> {
+        let capture = self.files.path().join("traffic.pcap");
+        frames::write_pcap(File::create(&capture)?, Duration::ZERO, cases::traffic(case.flows))?;
+        let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display());
         let rate = match case.config {
-            None => self.testpmd(),
-            Some(config) => self.twolane(&config()),
+            None => self.testpmd(&source),
+            Some(config) => self.twolane(&source, &config()),
         };
         rate.with_context(|| format!("case {}", case.name))
     }
 
-    fn twolane(&self, rest: &str) -> Result<f64> {
+    fn twolane(&self, source: &str, rest: &str) -> Result<f64> {
         let config = format!(
             "[dpdk]\ncores = [{}]\nbusy_poll = true\neal_args = [\"--no-huge\"]\n\
              [[port]]\nname = \"in\"\ndevice = {:?}\n\
              [[port]]\nname = \"out\"\ndevice = {SINK:?}\nrate = \"100gbit\"\n{rest}",
-            self.cpus.1, self.source
+            self.cpus.1, source
         );
         let mut switch = Switch::with_config(&[], &config)?;
         process::sleep(self.time)?;
@@ -59,9 +59,8 @@ impl Rig {
         sent.map(|(packets, seconds)| packets / seconds).context("the statistics lack a count")
     }
 
-    fn testpmd(&self) -> Result<f64> {
-        let (cores, source) =
-            (format!("--lcores=0@{},1@{}", self.cpus.0, self.cpus.1), &self.source);
+    fn testpmd(&self, source: &str) -> Result<f64> {
+        let cores = format!("--lcores=0@{},1@{}", self.cpus.0, self.cpus.1);
         let eal = [
             &cores,
             "--no-huge",

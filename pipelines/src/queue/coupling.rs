@@ -1,7 +1,7 @@
 //! From the base probability to a verdict on each packet: RFC 9332 Figure 7 and §2.5.1.1.
 
 use crate::units::Factor;
-use crate::{Probability, QueueConfig};
+use crate::{Class, Probability, QueueConfig, Saturation};
 
 /// The congestion signal that a packet's sender is taken to understand.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
@@ -13,6 +13,13 @@ pub(super) enum Response {
     /// Only drop.
     #[default]
     Loss,
+}
+
+impl Response {
+    #[inline(always)]
+    pub(super) fn is_ecn(self) -> bool {
+        self != Self::Loss
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -28,6 +35,9 @@ pub(super) struct CouplingParams {
     inverse_k: Factor,
     /// The p' at which p_C reaches p_Cmax.
     overload_base: Probability,
+    drops_in_overload: bool,
+    /// Queue protection guards L, so Not-ECT there needs no signal (§2.5.1.1).
+    spares_not_ect: bool,
 }
 
 impl CouplingParams {
@@ -36,6 +46,8 @@ impl CouplingParams {
             k: Factor::from_f64(config.k),
             inverse_k: Factor::from_f64(1.0 / config.k),
             overload_base: Probability::from_f64(config.p_cmax().sqrt()),
+            drops_in_overload: config.on_saturation == Saturation::Drop,
+            spares_not_ect: config.is_protected(),
         }
     }
 }
@@ -53,14 +65,30 @@ pub(super) struct Signal {
 }
 
 impl Signal {
+    /// Marks or drops the next packet.
+    pub(super) const CERTAIN: Self = Self {
+        base: Probability::ZERO,
+        coupled: Probability::ONE,
+        classic: Probability::ONE,
+        overload: false,
+    };
+
+    /// `is_overloaded` declares overload at any p'.
     #[inline(always)]
-    pub(super) fn new(params: &CouplingParams, base: Probability) -> Self {
+    pub(super) fn new(params: &CouplingParams, base: Probability, is_overloaded: bool) -> Self {
+        let is_saturated = is_overloaded || base >= params.overload_base;
+        let base = if params.drops_in_overload { base } else { base.min(params.overload_base) };
         Self {
             base,
             coupled: base.scaled(params.k),
             classic: base.times(base),
-            overload: base >= params.overload_base,
+            overload: is_saturated && params.drops_in_overload,
         }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_silent(&self) -> bool {
+        self.coupled == Probability::ZERO
     }
 }
 
@@ -95,6 +123,21 @@ pub(super) struct Judge {
 }
 
 impl Judge {
+    /// The base AQM's verdict alone.
+    #[inline(always)]
+    pub(super) fn on_arrival(
+        &mut self,
+        params: &CouplingParams,
+        class: Class,
+        signal: Signal,
+        response: Response,
+    ) -> Verdict {
+        match class {
+            Class::L => self.l_packet(params, signal, Probability::ZERO, response),
+            Class::C => self.c_packet(signal, response),
+        }
+    }
+
     /// Figure 7, lines 4b to 8j. `native` is p'_L.
     #[inline(always)]
     pub(super) fn l_packet(
@@ -110,6 +153,9 @@ impl Judge {
             let root = p_l.scaled(params.inverse_k);
             root.times(root)
         };
+        if response == Response::Loss && params.spares_not_ect {
+            return Verdict::Forward;
+        }
         if response == Response::Loss {
             return self.l_classic.then(as_classic().max(signal.classic), Verdict::Drop);
         }

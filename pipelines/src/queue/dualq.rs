@@ -1,38 +1,68 @@
-//! Enqueue and dequeue: RFC 9332 Figures 3 and 7.
+//! A DualQ's state, and its way in: RFC 9332 Figure 3.
 
 use super::Params;
-use super::coupling::{Judge, Response, Signal, Verdict};
-use super::lanes::{Entry, Lanes};
+use super::codel::Codel;
+use super::coupling::{Judge, Signal, Verdict};
+use super::curvy_red::CurvyRed;
+use super::lanes::Lanes;
 use super::pi2::Pi2;
+use super::protection::{Protection, Scoreboard};
 use super::scheduler::Wrr;
-use crate::shaper::Grant;
 use crate::stats::Meter;
-use crate::ticket::Ticket;
+use crate::ticket::{Choice, Ticket};
 use crate::{Aqm, Class, DropReason, Nanos, Packet, Probability, ecn};
+
+/// What sets the signal.
+#[derive(Debug)]
+pub(super) enum Base {
+    Pi2(Pi2),
+    CurvyRed(CurvyRed),
+    Codel(Codel),
+    None,
+}
+
+/// Where a queue counts what it does.
+#[derive(Debug, Default)]
+pub(crate) struct Meters {
+    pub(crate) queues: [Meter; 2],
+    pub(crate) protection: Scoreboard,
+}
+
+/// All but the base AQM, which the dequeue loop borrows apart from it.
+#[derive(Debug)]
+pub(super) struct Core<P> {
+    pub(super) lanes: Lanes<P>,
+    pub(super) signal: Signal,
+    pub(super) judge: Judge,
+    pub(super) wrr: Wrr,
+}
 
 #[derive(Debug)]
 pub(crate) struct DualQ<P> {
-    lanes: Lanes<P>,
-    pi2: Pi2,
-    signal: Signal,
-    judge: Judge,
-    wrr: Wrr,
+    pub(super) core: Core<P>,
+    pub(super) base: Base,
+    protection: Option<Protection>,
 }
 
 impl<P: Packet> DualQ<P> {
     pub(crate) fn new(params: &Params) -> Self {
+        let base = match params.aqm {
+            Aqm::DualPi2 | Aqm::Pi2 => Base::Pi2(Pi2::default()),
+            Aqm::CurvyRed => Base::CurvyRed(CurvyRed::default()),
+            Aqm::Codel => Base::Codel(Codel::default()),
+            Aqm::Fifo => Base::None,
+        };
+        let (lanes, wrr) = (Lanes::new(params.limit_packets), Wrr::new(&params.wrr));
         Self {
-            lanes: Lanes::new(params.limit_packets),
-            pi2: Pi2::default(),
-            signal: Signal::default(),
-            judge: Judge::default(),
-            wrr: Wrr::new(&params.wrr),
+            core: Core { lanes, signal: Signal::default(), judge: Judge::default(), wrr },
+            base,
+            protection: params.protection.as_ref().map(Protection::new),
         }
     }
 
     #[inline(always)]
     pub(crate) fn len(&self) -> usize {
-        self.lanes.total_len()
+        self.core.lanes.total_len()
     }
 
     #[inline(always)]
@@ -41,32 +71,35 @@ impl<P: Packet> DualQ<P> {
     }
 
     pub(crate) fn newest_arrival(&self) -> Option<Nanos> {
-        self.lanes.newest_arrival()
+        self.core.lanes.newest_arrival()
     }
 
     pub(crate) fn base_probability(&self) -> Probability {
-        self.signal.base
+        self.core.signal.base
     }
 
     /// Brings the controller up to `now`. This must come before any change to the queue.
     #[inline(always)]
     pub(crate) fn advance(&mut self, params: &Params, now: Nanos) {
-        if self.pi2.is_due(now) && params.aqm == Aqm::DualPi2 {
-            self.update(params, now);
+        if let Base::Pi2(pi2) = &mut self.base
+            && pi2.is_due(now)
+        {
+            let base = pi2.catch_up(&params.pi2, now, self.core.lanes.oldest_arrival());
+            self.core.signal = Signal::new(&params.coupling, base, false);
         }
-    }
-
-    #[cold]
-    fn update(&mut self, params: &Params, now: Nanos) {
-        let base = self.pi2.catch_up(&params.pi2, now, self.lanes.oldest_arrival());
-        self.signal = Signal::new(&params.coupling, base);
     }
 
     /// Whether so many packets, of so many bytes in all, can be queued without a look at each.
     #[inline(always)]
-    pub(crate) fn takes_all(&self, params: &Params, count: usize, bytes: u64) -> bool {
-        self.lanes.total_bytes() + params.charge(count, bytes) <= params.full_bytes
+    pub(crate) fn takes_all(&self, params: &Params, now: Nanos, count: usize, bytes: u64) -> bool {
+        let (lanes, bytes) = (&self.core.lanes, params.charge(count, bytes));
+        let protection = self.protection.as_ref().zip(params.protection.as_ref());
+        lanes.total_bytes() + bytes <= params.full_bytes
             && self.len() + count <= params.limit_packets
+            && (!params.drop_enqueue || self.core.signal.is_silent())
+            && protection.is_none_or(|(state, params)| {
+                state.is_idle(params, now, params.delay(now, lanes, bytes))
+            })
     }
 
     /// Queues a burst that the queue [`takes_all`](Self::takes_all) of.
@@ -74,20 +107,22 @@ impl<P: Packet> DualQ<P> {
     pub(crate) fn push_all(
         &mut self,
         params: &Params,
-        meters: &mut [Meter; 2],
+        meters: &mut Meters,
         now: Nanos,
         packets: &mut Vec<P>,
         tickets: &[Ticket],
         bytes: u64,
     ) {
-        let before = Class::ALL.map(|class| self.lanes.len(class));
-        let burst = packets.drain(..).zip(tickets).map(|(packet, &ticket)| {
-            (packet, ticket.charged(params.overhead), params.treatment(ticket).0)
-        });
-        self.lanes.extend(now, 1, params.charge(tickets.len(), bytes), burst);
+        let (lanes, overhead) = (&mut self.core.lanes, params.overhead);
+        let before = Class::ALL.map(|class| lanes.len(class));
+        let burst = packets
+            .drain(..)
+            .zip(tickets)
+            .map(|(packet, &ticket)| (packet, ticket.charged(overhead), params.class(ticket)));
+        lanes.extend(now, params.native.company, params.charge(tickets.len(), bytes), burst);
         for class in Class::ALL {
-            meters[class as usize].admitted +=
-                (self.lanes.len(class) - before[class as usize]) as u64;
+            meters.queues[class as usize].admitted +=
+                (lanes.len(class) - before[class as usize]) as u64;
         }
     }
 
@@ -96,126 +131,88 @@ impl<P: Packet> DualQ<P> {
     pub(crate) fn push(
         &mut self,
         params: &Params,
-        meters: &mut [Meter; 2],
+        meters: &mut Meters,
         now: Nanos,
-        packet: P,
+        mut packet: P,
         ticket: Ticket,
     ) -> Result<Class, DropReason> {
-        let (ticket, (class, _)) = (ticket.charged(params.overhead), params.treatment(ticket));
-        if self.lanes.total_bytes() > params.full_bytes || self.len() >= params.limit_packets {
-            meters[class as usize].refused += 1;
+        let (core, mut ticket) = (&mut self.core, ticket.charged(params.overhead));
+        if let (Some(protection), Some(own)) = (&mut self.protection, &params.protection)
+            && params.class(ticket) == Class::L
+            && protection.sanctions(
+                own,
+                &mut meters.protection,
+                now,
+                own.delay(now, &core.lanes, 0),
+                packet.bytes(),
+                ticket,
+            )
+        {
+            ticket = ticket.with_choice(Choice::new(Some(Class::C)));
+        }
+        let class = params.class(ticket);
+        let meter = &mut meters.queues[class as usize];
+        let (len, bytes) = match params.separate_buffers {
+            true => (core.lanes.len(class), core.lanes.bytes(class)),
+            false => (core.lanes.total_len(), core.lanes.total_bytes()),
+        };
+        if bytes > params.full_bytes || len >= params.limit_packets {
+            meter.refused += 1;
+            if let Base::CurvyRed(curvy_red) = &mut self.base {
+                curvy_red.on_overflow(now);
+            }
             return Err(DropReason::BufferFull);
         }
-        meters[class as usize].admitted += 1;
-        self.lanes.extend(now, 1, ticket.size().into(), std::iter::once((packet, ticket, class)));
+        meter.admitted += 1;
+        if params.drop_enqueue {
+            let (signal, response) = (core.standing_signal(params), params.response(ticket));
+            let verdict = core.judge.on_arrival(&params.coupling, class, signal, response);
+            if !carry_out(verdict, params, meter, &mut packet, ticket) {
+                return Err(DropReason::Aqm);
+            }
+        }
+        core.lanes.extend(
+            now,
+            params.native.company,
+            ticket.size().into(),
+            std::iter::once((packet, ticket, class)),
+        );
         Ok(class)
     }
 
-    /// Gives `sink` the packets that `grant` lets go at `now`.
-    #[inline(always)]
-    pub(crate) fn dequeue(
-        &mut self,
-        params: &Params,
-        [l_meter, c_meter]: &mut [Meter; 2],
-        grant: &mut Grant,
-        now: Nanos,
-        mut sink: impl FnMut(P),
-    ) {
-        self.advance(params, now);
-        while grant.is_open() {
-            let (has_l, has_c) = (self.lanes.len(Class::L) > 0, self.lanes.len(Class::C) > 0);
-            // Each arm has its own copy of `serve`, in which the class is a constant.
-            let sent = if has_l && (!has_c || self.wrr.choose() == Class::L) {
-                self.serve(params, l_meter, now, Class::L, has_c)
-            } else if has_c {
-                self.serve(params, c_meter, now, Class::C, has_l)
-            } else {
-                break;
-            };
-            if let Some((packet, size)) = sent {
-                grant.spend(size);
-                sink(packet);
-            }
-        }
-        self.settle(params);
-    }
-
-    /// Takes the head of `class`, and returns it with its size unless the AQM drops it.
-    #[inline(always)]
-    fn serve(
-        &mut self,
-        params: &Params,
-        meter: &mut Meter,
-        now: Nanos,
-        class: Class,
-        contended: bool,
-    ) -> Option<(P, u32)> {
-        let (entry, mut packet) = self.lanes.pop(class)?;
-        let sojourn = now - entry.arrival;
-        match self.verdict(params, class, entry, sojourn) {
-            Verdict::Forward => {}
-            Verdict::Mark => {
-                let ip = packet.bytes_mut().get_mut(entry.ticket.ip_offset().into()..);
-                meter.marked += u64::from(ip.is_some_and(ecn::mark));
-            }
-            Verdict::Drop => {
-                match params.treatment(entry.ticket).1 {
-                    Response::Loss => meter.non_ecn_dropped += 1,
-                    _ => meter.ecn_dropped += 1,
-                }
-                return None;
-            }
-        }
-        if contended {
-            self.wrr.on_contended_send(&params.wrr, class, entry.ticket.size());
-        }
-        meter.on_forward(sojourn, entry.ticket.size());
-        Some((packet, entry.ticket.size()))
-    }
-
-    #[inline(always)]
-    fn verdict(&mut self, params: &Params, class: Class, entry: Entry, sojourn: Nanos) -> Verdict {
-        // Without congestion every likelihood below is zero.
-        if self.signal.base == Probability::ZERO
-            && (class == Class::C || params.ramp.is_below(sojourn))
-        {
-            return Verdict::Forward;
-        }
-        let standing = self.lanes.total_bytes() >= params.min_backlog;
-        let signal = if standing { self.signal } else { Signal::default() };
-        match class {
-            Class::L => {
-                // Lines 5a to 5d, with the test at enqueue, so that a burst's last packet counts.
-                let native = if entry.ticket.had_company() {
-                    params.ramp.probability(sojourn)
-                } else {
-                    Probability::ZERO
-                };
-                self.judge.l_packet(
-                    &params.coupling,
-                    signal,
-                    native,
-                    params.treatment(entry.ticket).1,
-                )
-            }
-            Class::C => self.judge.c_packet(signal, params.treatment(entry.ticket).1),
-        }
-    }
-
-    /// Ends a burst. An idle link's credit goes back to L.
-    #[inline(always)]
-    fn settle(&mut self, params: &Params) {
-        self.lanes.rewind();
-        if self.is_empty() {
-            self.wrr = Wrr::new(&params.wrr);
-        }
-    }
-
     /// Drops all packets.
-    pub(crate) fn clear(&mut self, params: &Params) {
+    pub(crate) fn clear(&mut self) {
         for class in Class::ALL {
-            while self.lanes.pop(class).is_some() {}
+            while self.core.lanes.pop(class).is_some() {}
         }
-        self.settle(params);
     }
+}
+
+impl<P> Core<P> {
+    /// The signal, unless the queue is too short for the base AQM to act.
+    #[inline(always)]
+    pub(super) fn standing_signal(&self, params: &Params) -> Signal {
+        if self.lanes.total_bytes() >= params.min_backlog { self.signal } else { Signal::default() }
+    }
+}
+
+/// Marks and counts. Returns whether the packet lives on.
+#[inline(always)]
+pub(super) fn carry_out(
+    verdict: Verdict,
+    params: &Params,
+    meter: &mut Meter,
+    packet: &mut impl Packet,
+    ticket: Ticket,
+) -> bool {
+    match verdict {
+        Verdict::Forward => {}
+        Verdict::Mark => {
+            let ip = packet.bytes_mut().get_mut(ticket.ip_offset().into()..);
+            meter.marked += u64::from(ip.is_some_and(ecn::mark));
+        }
+        Verdict::Drop if params.response(ticket).is_ecn() => meter.ecn_dropped += 1,
+        Verdict::Drop => meter.non_ecn_dropped += 1,
+    }
+    verdict != Verdict::Drop
 }

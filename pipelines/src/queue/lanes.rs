@@ -65,6 +65,11 @@ impl<P> Lanes<P> {
     }
 
     #[inline(always)]
+    pub(super) fn bytes(&self, class: Class) -> u64 {
+        self.lanes[class as usize].bytes
+    }
+
+    #[inline(always)]
     pub(super) fn total_len(&self) -> usize {
         self.len(Class::L) + self.len(Class::C)
     }

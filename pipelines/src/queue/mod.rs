@@ -1,20 +1,26 @@
-//! The DualQ Coupled AQM (RFC 9332).
+//! The DualQ Coupled AQM (RFC 9332), queue protection (RFC 9957) and the single-queue baselines.
 //!
 //! What the user sets ([`QueueConfig`]), the constants derived from it (`Params`) and the running
 //! state (`DualQ`) are three types, so that many queues can share one set of constants.
 
 mod ce_origin;
+mod checks;
+mod codel;
 mod config;
 mod coupling;
+mod curvy_red;
+mod dequeue;
 mod dualq;
 mod lanes;
 mod params;
 mod pi2;
+mod protection;
 mod ramp;
 mod scheduler;
 
 pub(crate) use ce_origin::CeOrigins;
-pub use config::{Aqm, Limit, QueueConfig, Scheduler};
-pub(crate) use dualq::DualQ;
+pub use config::{Aqm, Limit, QueueConfig, Saturation, Scheduler};
+pub(crate) use dualq::{DualQ, Meters};
 pub use lanes::Class;
 pub(crate) use params::Params;
+pub use protection::{ProtectionConfig, ProtectionStats, ScoredFlow};

@@ -1,11 +1,15 @@
 //! The integer constants that a queue runs on, derived once from its settings.
 
+use super::codel::CodelParams;
 use super::coupling::{CouplingParams, Response};
+use super::curvy_red::CurvyRedParams;
 use super::pi2::Pi2Params;
-use super::ramp::Ramp;
+use super::protection::ProtectionParams;
+use super::ramp::Native;
 use super::scheduler::WrrParams;
+use crate::hash::Hasher;
 use crate::ticket::{Choice, Ticket};
-use crate::{Aqm, Class, Ecn, PortConfig};
+use crate::{Aqm, Class, Ecn, Nanos, PortConfig, QueueConfig, Scheduler};
 
 #[derive(Debug)]
 pub(crate) struct Params {
@@ -17,36 +21,52 @@ pub(crate) struct Params {
     /// limit, so that long packets are no likelier to be dropped than short ones (Figure 3).
     pub(super) full_bytes: u64,
     pub(super) limit_packets: usize,
-    /// The base AQM leaves a packet alone unless this many bytes stay queued behind it (A.1).
+    pub(super) separate_buffers: bool,
+    /// The base AQM leaves a packet alone unless this many other bytes are queued (A.1).
     pub(super) min_backlog: u64,
+    pub(super) drop_enqueue: bool,
     pub(super) coupling: CouplingParams,
     pub(super) pi2: Pi2Params,
-    pub(super) ramp: Ramp,
+    pub(super) curvy_red: CurvyRedParams,
+    pub(super) codel: CodelParams,
+    pub(super) native: Native,
+    pub(super) scheduler: Scheduler,
     pub(super) wrr: WrrParams,
+    pub(super) time_shift: Nanos,
+    pub(super) protection: Option<ProtectionParams>,
 }
 
 impl Params {
-    pub(crate) fn new(port: &PortConfig) -> Self {
+    pub(crate) fn new(port: &PortConfig, hasher: Hasher) -> Self {
         let (queue, mtu) = (&port.queue, u64::from(port.mtu));
         let limit = queue.limit_bytes(port.rate, port.mtu);
         let mut treatments = [(Class::C, Response::Loss); Ticket::KINDS];
         for chosen in [None, Some(Class::L), Some(Class::C)] {
             for ecn in Ecn::ALL {
                 treatments[Ticket::new(0, 0, ecn).with_choice(Choice::new(chosen)).kind()] =
-                    treatment(queue.aqm, ecn, chosen);
+                    treatment(queue, ecn, chosen);
             }
         }
+        let is_codel = queue.aqm == Aqm::Codel;
         Self {
             aqm: queue.aqm,
             overhead: port.overhead,
             treatments,
             full_bytes: limit.map_or(u64::MAX, |limit| limit.saturating_sub(mtu)),
             limit_packets: queue.limit_packets(port.rate) as usize,
-            min_backlog: 2 * mtu,
+            separate_buffers: queue.separate_buffers,
+            // CoDel has a rule of its own, and decides only on departure.
+            min_backlog: if is_codel { 0 } else { 2 * mtu },
+            drop_enqueue: queue.drop_enqueue && !is_codel,
             coupling: CouplingParams::new(queue),
             pi2: Pi2Params::new(queue),
-            ramp: Ramp::new(queue.ramp_min, queue.ramp_range),
+            curvy_red: CurvyRedParams::new(queue),
+            codel: CodelParams::new(port),
+            native: Native::new(port),
+            scheduler: queue.scheduler(),
             wrr: WrrParams::new(queue.classic_share, port.mtu),
+            time_shift: queue.time_shift,
+            protection: queue.is_protected().then(|| ProtectionParams::new(port, hasher)),
         }
     }
 
@@ -57,18 +77,27 @@ impl Params {
     }
 
     #[inline(always)]
-    pub(super) fn treatment(&self, ticket: Ticket) -> (Class, Response) {
-        self.treatments[ticket.kind()]
+    pub(super) fn class(&self, ticket: Ticket) -> Class {
+        self.treatments[ticket.kind()].0
+    }
+
+    #[inline(always)]
+    pub(super) fn response(&self, ticket: Ticket) -> Response {
+        self.treatments[ticket.kind()].1
     }
 }
 
 /// RFC 9331 §5.1. A rule changes a packet's queue, but not the signal that it understands.
-fn treatment(aqm: Aqm, ecn: Ecn, chosen: Option<Class>) -> (Class, Response) {
-    let (class, response) = match ecn {
-        _ if aqm == Aqm::Fifo => return (Class::C, Response::Loss),
-        Ecn::NotEct => (Class::C, Response::Loss),
-        Ecn::Ect0 => (Class::C, Response::Classic),
-        Ecn::Ect1 | Ecn::Ce => (Class::L, Response::Scalable),
+fn treatment(queue: &QueueConfig, ecn: Ecn, chosen: Option<Class>) -> (Class, Response) {
+    let has_l4s = queue.l4s && queue.aqm.is_dual();
+    let response = match ecn {
+        Ecn::Ect1 | Ecn::Ce if has_l4s => Response::Scalable,
+        Ecn::Ect0 if has_l4s && queue.any_ect => Response::Scalable,
+        Ecn::NotEct => Response::Loss,
+        Ecn::Ect1 if !queue.l4s => Response::Loss,
+        _ if queue.ecn => Response::Classic,
+        _ => Response::Loss,
     };
-    (chosen.unwrap_or(class), response)
+    let class = if response == Response::Scalable { Class::L } else { Class::C };
+    (chosen.filter(|_| queue.aqm.is_dual()).unwrap_or(class), response)
 }

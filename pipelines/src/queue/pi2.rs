@@ -3,7 +3,7 @@
 //! It needs no timer. The queue does not change between two packets, so the next packet can run
 //! each missed update with the very delay that a timer would have seen.
 
-use crate::{Nanos, Probability, QueueConfig};
+use crate::{Nanos, Probability, QueueConfig, Saturation};
 
 /// p' is kept in units of 2⁻⁶², so that a small gain on a small error still moves it.
 const BITS: u32 = 62;
@@ -16,16 +16,25 @@ pub(super) struct Pi2Params {
     /// The gains for each nanosecond, in the units of p'.
     alpha: i64,
     beta: i64,
+    /// The highest p'. Under a lower cap than 1, p' must not wind up beyond it.
+    cap: i128,
 }
 
 impl Pi2Params {
     pub(super) fn new(config: &QueueConfig) -> Self {
         let per_nano = |hertz: f64| (hertz * 1e-9 * ONE as f64).round() as i64;
         Self {
-            target: config.target,
+            target: config.target(),
             tupdate: config.tupdate(),
             alpha: per_nano(config.alpha()),
             beta: per_nano(config.beta()),
+            cap: match config.on_saturation {
+                Saturation::Drop => ONE,
+                Saturation::Delay => {
+                    i128::from(Probability::from_f64(config.p_cmax().sqrt()).raw())
+                        << (BITS - Probability::BITS)
+                }
+            },
         }
     }
 }
@@ -45,6 +54,7 @@ impl Pi2 {
     }
 
     /// Runs the updates up to `now`. `oldest` is the arrival of the older head packet.
+    #[cold]
     pub(super) fn catch_up(
         &mut self,
         params: &Pi2Params,
@@ -60,24 +70,24 @@ impl Pi2 {
             if oldest.is_none() && self.prevq == Nanos::ZERO {
                 // Idle: every update from here on takes off the same amount.
                 let step = i128::from(params.alpha) * i128::from(params.target.0);
-                self.add(-step.saturating_mul(updates.into()));
+                self.add(params, -step.saturating_mul(updates.into()));
                 break;
             }
-            if i128::from(self.base) == ONE && curq >= params.target.max(self.prevq) {
-                // Stalled: the delay only grows, so p' stays at 1.
+            if i128::from(self.base) == params.cap && curq >= params.target.max(self.prevq) {
+                // Stalled: the delay only grows, so p' stays at its cap.
                 self.prevq = curq + Nanos((updates - 1).saturating_mul(params.tupdate.0));
                 break;
             }
             let error = i128::from(curq.0) - i128::from(params.target.0);
             let growth = i128::from(curq.0) - i128::from(self.prevq.0);
-            self.add(i128::from(params.alpha) * error + i128::from(params.beta) * growth);
+            self.add(params, i128::from(params.alpha) * error + i128::from(params.beta) * growth);
             self.prevq = curq;
             (at, updates) = (at + params.tupdate, updates - 1);
         }
         Probability::from_raw(self.base >> (BITS - Probability::BITS))
     }
 
-    fn add(&mut self, change: i128) {
-        self.base = change.saturating_add(self.base.into()).clamp(0, ONE) as u64;
+    fn add(&mut self, params: &Pi2Params, change: i128) {
+        self.base = change.saturating_add(self.base.into()).clamp(0, params.cap) as u64;
     }
 }

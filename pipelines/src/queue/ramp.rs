@@ -1,8 +1,9 @@
-//! The L queue's native AQM: `laqm()` of RFC 9332 Figure 5.
+//! The L queue's native AQM: `laqm()` of RFC 9332 Figure 5, and the measures that can drive it.
 
-use crate::{Nanos, Probability};
+use super::lanes::Lanes;
+use crate::{Class, Nanos, PortConfig, Probability, Rate};
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 pub(super) struct Ramp {
     min: Nanos,
     max: Nanos,
@@ -11,8 +12,8 @@ pub(super) struct Ramp {
 }
 
 impl Ramp {
-    pub(super) fn new(min: Nanos, range: Nanos) -> Self {
-        Self { min, max: min + range, slope: (1_u64 << 63).checked_div(range.0).unwrap_or(0) }
+    pub(super) fn new((min, max): (Nanos, Nanos)) -> Self {
+        Self { min, max, slope: (1_u64 << 63).checked_div((max - min).0).unwrap_or(0) }
     }
 
     #[inline(always)]
@@ -28,6 +29,69 @@ impl Ramp {
             Probability::ONE
         } else {
             Probability::from_raw(((delay.0 - self.min.0) * self.slope) >> (63 - Probability::BITS))
+        }
+    }
+}
+
+/// The time that a byte takes, in units of 2⁻²⁴ ns.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct ByteTime(u64);
+
+impl ByteTime {
+    pub(super) fn new(rate: Rate) -> Self {
+        Self(rate.time_for(1 << 24).0)
+    }
+
+    #[inline(always)]
+    pub(super) fn of(self, bytes: u64) -> Nanos {
+        Nanos(bytes.saturating_mul(self.0) >> 24)
+    }
+}
+
+#[derive(Debug)]
+enum Measure {
+    Sojourn,
+    BehindHead(ByteTime),
+    Packets(usize),
+}
+
+#[derive(Debug)]
+pub(super) struct Native {
+    ramp: Ramp,
+    measure: Measure,
+    /// A packet that waited less than this is never marked.
+    pub(super) harmless: Nanos,
+    /// The packets that an arrival must find in L to be marked later.
+    pub(super) company: usize,
+}
+
+impl Native {
+    pub(super) fn new(port: &PortConfig) -> Self {
+        let (queue, ramp) = (&port.queue, Ramp::new(port.queue.ramp(port.rate, port.mtu)));
+        let (measure, harmless) = match (queue.step_packets, port.rate) {
+            (Some(step), _) => (Measure::Packets(step as usize), Nanos::ZERO),
+            (_, Some(rate)) if queue.delay_behind_head => {
+                (Measure::BehindHead(ByteTime::new(rate)), Nanos::ZERO)
+            }
+            _ => (Measure::Sojourn, ramp.min),
+        };
+        // The head of a burst found no others, and is just the one that Note a wants marked.
+        let company = if matches!(measure, Measure::BehindHead(_)) {
+            0
+        } else {
+            queue.ramp_min_packets as usize
+        };
+        Self { ramp, measure, harmless, company }
+    }
+
+    /// p'_L for a packet that has just left `lanes`.
+    #[inline(always)]
+    pub(super) fn probability<P>(&self, sojourn: Nanos, lanes: &Lanes<P>) -> Probability {
+        match self.measure {
+            Measure::Sojourn => self.ramp.probability(sojourn),
+            Measure::BehindHead(time) => self.ramp.probability(time.of(lanes.bytes(Class::L))),
+            Measure::Packets(step) if lanes.len(Class::L) > step => Probability::ONE,
+            Measure::Packets(_) => Probability::ZERO,
         }
     }
 }

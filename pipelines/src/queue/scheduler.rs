@@ -1,6 +1,7 @@
-//! Chooses between the two queues: weighted round robin (RFC 9332 §4.2.2 and A.1).
+//! Chooses between the two queues(RFC 9332 §4.2.2): weighted round robin, or a time-shifted FIFO.
 
-use crate::Class;
+use super::lanes::Lanes;
+use crate::{Class, Nanos};
 
 const WHOLE: f64 = 10_000.0;
 
@@ -40,4 +41,11 @@ impl Wrr {
     pub(super) fn on_contended_send(&mut self, params: &WrrParams, class: Class, size: u32) {
         self.0 += params.credit_per_byte[class as usize] * i64::from(size);
     }
+}
+
+/// The queue to serve when both hold packets: Figure 10, lines 28 to 33.
+#[inline(always)]
+pub(super) fn time_shifted_fifo<P>(lanes: &Lanes<P>, shift: Nanos) -> Class {
+    let [l, c] = Class::ALL.map(|class| lanes.head_arrival(class).unwrap_or(Nanos::MAX));
+    if l <= c + shift { Class::L } else { Class::C }
 }

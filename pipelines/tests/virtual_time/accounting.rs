@@ -2,7 +2,9 @@
 
 use std::rc::Rc;
 
-use pipelines::{DropReason, Ecn, Limit, Nanos, Packet, PortConfig, PortStats};
+use pipelines::{
+    Aqm, DropReason, Ecn, Limit, Nanos, Packet, PortConfig, PortStats, Saturation, Scheduler,
+};
 use proptest::prelude::*;
 
 use crate::harness::*;
@@ -79,6 +81,21 @@ proptest! {
         let single = run(port(delay), &rounds, 1);
         prop_assert!(single.1.l.ecn_marked > 0 && single.1.drops[DropReason::Aqm] > 0);
         prop_assert!(run(port(delay), &rounds, burst) == single);
+    }
+
+    #[test]
+    fn so_it_does_with_any_combination_of_options(
+        rounds in rounds(), burst in 2..100_usize, aqm in prop::sample::select(Aqm::ALL),
+        scheduler in prop::sample::select(Scheduler::ALL), on in any::<[bool; 9]>(),
+    ) {
+        let mut port = port(0);
+        let queue = &mut port.queue;
+        (queue.aqm, queue.scheduler, queue.step_packets) = (aqm, Some(scheduler), on[0].then_some(5));
+        queue.on_saturation = Saturation::ALL[usize::from(on[1])];
+        [queue.qprot, queue.protection.redirect, queue.separate_buffers, queue.drop_enqueue] = [on[2], on[3], on[4], on[5]];
+        [queue.delay_behind_head, queue.l4s, queue.ecn] = [on[6], on[7], on[8]];
+        queue.protection.redirect_score = ms(1);
+        prop_assert!(run(port.clone(), &rounds, burst) == run(port, &rounds, 1));
     }
 }
 

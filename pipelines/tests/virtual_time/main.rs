@@ -3,13 +3,17 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod accounting;
+mod baselines;
 mod bridge;
+mod curvy_red;
 mod dualpi2;
 mod float_model;
 mod frames;
 mod harness;
 mod marking;
+mod options;
 mod parser;
+mod protection;
 mod shaping;
 mod steering;
 mod tables;

@@ -2,9 +2,10 @@
 //!
 //! The text form is itself a config that means the same.
 
+mod queue;
 pub(crate) mod tables;
 
-use pipelines::{Forwarding, Limit, Nanos, PortConfig, Rate};
+use pipelines::{Forwarding, Nanos, PortConfig, Rate};
 use serde_json::{Map, Value, json};
 
 use crate::config::device::Device;
@@ -72,32 +73,7 @@ fn port(port: &Port, config: &PortConfig) -> [Settings; 2] {
         ));
     }
 
-    let queue = &config.queue;
-    let limit = match queue.limit {
-        Limit::Time(time) => Setting::Time(time),
-        _ => Setting::Bytes(queue.limit_bytes(config.rate, config.mtu).unwrap_or(0)),
-    };
-    let queue = vec![
-        ("aqm", plain(queue.aqm.name())),
-        ("scheduler", plain(queue.scheduler.name())),
-        ("limit", limit),
-        (
-            "limit_packets",
-            by_rate(queue.limit_packets.is_some(), plain(queue.limit_packets(config.rate))),
-        ),
-        ("k", plain(queue.k)),
-        ("p_cmax", plain(queue.p_cmax())),
-        ("target", Setting::Time(queue.target)),
-        ("rtt_max", Setting::Time(queue.rtt_max)),
-        ("tupdate", Setting::Time(queue.tupdate())),
-        ("alpha", plain(queue.alpha())),
-        ("beta", plain(queue.beta())),
-        ("ramp_min", Setting::Time(queue.ramp_min)),
-        ("ramp_range", Setting::Time(queue.ramp_range)),
-        ("classic_share", plain(queue.classic_share)),
-        ("flow_aware_ce", plain(queue.flow_aware_ce)),
-    ];
-    [own, queue]
+    [own, queue::settings(config, by_rate)]
 }
 
 fn section(header: &str, settings: &Settings) -> String {

@@ -34,7 +34,8 @@ impl Place {
 }
 
 pub(super) struct Source<'a> {
-    name: &'a str,
+    /// The file, or `None` for text that was made from flags.
+    name: Option<&'a str>,
     text: &'a Text,
     line_starts: Vec<usize>,
 }
@@ -42,7 +43,11 @@ pub(super) struct Source<'a> {
 impl<'a> Source<'a> {
     pub(super) fn new(name: &'a str, text: &'a Text) -> Self {
         let ends = text.text.match_indices('\n').map(|(at, _)| at + 1);
-        Self { name, text, line_starts: [0].into_iter().chain(ends).collect() }
+        Self { name: Some(name), text, line_starts: [0].into_iter().chain(ends).collect() }
+    }
+
+    pub(super) fn of_flags(text: &'a Text) -> Self {
+        Self { name: None, ..Self::new("", text) }
     }
 
     fn line(&self, offset: usize) -> usize {
@@ -50,7 +55,11 @@ impl<'a> Source<'a> {
     }
 
     fn place(&self, offset: usize, key: &str) -> Place {
-        Place(format!("{}:{}: {}", self.name, self.line(offset), printable(key)))
+        Place(match (self.name, key) {
+            (Some(name), _) => format!("{name}:{}: {}", self.line(offset), printable(key)),
+            (None, "aqm" | "tc") => format!("--{key}"),
+            (None, _) => format!("--queue {}", printable(key)),
+        })
     }
 
     pub(super) fn parse(&self) -> Result<Spanned<DeValue<'a>>, Error> {

@@ -2,9 +2,11 @@
 
 pub(crate) mod device;
 mod document;
+mod flags;
 mod port;
-mod queue;
+pub(crate) mod queue;
 mod tables;
+mod tc;
 pub mod units;
 pub(crate) mod values;
 
@@ -16,6 +18,7 @@ use self::device::{Device, Driver};
 pub(crate) use self::document::Place;
 pub use self::document::choose;
 use self::document::{Source, Table, Value};
+pub use self::flags::QueueFlags;
 pub(crate) use self::port::{Port, shaping};
 use crate::Error;
 use crate::text::{self, suggest};

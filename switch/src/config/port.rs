@@ -80,11 +80,11 @@ pub(super) fn read(
     table.set(&mut config.catch_up, "catch_up", Value::time)?;
     let queue_table = table.read("queue", |value| value.table(queue::KEYS))?;
     if let Some(queue_table) = &queue_table {
-        config.queue = queue::read(queue_table)?;
+        config.queue = queue::read(queue_table, warnings)?;
     }
 
     let locate = |finding: &ConfigError| match &queue_table {
-        Some(queue_table) if !KEYS.contains(&finding.key) => queue_table.locate(finding),
+        Some(queue_table) if !KEYS.contains(&finding.key) => queue::locate(queue_table, finding),
         _ => table.locate(finding),
     };
     config.validate().map_err(|error| Error::Input(locate(&error)))?;

@@ -1,56 +1,213 @@
-//! Reads `[port.queue]`.
+//! Reads `[port.queue]`, and knows which of its keys bear on a queue.
 
-use pipelines::{Aqm, Limit, QueueConfig, Scheduler};
+use pipelines::{Aqm, ConfigError, Limit, QueueConfig, Saturation, Scheduler};
 
 use super::document::{Table, Value};
+use super::tc::Line;
 use super::units;
 use crate::Error;
 
 pub(super) const KEYS: &[&str] = &[
     "aqm",
+    "tc",
     "scheduler",
+    "classic_share",
+    "time_shift",
     "limit",
     "limit_packets",
+    "separate_buffers",
     "k",
     "p_cmax",
+    "on_saturation",
+    "drop_enqueue",
     "target",
     "rtt_max",
     "tupdate",
     "alpha",
     "beta",
+    "interval",
+    "min_th",
+    "curve_range",
+    "curviness",
+    "smoothing",
     "ramp_min",
     "ramp_range",
-    "classic_share",
+    "ramp_floor",
+    "ramp_min_packets",
+    "step_packets",
+    "delay_behind_head",
+    "l4s",
+    "ecn",
+    "any_ect",
     "flow_aware_ce",
+    "qprot",
+    "qprot_buckets",
+    "qprot_attempts",
+    "qprot_aging",
+    "qprot_critical_delay",
+    "qprot_critical_score",
+    "qprot_max_score",
+    "qprot_redirect",
+    "qprot_redirect_score",
+    "qprot_redirect_idle",
 ];
 
-pub(super) fn read(table: &Table<'_>) -> Result<QueueConfig, Error> {
-    let mut queue = QueueConfig::default();
+/// The setting that leaves `key` without effect on `queue`, if there is one.
+pub(crate) fn overruled_by(queue: &QueueConfig, key: &str) -> Option<String> {
+    let (aqm, is_pi) = (queue.aqm, matches!(queue.aqm, Aqm::DualPi2 | Aqm::Pi2));
+    let fits_aqm = match key {
+        "aqm" | "tc" | "limit" | "limit_packets" => true,
+        "l4s" | "ecn" => aqm != Aqm::Fifo,
+        "target" => is_pi || aqm == Aqm::Codel,
+        "rtt_max" | "tupdate" | "alpha" | "beta" => is_pi,
+        "p_cmax" | "on_saturation" | "drop_enqueue" => is_pi || aqm.is_dual(),
+        "interval" => aqm == Aqm::Codel,
+        "min_th" | "curve_range" | "curviness" | "smoothing" => aqm == Aqm::CurvyRed,
+        _ => aqm.is_dual(),
+    };
+    let scheduler = queue.scheduler();
+    let (other, value) = match key {
+        _ if !fits_aqm => ("aqm", format!("{:?}", aqm.name())),
+        "classic_share" if scheduler != Scheduler::Wrr => {
+            ("scheduler", format!("{:?}", scheduler.name()))
+        }
+        "time_shift" if scheduler != Scheduler::TsFifo => {
+            ("scheduler", format!("{:?}", scheduler.name()))
+        }
+        "ramp_min" | "ramp_range" | "ramp_floor" | "delay_behind_head" => {
+            ("step_packets", queue.step_packets?.to_string())
+        }
+        _ if key.starts_with("qprot_") && !queue.qprot => ("qprot", "false".into()),
+        _ if key.starts_with("qprot_redirect_") && !queue.protection.redirect => {
+            ("qprot_redirect", "false".into())
+        }
+        _ => return None,
+    };
+    Some(format!("{other} = {value}"))
+}
+
+/// Puts a place to a finding of the data plane's.
+pub(super) fn locate(table: &Table<'_>, finding: &ConfigError) -> String {
+    match table.get("tc").filter(|_| table.get(finding.key).is_none()) {
+        Some(tc) => tc.place().say(finding),
+        None => table.locate(finding),
+    }
+}
+
+pub(super) fn read(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<QueueConfig, Error> {
+    let line = table.read("tc", |value| value.parse(Line::parse))?;
+    let mut queue = line.as_ref().map_or_else(QueueConfig::default, |line| line.queue.clone());
+    if let Some(line) = &line {
+        warnings.extend(line.warnings.iter().map(|warning| table.place("tc").say(warning)));
+        yield_to_native_keys(table, line, &mut queue)?;
+    }
+    read_native(table, &mut queue)?;
+    if line.is_some() && queue.aqm != Aqm::DualPi2 {
+        return Err(table
+            .place("aqm")
+            .error("`tc` describes a dualpi2 queue; remove one of the two"));
+    }
+    if line.is_some_and(|line| line.option_for("limit").is_none()) && table.get("limit").is_none() {
+        queue.limit = Limit::Mtus(queue.limit_packets(None).clamp(1, 1 << 22) * 2);
+    }
+    for key in KEYS.iter().filter(|key| table.get(key).is_some()) {
+        // To turn off what is off anyway does no harm.
+        let is_off = *key == "qprot" && !queue.qprot;
+        let setting = overruled_by(&queue, key).filter(|_| !is_off);
+        warnings.extend(setting.map(|setting| {
+            table.place(key).say(format!("it has no effect with `{setting}`; remove it"))
+        }));
+    }
+    Ok(queue)
+}
+
+/// A native key may replace one of Linux's defaults, but not an option of the line.
+fn yield_to_native_keys(
+    table: &Table<'_>,
+    line: &Line,
+    queue: &mut QueueConfig,
+) -> Result<(), Error> {
+    for &key in KEYS.iter().filter(|key| table.get(key).is_some()) {
+        let sets_ramp = key == "qprot" && table.read(key, protection)? == Some("docsis");
+        if let Some(option) = line.option_for(if sets_ramp { "ramp_min" } else { key }) {
+            return Err(table
+                .place(key)
+                .error(format!("`tc` sets the same with `{option}`; keep one of the two")));
+        }
+    }
+    if table.get("rtt_max").is_some() {
+        let given = |key| line.option_for(key).is_some();
+        queue.tupdate = queue.tupdate.filter(|_| given("tupdate"));
+        (queue.alpha, queue.beta) =
+            (queue.alpha.filter(|_| given("alpha")), queue.beta.filter(|_| given("beta")));
+    }
+    Ok(())
+}
+
+fn protection(value: &Value<'_>) -> Result<&'static str, Error> {
+    value.choice(&["false", "true", "docsis"], |word| word)
+}
+
+fn read_native(table: &Table<'_>, queue: &mut QueueConfig) -> Result<(), Error> {
+    // First, so that the ramp's own keys can amend the preset.
+    match table.read("qprot", protection)? {
+        Some("docsis") => queue.protect_like_docsis(),
+        word => queue.qprot = word == Some("true"),
+    }
     table.set(&mut queue.aqm, "aqm", |value| value.choice(Aqm::ALL, Aqm::name))?;
     table.set(&mut queue.scheduler, "scheduler", |value| {
         value.choice(Scheduler::ALL, Scheduler::name)
     })?;
+    table.set(&mut queue.classic_share, "classic_share", Value::fraction)?;
+    table.set(&mut queue.time_shift, "time_shift", Value::time)?;
     table.set(&mut queue.limit, "limit", |value| value.parse(limit))?;
     table.set(&mut queue.limit_packets, "limit_packets", Value::count)?;
+    table.set(&mut queue.separate_buffers, "separate_buffers", Value::boolean)?;
     table.set(&mut queue.k, "k", Value::number)?;
     table.set(&mut queue.p_cmax, "p_cmax", Value::fraction)?;
+    table.set(&mut queue.on_saturation, "on_saturation", |value| {
+        value.choice(Saturation::ALL, Saturation::name)
+    })?;
+    table.set(&mut queue.drop_enqueue, "drop_enqueue", Value::boolean)?;
     table.set(&mut queue.target, "target", Value::time)?;
     table.set(&mut queue.rtt_max, "rtt_max", Value::time)?;
     table.set(&mut queue.tupdate, "tupdate", Value::time)?;
     table.set(&mut queue.alpha, "alpha", Value::number)?;
     table.set(&mut queue.beta, "beta", Value::number)?;
+    table.set(&mut queue.interval, "interval", Value::time)?;
+    table.set(&mut queue.min_th, "min_th", Value::time)?;
+    table.set(&mut queue.curve_range, "curve_range", Value::time)?;
+    table.set(&mut queue.curviness, "curviness", Value::count)?;
+    table.set(&mut queue.smoothing, "smoothing", Value::count)?;
     table.set(&mut queue.ramp_min, "ramp_min", Value::time)?;
     table.set(&mut queue.ramp_range, "ramp_range", Value::time)?;
-    table.set(&mut queue.classic_share, "classic_share", Value::fraction)?;
+    table.set(&mut queue.ramp_floor, "ramp_floor", |value| value.parse(units::size))?;
+    table.set(&mut queue.ramp_min_packets, "ramp_min_packets", Value::count)?;
+    table.set(&mut queue.step_packets, "step_packets", Value::count)?;
+    table.set(&mut queue.delay_behind_head, "delay_behind_head", Value::boolean)?;
+    table.set(&mut queue.l4s, "l4s", Value::boolean)?;
+    table.set(&mut queue.ecn, "ecn", Value::boolean)?;
+    table.set(&mut queue.any_ect, "any_ect", Value::boolean)?;
     table.set(&mut queue.flow_aware_ce, "flow_aware_ce", Value::boolean)?;
-    Ok(queue)
+
+    let qprot = &mut queue.protection;
+    table.set(&mut qprot.buckets, "qprot_buckets", Value::count)?;
+    table.set(&mut qprot.attempts, "qprot_attempts", Value::count)?;
+    table.set(&mut qprot.aging, "qprot_aging", |value| value.parse(units::rate))?;
+    table.set(&mut qprot.critical_delay, "qprot_critical_delay", Value::time)?;
+    table.set(&mut qprot.critical_score, "qprot_critical_score", Value::time)?;
+    table.set(&mut qprot.max_score, "qprot_max_score", Value::time)?;
+    table.set(&mut qprot.redirect, "qprot_redirect", Value::boolean)?;
+    table.set(&mut qprot.redirect_score, "qprot_redirect_score", Value::time)?;
+    table.set(&mut qprot.redirect_idle, "qprot_redirect_idle", Value::time)
 }
 
 fn limit(word: &str) -> Result<Limit, String> {
-    let limit = units::bytes(word).map(Limit::Bytes).or(units::time(word).ok().map(Limit::Time));
-    limit.ok_or_else(|| {
+    let mtus = word.to_lowercase().strip_suffix("mtu").and_then(|count| count.trim().parse().ok());
+    let limit = units::size(word).map(Limit::Bytes).or(units::time(word).map(Limit::Time));
+    limit.ok().or(mtus.map(Limit::Mtus)).ok_or_else(|| {
         format!(
-            "{word:?} is neither a time nor a size; write it like \"250ms\" or \"3MB\", \
+            "{word:?} is neither a time nor a size; write it like \"250ms\", \"3MB\" or \"100mtu\", \
              or count packets with `limit_packets`"
         )
     })

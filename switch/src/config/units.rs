@@ -90,13 +90,14 @@ pub fn time(text: &str) -> Result<Nanos, String> {
 }
 
 /// Reads a size such as `3000B`, `64kB` or `4MiB`.
-pub(crate) fn bytes(text: &str) -> Option<u64> {
-    let (number, unit) = split(text).ok()?;
-    match prefix(unit) {
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    let (number, unit) = split(text)?;
+    let bytes = match prefix(unit) {
         (_, power, "B" | "bytes") => scaled(number, 1000_u64.pow(power)),
         (_, power @ 1.., "iB") => scaled(number, 1024_u64.pow(power)),
         _ => None,
-    }
+    };
+    bytes.ok_or_else(|| format!("{text:?} is not a size; write it like \"3000B\" or \"64kB\""))
 }
 
 /// Reads a percentage such as `10%`, as a fraction.
@@ -147,7 +148,7 @@ mod tests {
         }
         assert_eq!(time("0"), Ok(Nanos::ZERO));
         assert_eq!(
-            ["3000B", "64 kB", "1.5MiB", "5mb"].map(bytes),
+            ["3000B", "64 kB", "1.5MiB", "5mb"].map(|text| size(text).ok()),
             [Some(3000), Some(64_000), Some(3 << 19), None]
         );
     }

@@ -4,7 +4,9 @@
 
 mod captures;
 mod check;
+mod docs;
 mod replay;
 mod run;
 mod support;
 mod tables;
+mod tc;

@@ -1,0 +1,152 @@
+//! The policy of queue protection: `qprotect()` of RFC 9957 §4.2.1. The mechanism is in `buckets`.
+
+mod buckets;
+mod config;
+mod scoreboard;
+
+use self::buckets::{Bucket, Buckets};
+pub use self::config::ProtectionConfig;
+pub(super) use self::scoreboard::Scoreboard;
+pub use self::scoreboard::{ProtectionStats, ScoredFlow};
+use super::lanes::Lanes;
+use super::ramp::{ByteTime, Ramp};
+use crate::hash::Hasher;
+use crate::ticket::Ticket;
+use crate::{Class, FlowKey, Nanos, PortConfig, Probability};
+
+/// The table of redirected flows has this many slots for each bucket.
+const OFFENDERS_PER_BUCKET: usize = 8;
+
+#[derive(Debug)]
+pub(super) struct ProtectionParams {
+    config: ProtectionConfig,
+    hasher: Hasher,
+    ramp: Ramp,
+    link: Option<ByteTime>,
+    aging: ByteTime,
+    critical_delay: Nanos,
+    critical_product: u128,
+}
+
+impl ProtectionParams {
+    pub(super) fn new(port: &PortConfig, hasher: Hasher) -> Self {
+        let (config, ramp) = (port.queue.protection.clone(), port.queue.ramp(port.rate, port.mtu));
+        let critical_delay = config.critical_delay.unwrap_or(ramp.1);
+        Self {
+            hasher,
+            ramp: Ramp::new(ramp),
+            link: port.rate.map(ByteTime::new),
+            aging: ByteTime::new(config.aging),
+            critical_delay,
+            critical_product: u128::from(critical_delay.0) * u128::from(config.critical_score.0),
+            config,
+        }
+    }
+
+    /// The delay that an arrival finds in L once `more` bytes have joined it.
+    #[inline(always)]
+    pub(super) fn delay<P>(&self, now: Nanos, lanes: &Lanes<P>, more: u64) -> Nanos {
+        match self.link {
+            Some(link) => link.of(lanes.bytes(Class::L) + more),
+            None => now - lanes.head_arrival(Class::L).unwrap_or(now),
+        }
+    }
+
+    /// At such a delay no score grows and nothing is sanctioned, so a packet's flow does not matter.
+    #[inline(always)]
+    fn is_harmless(&self, delay: Nanos) -> bool {
+        self.ramp.is_below(delay) && delay <= self.critical_delay
+    }
+
+    #[inline(always)]
+    fn deserves_sanction(&self, delay: Nanos, score: Nanos) -> bool {
+        let does_harm = delay > self.critical_delay
+            && u128::from(delay.0) * u128::from(score.0) > self.critical_product;
+        does_harm || score >= self.config.max_score
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Protection {
+    buckets: Buckets,
+    dregs: Bucket,
+    /// The flows that are redirected as a whole, each until it has been idle for long enough.
+    offenders: Buckets,
+    last_offender_expires: Nanos,
+}
+
+impl Protection {
+    pub(super) fn new(params: &ProtectionParams) -> Self {
+        let count = params.config.buckets as usize;
+        let offenders =
+            if params.config.redirect { (count * OFFENDERS_PER_BUCKET).min(1 << 16) } else { 0 };
+        Self {
+            buckets: Buckets::new(count),
+            dregs: Bucket::default(),
+            offenders: Buckets::new(offenders),
+            last_offender_expires: Nanos::ZERO,
+        }
+    }
+
+    /// Whether it has nothing to say about any packet that finds at most `delay` in L.
+    #[inline(always)]
+    pub(super) fn is_idle(&self, params: &ProtectionParams, now: Nanos, delay: Nanos) -> bool {
+        params.is_harmless(delay) && self.last_offender_expires <= now
+    }
+
+    /// Whether a packet that is bound for L, and finds `delay` there, must go to C.
+    #[inline(always)]
+    pub(super) fn sanctions(
+        &mut self,
+        params: &ProtectionParams,
+        board: &mut Scoreboard,
+        now: Nanos,
+        delay: Nanos,
+        frame: &[u8],
+        ticket: Ticket,
+    ) -> bool {
+        if self.is_idle(params, now, delay) {
+            return false;
+        }
+        let config = &params.config;
+        // All frames that are not IP count as one flow.
+        let flow = FlowKey::at(frame, ticket.ip_offset());
+        let hash = flow.map_or(u64::MAX, |flow| flow.hash(params.hasher));
+        let forgiven_at = now + config.redirect_idle;
+        if now < self.last_offender_expires
+            && self.offenders.renew(now, hash, config.attempts, forgiven_at)
+        {
+            self.last_offender_expires = self.last_offender_expires.max(forgiven_at);
+            board.note(now, hash, flow, Nanos::ZERO, true);
+            return true;
+        }
+        if params.is_harmless(delay) {
+            return false;
+        }
+
+        let cost = u128::from(params.aging.of(ticket.size().into()).0)
+            * u128::from(params.ramp.probability(delay).raw());
+        let own = self.buckets.pick(now, hash, config.attempts);
+        let in_dregs = own.is_none();
+        let bucket = own.unwrap_or(&mut self.dregs);
+        let score = bucket.fill(now, Nanos((cost >> Probability::BITS) as u64), config.max_score);
+        let is_sanctioned = params.deserves_sanction(delay, score);
+        board.totals.scored += 1;
+        board.totals.dregs += u64::from(in_dregs);
+        // The score of the dregs may be other flows' doing, so it neither names nor redirects one.
+        board.note(now, hash, flow.filter(|_| !in_dregs), score, is_sanctioned);
+
+        if config.redirect
+            && is_sanctioned
+            && !in_dregs
+            && score >= config.redirect_score
+            && let Some(offender) = self.offenders.pick(now, hash, config.attempts)
+        {
+            offender.fill(now, config.redirect_idle, config.redirect_idle);
+            self.last_offender_expires = self.last_offender_expires.max(forgiven_at);
+            bucket.free();
+            board.totals.redirected_flows += 1;
+        }
+        is_sanctioned
+    }
+}
