@@ -29,7 +29,7 @@ pub(crate) enum Destination {
 #[derive(Debug)]
 pub(crate) struct Bridge {
     buckets: Box<[[Station; WAYS]]>,
-    ageing: Nanos,
+    pub(crate) ageing: Nanos,
     hasher: Hasher,
 }
 

@@ -22,6 +22,14 @@ impl<P> DelayLine<P> {
         })
     }
 
+    pub(crate) fn adopt(&mut self, new: &mut Self) {
+        self.limit = new.limit;
+        if new.packets.capacity() > self.packets.capacity() {
+            new.packets.append(&mut self.packets);
+            std::mem::swap(&mut self.packets, &mut new.packets);
+        }
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.packets.len()
     }

@@ -143,6 +143,21 @@ impl<P: Packet> Egress<P> {
         from_queue.into_iter().chain(self.line.as_ref().and_then(DelayLine::due)).min()
     }
 
+    /// Takes the settings of `new`, which is unused, and any of its storage that is larger.
+    pub(crate) fn adopt(&mut self, now: Nanos, new: &mut Self) {
+        self.queue.advance(&self.params, now);
+        std::mem::swap(&mut self.params, &mut new.params);
+        self.queue.adopt(&self.params, &new.params, now, &mut new.queue);
+        self.shaper.adopt(now, &new.shaper);
+        if let Some((line, new)) = self.line.as_mut().zip(new.line.as_mut()) {
+            line.adopt(new);
+        }
+        if self.ce_origins.is_some() != new.ce_origins.is_some() {
+            std::mem::swap(&mut self.ce_origins, &mut new.ce_origins);
+        }
+        (self.max_frame, self.tag_is_free) = (new.max_frame, new.tag_is_free);
+    }
+
     fn queued(&self) -> u64 {
         (self.queue.len() + self.line.as_ref().map_or(0, DelayLine::len)) as u64
     }

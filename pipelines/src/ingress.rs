@@ -6,6 +6,7 @@ use crate::tables::{BURST, Cache, Classifier, Depth, Key, Scratch, edit};
 use crate::ticket::{Batch, Choice, Ticket};
 use crate::{
     Action, ConfigError, DropReason, Drops, Forwarding, Nanos, Packet, PlaneConfig, TableStats,
+    Update,
 };
 
 /// Hears what the ingress does to a packet, for [`trace`](crate::DataPlane::trace).
@@ -94,9 +95,14 @@ pub(crate) struct Arrivals {
 }
 
 #[derive(Debug)]
-pub(crate) struct Ingress {
+pub(crate) struct Tables {
     stages: Vec<Stage>,
     depth: Depth,
+}
+
+#[derive(Debug)]
+pub(crate) struct Ingress {
+    tables: Tables,
     bridge: Option<Bridge>,
     pub(crate) arrivals: Vec<Arrivals>,
     keys: [Key; BURST],
@@ -109,7 +115,7 @@ pub(crate) struct Ingress {
     scratch: Scratch,
 }
 
-impl Ingress {
+impl Tables {
     pub(crate) fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
         let effect = |action: &Action| Effect {
             hits: 0,
@@ -127,10 +133,17 @@ impl Ingress {
                 does_more: table.actions().any(|action| effect(action).does_more),
             });
         }
+        let depth =
+            stages.iter().map(|stage| stage.classifier.depth()).max().unwrap_or(Depth::Link);
+        Ok(Self { stages, depth })
+    }
+}
+
+impl Ingress {
+    pub(crate) fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
         let is_bridge = config.forwarding == Forwarding::Bridge;
         Ok(Self {
-            depth: stages.iter().map(|stage| stage.classifier.depth()).max().unwrap_or(Depth::Link),
-            stages,
+            tables: Tables::new(config)?,
             bridge: is_bridge.then(|| Bridge::new(&config.bridge, Hasher::new(config.seed))),
             arrivals: vec![Arrivals::default(); config.ports.len()],
             keys: [Key::EMPTY; BURST],
@@ -152,7 +165,7 @@ impl Ingress {
         observer: &mut impl Observer,
     ) -> bool {
         self.arrivals[usize::from(port)].received += burst.len() as u64;
-        if self.stages.is_empty() {
+        if self.tables.stages.is_empty() {
             burst
                 .iter()
                 .zip(&mut self.tickets)
@@ -166,13 +179,13 @@ impl Ingress {
     #[inline(never)]
     fn apply_all(&mut self, port: u8, burst: &mut [impl Packet], observer: &mut impl Observer) {
         for ((packet, key), ticket) in burst.iter().zip(&mut self.keys).zip(&mut self.tickets) {
-            *ticket = key.read(packet, port, self.depth);
+            *ticket = key.read(packet, port, self.tables.depth);
         }
         self.queues = [Choice::default(); BURST];
         if !self.is_routine {
             (self.fates, self.is_routine) = ([Fate::default(); BURST], true);
         }
-        (0..self.stages.len()).for_each(|table| self.apply(table, port, burst, observer));
+        (0..self.tables.stages.len()).for_each(|table| self.apply(table, port, burst, observer));
         for (ticket, &queue) in self.tickets.iter_mut().zip(&self.queues) {
             *ticket = ticket.with_choice(queue);
         }
@@ -242,7 +255,7 @@ impl Ingress {
         burst: &mut [impl Packet],
         observer: &mut impl Observer,
     ) {
-        let stage = &mut self.stages[table];
+        let stage = &mut self.tables.stages[table];
         let keys = &self.keys[..burst.len().min(BURST)];
         match &mut stage.cache {
             Some(cache) => cache.classify(&stage.classifier, keys, &mut self.scratch),
@@ -267,10 +280,25 @@ impl Ingress {
             if effects[rule].does_more {
                 self.is_routine = false;
                 if act(&stage.actions[rule], fate, packet) {
-                    self.tickets[at] = self.keys[at].read(packet, port, self.depth);
+                    self.tickets[at] = self.keys[at].read(packet, port, self.tables.depth);
                 }
             }
         }
+    }
+
+    /// Swaps in the update's tables. A rule keeps its hits if it keeps its name.
+    pub(crate) fn adopt<P>(&mut self, update: &mut Update<P>) {
+        for (stage, heritage) in update.tables.stages.iter_mut().zip(&update.heritage) {
+            let Some((table, rules)) = heritage else { continue };
+            for (effect, &rule) in stage.effects.iter_mut().zip(rules) {
+                let old = rule.and_then(|rule| self.tables.stages.get(*table)?.effects.get(rule));
+                effect.hits = old.map_or(0, |old| old.hits);
+            }
+        }
+        std::mem::swap(&mut self.tables, &mut update.tables);
+        self.fates = [Fate::default(); BURST];
+        self.is_routine = true;
+        self.bridge.iter_mut().for_each(|bridge| bridge.ageing = update.ageing);
     }
 
     pub(crate) fn table_stats(&self) -> Vec<TableStats> {
@@ -278,7 +306,7 @@ impl Ingress {
             let mut hits: Vec<u64> = stage.effects.iter().map(|effect| effect.hits).collect();
             TableStats { misses: hits.pop().unwrap_or(0), hits }
         };
-        self.stages.iter().map(stats).collect()
+        self.tables.stages.iter().map(stats).collect()
     }
 
     pub(crate) fn stations(&self, now: Nanos) -> Option<u64> {

@@ -44,6 +44,7 @@ mod tables;
 mod ticket;
 mod trace;
 mod units;
+mod update;
 
 pub use config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig};
 pub use ecn::Ecn;
@@ -59,3 +60,4 @@ pub use stats::{DelayHistogram, DropReason, Drops, PortStats, QueueStats, TableS
 pub use tables::{Action, Field, Rule, Table, Value};
 pub use trace::{Output, Trace};
 pub use units::{Nanos, Probability, Rate};
+pub use update::Update;

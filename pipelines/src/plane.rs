@@ -5,7 +5,7 @@ use crate::hash::Hasher;
 use crate::ingress::Ingress;
 use crate::tables::BURST;
 use crate::ticket::Batch;
-use crate::{ConfigError, Nanos, Packet, PlaneConfig, PortStats, TableStats, Trace};
+use crate::{ConfigError, Nanos, Packet, PlaneConfig, PortStats, TableStats, Trace, Update};
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
 ///
@@ -104,6 +104,19 @@ impl<P: Packet> DataPlane<P> {
     /// packets. The time is in the past if that work is overdue.
     pub fn next_deadline(&self, port: usize) -> Option<Nanos> {
         self.egresses.get(port)?.next_deadline()
+    }
+
+    /// Changes the settings at `now`, all at once, and loses no packet: a queue that is over a
+    /// lowered limit drains. Counters go on, and so do controllers whose algorithm stays.
+    /// An update is for one use; to apply it again does nothing useful.
+    pub fn apply(&mut self, now: Nanos, update: &mut Update<P>) {
+        if update.egresses.len() == self.ports() {
+            self.ingress.adopt(update);
+            self.egresses
+                .iter_mut()
+                .zip(&mut update.egresses)
+                .for_each(|(own, new)| own.adopt(now, new));
+        }
     }
 
     /// Drops every packet held, counting each as [`Shutdown`](crate::DropReason::Shutdown).

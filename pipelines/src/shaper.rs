@@ -31,6 +31,17 @@ impl Shaper {
         Self { free_at: 0, byte_time, catch_up: fine(port.catch_up()) }
     }
 
+    /// The rest of the packet on the link goes at the new rate.
+    pub(crate) fn adopt(&mut self, now: Nanos, new: &Self) {
+        if let Some(bytes @ 0..) = (self.free_at - fine(now))
+            .checked_div(self.byte_time.into())
+            .filter(|_| new.byte_time != self.byte_time && self.free_at > fine(now))
+        {
+            self.free_at = fine(now) + bytes * i128::from(new.byte_time);
+        }
+        (self.byte_time, self.catch_up) = (new.byte_time, new.catch_up);
+    }
+
     /// A packet reaches an empty queue. The time that the link stood idle is gone.
     #[inline(always)]
     pub(crate) fn on_wake(&mut self, now: Nanos) {

@@ -117,6 +117,28 @@ pub struct PortStats {
 }
 
 impl PortStats {
+    /// What has been counted since `earlier`, an older copy of the same port's totals.
+    /// What is not a count, such as `queued`, stays as it is here.
+    #[must_use]
+    pub fn since(&self, earlier: &Self) -> Self {
+        let mut drops = self.drops.clone();
+        drops
+            .0
+            .iter_mut()
+            .zip(earlier.drops.0)
+            .for_each(|(own, old)| *own = own.saturating_sub(old));
+        Self {
+            rx_packets: self.rx_packets.saturating_sub(earlier.rx_packets),
+            copies: self.copies.saturating_sub(earlier.copies),
+            tx_packets: self.tx_packets.saturating_sub(earlier.tx_packets),
+            drops,
+            l: self.l.since(&earlier.l),
+            c: self.c.since(&earlier.c),
+            protection: self.protection.since(&earlier.protection),
+            ..*self
+        }
+    }
+
     /// One of the two queues.
     pub fn queue(&self, class: Class) -> &QueueStats {
         match class {
@@ -158,6 +180,27 @@ pub struct QueueStats {
     pub delay: DelayHistogram,
 }
 
+impl QueueStats {
+    fn since(&self, earlier: &Self) -> Self {
+        let more = |count: fn(&Self) -> u64| count(self).wrapping_sub(count(earlier));
+        Self {
+            arrived: more(|queue| queue.arrived),
+            presented: more(|queue| queue.presented),
+            forwarded: more(|queue| queue.forwarded),
+            bits_forwarded: more(|queue| queue.bits_forwarded),
+            ecn_marked: more(|queue| queue.ecn_marked),
+            ecn_dropped: more(|queue| queue.ecn_dropped),
+            non_ecn_dropped: more(|queue| queue.non_ecn_dropped),
+            delay: self.delay.since(&earlier.delay),
+        }
+    }
+
+    /// The packets that it dropped, at its tail or by its AQM.
+    pub fn dropped(&self) -> u64 {
+        self.arrived - self.presented + self.ecn_dropped + self.non_ecn_dropped
+    }
+}
+
 /// An HDR histogram of delay. The mean and maximum are exact, and percentiles are within 0.1%.
 #[derive(Debug, Clone, PartialEq)]
 pub struct DelayHistogram {
@@ -182,6 +225,19 @@ impl DelayHistogram {
             self.counts.saturating_record_n(delay.0, count);
             self.sum = self.sum.saturating_add(u128::from(delay.0) * u128::from(count));
             self.max = self.max.max(delay);
+        }
+    }
+
+    /// The maximum of a difference is only within 0.1%.
+    fn since(&self, earlier: &Self) -> Self {
+        let mut counts = self.counts.clone();
+        if counts.subtract(&earlier.counts).is_err() {
+            return Self::default();
+        }
+        Self {
+            sum: self.sum.saturating_sub(earlier.sum),
+            max: Nanos(counts.max()).min(self.max),
+            counts,
         }
     }
 

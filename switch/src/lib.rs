@@ -10,7 +10,8 @@ pub mod cli;
 #[doc(hidden)]
 pub mod config;
 mod error;
-mod outputs;
+#[doc(hidden)]
+pub mod outputs;
 mod replay;
 mod report;
 mod run;
@@ -21,4 +22,6 @@ mod virtual_switch;
 #[doc(hidden)]
 pub use error::Error;
 #[doc(hidden)]
-pub use text::columns;
+pub use report::queue_json;
+#[doc(hidden)]
+pub use text::{columns, print};

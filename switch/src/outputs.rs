@@ -10,7 +10,7 @@ use crate::Error;
 
 /// An open output. What the file held stays there until [`begin`](Self::begin).
 #[derive(Debug)]
-pub(crate) struct Output {
+pub struct Output {
     pub(crate) path: PathBuf,
     file: File,
     /// Whether we made the file and have not begun it, so that it goes if we give up.
@@ -32,7 +32,7 @@ fn as_stream(stream: BorrowedFd<'_>, file: Option<(u64, u64)>) -> Option<File> {
 }
 
 /// Opens all of `paths`, or leaves all as they were.
-pub(crate) fn open(paths: &[&Path], inputs: &[&Path]) -> Result<Vec<Output>, Error> {
+pub fn open(paths: &[&Path], inputs: &[&Path]) -> Result<Vec<Output>, Error> {
     let mut outputs: Vec<Output> = Vec::new();
     for &path in paths {
         let refuse = |why: &str| {
@@ -67,7 +67,7 @@ impl Output {
     }
 
     /// Empties the file, and hands it over for writing.
-    pub(crate) fn begin(mut self) -> Result<File, Error> {
+    pub fn begin(mut self) -> Result<File, Error> {
         self.is_placeholder = false;
         let begin = || {
             if !self.is_stream && self.file.metadata()?.is_file() {

@@ -49,17 +49,19 @@ pub(crate) struct Live {
     pub(crate) pool_free: u32,
 }
 
-fn delays(delay: &DelayHistogram) -> [(&'static str, Nanos); 5] {
+fn delays(delay: &DelayHistogram) -> [(&'static str, Nanos); 6] {
     [
         ("mean", delay.mean()),
         ("p50", delay.quantile(0.5)),
+        ("p90", delay.quantile(0.9)),
         ("p99", delay.quantile(0.99)),
         ("p999", delay.quantile(0.999)),
         ("max", delay.max()),
     ]
 }
 
-fn queue_json(queue: &QueueStats) -> Value {
+/// One queue, as the statistics give it.
+pub fn queue_json(queue: &QueueStats) -> Value {
     let delays = delays(&queue.delay).map(|(name, delay)| (name, delay.as_micros_f64()));
     json!({
         "arrived": queue.arrived,
@@ -173,9 +175,8 @@ impl Report<'_> {
 
             for class in Class::ALL {
                 let queue = port.queue(class);
-                let dropped =
-                    queue.arrived - queue.presented + queue.ecn_dropped + queue.non_ecn_dropped;
-                let [mean, _, p99, _, max] =
+                let dropped = queue.dropped();
+                let [mean, _, _, p99, _, max] =
                     delays(&queue.delay).map(|(_, delay)| delay.as_secs_f64() * 1e3);
                 let mut row = vec![name.to_owned(), class.name().to_uppercase()];
                 row.extend(

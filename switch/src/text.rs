@@ -105,7 +105,10 @@ pub fn columns(rows: &[Vec<String>], labels: usize) -> String {
 }
 
 /// Writes a result to standard output.
-pub(crate) fn print(text: &str) -> Result<(), Error> {
+///
+/// # Errors
+/// If that fails for any reason but a reader that has gone away.
+pub fn print(text: &str) -> Result<(), Error> {
     let mut stdout = io::stdout().lock();
     printed(stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()))
 }

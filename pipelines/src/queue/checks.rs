@@ -81,6 +81,24 @@ impl QueueConfig {
                     "{packets} full packets are only {buffer}, so the buffer overflows before the queue reaches `{key}`; raise `limit_packets` or lower `{key}`"
                 ),
             );
+        } else if self.aqm != Aqm::Fifo && bytes < 4 * u64::from(mtu) {
+            warn(
+                if bytes == full { "limit_packets" } else { "limit" },
+                "the AQM spares a queue of 2 MTU, so it cannot act in a buffer of less than 4; raise it",
+            );
+        } else if self.aqm == Aqm::CurvyRed {
+            let reach = ((buffer - self.min_th).as_secs_f64() / self.curve_range.as_secs_f64())
+                .min(1.0)
+                .powi(2 * self.curviness as i32);
+            if reach < 0.01 {
+                warn(
+                    "curve_range",
+                    &format!(
+                        "with the buffer full at {buffer}, the curve has reached only {:.4}%; lower `curve_range` or `curviness`",
+                        100.0 * reach
+                    ),
+                );
+            }
         }
         if !self.aqm.is_dual() {
             return warnings;
@@ -94,6 +112,10 @@ impl QueueConfig {
             Scheduler::Wrr if self.classic_share >= 0.5 => warn(
                 "classic_share",
                 "from 50% on L has no priority, which RFC 9332 §2.5.1 requires; use a few percent",
+            ),
+            Scheduler::TsFifo if self.qprot => warn(
+                "scheduler",
+                "under TS-FIFO the packets that protection sends to C can delay L once they are old; use \"wrr\"",
             ),
             Scheduler::TsFifo if self.time_shift == Nanos::ZERO => warn(
                 "time_shift",

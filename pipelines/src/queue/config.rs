@@ -227,9 +227,9 @@ impl QueueConfig {
         self.ramp_min = Nanos::from_millis(1) - self.ramp_range;
     }
 
-    /// By default TS-FIFO for Curvy RED, and else WRR.
+    /// By default TS-FIFO for Curvy RED without queue protection, and else WRR.
     pub fn scheduler(&self) -> Scheduler {
-        self.scheduler.unwrap_or(if self.aqm == Aqm::CurvyRed {
+        self.scheduler.unwrap_or(if self.aqm == Aqm::CurvyRed && !self.qprot {
             Scheduler::TsFifo
         } else {
             Scheduler::Wrr
@@ -255,9 +255,13 @@ impl QueueConfig {
         self.limit_packets.unwrap_or(packets.clamp(10_000, 262_144) as u32)
     }
 
-    /// By default min(1/k², 1), where L's coupled marking saturates.
+    /// By default min(1/k², 1), where L's coupled marking saturates. For a single queue, 0.25.
     pub fn p_cmax(&self) -> f64 {
-        self.p_cmax.unwrap_or((1.0 / (self.k * self.k)).min(1.0))
+        self.p_cmax.unwrap_or(if self.aqm.is_dual() {
+            (1.0 / (self.k * self.k)).min(1.0)
+        } else {
+            0.25
+        })
     }
 
     /// By default 5 ms for CoDel, and else 15 ms.
@@ -290,6 +294,15 @@ impl QueueConfig {
         let start =
             self.ramp_min.max(rate.map_or(Nanos::ZERO, |rate| rate.time_for(self.ramp_floor)));
         (start, start + self.ramp_range)
+    }
+
+    /// The ramp that queue protection scores by: L's own, but from no less than two full frames
+    /// (RFC 9957's FLOOR). Below that, even a smooth flow would score on a slow link.
+    pub fn protection_ramp(&self, rate: Option<Rate>, mtu: u32) -> (Nanos, Nanos) {
+        let (start, end) = self.ramp(rate, mtu);
+        // With Ethernet's header, FCS, preamble and gap, and one byte more, so that two are spared.
+        let floor = rate.map_or(Nanos::ZERO, |rate| rate.time_for(2 * (u64::from(mtu) + 38) + 1));
+        (start.max(floor), end + (floor - start))
     }
 
     pub(crate) fn is_protected(&self) -> bool {

@@ -1,12 +1,14 @@
 //! A DualQ's state, and its way in: RFC 9332 Figure 3.
 
+use std::mem::{discriminant, swap};
+
 use super::Params;
 use super::codel::Codel;
 use super::coupling::{Judge, Signal, Verdict};
 use super::curvy_red::CurvyRed;
 use super::lanes::Lanes;
 use super::pi2::Pi2;
-use super::protection::{Protection, Scoreboard};
+use super::protection::{Protection, ProtectionParams, Scoreboard};
 use super::scheduler::Wrr;
 use crate::stats::Meter;
 use crate::ticket::{Choice, Ticket};
@@ -178,6 +180,23 @@ impl<P: Packet> DualQ<P> {
             std::iter::once((packet, ticket, class)),
         );
         Ok(class)
+    }
+
+    /// Goes on under `params`, taking from `new` whatever it cannot keep of what ran under `old`.
+    pub(crate) fn adopt(&mut self, params: &Params, old: &Params, now: Nanos, new: &mut Self) {
+        self.core.lanes.adopt(&mut new.core.lanes);
+        if discriminant(&self.base) != discriminant(&new.base) {
+            swap(&mut self.base, &mut new.base);
+            self.core.signal = Signal::default();
+        }
+        if let Base::Pi2(pi2) = &mut self.base {
+            pi2.resume(&params.pi2, now, self.core.lanes.oldest_arrival());
+        }
+        self.core.signal = Signal::new(&params.coupling, self.core.signal.base, false);
+        let shape = |params: &Params| params.protection.as_ref().map(ProtectionParams::shape);
+        if shape(params) != shape(old) {
+            swap(&mut self.protection, &mut new.protection);
+        }
     }
 
     /// Drops all packets.

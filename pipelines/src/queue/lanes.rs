@@ -119,7 +119,8 @@ impl<P> Lanes<P> {
         burst: impl Iterator<Item = (P, Ticket, Class)>,
     ) {
         let ([l, c], slots, mask) = (&mut self.lanes, &mut self.slots[..], self.mask);
-        let (mut l_tail, mut c_tail, mut l_bytes, crowded) = (l.tail, c.tail, 0, l.head + company);
+        let (mut l_tail, mut c_tail, mut l_bytes, crowded) =
+            (l.tail, c.tail, 0, l.head.saturating_add(company));
         burst.for_each(|(packet, ticket, class)| {
             let is_l = class == Class::L;
             let entry = Entry { arrival, ticket: ticket.with_company(l_tail >= crowded) };
@@ -142,6 +143,25 @@ impl<P> Lanes<P> {
         lane.head += 1;
         lane.bytes -= u64::from(entry.ticket.size());
         Some((*entry, packet))
+    }
+
+    /// Moves into the rings of `new`, which is empty, if those are larger.
+    pub(super) fn adopt(&mut self, new: &mut Self) {
+        if new.mask <= self.mask {
+            return;
+        }
+        for class in Class::ALL {
+            while let Some((entry, packet)) = self.pop(class) {
+                // A company that nothing reaches leaves the packet's note as it is.
+                new.extend(
+                    entry.arrival,
+                    usize::MAX,
+                    entry.ticket.size().into(),
+                    std::iter::once((packet, entry.ticket, class)),
+                );
+            }
+        }
+        std::mem::swap(self, new);
     }
 
     /// Restarts empty rings at their first slot, so that a queue which often empties

@@ -53,6 +53,14 @@ impl Pi2 {
         now >= self.next_update
     }
 
+    /// Goes on after a change of settings, or starts on a queue that already holds packets.
+    pub(super) fn resume(&mut self, params: &Pi2Params, now: Nanos, oldest: Option<Nanos>) {
+        if self.next_update == Nanos::ZERO {
+            self.prevq = now - oldest.unwrap_or(now);
+        }
+        self.next_update = Nanos(now.0 - now.0 % params.tupdate.0) + params.tupdate;
+    }
+
     /// Runs the updates up to `now`. `oldest` is the arrival of the older head packet.
     #[cold]
     pub(super) fn catch_up(

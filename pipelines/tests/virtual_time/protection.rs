@@ -27,7 +27,9 @@ fn flood(port: PortConfig) -> (Link, Vec<Outcome>) {
 fn sparse_flows_beside_a_flood_stay_under_2_ms_and_are_never_sanctioned() {
     let mut docsis = shaped(100 * MBIT);
     docsis.queue.protect_like_docsis();
-    for port in [protected(100 * MBIT), docsis] {
+    let mut curvy_red = protected(100 * MBIT);
+    curvy_red.queue.aqm = pipelines::Aqm::CurvyRed;
+    for port in [protected(100 * MBIT), docsis, curvy_red] {
         let (link, outcomes) = flood(port);
         assert!(outcomes[..2].iter().all(|sparse| sparse.quantile(0.99) < ms(2)));
         assert_eq!(outcomes[0].loss(), 0.0, "Not-ECT in a protected L is left alone");
@@ -59,13 +61,20 @@ fn without_protection_they_wait_as_long_as_the_flood() {
 
 #[test]
 fn a_smooth_flow_at_80_percent_is_never_sanctioned() {
-    let mut link = Link::new(protected(100 * MBIT));
-    let flows = [flow(Ecn::Ect1, 80 * MBIT), flow(Ecn::NotEct, 25 * MBIT)];
-    let outcomes = measure(&mut link, &flows, Nanos::ZERO, secs(10));
-    assert_eq!(
-        (link.stats().protection.sanctioned, link.stats().l.arrived),
-        (0, outcomes[0].offered as u64)
-    );
+    for (rate, step) in
+        [(100 * MBIT, None), (10 * MBIT, None), (2 * MBIT, None), (100 * MBIT, Some(0))]
+    {
+        let mut port = protected(rate);
+        port.queue.step_packets = step;
+        let mut link = Link::new(port);
+        let flows = [flow(Ecn::Ect1, rate * 80 / 100), flow(Ecn::NotEct, rate / 4)];
+        let outcomes = measure(&mut link, &flows, Nanos::ZERO, secs(10));
+        assert_eq!(
+            (link.stats().protection.sanctioned, link.stats().l.arrived),
+            (0, outcomes[0].offered as u64),
+            "{rate}"
+        );
+    }
 }
 
 /// Fills L to `delay` without scoring, on a step at 1 ms, and gives the queue of each further packet.

@@ -14,9 +14,8 @@ pub(super) fn settings(port: &PortConfig, by_rate: impl Fn(bool, Setting) -> Set
         Limit::Mtus(count) => plain(format!("{count}mtu")),
         _ => Setting::Bytes(queue.limit_bytes(port.rate, port.mtu).unwrap_or(0)),
     };
-    let critical_delay = Time(qprot.critical_delay.unwrap_or(queue.ramp(port.rate, port.mtu).1));
-    let is_fixed =
-        qprot.critical_delay.is_some() || (queue.ramp_floor == 0 && queue.step_packets.is_none());
+    let critical_delay =
+        Time(qprot.critical_delay.unwrap_or(queue.protection_ramp(port.rate, port.mtu).1));
     let mut settings = vec![
         ("aqm", plain(queue.aqm.name())),
         ("scheduler", plain(queue.scheduler().name())),
@@ -58,7 +57,7 @@ pub(super) fn settings(port: &PortConfig, by_rate: impl Fn(bool, Setting) -> Set
         ("qprot_buckets", plain(qprot.buckets)),
         ("qprot_attempts", plain(qprot.attempts)),
         ("qprot_aging", Setting::Rate(Some(qprot.aging))),
-        ("qprot_critical_delay", by_rate(is_fixed, critical_delay)),
+        ("qprot_critical_delay", by_rate(qprot.critical_delay.is_some(), critical_delay)),
         ("qprot_critical_score", Time(qprot.critical_score)),
         ("qprot_max_score", Time(qprot.max_score)),
         ("qprot_redirect", plain(qprot.redirect)),

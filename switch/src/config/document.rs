@@ -16,14 +16,14 @@ use crate::text::{Text, printable, suggest};
 
 /// Where a setting comes from: `file:line: key`, or a flag.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(crate) struct Place(pub(crate) String);
+pub struct Place(pub(crate) String);
 
 impl Place {
-    pub(crate) fn say(&self, message: impl fmt::Display) -> String {
+    pub fn say(&self, message: impl fmt::Display) -> String {
         format!("{}: {message}", self.0)
     }
 
-    pub(crate) fn error(&self, message: impl fmt::Display) -> Error {
+    pub fn error(&self, message: impl fmt::Display) -> Error {
         Error::Input(self.say(message))
     }
 
@@ -41,12 +41,12 @@ pub(super) struct Source<'a> {
 }
 
 impl<'a> Source<'a> {
-    pub(super) fn new(name: &'a str, text: &'a Text) -> Self {
+    pub fn new(name: &'a str, text: &'a Text) -> Self {
         let ends = text.text.match_indices('\n').map(|(at, _)| at + 1);
         Self { name: Some(name), text, line_starts: [0].into_iter().chain(ends).collect() }
     }
 
-    pub(super) fn of_flags(text: &'a Text) -> Self {
+    pub fn of_flags(text: &'a Text) -> Self {
         Self { name: None, ..Self::new("", text) }
     }
 
@@ -62,7 +62,7 @@ impl<'a> Source<'a> {
         })
     }
 
-    pub(super) fn parse(&self) -> Result<Spanned<DeValue<'a>>, Error> {
+    pub fn parse(&self) -> Result<Spanned<DeValue<'a>>, Error> {
         let table = DeTable::parse(&self.text.text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
             let line = self.text.text.lines().nth(self.line(offset) - 1).unwrap_or_default();
@@ -84,24 +84,24 @@ impl<'a> Source<'a> {
         Ok(Spanned::new(0..0, DeValue::Table(table.into_inner())))
     }
 
-    pub(super) fn root(&'a self, value: &'a Spanned<DeValue<'a>>) -> Value<'a> {
+    pub fn root(&'a self, value: &'a Spanned<DeValue<'a>>) -> Value<'a> {
         Value { source: self, key: String::new(), value }
     }
 }
 
 /// A table whose keys are all known.
-pub(super) struct Table<'a> {
+pub struct Table<'a> {
     own: Value<'a>,
     entries: Vec<(&'static str, Value<'a>)>,
 }
 
 impl<'a> Table<'a> {
-    pub(super) fn get(&self, key: &str) -> Option<&Value<'a>> {
+    pub fn get(&self, key: &str) -> Option<&Value<'a>> {
         self.entries.iter().find(|(name, _)| *name == key).map(|(_, value)| value)
     }
 
     /// Reads `key`, if it is there.
-    pub(super) fn read<T>(
+    pub fn read<T>(
         &self,
         key: &str,
         read: impl FnOnce(&Value<'a>) -> Result<T, Error>,
@@ -110,7 +110,7 @@ impl<'a> Table<'a> {
     }
 
     /// Replaces the default in `field` with the value of `key`, if it is there.
-    pub(super) fn set<T, Field: From<T>>(
+    pub fn set<T, Field: From<T>>(
         &self,
         field: &mut Field,
         key: &str,
@@ -119,27 +119,27 @@ impl<'a> Table<'a> {
         self.read(key, read).map(|value| value.into_iter().for_each(|value| *field = value.into()))
     }
 
-    pub(super) fn require(&self, key: &str, example: &str) -> Result<&Value<'a>, Error> {
+    pub fn require(&self, key: &str, example: &str) -> Result<&Value<'a>, Error> {
         let missing =
             || self.place(key).error(format!("it is missing; add a line like `{key} = {example}`"));
         self.get(key).ok_or_else(missing)
     }
 
     /// The place of `key`, or of this table if the key is left at its default.
-    pub(super) fn place(&self, key: &str) -> Place {
+    pub fn place(&self, key: &str) -> Place {
         let own = &self.own;
         self.get(key)
             .map_or_else(|| own.source.place(own.offset(), &own.child_key(key)), Value::place)
     }
 
     /// Puts a place to a finding of the data plane's about one of this table's keys.
-    pub(super) fn locate(&self, finding: &ConfigError) -> String {
+    pub fn locate(&self, finding: &ConfigError) -> String {
         self.place(finding.key).say(&finding.message)
     }
 }
 
 #[derive(Clone)]
-pub(super) struct Value<'a> {
+pub struct Value<'a> {
     source: &'a Source<'a>,
     /// The dotted path from the root.
     key: String,
@@ -155,15 +155,15 @@ impl<'a> Value<'a> {
         if self.key.is_empty() { key.to_owned() } else { format!("{}.{key}", self.key) }
     }
 
-    pub(super) fn line(&self) -> usize {
+    pub fn line(&self) -> usize {
         self.source.line(self.offset())
     }
 
-    pub(super) fn place(&self) -> Place {
+    pub fn place(&self) -> Place {
         self.source.place(self.offset(), &self.key)
     }
 
-    pub(super) fn error(&self, message: impl fmt::Display) -> Error {
+    pub fn error(&self, message: impl fmt::Display) -> Error {
         self.place().error(message)
     }
 
@@ -174,7 +174,7 @@ impl<'a> Value<'a> {
         ))
     }
 
-    pub(super) fn table(&self, known: &[&'static str]) -> Result<Table<'a>, Error> {
+    pub fn table(&self, known: &[&'static str]) -> Result<Table<'a>, Error> {
         let table = self.value.get_ref().as_table();
         let table = table
             .ok_or_else(|| self.mistyped(&format!("a table, like `{} = {{ ... }}`", self.key)))?;
@@ -201,7 +201,7 @@ impl<'a> Value<'a> {
     }
 
     /// The value under this table's first key that contains `part`, known or not.
-    pub(super) fn key_with(&self, part: &str) -> Option<Self> {
+    pub fn key_with(&self, part: &str) -> Option<Self> {
         let mut entries = self.value.get_ref().as_table()?.iter();
         let (key, value) =
             entries.find(|(key, _)| key.get_ref().to_ascii_lowercase().contains(part))?;
@@ -209,7 +209,7 @@ impl<'a> Value<'a> {
     }
 
     /// The items of a list. A single value reads as a list of one.
-    pub(super) fn list(&self) -> Vec<Self> {
+    pub fn list(&self) -> Vec<Self> {
         match self.value.get_ref().as_array() {
             Some(items) => items.iter().map(|value| Self { value, ..self.clone() }).collect(),
             None => vec![self.clone()],
@@ -217,7 +217,7 @@ impl<'a> Value<'a> {
     }
 
     /// Free text, such as a name.
-    pub(super) fn text(&self) -> Result<&'a str, Error> {
+    pub fn text(&self) -> Result<&'a str, Error> {
         let text =
             self.value.get_ref().as_str().ok_or_else(|| self.mistyped("text in double quotes"))?;
         if self.source.text.guessed && !text.is_ascii() {
@@ -229,7 +229,7 @@ impl<'a> Value<'a> {
     }
 
     /// A string, or a number in decimal.
-    pub(super) fn word(&self) -> Result<Cow<'a, str>, Error> {
+    pub fn word(&self) -> Result<Cow<'a, str>, Error> {
         match self.value.get_ref() {
             DeValue::String(text) => Ok(text.trim().into()),
             DeValue::Float(number) => Ok(number.as_str().into()),
@@ -240,18 +240,15 @@ impl<'a> Value<'a> {
         }
     }
 
-    pub(super) fn parse<T>(
-        &self,
-        parse: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Result<T, Error> {
+    pub fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Result<T, Error> {
         parse(&self.word()?).map_err(|message| self.error(message))
     }
 
-    pub(super) fn time(&self) -> Result<Nanos, Error> {
+    pub fn time(&self) -> Result<Nanos, Error> {
         self.parse(units::time)
     }
 
-    pub(super) fn integer(&self, range: RangeInclusive<u32>) -> Result<u32, Error> {
+    pub fn integer(&self, range: RangeInclusive<u32>) -> Result<u32, Error> {
         self.parse(|word| {
             word.parse().ok().filter(|number| range.contains(number)).ok_or_else(|| {
                 format!(
@@ -264,33 +261,29 @@ impl<'a> Value<'a> {
     }
 
     /// A whole number whose range the data plane checks.
-    pub(super) fn count(&self) -> Result<u32, Error> {
+    pub fn count(&self) -> Result<u32, Error> {
         self.integer(0..=u32::MAX)
     }
 
-    pub(super) fn number(&self) -> Result<f64, Error> {
+    pub fn number(&self) -> Result<f64, Error> {
         self.parse(|word| {
             word.parse().map_err(|_| format!("{word:?} is not a number; write it like 0.15"))
         })
     }
 
     /// A percentage, or a fraction from 0 to 1.
-    pub(super) fn fraction(&self) -> Result<f64, Error> {
+    pub fn fraction(&self) -> Result<f64, Error> {
         self.parse(|word| match word.parse::<f64>() {
             Ok(fraction) if (0.0..=1.0).contains(&fraction) => Ok(fraction),
             _ => units::percent(word),
         })
     }
 
-    pub(super) fn boolean(&self) -> Result<bool, Error> {
+    pub fn boolean(&self) -> Result<bool, Error> {
         self.choice(&[true, false], |value| if value { "true" } else { "false" })
     }
 
-    pub(super) fn choice<T: Copy>(
-        &self,
-        all: &[T],
-        name: fn(T) -> &'static str,
-    ) -> Result<T, Error> {
+    pub fn choice<T: Copy>(&self, all: &[T], name: fn(T) -> &'static str) -> Result<T, Error> {
         self.parse(|word| choose(word, all, name))
     }
 }
@@ -304,4 +297,19 @@ pub fn choose<T: Copy>(word: &str, all: &[T], name: fn(T) -> &'static str) -> Re
     all.iter().copied().find(|&choice| plain(name(choice)) == plain(word)).ok_or_else(|| {
         format!("unknown value {word:?}; {}", suggest(word, all.iter().map(|&choice| name(choice))))
     })
+}
+
+/// Reads the TOML file at `path` with `read`.
+///
+/// # Errors
+/// The first fault, with its line, key and remedy.
+pub fn read_file<T>(
+    path: &std::path::Path,
+    read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let name = path.display().to_string();
+    let text = crate::text::decode(&crate::text::read(path)?)
+        .map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
+    let source = Source::new(&name, &text);
+    read(&source.root(&source.parse()?))
 }

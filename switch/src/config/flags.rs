@@ -3,7 +3,7 @@
 use clap::Args;
 use pipelines::{Aqm, PortConfig};
 
-use super::document::{Source, choose};
+use super::document::{Source, Value, choose};
 use super::queue;
 use crate::Error;
 use crate::check::tables::inline;
@@ -55,13 +55,21 @@ impl QueueFlags {
         let text = Text { text: self.to_toml()?, guessed: false };
         let source = Source::of_flags(&text);
         let document = source.parse()?;
-        let (table, mut warnings) = (source.root(&document).table(queue::KEYS)?, Vec::new());
-        port.queue = queue::read(&table, &mut warnings)?;
-        port.validate().map_err(|error| match queue::KEYS.contains(&error.key) {
-            true => Error::Input(queue::locate(&table, &error)),
-            false => Error::Input(format!("--{error}")),
-        })?;
-        warnings.extend(port.warnings().iter().map(|warning| queue::locate(&table, warning)));
-        Ok(warnings)
+        configure_queue(&source.root(&document), port)
     }
+}
+
+/// Gives `port` the queue of this table, checks the whole port, and returns the warnings.
+///
+/// # Errors
+/// The first fault, with its place and remedy.
+pub fn configure_queue(value: &Value<'_>, port: &mut PortConfig) -> Result<Vec<String>, Error> {
+    let (table, mut warnings) = (value.table(queue::KEYS)?, Vec::new());
+    port.queue = queue::read(&table, &mut warnings)?;
+    port.validate().map_err(|error| match queue::KEYS.contains(&error.key) {
+        true => Error::Input(queue::locate(&table, &error)),
+        false => Error::Input(format!("--{error}")),
+    })?;
+    warnings.extend(port.warnings().iter().map(|warning| queue::locate(&table, warning)));
+    Ok(warnings)
 }

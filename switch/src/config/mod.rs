@@ -1,7 +1,7 @@
 //! The config file: from its bytes to settings that have been checked.
 
 pub(crate) mod device;
-mod document;
+pub mod document;
 mod flags;
 mod port;
 pub(crate) mod queue;
@@ -18,7 +18,7 @@ use self::device::{Device, Driver};
 pub(crate) use self::document::Place;
 pub use self::document::choose;
 use self::document::{Source, Table, Value};
-pub use self::flags::QueueFlags;
+pub use self::flags::{QueueFlags, configure_queue};
 pub(crate) use self::port::{Port, shaping};
 use crate::Error;
 use crate::text::{self, suggest};

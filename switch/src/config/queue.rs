@@ -107,8 +107,24 @@ pub(super) fn read(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<Queu
             .place("aqm")
             .error("`tc` describes a dualpi2 queue; remove one of the two"));
     }
-    if line.is_some_and(|line| line.option_for("limit").is_none()) && table.get("limit").is_none() {
+    if line.as_ref().is_some_and(|line| line.option_for("limit").is_none())
+        && table.get("limit").is_none()
+    {
         queue.limit = Limit::Mtus(queue.limit_packets(None).clamp(1, 1 << 22) * 2);
+    }
+    if queue.step_packets.is_some() && table.read("qprot", protection)? == Some("docsis") {
+        return Err(table
+            .place("step_packets")
+            .error("it would replace the ramp of `qprot = \"docsis\"`; write `qprot = true`"));
+    }
+    if line.as_ref().is_some_and(|line| line.option_for("classic_share").is_some())
+        && queue.scheduler() != Scheduler::Wrr
+    {
+        warnings.push(
+            table.place("tc").say(
+                "classic_protection: it has no effect but with `scheduler = \"wrr\"`; remove it",
+            ),
+        );
     }
     for key in KEYS.iter().filter(|key| table.get(key).is_some()) {
         // To turn off what is off anyway does no harm.

@@ -30,7 +30,8 @@ pub(super) struct ProtectionParams {
 
 impl ProtectionParams {
     pub(super) fn new(port: &PortConfig, hasher: Hasher) -> Self {
-        let (config, ramp) = (port.queue.protection.clone(), port.queue.ramp(port.rate, port.mtu));
+        let (config, ramp) =
+            (port.queue.protection.clone(), port.queue.protection_ramp(port.rate, port.mtu));
         let critical_delay = config.critical_delay.unwrap_or(ramp.1);
         Self {
             hasher,
@@ -41,6 +42,11 @@ impl ProtectionParams {
             critical_product: u128::from(critical_delay.0) * u128::from(config.critical_score.0),
             config,
         }
+    }
+
+    /// What the layout of the buckets depends on.
+    pub(super) fn shape(&self) -> (u32, u32, bool) {
+        (self.config.buckets, self.config.attempts, self.config.redirect)
     }
 
     /// The delay that an arrival finds in L once `more` bytes have joined it.

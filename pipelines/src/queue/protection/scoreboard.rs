@@ -24,6 +24,18 @@ pub struct ProtectionStats {
     pub flows: Vec<ScoredFlow>,
 }
 
+impl ProtectionStats {
+    pub(crate) fn since(&self, earlier: &Self) -> Self {
+        Self {
+            scored: self.scored.saturating_sub(earlier.scored),
+            dregs: self.dregs.saturating_sub(earlier.dregs),
+            sanctioned: self.sanctioned.saturating_sub(earlier.sanctioned),
+            redirected_flows: self.redirected_flows.saturating_sub(earlier.redirected_flows),
+            flows: self.flows.clone(),
+        }
+    }
+}
+
 /// A flow that has built a queue in L.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
