@@ -29,11 +29,27 @@ for package in "${packages[@]}"; do
     status=$(dpkg-query --show --showformat='${db:Status-Status}' "$package" 2>/dev/null || true)
     [[ $status == installed* ]] || missing+=("$package")
 done
-((${#missing[@]})) || exit 0
-
-echo "Installing ${missing[*]}" >&2
 as_root=(env DEBIAN_FRONTEND=noninteractive)
 ((EUID == 0)) || as_root=(sudo "${as_root[@]}")
 # One unreachable source must not stop an install that the others can serve.
-"${as_root[@]}" apt-get update -qq || true
-"${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}"
+update() { "${as_root[@]}" apt-get update -qq || true; }
+
+if ((${#missing[@]})); then
+    echo "Installing ${missing[*]}" >&2
+    update
+    "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}"
+fi
+
+# To install Prometheus would start a server, so the tests get an unpacked copy.
+tools=$(dirname "$0")/../target/tools
+if [[ $1 == test && ! -x $tools/usr/bin/promtool ]]; then
+    mkdir -p "$tools"
+    cd "$tools"
+    apt-get download -qq prometheus 2>/dev/null || { update && apt-get download -qq prometheus; }
+    # Later releases have promtool in a package of its own.
+    apt-get download -qq promtool 2>/dev/null || true
+    for package in ./*.deb; do
+        dpkg-deb --extract "$package" .
+        rm "$package"
+    done
+fi

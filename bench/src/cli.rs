@@ -1,13 +1,19 @@
 //! The command line.
 
 use std::io::Write;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use anyhow::{Context, Result};
+use clap::{Args, Parser, Subcommand};
+use serde_json::Value;
 
-use crate::{demo, perf, process};
+use crate::live::{recv, send};
+use crate::outcome::Outcome;
+use crate::sim::{SimFlags, simulate};
+use crate::{demo, grid, lab, perf, process, soak};
 
-/// Twolane's demo and benchmarks.
+/// Twolane's simulator, live lab, traffic tools and benchmarks.
 #[derive(Parser)]
 #[command(name = "twolane-bench", version)]
 struct Cli {
@@ -17,20 +23,89 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Run kernel Cubic and pings through a FIFO and through the DualQ, in network namespaces
+    /// Run kernel Cubic, Prague and pings through a FIFO and through the DualQ, in network namespaces
     Demo(demo::Options),
+    /// Run flows through `twolane run`, between hosts in network namespaces
+    Lab(WithOutput<lab::experiment::Options>),
+    /// Simulate flows through the switch's own queue
+    Sim(WithOutput<SimFlags>),
+    /// Simulate Prague against Cubic over a grid of rates and RTTs, for each AQM
+    Grid(WithOutput<grid::Options>),
+    /// Send paced UDP to `recv` or to udp_prague's receiver, and judge the path
+    Send(send::Options),
+    /// Acknowledge the packets of `send` or of udp_prague's sender
+    Recv(recv::Options),
     /// Measure the packet rate of `twolane run` beside dpdk-testpmd's
     Perf(perf::Options),
+    /// Run mixed traffic through a switch that keeps reloading, and watch its memory and accounting
+    Soak(soak::Options),
+}
+
+#[derive(Args)]
+struct WithOutput<T: Args> {
+    #[command(flatten)]
+    own: T,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Also write a page with plots
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
+}
+
+/// How to show a result: as text, as JSON and as a page.
+type Views<R> = (fn(&R) -> String, fn(&R) -> Value, fn(&R) -> Result<String>);
+
+const OUTCOME: Views<Outcome> = (Outcome::to_text, Outcome::to_json, Outcome::to_html);
+
+impl<T: Args> WithOutput<T> {
+    /// The report's path is checked first, and its file is left alone unless `run` succeeds.
+    fn show<R>(
+        &self,
+        input: Option<&Path>,
+        (text, json, html): Views<R>,
+        run: impl FnOnce() -> Result<R>,
+    ) -> Result<String> {
+        let report =
+            twolane::outputs::open(self.report.as_deref().as_slice(), input.as_slice())?.pop();
+        let result = run()?;
+        let shown = if self.json { format!("{:#}\n", json(&result)) } else { text(&result) };
+        if let Some(report) = report {
+            let page = html(&result)?;
+            report
+                .begin()?
+                .write_all(page.as_bytes())
+                .with_context(|| format!("cannot write the report; the results were:\n{shown}"))?;
+        }
+        Ok(shown)
+    }
+}
+
+fn execute(command: Command) -> Result<String> {
+    process::catch_interrupts()?;
+    match command {
+        Command::Demo(options) => demo::run(&options),
+        Command::Lab(lab) => lab.show(None, OUTCOME, || lab::experiment::run(&lab.own)),
+        Command::Sim(sim) => sim.show(sim.own.scenario.as_deref(), OUTCOME, || {
+            let scenario = sim.own.scenario()?;
+            scenario.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+            simulate(&scenario, sim.report.is_some())
+        }),
+        Command::Grid(grid) => {
+            grid.show(None, (grid::Grid::to_text, grid::Grid::to_json, grid::Grid::to_html), || {
+                grid::run(&grid.own)
+            })
+        }
+        Command::Send(options) => send::run(&options),
+        Command::Recv(options) => recv::run(&options),
+        Command::Perf(options) => perf::run(&options),
+        Command::Soak(options) => soak::run(&options),
+    }
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
-    let result = process::catch_interrupts().and_then(|()| match command {
-        Command::Demo(options) => demo::run(&options),
-        Command::Perf(options) => perf::run(&options),
-    });
-    let Err(error) = result.and_then(|text| Ok(std::io::stdout().write_all(text.as_bytes())?))
+    let Err(error) = execute(Cli::parse().command).and_then(|text| Ok(twolane::print(&text)?))
     else {
         return ExitCode::SUCCESS;
     };

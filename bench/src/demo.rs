@@ -1,4 +1,4 @@
-//! `twolane-bench demo`: Cubic flows and two pings, through a FIFO and through the DualQ.
+//! `twolane-bench demo`: kernel Cubic, our Prague and two pings, through a FIFO and through the DualQ.
 
 use std::time::Duration;
 
@@ -8,7 +8,9 @@ use pipelines::{Aqm, Ecn, Nanos, Rate};
 use serde_json::Value;
 use twolane::config::units;
 
-use crate::lab::{Lab, Ping, Switch};
+use crate::flow::Flow;
+use crate::lab::{Lab, Paced, Ping, Switch};
+use crate::outcome::FlowRecord;
 use crate::process::{self, PATIENCE};
 use crate::{Progress, median};
 
@@ -27,8 +29,11 @@ pub struct Options {
     #[arg(long, default_value_t = 10, value_parser = clap::value_parser!(u64).range(1..=3600))]
     pub seconds: u64,
     /// The number of Cubic flows
-    #[arg(long, default_value_t = 4, value_parser = clap::value_parser!(u8).range(1..=128))]
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(1..=128))]
     pub flows: u8,
+    /// The number of Prague flows
+    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u8).range(0..=128))]
+    pub prague: u8,
     /// How the switch reaches its interfaces
     #[arg(long, default_value = "auto", value_parser = ["auto", "af_xdp", "af_packet"])]
     pub driver: String,
@@ -38,15 +43,17 @@ pub struct Options {
 #[derive(Debug)]
 pub struct Trial {
     pub cubic_mbps: f64,
+    /// The Prague flows' total rate, and their mean RTT.
+    pub prague: (f64, f64),
     pub idle_ping: f64,
     pub ect1_ping: f64,
     pub not_ect_ping: f64,
     pub stats: Value,
 }
 
-/// Loads `aqm` from host 0 to host 1, telling `step` what it is about to do.
+/// Loads `aqm` from host 1 to host 0, telling `step` what it is about to do.
 pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Result<Trial> {
-    let (client, server, address) = (&lab.hosts[0], &lab.hosts[1], Lab::ipv4(1));
+    let (client, server, address) = (&lab.hosts[1], &lab.hosts[0], Lab::ipv4(0));
     let time = Duration::from_secs(options.seconds);
 
     step("starting the switch, and pinging the idle link");
@@ -56,7 +63,8 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
     let mut switch = Switch::start(&lab.switch.prefix()?, &args.split(' ').collect::<Vec<_>>())?;
     let idle = Ping::start(client, &address, 0, Duration::from_secs(1))?.finish()?;
 
-    step("running Cubic with pings");
+    step("running the flows with pings");
+    let _receiver = Paced::receiver(lab)?;
     let mut sink =
         server.start(&format!("iperf3 --server --one-off --forceflush --bind {address}"))?;
     sink.await_output("listening")?;
@@ -64,15 +72,28 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
     let mut cubic = client.start(&format!(
         "iperf3 --client {address} -C cubic -P {flows} --json -t {seconds} -O {omit}"
     ))?;
+    let flow: Flow = "prague".parse().map_err(anyhow::Error::msg)?;
+    let pragues: Vec<(usize, &Flow)> =
+        (0..options.prague.into()).map(|index| (index, &flow)).collect();
+    let (warm_up, duration) = (Nanos::from_secs(omit), Nanos::from_secs(omit + seconds));
+    let prague = (!pragues.is_empty())
+        .then(|| Paced::start(client, &pragues, warm_up, duration))
+        .transpose()?;
     process::sleep(WARM_UP)?;
     let ect1 = Ping::start(client, &address, Ecn::Ect1 as u8, time)?;
     let not_ect = Ping::start(client, &address, Ecn::NotEct as u8, time)?;
     let report: Value = serde_json::from_str(&cubic.finish(time + PATIENCE)?)?;
     let bits = report["end"]["sum_received"]["bits_per_second"].as_f64();
 
+    let mut records = vec![FlowRecord::new(&flow); pragues.len()];
+    prague.map_or(Ok(()), |sender| sender.finish(&mut records))?;
+    let total =
+        |key: &str| records.iter().filter_map(|record| record.to_json()[key].as_f64()).sum::<f64>();
+
     Ok(Trial {
         cubic_mbps: bits.with_context(|| format!("iperf3 gave no rate: {}", report["error"]))?
             / 1e6,
+        prague: (total("goodput_mbps"), total("rtt_ms") / records.len() as f64),
         idle_ping: median(idle),
         ect1_ping: median(ect1.finish()?),
         not_ect_ping: median(not_ect.finish()?),
@@ -97,19 +118,24 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     };
     let loaded =
         |ping: f64, trial: &Trial| format!("{ping:.1} ms ({:+.1})", ping - trial.idle_ping);
-    let rows = [
+    let mut rows = vec![
         ["", "FIFO", "DualQ"].map(String::from).into(),
         row("Cubic throughput", &|trial| format!("{:.1} Mbit/s", trial.cubic_mbps)),
         row("Ping, idle", &|trial| format!("{:.1} ms", trial.idle_ping)),
         row("Ping under load, Classic (Not-ECT)", &|trial| loaded(trial.not_ect_ping, trial)),
         row("Ping under load, L4S (ECT(1))", &|trial| loaded(trial.ect1_ping, trial)),
     ];
+    if options.prague > 0 {
+        rows.insert(2, row("Prague throughput", &|trial| format!("{:.1} Mbit/s", trial.prague.0)));
+        rows.push(row("Prague's mean round trip", &|trial| loaded(trial.prague.1, trial)));
+    }
     Ok(format!(
-        "\nA {} link with a {} round trip, over {}. Cubic flows: {}. Pings are medians.\n\n{}",
+        "\nA {} link with a {} round trip, over {}. Flows: {} of kernel Cubic, {} of Prague.\nPings are medians.\n\n{}",
         options.rate,
         options.rtt,
         trials[1].stats["ports"]["sw1"]["driver"].as_str().unwrap_or_default(),
         options.flows,
+        options.prague,
         twolane::columns(&rows, 1)
     ))
 }

@@ -1,4 +1,4 @@
-//! The `twolane-bench` program: a live lab, the demo and the speed benchmarks.
+//! The `twolane-bench` program: senders, a simulator, a live lab, the demo and the speed benchmarks.
 //!
 //! Its stable interface is the command line and its JSON. The Rust items here serve the project's
 //! own tests, and may change.
@@ -6,11 +6,32 @@
 #![doc(hidden)]
 
 pub mod cli;
+pub mod control;
 pub mod demo;
+pub mod fallback;
+pub mod flow;
 pub mod frames;
+mod grid;
 pub mod lab;
+pub mod live;
+pub mod outcome;
 mod perf;
 pub mod process;
+mod random;
+mod report;
+pub mod sim;
+mod soak;
+mod testbed;
+pub mod transport;
+mod web;
+
+/// A table, with its header first.
+type Rows = Vec<Vec<String>>;
+
+/// A table's header, from titles with commas between them.
+fn titles(titles: &str) -> Vec<String> {
+    titles.split(',').map(String::from).collect()
+}
 
 /// The middle value, or NaN of none.
 pub fn median(values: impl IntoIterator<Item = f64>) -> f64 {

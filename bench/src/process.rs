@@ -30,11 +30,16 @@ pub(crate) fn is_interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }
 
+pub(crate) fn check_interrupt() -> Result<()> {
+    ensure!(!is_interrupted(), "interrupted");
+    Ok(())
+}
+
 /// Asks `ready` until it has an answer, or gives `None` after `limit`.
 pub fn poll<T>(limit: Duration, mut ready: impl FnMut() -> Result<Option<T>>) -> Result<Option<T>> {
     let start = Instant::now();
     loop {
-        ensure!(!is_interrupted(), "interrupted");
+        check_interrupt()?;
         match ready()? {
             None if start.elapsed() < limit => std::thread::sleep(
                 (start.elapsed() / 8).clamp(Duration::from_millis(1), Duration::from_millis(50)),
@@ -71,7 +76,7 @@ pub fn find(program: &str) -> Result<PathBuf> {
 
 fn package(program: &str) -> &str {
     match program {
-        "ip" | "tc" => "iproute2",
+        "ip" | "ss" | "tc" => "iproute2",
         "ping" => "iputils-ping",
         "nsenter" | "setpriv" | "unshare" => "util-linux",
         "dpdk-testpmd" => "dpdk-dev",

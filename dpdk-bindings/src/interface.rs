@@ -25,6 +25,8 @@ pub struct Interface {
     pub mtu: u32,
     /// Whether it is administratively up.
     pub is_up: bool,
+    /// Whether it is up and has a link.
+    pub is_running: bool,
     /// Whether its frames have Ethernet headers.
     pub is_ethernet: bool,
     /// Its kernel driver, such as `veth`, or empty if it does not tell.
@@ -66,6 +68,7 @@ impl Interface {
             index,
             mtu: mtu.unsigned_abs(),
             is_up: c_int::from(flags) & libc::IFF_UP != 0,
+            is_running: c_int::from(flags) & libc::IFF_RUNNING != 0,
             is_ethernet: hardware == libc::ARPHRD_ETHER,
             driver: text(&info[1..9]),
             bus: text(&info[25..33]),

@@ -11,12 +11,26 @@ const WAYS: usize = 4;
 const GROUP_BIT: u64 = 1 << 40;
 
 #[derive(Debug, Default, Clone, Copy)]
-struct Station {
+struct Slot {
     /// The VLAN above the address.
     key: u64,
     port: u8,
     /// Zero in a slot that was never used.
     expires: Nanos,
+}
+
+/// An address that a bridge knows.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Station {
+    /// The address.
+    pub mac: [u8; 6],
+    /// Its VLAN, or 0 for untagged frames.
+    pub vlan: u16,
+    /// The port that it was last seen on.
+    pub port: usize,
+    /// How long it has left before it ages out.
+    pub time_left: Nanos,
 }
 
 /// Where the bridge sends a frame.
@@ -28,14 +42,14 @@ pub(crate) enum Destination {
 
 #[derive(Debug)]
 pub(crate) struct Bridge {
-    buckets: Box<[[Station; WAYS]]>,
+    buckets: Box<[[Slot; WAYS]]>,
     pub(crate) ageing: Nanos,
     hasher: Hasher,
 }
 
 impl Bridge {
     pub(crate) fn new(config: &BridgeConfig, hasher: Hasher) -> Self {
-        let buckets = vec![[Station::default(); WAYS]; (config.size as usize / WAYS).max(1)];
+        let buckets = vec![[Slot::default(); WAYS]; (config.size as usize / WAYS).max(1)];
         Self { buckets: buckets.into(), ageing: config.ageing, hasher }
     }
 
@@ -74,7 +88,7 @@ impl Bridge {
     }
 
     #[inline(always)]
-    fn find(&mut self, key: u64) -> Option<&mut Station> {
+    fn find(&mut self, key: u64) -> Option<&mut Slot> {
         let place = |bucket: usize| {
             Some((bucket, self.buckets[bucket].iter().position(|station| station.key == key)?))
         };
@@ -84,12 +98,12 @@ impl Bridge {
 
     #[inline(always)]
     fn learn(&mut self, now: Nanos, key: u64, port: u8) {
-        let seen = Station { key, port, expires: now + self.ageing };
+        let seen = Slot { key, port, expires: now + self.ageing };
         if let Some(station) = self.find(key) {
             *station = seen;
             return;
         }
-        let is_free = |station: &Station| station.expires <= now;
+        let is_free = |station: &Slot| station.expires <= now;
         let room =
             |bucket: usize| self.buckets[bucket].iter().filter(|station| is_free(station)).count();
         let [first, second] = self.choices(key);
@@ -99,8 +113,27 @@ impl Bridge {
         }
     }
 
-    /// The stations that have not aged out by `now`.
-    pub(crate) fn stations(&self, now: Nanos) -> u64 {
-        self.buckets.as_flattened().iter().filter(|station| now < station.expires).count() as u64
+    /// The stations among `slots` that have not aged out by `now`.
+    pub(crate) fn stations(
+        &self,
+        now: Nanos,
+        slots: std::ops::Range<usize>,
+    ) -> impl Iterator<Item = Station> {
+        let live = self
+            .buckets
+            .as_flattened()
+            .iter()
+            .take(slots.end)
+            .skip(slots.start)
+            .filter(move |slot| now < slot.expires);
+        live.map(move |slot| {
+            let [high, low, mac @ ..] = slot.key.to_be_bytes();
+            Station {
+                mac,
+                vlan: u16::from_be_bytes([high, low]),
+                port: slot.port.into(),
+                time_left: slot.expires - now,
+            }
+        })
     }
 }

@@ -94,6 +94,8 @@ pub struct PlaneConfig {
     pub tables: Vec<Table>,
     /// The key of all hashes of addresses and flows. A live switch should draw it at random.
     pub seed: u64,
+    /// After a report of overload, further episodes are gathered for this long: 10 s.
+    pub overload_hold: Nanos,
 }
 
 impl PlaneConfig {
@@ -107,7 +109,14 @@ impl PlaneConfig {
     /// A wire if there are two ports, or else a bridge, with no tables.
     pub fn new(ports: Vec<PortConfig>) -> Self {
         let forwarding = if ports.len() > 2 { Forwarding::Bridge } else { Forwarding::Wire };
-        Self { ports, forwarding, bridge: BridgeConfig::default(), tables: Vec::new(), seed: 0 }
+        Self {
+            ports,
+            forwarding,
+            bridge: BridgeConfig::default(),
+            tables: Vec::new(),
+            seed: 0,
+            overload_hold: Nanos::from_secs(10),
+        }
     }
 
     /// Checks every setting, but for those within a table: see [`Table::check`].
@@ -139,6 +148,11 @@ impl PlaneConfig {
             ));
         }
         within("ageing", self.bridge.ageing, Nanos::from_millis(1)..=Nanos::from_secs(1_000_000))?;
+        within(
+            "overload_hold",
+            self.overload_hold,
+            Nanos::from_millis(100)..=Nanos::from_secs(86_400),
+        )?;
         within("size", self.bridge.size, 4..=1 << 22)?;
         self.ports.iter().try_for_each(PortConfig::validate)
     }

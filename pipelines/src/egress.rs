@@ -25,8 +25,9 @@ pub(crate) struct Egress<P> {
 }
 
 impl<P: Packet> Egress<P> {
-    pub(crate) fn new(port: &PortConfig, hasher: Hasher) -> Self {
-        let params = Params::new(port, hasher);
+    pub(crate) fn new(port: &PortConfig, hasher: Hasher, overload_hold: Nanos) -> Self {
+        let (params, mut meters) = (Params::new(port, hasher), Meters::default());
+        meters.overload.hold = overload_hold;
         Self {
             queue: DualQ::new(&params),
             params,
@@ -34,7 +35,7 @@ impl<P: Packet> Egress<P> {
             hasher,
             shaper: Shaper::new(port),
             line: DelayLine::new(port),
-            meters: Default::default(),
+            meters,
 
             max_frame: port.max_frame,
             tag_is_free: port.tag_is_free,
@@ -85,7 +86,7 @@ impl<P: Packet> Egress<P> {
         if self.queue.is_empty() {
             self.shaper.on_wake(now);
         }
-        self.queue.advance(&self.params, now);
+        self.queue.advance(&self.params, &mut self.meters, now);
         let Some(origins) = &mut self.ce_origins else { return };
         for (packet, ticket) in packets.iter().zip(tickets) {
             if let Some(flow) = FlowKey::at(packet.bytes(), ticket.ip_offset()) {
@@ -145,10 +146,12 @@ impl<P: Packet> Egress<P> {
 
     /// Takes the settings of `new`, which is unused, and any of its storage that is larger.
     pub(crate) fn adopt(&mut self, now: Nanos, new: &mut Self) {
-        self.queue.advance(&self.params, now);
+        self.queue.advance(&self.params, &mut self.meters, now);
         std::mem::swap(&mut self.params, &mut new.params);
         self.queue.adopt(&self.params, &new.params, now, &mut new.queue);
         self.shaper.adopt(now, &new.shaper);
+        self.meters.overload.hold = new.meters.overload.hold;
+        self.meters.overload.observe(now, self.queue.is_saturated());
         if let Some((line, new)) = self.line.as_mut().zip(new.line.as_mut()) {
             line.adopt(new);
         }
@@ -165,30 +168,43 @@ impl<P: Packet> Egress<P> {
     pub(crate) fn discard_all(&mut self) {
         self.drops[DropReason::Shutdown] += self.queued();
         self.queue.clear();
+        self.meters.overload.flush();
         self.line.iter_mut().for_each(DelayLine::clear);
     }
 
-    fn drops(&self) -> Drops {
-        let mut drops = self.drops.clone();
-        for meter in &self.meters.queues {
-            drops[DropReason::Aqm] += meter.ecn_dropped + meter.non_ecn_dropped;
-            drops[DropReason::BufferFull] += meter.refused;
-        }
-        drops
+    pub(crate) fn tick(&mut self, now: Nanos) {
+        self.queue.advance(&self.params, &mut self.meters, now);
+        self.meters.overload.advance(now);
     }
 
     pub(crate) fn stats(&self) -> PortStats {
-        PortStats {
-            rx_packets: 0,
-            copies: 0,
-            tx_packets: self.sent,
-            queued: self.queued(),
-            drops: self.drops(),
-            l: self.meters.queues[Class::L as usize].snapshot(self.params.overhead),
-            c: self.meters.queues[Class::C as usize].snapshot(self.params.overhead),
-            base_probability: self.queue.base_probability(),
-            protection: self.meters.protection.snapshot(),
+        let [l, c] =
+            self.meters.queues.each_ref().map(|meter| meter.snapshot(self.params.overhead));
+        let mut stats = PortStats { l, c, ..PortStats::default() };
+        self.fill(&mut stats);
+        stats
+    }
+
+    pub(crate) fn take_stats(&mut self, stats: &mut PortStats) {
+        for (meter, queue) in self.meters.queues.iter_mut().zip([&mut stats.l, &mut stats.c]) {
+            meter.take(queue, self.params.overhead);
         }
+        self.fill(stats);
+        self.meters.protection.reset_counts();
+        (self.sent, self.drops) = (0, Drops::default());
+    }
+
+    /// `stats` has its queues already.
+    fn fill(&self, stats: &mut PortStats) {
+        (stats.tx_packets, stats.queued, stats.drops) =
+            (self.sent, self.queued(), self.drops.clone());
+        for queue in [&stats.l, &stats.c] {
+            stats.drops[DropReason::Aqm] += queue.ecn_dropped + queue.non_ecn_dropped;
+            stats.drops[DropReason::BufferFull] += queue.arrived - queue.presented;
+        }
+        (stats.base_probability, stats.overload) =
+            (self.queue.base_probability(), self.meters.overload.stats.clone());
+        self.meters.protection.fill(&mut stats.protection);
     }
 }
 

@@ -5,8 +5,8 @@ use crate::hash::Hasher;
 use crate::tables::{BURST, Cache, Classifier, Depth, Key, Scratch, edit};
 use crate::ticket::{Batch, Choice, Ticket};
 use crate::{
-    Action, ConfigError, DropReason, Drops, Forwarding, Nanos, Packet, PlaneConfig, TableStats,
-    Update,
+    Action, ConfigError, DropReason, Drops, Forwarding, Nanos, Packet, PlaneConfig, PortStats,
+    TableStats, Update,
 };
 
 /// Hears what the ingress does to a packet, for [`trace`](crate::DataPlane::trace).
@@ -94,6 +94,13 @@ pub(crate) struct Arrivals {
     pub(crate) drops: Drops,
 }
 
+impl Arrivals {
+    pub(crate) fn add_to(&self, port: &mut PortStats) {
+        (port.rx_packets, port.copies) = (self.received, self.copies);
+        port.drops.add(&self.drops);
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Tables {
     stages: Vec<Stage>,
@@ -103,7 +110,7 @@ pub(crate) struct Tables {
 #[derive(Debug)]
 pub(crate) struct Ingress {
     tables: Tables,
-    bridge: Option<Bridge>,
+    pub(crate) bridge: Option<Bridge>,
     pub(crate) arrivals: Vec<Arrivals>,
     keys: [Key; BURST],
     queues: [Choice; BURST],
@@ -301,16 +308,14 @@ impl Ingress {
         self.bridge.iter_mut().for_each(|bridge| bridge.ageing = update.ageing);
     }
 
-    pub(crate) fn table_stats(&self) -> Vec<TableStats> {
-        let stats = |stage: &Stage| {
-            let mut hits: Vec<u64> = stage.effects.iter().map(|effect| effect.hits).collect();
-            TableStats { misses: hits.pop().unwrap_or(0), hits }
-        };
-        self.tables.stages.iter().map(stats).collect()
-    }
-
-    pub(crate) fn stations(&self, now: Nanos) -> Option<u64> {
-        self.bridge.as_ref().map(|bridge| bridge.stations(now))
+    pub(crate) fn copy_table_stats(&self, tables: &mut Vec<TableStats>) {
+        tables.resize_with(self.tables.stages.len(), TableStats::default);
+        for (stats, stage) in tables.iter_mut().zip(&self.tables.stages) {
+            let Some((default, rules)) = stage.effects.split_last() else { continue };
+            stats.hits.clear();
+            stats.hits.extend(rules.iter().map(|effect| effect.hits));
+            stats.misses = default.hits;
+        }
     }
 }
 

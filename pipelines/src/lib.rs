@@ -33,7 +33,9 @@ mod delay_line;
 mod ecn;
 mod egress;
 mod hash;
+mod histogram;
 mod ingress;
+mod overload;
 mod packet;
 mod parse;
 mod plane;
@@ -46,9 +48,12 @@ mod trace;
 mod units;
 mod update;
 
+pub use bridge::Station;
 pub use config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig};
 pub use ecn::Ecn;
+pub use histogram::DelayHistogram;
 pub use ingress::Path;
+pub use overload::{OverloadReport, OverloadStats};
 pub use packet::{MAX_FRAME, Packet};
 pub use parse::{FlowKey, Fragment, Headers, IpHeader, Transport, Tunnel, VlanTag};
 pub use plane::DataPlane;
@@ -56,7 +61,7 @@ pub use queue::{
     Aqm, Class, Limit, ProtectionConfig, ProtectionStats, QueueConfig, Saturation, Scheduler,
     ScoredFlow,
 };
-pub use stats::{DelayHistogram, DropReason, Drops, PortStats, QueueStats, TableStats};
+pub use stats::{DropReason, Drops, PortStats, QueueStats, TableStats};
 pub use tables::{Action, Field, Rule, Table, Value};
 pub use trace::{Output, Trace};
 pub use units::{Nanos, Probability, Rate};

@@ -5,7 +5,9 @@ use crate::hash::Hasher;
 use crate::ingress::Ingress;
 use crate::tables::BURST;
 use crate::ticket::Batch;
-use crate::{ConfigError, Nanos, Packet, PlaneConfig, PortStats, TableStats, Trace, Update};
+use crate::{
+    ConfigError, Nanos, Packet, PlaneConfig, PortStats, Station, TableStats, Trace, Update,
+};
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
 ///
@@ -31,7 +33,11 @@ impl<P: Packet> DataPlane<P> {
         let hasher = Hasher::new(config.seed);
         Ok(Self {
             ingress: Ingress::new(config)?,
-            egresses: config.ports.iter().map(|port| Egress::new(port, hasher)).collect(),
+            egresses: config
+                .ports
+                .iter()
+                .map(|port| Egress::new(port, hasher, config.overload_hold))
+                .collect(),
             burst: Vec::with_capacity(BURST),
             out: config
                 .ports
@@ -119,7 +125,13 @@ impl<P: Packet> DataPlane<P> {
         }
     }
 
-    /// Drops every packet held, counting each as [`Shutdown`](crate::DropReason::Shutdown).
+    /// Brings idle controllers, and the reports of overload, up to `now`. It changes no verdict.
+    pub fn tick(&mut self, now: Nanos) {
+        self.egresses.iter_mut().for_each(|egress| egress.tick(now));
+    }
+
+    /// Drops every packet held, counting each as [`Shutdown`](crate::DropReason::Shutdown), and
+    /// reports any overload that the hold time has kept back.
     pub fn discard_all(&mut self) {
         self.egresses.iter_mut().for_each(Egress::discard_all);
     }
@@ -127,20 +139,49 @@ impl<P: Packet> DataPlane<P> {
     /// A copy of each port's totals. This allocates, so it is not for the packet path.
     pub fn stats(&self) -> Vec<PortStats> {
         let mut ports: Vec<PortStats> = self.egresses.iter().map(Egress::stats).collect();
-        for (port, arrivals) in ports.iter_mut().zip(&self.ingress.arrivals) {
-            (port.rx_packets, port.copies) = (arrivals.received, arrivals.copies);
-            port.drops.add(&arrivals.drops);
-        }
         ports
+            .iter_mut()
+            .zip(&self.ingress.arrivals)
+            .for_each(|(port, arrivals)| arrivals.add_to(port));
+        ports
+    }
+
+    /// Moves each port's counts into `ports`, and starts them again from zero. It swaps histograms
+    /// instead of copying them, so a worker can do it between two bursts if `ports` are
+    /// [prepared](PortStats::prepare). [`PortStats::add`] makes totals of what is taken.
+    pub fn take_stats(&mut self, ports: &mut [PortStats]) {
+        for ((port, egress), arrivals) in
+            ports.iter_mut().zip(&mut self.egresses).zip(&mut self.ingress.arrivals)
+        {
+            egress.take_stats(port);
+            std::mem::take(arrivals).add_to(port);
+        }
     }
 
     /// A copy of each table's hit counters.
     pub fn table_stats(&self) -> Vec<TableStats> {
-        self.ingress.table_stats()
+        let mut tables = Vec::new();
+        self.copy_table_stats(&mut tables);
+        tables
+    }
+
+    /// The same, into lists that need not be allocated if they are long enough.
+    pub fn copy_table_stats(&self, tables: &mut Vec<TableStats>) {
+        self.ingress.copy_table_stats(tables);
     }
 
     /// The number of addresses that a bridge knows at `now`, or `None` for a wire.
     pub fn stations(&self, now: Nanos) -> Option<u64> {
-        self.ingress.stations(now)
+        self.ingress.bridge.as_ref().map(|_| self.stations_in(now, 0..usize::MAX).count() as u64)
+    }
+
+    /// The addresses in some of the [slots](crate::BridgeConfig::size) of a bridge's table, so that
+    /// a worker can list it a little at a time.
+    pub fn stations_in(
+        &self,
+        now: Nanos,
+        slots: std::ops::Range<usize>,
+    ) -> impl Iterator<Item = Station> {
+        self.ingress.bridge.iter().flat_map(move |bridge| bridge.stations(now, slots.clone()))
     }
 }

@@ -4,9 +4,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use hdrhistogram::Histogram;
-
-use crate::{Class, Nanos, Probability, ProtectionStats};
+use crate::{Class, DelayHistogram, Nanos, OverloadStats, Probability, ProtectionStats};
 
 /// Why a packet was dropped.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -114,6 +112,8 @@ pub struct PortStats {
     pub base_probability: Probability,
     /// What queue protection has done; all zero without it.
     pub protection: ProtectionStats,
+    /// Its overload, always since the start.
+    pub overload: OverloadStats,
 }
 
 impl PortStats {
@@ -135,8 +135,30 @@ impl PortStats {
             l: self.l.since(&earlier.l),
             c: self.c.since(&earlier.c),
             protection: self.protection.since(&earlier.protection),
+            overload: self.overload.clone(),
             ..*self
         }
+    }
+
+    /// Adds the counts of `later`, and takes from it all that is not a count.
+    pub fn add(&mut self, later: &Self) {
+        self.rx_packets += later.rx_packets;
+        self.copies += later.copies;
+        self.tx_packets += later.tx_packets;
+        self.drops.add(&later.drops);
+        self.l.add(&later.l);
+        self.c.add(&later.c);
+        self.protection.add(&later.protection);
+        (self.queued, self.base_probability, self.overload) =
+            (later.queued, later.base_probability, later.overload.clone());
+    }
+
+    /// Makes it ready for [`DataPlane::take_stats`](crate::DataPlane::take_stats), which then has
+    /// neither to allocate nor to empty a histogram.
+    pub fn prepare(&mut self) {
+        self.l.delay.clear();
+        self.c.delay.clear();
+        self.protection.prepare();
     }
 
     /// One of the two queues.
@@ -195,70 +217,20 @@ impl QueueStats {
         }
     }
 
+    fn add(&mut self, later: &Self) {
+        self.arrived += later.arrived;
+        self.presented += later.presented;
+        self.forwarded += later.forwarded;
+        self.bits_forwarded = self.bits_forwarded.wrapping_add(later.bits_forwarded);
+        self.ecn_marked += later.ecn_marked;
+        self.ecn_dropped += later.ecn_dropped;
+        self.non_ecn_dropped += later.non_ecn_dropped;
+        self.delay.add(&later.delay);
+    }
+
     /// The packets that it dropped, at its tail or by its AQM.
     pub fn dropped(&self) -> u64 {
         self.arrived - self.presented + self.ecn_dropped + self.non_ecn_dropped
-    }
-}
-
-/// An HDR histogram of delay. The mean and maximum are exact, and percentiles are within 0.1%.
-#[derive(Debug, Clone, PartialEq)]
-pub struct DelayHistogram {
-    counts: Histogram<u64>,
-    sum: u128,
-    max: Nanos,
-}
-
-impl Default for DelayHistogram {
-    #[expect(clippy::expect_used, reason = "the bounds are constants")]
-    fn default() -> Self {
-        // Fixed bounds, from 1 ns to 73 minutes, keep recording free of allocation.
-        let counts = Histogram::new_with_bounds(1, 1 << 42, 3).expect("valid bounds");
-        Self { counts, sum: 0, max: Nanos::ZERO }
-    }
-}
-
-impl DelayHistogram {
-    /// Adds `count` packets that each waited for `delay`.
-    pub fn record(&mut self, delay: Nanos, count: u64) {
-        if count > 0 {
-            self.counts.saturating_record_n(delay.0, count);
-            self.sum = self.sum.saturating_add(u128::from(delay.0) * u128::from(count));
-            self.max = self.max.max(delay);
-        }
-    }
-
-    /// The maximum of a difference is only within 0.1%.
-    fn since(&self, earlier: &Self) -> Self {
-        let mut counts = self.counts.clone();
-        if counts.subtract(&earlier.counts).is_err() {
-            return Self::default();
-        }
-        Self {
-            sum: self.sum.saturating_sub(earlier.sum),
-            max: Nanos(counts.max()).min(self.max),
-            counts,
-        }
-    }
-
-    /// The number of packets.
-    pub fn count(&self) -> u64 {
-        self.counts.len()
-    }
-
-    /// The mean, or zero without packets.
-    pub fn mean(&self) -> Nanos {
-        Nanos(self.sum.checked_div(self.count().into()).unwrap_or(0) as u64)
-    }
-
-    /// The delay that the fraction `quantile` of the packets did not exceed.
-    pub fn quantile(&self, quantile: f64) -> Nanos {
-        Nanos(self.counts.value_at_quantile(quantile)).min(self.max)
-    }
-
-    /// The longest delay.
-    pub fn max(&self) -> Nanos {
-        self.max
     }
 }
 
@@ -297,18 +269,28 @@ impl Meter {
     }
 
     pub(crate) fn snapshot(&self, overhead: u32) -> QueueStats {
-        let mut delay = self.delay.clone();
-        delay.record(self.run_delay, self.run_length);
-        let forwarded = delay.count();
-        QueueStats {
-            arrived: self.admitted + self.refused,
-            presented: self.admitted,
-            forwarded,
-            bits_forwarded: (self.charged_bytes - forwarded * u64::from(overhead)).wrapping_mul(8),
-            ecn_marked: self.marked,
-            ecn_dropped: self.ecn_dropped,
-            non_ecn_dropped: self.non_ecn_dropped,
-            delay,
-        }
+        let mut stats = QueueStats { delay: self.delay.clone(), ..QueueStats::default() };
+        self.fill(&mut stats, overhead);
+        stats
+    }
+
+    /// Moves its counts into `stats`, and starts again from zero.
+    pub(crate) fn take(&mut self, stats: &mut QueueStats, overhead: u32) {
+        stats.delay.clear();
+        std::mem::swap(&mut self.delay, &mut stats.delay);
+        self.fill(stats, overhead);
+        (self.run_length, self.charged_bytes, self.admitted, self.refused) = (0, 0, 0, 0);
+        (self.marked, self.ecn_dropped, self.non_ecn_dropped) = (0, 0, 0);
+    }
+
+    /// `stats` has the histogram already.
+    fn fill(&self, stats: &mut QueueStats, overhead: u32) {
+        stats.delay.record(self.run_delay, self.run_length);
+        (stats.arrived, stats.presented, stats.forwarded) =
+            (self.admitted + self.refused, self.admitted, stats.delay.count());
+        stats.bits_forwarded =
+            (self.charged_bytes - stats.forwarded * u64::from(overhead)).wrapping_mul(8);
+        (stats.ecn_marked, stats.ecn_dropped, stats.non_ecn_dropped) =
+            (self.marked, self.ecn_dropped, self.non_ecn_dropped);
     }
 }

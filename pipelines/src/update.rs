@@ -53,7 +53,7 @@ impl<P: Packet> Update<P> {
             egresses: new
                 .ports
                 .iter()
-                .map(|port| Egress::new(port, Hasher::new(old.seed)))
+                .map(|port| Egress::new(port, Hasher::new(old.seed), new.overload_hold))
                 .collect(),
             ageing: new.bridge.ageing,
         })

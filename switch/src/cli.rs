@@ -1,6 +1,7 @@
 //! The command line.
 
 use std::io::Write;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
@@ -8,8 +9,8 @@ use clap::{Args, Parser, Subcommand};
 use pipelines::{Nanos, PortConfig, Rate};
 
 use crate::config::device::Driver;
-use crate::config::{Config, QueueFlags, choose, shaping, units};
-use crate::{Error, check, outputs, replay, run, text, trace};
+use crate::config::{Config, QueueFlags, choose, sample_interval, shaping, units};
+use crate::{Error, check, client, control, metrics, outputs, replay, run, summary, text, trace};
 
 /// A DPDK software switch that brings L4S to any link.
 #[derive(Parser)]
@@ -25,7 +26,9 @@ enum Command {
     #[command(
         override_usage = "twolane run CONFIG [OPTIONS]\n       twolane run IFACE IFACE [OPTIONS]"
     )]
-    Run(RunArgs),
+    Run(Box<RunArgs>),
+    #[command(flatten)]
+    Client(client::Command),
     /// Validate a config and print every resolved value, without opening a device
     Check {
         /// The config file
@@ -75,6 +78,21 @@ struct RunArgs {
     /// Write the totals to this file as JSON, at exit
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
+    /// The control socket [default: a new one in /run/twolane, or in the user's runtime directory]
+    #[arg(long, value_name = "SOCKET")]
+    control: Option<PathBuf>,
+    /// Have no control socket
+    #[arg(long, conflicts_with = "control")]
+    no_control: bool,
+    /// Serve Prometheus metrics at this address, such as 127.0.0.1:9332
+    #[arg(long, value_name = "ADDR:PORT", value_parser = metrics::address)]
+    metrics: Option<SocketAddr>,
+    /// Write each sample interval's delays to this file, as an HdrHistogram log
+    #[arg(long, value_name = "FILE")]
+    hdr_log: Option<PathBuf>,
+    /// The sample interval [default: the config's, or 1s]
+    #[arg(long, value_name = "TIME", value_parser = sample_interval)]
+    interval: Option<Nanos>,
     /// Never sleep while idle; the default with a physical NIC
     #[arg(long)]
     busy_poll: bool,
@@ -112,7 +130,7 @@ impl WireArgs {
 }
 
 fn run(args: &RunArgs) -> Result<(), Error> {
-    let (mut config, inputs) = match &args.second {
+    let (config, inputs) = match &args.second {
         Some(second) => (args.wire.config([&args.first.to_string_lossy(), second])?, vec![]),
         None if args.wire == WireArgs::default() => {
             (Config::load(&args.first)?, vec![args.first.as_path()])
@@ -124,21 +142,33 @@ fn run(args: &RunArgs) -> Result<(), Error> {
         }
     };
     config.check_devices()?;
-    if args.busy_poll {
-        config.dpdk.busy_poll = Some(true);
-    }
-    let stats: Vec<&Path> = args.stats.as_deref().into_iter().collect();
-    let stats = outputs::open(&stats, &inputs)?.pop();
-    let report = run::run(&config, args.duration)?;
-    let stdout_is_free = !stats.as_ref().is_some_and(outputs::Output::is_stdout);
-    // Each is written even if the other cannot be.
-    let written = stats.map_or(Ok(()), |stats| stats.write_json(&report.to_json()));
-    written.and(if stdout_is_free { text::print(&report.to_table()) } else { Ok(()) })
+    let paths: Vec<&Path> = args.stats.iter().chain(&args.hdr_log).map(PathBuf::as_path).collect();
+    let mut files = outputs::open(&paths, &inputs)?;
+    let stdout_is_free = !files.iter().any(outputs::Output::is_stdout);
+    let options = run::Options {
+        duration: args.duration,
+        busy_poll: args.busy_poll,
+        interval: args.interval,
+        control: match &args.control {
+            _ if args.no_control => None,
+            Some(path) => Some(control::Listener::at(path)?),
+            None => control::Listener::in_runtime_directory(),
+        },
+        metrics: args.metrics.map(metrics::listen).transpose()?,
+        hdr_log: files.pop_if(|_| args.hdr_log.is_some()),
+    };
+    let (report, logged) = run::run(&config, options)?;
+    // Each is written even if another cannot be.
+    let written = files.pop().map_or(Ok(()), |stats| stats.write_json(&report));
+    written
+        .and(if stdout_is_free { text::print(&summary::totals(&report)) } else { Ok(()) })
+        .and(logged)
 }
 
 fn execute(command: Command) -> Result<(), Error> {
     match command {
         Command::Run(args) => run(&args),
+        Command::Client(command) => client::execute(&command),
         Command::Check { config, json } => {
             let config = Config::load(&config)?;
             config.check_devices()?;

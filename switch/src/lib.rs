@@ -7,18 +7,26 @@ mod capture;
 mod check;
 #[doc(hidden)]
 pub mod cli;
+mod client;
 #[doc(hidden)]
 pub mod config;
+mod control;
 mod error;
+mod hdr_log;
+mod metrics;
 #[doc(hidden)]
 pub mod outputs;
 mod replay;
 mod report;
 mod run;
+mod serve;
+mod summary;
 mod text;
 mod trace;
 mod virtual_switch;
 
+#[doc(hidden)]
+pub use client::Client;
 #[doc(hidden)]
 pub use error::Error;
 #[doc(hidden)]

@@ -7,9 +7,9 @@ use pipelines::Nanos;
 use crate::capture::{Merged, Writer};
 use crate::config::Config;
 use crate::outputs::{self, Output};
-use crate::report::{Report, Totals};
+use crate::report::{self, Totals};
 use crate::virtual_switch::VirtualSwitch;
-use crate::{Error, text};
+use crate::{Error, summary, text};
 
 fn feed(switch: &mut VirtualSwitch, inputs: &mut Merged) -> Result<(), Error> {
     while let Some(arrival) = switch.next_arrival(inputs)? {
@@ -52,11 +52,12 @@ pub(crate) fn replay(
     switch.run_until(Nanos::MAX)?;
     switch.writers.into_iter().flatten().try_for_each(Writer::finish)?;
 
-    let report =
-        Report { config: &config, totals: Totals::of(&switch.plane, switch.now), live: None };
-    outputs.try_for_each(|stats| stats.write_json(&report.to_json()))?;
+    switch.plane.tick(switch.now);
+    switch.plane.discard_all();
+    let report = report::to_json(&config, &Totals::of(&switch.plane, switch.now));
+    outputs.try_for_each(|stats| stats.write_json(&report))?;
     if stdout_is_free {
-        text::print(&report.to_table())?;
+        text::print(&summary::totals(&report))?;
     }
     fed
 }

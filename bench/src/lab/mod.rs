@@ -3,7 +3,9 @@
 //! The namespaces have no names. Each lasts as long as a process of ours holds it, so the
 //! machine's own network is never touched and nothing can be left behind.
 
+pub mod experiment;
 mod namespace;
+mod senders;
 mod switch;
 
 use std::time::Duration;
@@ -11,6 +13,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub use self::namespace::Namespace;
+pub use self::senders::Paced;
 pub use self::switch::Switch;
 use crate::process::{PATIENCE, Process, numbers_after};
 

@@ -22,15 +22,37 @@ impl Switch {
 
     /// The same, with a config file that holds `config`.
     pub fn with_config(prefix: &[String], config: &str) -> Result<Self> {
+        Self::with_flags(prefix, config, &[])
+    }
+
+    pub fn with_flags(prefix: &[String], config: &str, flags: &[&str]) -> Result<Self> {
         let files = tempfile::tempdir()?;
         let path = files.path().join("twolane.toml");
         fs::write(&path, config)?;
-        Self::launch(prefix, files, &[&path.to_string_lossy()])
+        Self::launch(prefix, files, &[&[&*path.to_string_lossy()], flags].concat())
+    }
+
+    /// Replaces the config file, without reloading it.
+    pub fn write_config(&self, config: &str) -> Result<()> {
+        Ok(fs::write(self.files.path().join("twolane.toml"), config)?)
+    }
+
+    pub fn client(&self) -> Result<twolane::Client> {
+        Ok(twolane::Client::connect(Some(&self.files.path().join("control")))?)
+    }
+
+    /// Where it serves metrics, if it was asked to.
+    pub fn metrics_address(&self) -> Option<String> {
+        Some(
+            self.process.stderr().split_once("metrics at http://")?.1.split_once('/')?.0.to_owned(),
+        )
     }
 
     fn launch(prefix: &[String], files: TempDir, args: &[&str]) -> Result<Self> {
         let stats = format!("--stats={}", files.path().join("stats.json").display());
-        let mut process = Process::start(prefix, "twolane", &[&["run", &stats], args].concat())?;
+        let control = format!("--control={}", files.path().join("control").display());
+        let mut process =
+            Process::start(prefix, "twolane", &[&["run", &stats, &control], args].concat())?;
         process.await_output(" ready: ")?;
         Ok(Self { process, files })
     }

@@ -4,16 +4,19 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 
 use super::rules;
 use crate::frames;
+use crate::random::scramble;
 
 pub(super) struct Case {
     pub(super) name: &'static str,
     /// What follows the egress port's name, device and rate in the config. `None` is testpmd.
     pub(super) config: Option<fn() -> String>,
     pub(super) flows: u16,
+    /// Whether its metrics are fetched ten times a second.
+    pub(super) is_scraped: bool,
 }
 
 const fn twolane(name: &'static str, config: fn() -> String) -> Case {
-    Case { name, config: Some(config), flows: 512 }
+    Case { name, config: Some(config), flows: 512, is_scraped: false }
 }
 
 fn queue(keys: &str) -> String {
@@ -25,8 +28,9 @@ const MANY: u16 = 40_000;
 
 /// All are compared with the first two.
 pub(super) const CASES: &[Case] = &[
-    Case { name: "testpmd", config: None, flows: 512 },
+    Case { name: "testpmd", config: None, flows: 512, is_scraped: false },
     twolane("twolane", String::new),
+    Case { is_scraped: true, ..twolane("scraped 10 times a second", String::new) },
     twolane("1 rule", || rules::table(1)),
     twolane("1,000 rules", || rules::table(1_000)),
     twolane("10,000 rules", || rules::table(10_000)),
@@ -39,8 +43,10 @@ pub(super) const CASES: &[Case] = &[
     twolane("codel", || queue("aqm = 'codel'")),
     twolane("fifo", || queue("aqm = 'fifo'")),
     twolane("qprot", || queue("qprot = true")),
-    // Protection passes by packets that find L below the ramp, so this one has no below.
-    twolane("qprot, scoring all of L", || queue("qprot = true, ramp_min = 0, ramp_range = '1s'")),
+    // Protection passes by packets that find L below the ramp, so this one starts as low as it can.
+    twolane("qprot, scoring all of L", || {
+        "mtu = 68\n".to_owned() + &queue("qprot = true, ramp_min = 0, ramp_range = '1s'")
+    }),
 ];
 
 /// One 64-byte frame for each of `count` UDP flows. Each ECN codepoint has a quarter of them,
@@ -56,10 +62,4 @@ pub(super) fn traffic(count: u16) -> Vec<Vec<u8>> {
         frames::udp(from, to, flow as u8 & 3, 60)
     };
     flows.into_iter().map(frame).collect()
-}
-
-/// A fixed, random-looking function.
-pub(super) fn scramble(value: u64) -> u64 {
-    let mixed = (value + 1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (mixed ^ mixed >> 31).wrapping_mul(0xbf58_476d_1ce4_e5b9)
 }

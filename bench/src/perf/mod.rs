@@ -7,6 +7,7 @@ mod cases;
 mod memory;
 mod rig;
 mod rules;
+mod simulator;
 
 use std::time::{Duration, Instant};
 
@@ -67,6 +68,9 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     progress.step("Measuring memory and load time".into());
     let (memory, load_seconds) = (memory::measure()?, rules::load_seconds(10_000)?);
 
+    let sims = [simulator::measure(60)?, simulator::measure(600)?];
+    let sim_mpps = sims[1][0] / sims[1][1] / 1e6;
+
     let mut rows = vec![
         ["case", "Mpps", "cycles/packet", "vs testpmd", "vs twolane"].map(String::from).to_vec(),
     ];
@@ -87,6 +91,7 @@ pub(crate) fn run(options: &Options) -> Result<String> {
             "dpdk": dpdk_bindings::version(), "tsc_hz": hertz, "cases": cases,
             "memory_mb": Value::from_iter(memory.iter().map(|figure| (figure.key, figure.megabytes))),
             "load_10000_rules_s": load_seconds,
+            "simulator": { "mpps": sim_mpps, "packets": sims.map(|sim| sim[0]), "memory_mb": sims.map(|sim| sim[2]) },
         });
         return Ok(format!("{report:#}\n"));
     }
@@ -94,9 +99,12 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     memory_rows.extend(
         memory.iter().map(|figure| vec![figure.label.into(), format!("{:.1}", figure.megabytes)]),
     );
+    memory_rows.extend(sims.map(|[packets, _, peak]| {
+        vec![format!("sim, {:.0} million packets", packets / 1e6), format!("{peak:.1}")]
+    }));
     Ok(format!(
         "One core at {:.2} GHz, {}, net_pcap to net_null (no NIC), 64-byte frames.\n\n{}\n{}\n\
-         10,000 rules load in {load_seconds:.2} s.\n",
+         10,000 rules load in {load_seconds:.2} s. The simulator runs {sim_mpps:.1} million packets a second.\n",
         hertz / 1e9,
         dpdk_bindings::version(),
         twolane::columns(&rows, 1),

@@ -1,7 +1,9 @@
 //! Runs one case: a capture replayed from memory for ever, into a port that discards.
 
 use std::fs::File;
-use std::time::Duration;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
@@ -40,20 +42,28 @@ impl Rig {
         let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display());
         let rate = match case.config {
             None => self.testpmd(&source),
-            Some(config) => self.twolane(&source, &config()),
+            Some(config) => self.twolane(&source, &config(), case.is_scraped),
         };
         rate.with_context(|| format!("case {}", case.name))
     }
 
-    fn twolane(&self, source: &str, rest: &str) -> Result<f64> {
+    fn twolane(&self, source: &str, rest: &str, is_scraped: bool) -> Result<f64> {
         let config = format!(
             "[dpdk]\ncores = [{}]\nbusy_poll = true\neal_args = [\"--no-huge\"]\n\
              [[port]]\nname = \"in\"\ndevice = {:?}\n\
              [[port]]\nname = \"out\"\ndevice = {SINK:?}\nrate = \"100gbit\"\n{rest}",
             self.cpus.1, source
         );
-        let mut switch = Switch::with_config(&[], &config)?;
-        process::sleep(self.time)?;
+        let mut switch = Switch::with_flags(
+            &[],
+            &config,
+            if is_scraped { &["--metrics=127.0.0.1:0"] } else { &[] },
+        )?;
+        let (start, address) = (Instant::now(), switch.metrics_address());
+        for tenth in 1..=10 * self.time.as_secs() {
+            address.iter().try_for_each(|address| scrape(address))?;
+            process::sleep(Duration::from_millis(100 * tenth).saturating_sub(start.elapsed()))?;
+        }
         let stats = switch.stop()?;
         let sent = stats["ports"]["out"]["tx_packets"].as_f64().zip(stats["elapsed_s"].as_f64());
         sent.map(|(packets, seconds)| packets / seconds).context("the statistics lack a count")
@@ -95,4 +105,12 @@ impl Rig {
         ensure!(!rates.is_empty(), "dpdk-testpmd forwarded nothing:\n{}", testpmd.stderr());
         Ok(rates.iter().sum::<f64>() / rates.len() as f64)
     }
+}
+
+fn scrape(address: &str) -> Result<()> {
+    let (mut stream, mut page) = (TcpStream::connect(address)?, String::new());
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+    stream.read_to_string(&mut page)?;
+    ensure!(page.contains("twolane_queue_delay_seconds_count"), "a scrape gave: {page}");
+    Ok(())
 }

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::cases::scramble;
 use crate::process::{PATIENCE, Process};
+use crate::random::scramble;
 use crate::{frames, median};
 
 /// Seven kinds of rule in turn, over eight fields, with prefixes of several lengths, port ranges,

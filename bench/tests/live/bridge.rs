@@ -49,6 +49,12 @@ fn a_flood_of_source_addresses_takes_no_more_memory_and_cuts_no_host_off() {
             switch.process.peak_memory().unwrap()
         };
         ping();
+        // The statistics take their memory in the first intervals.
+        let mut intervals = switch.client().unwrap();
+        intervals.subscribe("watch").unwrap();
+        let _ = flood(0..20_000);
+        (0..3).for_each(|_| _ = intervals.next_item().unwrap());
+        drop(intervals);
         let (before, after) = (flood(0..20_000), flood(20_000..220_000));
         ping();
         let stats = switch.stop().unwrap();

@@ -4,5 +4,7 @@
 
 mod bridge;
 mod frames;
+mod operations;
+mod prague;
 mod support;
 mod traffic;

@@ -17,6 +17,7 @@ fn cubic_fills_the_link_while_only_classic_pings_wait() {
             rtt: Nanos::from_millis(20),
             seconds: 10,
             flows: 4,
+            prague: 0,
             driver: driver.into(),
         };
         let trial = demo::trial(lab, &options, Aqm::DualPi2, |_| ()).unwrap();

@@ -61,6 +61,8 @@ pub(super) struct Signal {
     coupled: Probability,
     /// p_C = p'²
     classic: Probability,
+    pub(super) is_saturated: bool,
+    /// Whether that calls for drop.
     overload: bool,
 }
 
@@ -70,6 +72,7 @@ impl Signal {
         base: Probability::ZERO,
         coupled: Probability::ONE,
         classic: Probability::ONE,
+        is_saturated: false,
         overload: false,
     };
 
@@ -82,6 +85,7 @@ impl Signal {
             base,
             coupled: base.scaled(params.k),
             classic: base.times(base),
+            is_saturated,
             overload: is_saturated && params.drops_in_overload,
         }
     }

@@ -45,8 +45,8 @@ impl<P: Packet> DualQ<P> {
         now: Nanos,
         sink: impl FnMut(P),
     ) {
-        self.advance(params, now);
-        let (core, meters) = (&mut self.core, &mut meters.queues);
+        self.advance(params, meters, now);
+        let (core, Meters { queues: meters, overload, .. }) = (&mut self.core, meters);
         match (&mut self.base, params.scheduler) {
             (Base::CurvyRed(base), Scheduler::Wrr) => {
                 core.drain::<true>(base, params, meters, grant, now, sink)
@@ -60,6 +60,7 @@ impl<P: Packet> DualQ<P> {
                 core.drain::<false>(&mut (), params, meters, grant, now, sink)
             }
         }
+        overload.observe(now, core.signal.is_saturated);
     }
 }
 

@@ -10,6 +10,7 @@ use super::lanes::Lanes;
 use super::pi2::Pi2;
 use super::protection::{Protection, ProtectionParams, Scoreboard};
 use super::scheduler::Wrr;
+use crate::overload::OverloadMonitor;
 use crate::stats::Meter;
 use crate::ticket::{Choice, Ticket};
 use crate::{Aqm, Class, DropReason, Nanos, Packet, Probability, ecn};
@@ -28,6 +29,7 @@ pub(super) enum Base {
 pub(crate) struct Meters {
     pub(crate) queues: [Meter; 2],
     pub(crate) protection: Scoreboard,
+    pub(crate) overload: OverloadMonitor,
 }
 
 /// All but the base AQM, which the dequeue loop borrows apart from it.
@@ -80,13 +82,22 @@ impl<P: Packet> DualQ<P> {
         self.core.signal.base
     }
 
+    pub(crate) fn is_saturated(&self) -> bool {
+        self.core.signal.is_saturated
+    }
+
     /// Brings the controller up to `now`. This must come before any change to the queue.
     #[inline(always)]
-    pub(crate) fn advance(&mut self, params: &Params, now: Nanos) {
+    pub(crate) fn advance(&mut self, params: &Params, meters: &mut Meters, now: Nanos) {
         if let Base::Pi2(pi2) = &mut self.base
             && pi2.is_due(now)
         {
-            let base = pi2.catch_up(&params.pi2, now, self.core.lanes.oldest_arrival());
+            let base = pi2.catch_up(
+                &params.pi2,
+                now,
+                self.core.lanes.oldest_arrival(),
+                &mut meters.overload,
+            );
             self.core.signal = Signal::new(&params.coupling, base, false);
         }
     }

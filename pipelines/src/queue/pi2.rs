@@ -3,6 +3,7 @@
 //! It needs no timer. The queue does not change between two packets, so the next packet can run
 //! each missed update with the very delay that a timer would have seen.
 
+use crate::overload::OverloadMonitor;
 use crate::{Nanos, Probability, QueueConfig, Saturation};
 
 /// p' is kept in units of 2⁻⁶², so that a small gain on a small error still moves it.
@@ -18,23 +19,22 @@ pub(super) struct Pi2Params {
     beta: i64,
     /// The highest p'. Under a lower cap than 1, p' must not wind up beyond it.
     cap: i128,
+    /// The p' from which the queue is in overload.
+    saturated: i128,
 }
 
 impl Pi2Params {
     pub(super) fn new(config: &QueueConfig) -> Self {
+        let saturated = i128::from(Probability::from_f64(config.p_cmax().sqrt()).raw())
+            << (BITS - Probability::BITS);
         let per_nano = |hertz: f64| (hertz * 1e-9 * ONE as f64).round() as i64;
         Self {
             target: config.target(),
             tupdate: config.tupdate(),
             alpha: per_nano(config.alpha()),
             beta: per_nano(config.beta()),
-            cap: match config.on_saturation {
-                Saturation::Drop => ONE,
-                Saturation::Delay => {
-                    i128::from(Probability::from_f64(config.p_cmax().sqrt()).raw())
-                        << (BITS - Probability::BITS)
-                }
-            },
+            cap: if config.on_saturation == Saturation::Drop { ONE } else { saturated },
+            saturated,
         }
     }
 }
@@ -68,6 +68,7 @@ impl Pi2 {
         params: &Pi2Params,
         now: Nanos,
         oldest: Option<Nanos>,
+        overload: &mut OverloadMonitor,
     ) -> Probability {
         let mut updates = ((now - self.next_update).0 / params.tupdate.0).saturating_add(1);
         let mut at = self.next_update;
@@ -78,6 +79,13 @@ impl Pi2 {
             if oldest.is_none() && self.prevq == Nanos::ZERO {
                 // Idle: every update from here on takes off the same amount.
                 let step = i128::from(params.alpha) * i128::from(params.target.0);
+                let surplus = i128::from(self.base) - params.saturated;
+                if let Some(last) =
+                    surplus.checked_div(step).filter(|&last| surplus >= 0 && last < updates.into())
+                {
+                    overload
+                        .observe(at + Nanos((last as u64).saturating_mul(params.tupdate.0)), false);
+                }
                 self.add(params, -step.saturating_mul(updates.into()));
                 break;
             }
@@ -89,6 +97,7 @@ impl Pi2 {
             let error = i128::from(curq.0) - i128::from(params.target.0);
             let growth = i128::from(curq.0) - i128::from(self.prevq.0);
             self.add(params, i128::from(params.alpha) * error + i128::from(params.beta) * growth);
+            overload.observe(at, i128::from(self.base) >= params.saturated);
             self.prevq = curq;
             (at, updates) = (at + params.tupdate, updates - 1);
         }

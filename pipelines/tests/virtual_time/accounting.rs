@@ -58,6 +58,7 @@ fn run(port: PortConfig, rounds: &[Round], burst: usize) -> (Vec<(Nanos, Probe)>
             link.plane.transmit(1, now, burst, |packet| out.push((now, packet.0)));
         }
     }
+    link.plane.tick(now + us(1));
     let held = (Rc::strong_count(&live) - 1) as u64;
     let stats = link.plane.stats();
     assert_eq!(

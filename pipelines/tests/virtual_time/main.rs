@@ -12,11 +12,13 @@ mod frames;
 mod harness;
 mod marking;
 mod options;
+mod overload;
 mod parser;
 mod protection;
 mod shaping;
 mod steering;
 mod tables;
+mod updates;
 
 /// Property tests are seeded, so that a failure repeats.
 fn seeded(cases: u32) -> proptest::test_runner::Config {

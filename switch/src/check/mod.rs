@@ -44,6 +44,13 @@ fn bridge(config: &Config) -> Option<Settings> {
     (config.plane.forwarding == Forwarding::Bridge).then_some(settings)
 }
 
+fn stats(config: &Config) -> Settings {
+    vec![
+        ("interval", Setting::Time(config.interval)),
+        ("overload_hold", Setting::Time(config.plane.overload_hold)),
+    ]
+}
+
 /// The port's own settings, and its queue's.
 fn port(port: &Port, config: &PortConfig) -> [Settings; 2] {
     let rate_known = port.sets_rate || matches!(port.device, Device::Vdev(_));
@@ -104,6 +111,7 @@ pub(crate) fn to_text(config: &Config) -> String {
     let mut text = format!("forwarding = \"{}\"\n", config.plane.forwarding.name());
     text.extend(bridge(config).map(|settings| section("[bridge]", &settings)));
     text += &section("[dpdk]", &dpdk(config));
+    text += &section("[stats]", &stats(config));
     for (own, settings) in config.ports.iter().zip(&config.plane.ports) {
         let [own_settings, queue] = port(own, settings);
         text += &section(&format!("[[port]]  # {}", own.device.kind()), &own_settings);
@@ -134,6 +142,7 @@ pub(crate) fn to_json(config: &Config) -> Value {
         "forwarding": config.plane.forwarding.name(),
         "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),
+        "stats": object(stats(config)),
         "ports": ports.collect::<Map<_, _>>(),
         "tables": Value::from_iter(tables),
         "warnings": config.warnings,

@@ -34,8 +34,8 @@ impl Place {
 }
 
 pub(super) struct Source<'a> {
-    /// The file, or `None` for text that was made from flags.
-    name: Option<&'a str>,
+    /// The file, or for text that was made from arguments, what goes before a key.
+    name: Result<&'a str, &'static str>,
     text: &'a Text,
     line_starts: Vec<usize>,
 }
@@ -43,11 +43,11 @@ pub(super) struct Source<'a> {
 impl<'a> Source<'a> {
     pub fn new(name: &'a str, text: &'a Text) -> Self {
         let ends = text.text.match_indices('\n').map(|(at, _)| at + 1);
-        Self { name: Some(name), text, line_starts: [0].into_iter().chain(ends).collect() }
+        Self { name: Ok(name), text, line_starts: [0].into_iter().chain(ends).collect() }
     }
 
-    pub fn of_flags(text: &'a Text) -> Self {
-        Self { name: None, ..Self::new("", text) }
+    pub fn of_arguments(text: &'a Text, flag: &'static str) -> Self {
+        Self { name: Err(flag), ..Self::new("", text) }
     }
 
     fn line(&self, offset: usize) -> usize {
@@ -56,9 +56,9 @@ impl<'a> Source<'a> {
 
     fn place(&self, offset: usize, key: &str) -> Place {
         Place(match (self.name, key) {
-            (Some(name), _) => format!("{name}:{}: {}", self.line(offset), printable(key)),
-            (None, "aqm" | "tc") => format!("--{key}"),
-            (None, _) => format!("--queue {}", printable(key)),
+            (Ok(name), _) => format!("{name}:{}: {}", self.line(offset), printable(key)),
+            (Err("--queue "), "aqm" | "tc") => format!("--{key}"),
+            (Err(flag), _) => format!("{flag}{}", printable(key)),
         })
     }
 

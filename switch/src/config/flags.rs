@@ -53,7 +53,7 @@ impl QueueFlags {
     /// The first fault, with its flag and remedy.
     pub fn apply(&self, port: &mut PortConfig) -> Result<Vec<String>, Error> {
         let text = Text { text: self.to_toml()?, guessed: false };
-        let source = Source::of_flags(&text);
+        let source = Source::of_arguments(&text, "--queue ");
         let document = source.parse()?;
         configure_queue(&source.root(&document), port)
     }
@@ -65,7 +65,7 @@ impl QueueFlags {
 /// The first fault, with its place and remedy.
 pub fn configure_queue(value: &Value<'_>, port: &mut PortConfig) -> Result<Vec<String>, Error> {
     let (table, mut warnings) = (value.table(queue::KEYS)?, Vec::new());
-    port.queue = queue::read(&table, &mut warnings)?;
+    port.queue = queue::read(&table, &port.queue, &mut warnings)?;
     port.validate().map_err(|error| match queue::KEYS.contains(&error.key) {
         true => Error::Input(queue::locate(&table, &error)),
         false => Error::Input(format!("--{error}")),

@@ -1,5 +1,6 @@
 //! The config file: from its bytes to settings that have been checked.
 
+pub(crate) mod amend;
 pub(crate) mod device;
 pub mod document;
 mod flags;
@@ -10,9 +11,9 @@ mod tc;
 pub mod units;
 pub(crate) mod values;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use pipelines::{Forwarding, PlaneConfig, PortConfig};
+use pipelines::{Forwarding, Nanos, PlaneConfig, PortConfig};
 
 use self::device::{Device, Driver};
 pub(crate) use self::document::Place;
@@ -24,6 +25,7 @@ use crate::Error;
 use crate::text::{self, suggest};
 
 const WARNINGS_SHOWN: usize = 50;
+const INTERVAL: Nanos = Nanos::from_secs(1);
 
 /// A whole config.
 #[derive(Debug, Clone)]
@@ -34,6 +36,10 @@ pub struct Config {
     pub(crate) ports: Vec<Port>,
     pub(crate) dpdk: Dpdk,
     pub(crate) warnings: Vec<String>,
+    /// The sample interval of the statistics.
+    pub(crate) interval: Nanos,
+    /// The file, if it came from one.
+    pub(crate) path: Option<PathBuf>,
 }
 
 /// `[dpdk]`
@@ -45,9 +51,14 @@ pub(crate) struct Dpdk {
 }
 
 impl Config {
+    pub(crate) fn read(path: &Path) -> Result<Self, Error> {
+        let config = Self::from_bytes(&path.display().to_string(), &text::read(path)?)?;
+        Ok(Self { path: Some(path.to_owned()), ..config })
+    }
+
     /// Reads a config file, and logs its warnings.
     pub(crate) fn load(path: &Path) -> Result<Self, Error> {
-        let config = Self::from_bytes(&path.display().to_string(), &text::read(path)?)?;
+        let config = Self::read(path)?;
         config.warnings.iter().take(WARNINGS_SHOWN).for_each(|warning| tracing::warn!("{warning}"));
         if let Some(more @ 1..) = config.warnings.len().checked_sub(WARNINGS_SHOWN) {
             tracing::warn!("there are {more} more warnings; `twolane check --json` lists them all");
@@ -63,8 +74,14 @@ impl Config {
         let text = text::decode(bytes).map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
         let source = Source::new(name, &text);
         let document = source.parse()?;
-        let root =
-            source.root(&document).table(&["forwarding", "bridge", "dpdk", "port", "table"])?;
+        let root = source.root(&document).table(&[
+            "forwarding",
+            "bridge",
+            "dpdk",
+            "stats",
+            "port",
+            "table",
+        ])?;
 
         let (mut ports, mut settings, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
         // One port too many is enough for the data plane to refuse them.
@@ -90,6 +107,13 @@ impl Config {
             }
         }
 
+        let (stats, mut interval) =
+            (root.read("stats", |value| value.table(&["interval", "overload_hold"]))?, INTERVAL);
+        if let Some(stats) = &stats {
+            stats.set(&mut interval, "interval", |value| value.parse(sample_interval))?;
+            stats.set(&mut plane.overload_hold, "overload_hold", Value::time)?;
+        }
+
         let names: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
         let mut reader = tables::Reader { ports: &names, warnings: &mut warnings };
         for value in
@@ -99,14 +123,14 @@ impl Config {
             plane.tables.push(table);
         }
         plane.validate().map_err(|error| {
-            let home = bridge.as_ref().filter(|bridge| bridge.get(error.key).is_some());
+            let home = bridge.iter().chain(&stats).find(|table| table.get(error.key).is_some());
             Error::Input(home.unwrap_or(&root).locate(&error))
         })?;
 
         let dpdk = root.read("dpdk", |value| {
             read_dpdk(&value.table(&["cores", "eal_args", "busy_poll"])?)
         })?;
-        Ok(Self { plane, ports, dpdk: dpdk.unwrap_or_default(), warnings })
+        Ok(Self { plane, ports, dpdk: dpdk.unwrap_or_default(), warnings, interval, path: None })
     }
 
     /// A wire between two devices that share `settings`, each named after its device.
@@ -132,6 +156,8 @@ impl Config {
             ports: specs.map(port).into(),
             dpdk: Dpdk::default(),
             warnings: Vec::new(),
+            interval: INTERVAL,
+            path: None,
         }
     }
 
@@ -182,6 +208,12 @@ impl Config {
             _ => Err(place.error(format!("write it as {flag} PORT=FILE"))),
         }
     }
+}
+
+pub(crate) fn sample_interval(word: &str) -> Result<Nanos, String> {
+    let interval = Some(units::time(word)?)
+        .filter(|time| (Nanos::from_millis(10)..=Nanos::from_secs(3600)).contains(time));
+    interval.ok_or_else(|| format!("{word:?} is out of range; use a time from 10ms to 3600s"))
 }
 
 fn read_dpdk(table: &Table<'_>) -> Result<Dpdk, Error> {

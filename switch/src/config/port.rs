@@ -7,7 +7,7 @@ use super::document::{Place, Value};
 use super::{queue, units};
 use crate::Error;
 
-const KEYS: &[&str] = &[
+pub(super) const KEYS: &[&str] = &[
     "name",
     "device",
     "driver",
@@ -80,7 +80,7 @@ pub(super) fn read(
     table.set(&mut config.catch_up, "catch_up", Value::time)?;
     let queue_table = table.read("queue", |value| value.table(queue::KEYS))?;
     if let Some(queue_table) = &queue_table {
-        config.queue = queue::read(queue_table, warnings)?;
+        config.queue = queue::read(queue_table, &config.queue, warnings)?;
     }
 
     let locate = |finding: &ConfigError| match &queue_table {

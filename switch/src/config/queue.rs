@@ -94,9 +94,14 @@ pub(super) fn locate(table: &Table<'_>, finding: &ConfigError) -> String {
     }
 }
 
-pub(super) fn read(table: &Table<'_>, warnings: &mut Vec<String>) -> Result<QueueConfig, Error> {
+/// Changes `queue` by the keys of `table`. With `tc`, it starts afresh from that line.
+pub(super) fn read(
+    table: &Table<'_>,
+    queue: &QueueConfig,
+    warnings: &mut Vec<String>,
+) -> Result<QueueConfig, Error> {
     let line = table.read("tc", |value| value.parse(Line::parse))?;
-    let mut queue = line.as_ref().map_or_else(QueueConfig::default, |line| line.queue.clone());
+    let mut queue = line.as_ref().map_or(queue, |line| &line.queue).clone();
     if let Some(line) = &line {
         warnings.extend(line.warnings.iter().map(|warning| table.place("tc").say(warning)));
         yield_to_native_keys(table, line, &mut queue)?;
@@ -168,7 +173,8 @@ fn read_native(table: &Table<'_>, queue: &mut QueueConfig) -> Result<(), Error> 
     // First, so that the ramp's own keys can amend the preset.
     match table.read("qprot", protection)? {
         Some("docsis") => queue.protect_like_docsis(),
-        word => queue.qprot = word == Some("true"),
+        Some(word) => queue.qprot = word == "true",
+        None => {}
     }
     table.set(&mut queue.aqm, "aqm", |value| value.choice(Aqm::ALL, Aqm::name))?;
     table.set(&mut queue.scheduler, "scheduler", |value| {

@@ -40,6 +40,10 @@ pub(super) fn wait<'a>(
     let _ =
         poll(&mut fds[..count], Timespec::try_from(Duration::from_nanos(sleep.0)).ok().as_ref());
 
+    if fds[0].revents().contains(PollFlags::IN) {
+        // This silences the bell. If it fails, the next sleep is only cut short.
+        let _ = rustix::io::read(doorbell, &mut [0; 8]);
+    }
     // A link that went down leaves an error on its socket, which would end every sleep at once.
     for fd in fds[..count].iter().filter(|fd| fd.revents().contains(PollFlags::ERR)) {
         let _ = rustix::net::sockopt::socket_error(fd.as_fd());

@@ -1,78 +1,165 @@
-//! `twolane run`: opens the ports, starts the worker, and waits for the reason to stop.
+//! `twolane run`: opens the ports, starts the worker and the services, and keeps time for them.
 
+mod fit;
 mod host;
 mod idle;
+mod keeper;
+mod ledger;
+mod mailbox;
 mod outlet;
 mod plan;
 mod ports;
+mod signals;
 mod worker;
 
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, ErrorKind, Read};
+use std::net::TcpListener;
 use std::num::NonZeroU64;
-use std::os::unix::net::UnixStream;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
-use dpdk_bindings::{Eal, Lcore};
+use dpdk_bindings::{Eal, Interface, Lcore, Port};
 use pipelines::{DataPlane, DropReason, Nanos};
 use rustix::thread::{CpuSet, sched_setaffinity, set_current_timer_slack};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use serde_json::Value;
 
-use self::plan::Plan;
-use self::worker::{Stop, Worker};
-use crate::Error;
+use self::fit::Fixture;
+pub(crate) use self::keeper::{Keeper, News};
+use self::ledger::DeviceState;
+pub(crate) use self::ledger::Snapshot;
+use self::mailbox::Mailbox;
+use self::plan::{Plan, Route};
+use self::signals::{Signal, Signals};
+use self::worker::Worker;
 use crate::config::Config;
-use crate::report::{Live, Report, Totals};
+use crate::outputs::{Output, write_failed};
+use crate::report::Totals;
+use crate::{Error, control, hdr_log, metrics};
 
-pub(crate) fn run(config: &Config, duration: Option<Nanos>) -> Result<Report<'_>, Error> {
+/// How often links and overload are looked at.
+const TICK: Nanos = Nanos::from_millis(250);
+/// How long streams get to write their last lines.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+/// What the command line adds to the config.
+pub(crate) struct Options {
+    pub(crate) duration: Option<Nanos>,
+    pub(crate) busy_poll: bool,
+    pub(crate) interval: Option<Nanos>,
+    pub(crate) control: Option<control::Listener>,
+    pub(crate) metrics: Option<TcpListener>,
+    pub(crate) hdr_log: Option<Output>,
+}
+
+/// Returns the totals, and whether the histogram log was written.
+pub(crate) fn run(
+    config: &Config,
+    mut options: Options,
+) -> Result<(Value, Result<(), Error>), Error> {
     // From here on a signal waits its turn, so that no device is left half set up.
-    let signals = stop_signals().map_err(|error| cannot("handle signals", &error))?;
+    let signals = Signals::catch().map_err(|error| cannot("handle signals", &error))?;
     let cpus = host::cpus(&config.dpdk)?;
     let mut plans = plan::plan(config)?;
     let _claims = plan::claim(&plans)?;
-    let opened = ports::open(&config.dpdk, &cpus, &mut plans)?;
+    let mut opened = ports::open(&config.dpdk, &cpus, &mut plans)?;
+    let running = as_opened(config, &plans, &opened.ports)?;
+    let plane = DataPlane::new(&running.plane).map_err(|error| Error::Input(error.to_string()))?;
+    let (totals, pool) = (Totals::of(&plane, Nanos::ZERO), opened.pool);
+    let worker = Worker::new(plane, std::mem::take(&mut opened.queues));
+    let busy_poll = options.busy_poll
+        || config.dpdk.busy_poll.unwrap_or(plans.iter().any(|plan| plan.is_physical));
 
-    let mut settings = config.plane.clone();
-    settings.seed = RandomState::new().hash_one(());
-    for ((plan, (driver, _)), settings) in plans.iter().zip(&opened.ports).zip(&mut settings.ports)
-    {
-        plan.settings
-            .validate()
-            .map_err(|error| plan.port.device_place.error(format!("on this device, {error}")))?;
-        log_port(plan, driver);
-        *settings = plan.settings.clone();
-    }
-    let plane = DataPlane::new(&settings).map_err(|error| Error::Input(error.to_string()))?;
-    let worker = Worker::new(plane, opened.queues);
-    let busy_poll = config.dpdk.busy_poll.unwrap_or(plans.iter().any(|plan| plan.is_physical));
-    let totals = forward(worker, opened.eal, cpus.worker, busy_poll, || {
+    let devices = || plans.iter().zip(&opened.ports).map(device_state).collect::<Vec<_>>();
+    let (start, started) = (Instant::now(), SystemTime::now());
+    let first = Snapshot {
+        config: Arc::new(running),
+        started,
+        cpu: cpus.worker,
+        totals,
+        load: Default::default(),
+        devices: devices(),
+        pool: (pool.size(), pool.available()),
+        changes: [0; 2],
+        interval: None,
+    };
+    let fixtures = plans
+        .iter()
+        .map(|plan| Fixture { settings: plan.settings.clone(), link_rate: plan.link_rate })
+        .collect();
+    let mailbox = Mailbox::new().map_err(|error| cannot("start the worker", &error))?;
+    let keeper = Arc::new(Keeper::new(mailbox, config.clone(), fixtures, first));
+    let streams = Arc::new(());
+    let logged = start_services(&mut options, &keeper, &streams, started)?;
+
+    let mut last = forward(worker, &keeper, opened.eal, cpus.worker, start, busy_poll, || {
         tracing::info!(
             "ready: one {} worker on CPU {}, {} buffers {} huge pages, {}",
             if busy_poll { "busy-polling" } else { "adaptive" },
             cpus.worker,
-            opened.pool.size(),
+            pool.size(),
             if opened.huge_pages { "in" } else { "without" },
             dpdk_bindings::version(),
         );
-        await_stop(&signals, duration);
+        keep_time(&keeper, &signals, &options, start, |ends_interval| {
+            keeper.tick(devices(), pool.available(), ends_interval)
+        })
     })?;
 
-    if totals.ports.iter().any(|port| port.drops[DropReason::Oversize] > 0) {
+    if last.totals.ports.iter().any(|port| port.drops[DropReason::Oversize] > 0) {
         tracing::warn!(
             "some frames were too long for a port: raise its MTU, or turn off offloads that merge \
              packets with `ethtool -K IFACE tx off gro off lro off` on it and on a veth's peer"
         );
     }
+    last.devices = devices();
     // This closes the ports, whose drivers give their buffers back.
-    let devices = opened.ports.into_iter().map(|(driver, port)| (driver, port.stats())).collect();
-    let live = Live { devices, pool_size: opened.pool.size(), pool_free: opened.pool.available() };
-    Ok(Report { config, totals, live: Some(live) })
+    opened.ports.clear();
+    last.pool.1 = pool.available();
+    let give_up = Instant::now() + FAREWELL;
+    while Arc::strong_count(&streams) > 1 && Instant::now() < give_up {
+        thread::sleep(Duration::from_millis(1));
+    }
+    Ok((
+        last.to_json(),
+        logged.map_or(Ok(()), |result| {
+            result.try_recv().unwrap_or_else(|_| {
+                Err(Error::Runtime("--hdr-log: its reader does not keep up".into()))
+            })
+        }),
+    ))
 }
 
 fn cannot(action: &str, error: &dyn std::error::Error) -> Error {
     Error::Runtime(format!("cannot {action}: {error}"))
+}
+
+/// The config once the devices have had their say on rate and MTU.
+fn as_opened(
+    config: &Config,
+    plans: &[Plan<'_>],
+    ports: &[(&'static str, Port)],
+) -> Result<Config, Error> {
+    let mut running = config.clone();
+    running.plane.seed = RandomState::new().hash_one(());
+    for (index, (plan, (driver, _))) in plans.iter().zip(ports).enumerate() {
+        plan.settings
+            .validate()
+            .map_err(|error| plan.port.device_place.error(format!("on this device, {error}")))?;
+        log_port(plan, driver);
+        running.plane.ports[index] = plan.settings.clone();
+        (running.ports[index].sets_rate, running.ports[index].sets_mtu) = (true, true);
+    }
+    Ok(running)
+}
+
+fn device_state((plan, (driver, port)): (&Plan<'_>, &(&'static str, Port))) -> DeviceState {
+    let has_link = match &plan.route {
+        Route::Dpdk => port.link_speed().is_some(),
+        Route::Xdp { interface, .. } | Route::Packet(interface) => Interface::find(&interface.name)
+            .is_ok_and(|now| now.is_running && now.index == interface.index),
+    };
+    DeviceState { driver, has_link, losses: port.stats() }
 }
 
 fn log_port(plan: &Plan<'_>, driver: &str) {
@@ -95,28 +182,74 @@ fn log_port(plan: &Plan<'_>, driver: &str) {
     }
 }
 
+/// Returns where the outcome of the histogram log will come, if there is one.
+fn start_services(
+    options: &mut Options,
+    keeper: &Arc<Keeper>,
+    streams: &Arc<()>,
+    started: SystemTime,
+) -> Result<Option<mpsc::Receiver<Result<(), Error>>>, Error> {
+    if let Some(listener) = &options.control {
+        listener
+            .serve(keeper.clone(), streams)
+            .map_err(|error| cannot("serve the control socket", &error))?;
+        tracing::info!("control socket at {:?}", listener.path);
+    }
+    if let Some(listener) = options.metrics.take() {
+        let address = listener
+            .local_addr()
+            .and_then(|address| metrics::serve(listener, keeper.clone()).map(|()| address));
+        tracing::info!(
+            "metrics at http://{}/metrics",
+            address.map_err(|error| cannot("serve metrics", &error))?
+        );
+    }
+    let Some(output) = options.hdr_log.take() else { return Ok(None) };
+    let (path, file, news) = (output.path.clone(), output.begin()?, keeper.subscribe(true));
+    let names: Vec<String> = keeper.config().port_names().into_iter().map(String::from).collect();
+    let ((done, outcome), held, keeper) = (mpsc::channel(), streams.clone(), keeper.clone());
+    let thread = thread::Builder::new().name("hdr-log".into()).spawn(move || {
+        let news = news;
+        let result = hdr_log::write(file, &names, started, &news.news).and_then(|()| {
+            if keeper.has_stopped() { Ok(()) } else { Err("it does not keep up".into()) }
+        });
+        let _ = done.send(
+            result
+                .map_err(|error| write_failed(&path, &*error))
+                .inspect_err(|error| tracing::warn!("{error}")),
+        );
+        drop(held);
+    });
+    thread.map(|_| Some(outcome)).map_err(|error| cannot("start the histogram log", &error))
+}
+
 /// Runs `worker` on `cpu` for as long as `meanwhile` takes.
 fn forward(
     worker: Worker,
+    keeper: &Keeper,
     eal: Eal,
     cpu: usize,
+    start: Instant,
     busy_poll: bool,
-    meanwhile: impl FnOnce(),
-) -> Result<Totals, Error> {
-    let stop = &Stop::new().map_err(|error| cannot("start the worker", &error))?;
+    meanwhile: impl FnOnce() -> Result<(), Error>,
+) -> Result<Snapshot, Error> {
     let (started, has_started) = mpsc::channel();
     thread::scope(|scope| {
         let thread = thread::Builder::new().name("worker".into()).spawn_scoped(scope, move || {
-            let _lcore = become_worker(eal, cpu)?;
-            let _ = started.send(());
-            Ok(worker.run(stop, busy_poll))
+            let result = become_worker(eal, cpu).map(|_lcore| {
+                let _ = started.send(());
+                worker.run(&keeper.mailbox, start, busy_poll);
+            });
+            keeper.mailbox.close();
+            result
         });
         let thread = thread.map_err(|error| cannot("start the worker", &error))?;
-        if has_started.recv().is_ok() {
-            meanwhile();
-        }
-        stop.request();
-        thread.join().map_err(|_| Error::Runtime("the worker failed".into()))?
+        let served = has_started
+            .recv()
+            .map_or(Ok(()), |()| meanwhile())
+            .and_then(|()| keeper.count_stations());
+        let last = keeper.stop();
+        thread.join().map_err(|_| Error::Runtime("the worker failed".into()))?.and(served).and(last)
     })
 }
 
@@ -130,25 +263,37 @@ fn become_worker(eal: Eal, cpu: usize) -> Result<Lcore, Error> {
     eal.register_thread().map_err(|error| Error::Runtime(error.to_string()))
 }
 
-/// A socket that becomes readable on SIGINT or SIGTERM.
-fn stop_signals() -> io::Result<UnixStream> {
-    let (reader, writer) = UnixStream::pair()?;
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
-    }
-    Ok(reader)
-}
-
-fn await_stop(mut signals: &UnixStream, duration: Option<Nanos>) {
-    let end =
-        duration.and_then(|duration| Instant::now().checked_add(Duration::from_nanos(duration.0)));
+/// Calls `tick` regularly, with whether an interval ends, until it is time to stop.
+fn keep_time(
+    keeper: &Keeper,
+    signals: &Signals,
+    options: &Options,
+    start: Instant,
+    tick: impl Fn(bool) -> Result<(), Error>,
+) -> Result<(), Error> {
+    let clock = || Nanos(start.elapsed().as_nanos() as u64);
+    let end = clock() + options.duration.unwrap_or(Nanos::MAX);
+    let (mut last_interval, mut last_census) = (Nanos::ZERO, Nanos::ZERO);
     loop {
-        // A timeout of zero is refused, which ends the wait as well.
-        let left = end.map(|end| end.saturating_duration_since(Instant::now()));
-        match signals.set_read_timeout(left).and_then(|()| signals.read(&mut [0])) {
-            Err(error)
-                if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
-            _ => return,
+        let length = options.interval.unwrap_or_else(|| keeper.config().interval);
+        match signals.wait(((last_interval + length).min(end) - clock()).min(TICK)) {
+            Some(Signal::Stop) => return Ok(()),
+            // The outcome is an event, and so is logged.
+            Some(Signal::Reload) => _ = keeper.reload(),
+            None => {}
+        }
+        let now = clock();
+        if now >= end {
+            return Ok(());
+        }
+        let ends_interval = now >= last_interval + length;
+        tick(ends_interval)?;
+        if ends_interval {
+            last_interval = now - Nanos((now - last_interval).0 % length.0);
+        }
+        if now >= last_census + Nanos::from_secs(1) {
+            keeper.count_stations()?;
+            last_census = clock();
         }
     }
 }

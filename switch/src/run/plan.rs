@@ -41,6 +41,8 @@ pub(super) struct Plan<'a> {
     /// With the device's MTU, and its link speed once that is known.
     pub(super) settings: PortConfig,
     pub(super) is_physical: bool,
+    /// The rate that it has unless the config gives one.
+    pub(super) link_rate: Option<Rate>,
 }
 
 impl Plan<'_> {
@@ -72,8 +74,11 @@ impl Plan<'_> {
     /// Shapes a physical port to its link, unless the config gives a rate. Our clock and the
     /// NIC's may each be 100 ppm out, and the faster of the two must not be ours.
     pub(super) fn on_link_speed(&mut self, mbps: Option<u32>) {
-        if let Some(mbps) = mbps.filter(|_| self.is_physical && !self.port.sets_rate) {
-            self.settings.rate = Rate::from_bits_per_second(u64::from(mbps) * 999_800);
+        if let Some(mbps) = mbps.filter(|_| self.is_physical) {
+            self.link_rate = Rate::from_bits_per_second(u64::from(mbps) * 999_800);
+        }
+        if !self.port.sets_rate {
+            self.settings.rate = self.link_rate;
         }
     }
 
@@ -207,7 +212,7 @@ fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
             return Err(place.failure(fault));
         }
         settings.max_frame = settings.mtu + FRAMING;
-        return Ok(Plan { port, route: Route::Dpdk, settings, is_physical });
+        return Ok(Plan { port, route: Route::Dpdk, settings, is_physical, link_rate: None });
     };
 
     let interface = Interface::find(name).map_err(|_| {
@@ -235,7 +240,7 @@ fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
         Driver::AfPacket => Route::Packet(interface),
         _ => Route::Xdp { interface, or_packet: *driver == Driver::Auto },
     };
-    let mut plan = Plan { port, route, settings, is_physical };
+    let mut plan = Plan { port, route, settings, is_physical, link_rate: None };
     plan.on_link_speed(speed);
     Ok(plan)
 }

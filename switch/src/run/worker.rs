@@ -2,18 +2,15 @@
 //!
 //! While packets flow, the loop makes no allocation, takes no lock and writes no log.
 
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::mem::take;
 use std::time::Instant;
 
 use dpdk_bindings::{Mbuf, RxQueue, TxQueue};
 use pipelines::{DataPlane, DropReason, Nanos, Packet};
-use rustix::event::{EventfdFlags, eventfd};
 
 use super::idle;
+use super::mailbox::{Letter, Load, Mailbox, Sample};
 use super::outlet::Outlet;
-use crate::report::Totals;
 
 pub(super) const RX_BURST: usize = 32;
 /// More than `RX_BURST`, so that a backlog can drain while full bursts keep coming.
@@ -49,24 +46,6 @@ impl Packet for Frame {
     }
 }
 
-/// Tells a worker to stop, and wakes it if it sleeps.
-pub(super) struct Stop {
-    requested: AtomicBool,
-    doorbell: OwnedFd,
-}
-
-impl Stop {
-    pub(super) fn new() -> io::Result<Self> {
-        Ok(Self { requested: AtomicBool::new(false), doorbell: eventfd(0, EventfdFlags::CLOEXEC)? })
-    }
-
-    pub(super) fn request(&self) {
-        self.requested.store(true, Ordering::Release);
-        // Without the bell, the worker still wakes within a second.
-        let _ = rustix::io::write(&self.doorbell, &1_u64.to_ne_bytes());
-    }
-}
-
 /// A port's queues, and the packets lost between them and the data plane.
 struct Link {
     rx: RxQueue,
@@ -81,6 +60,7 @@ pub(super) struct Worker {
     plane: DataPlane<Frame>,
     links: Vec<Link>,
     burst: Vec<Mbuf>,
+    load: Load,
 }
 
 impl Worker {
@@ -97,30 +77,39 @@ impl Worker {
             plane,
             links: queues.into_iter().map(link).collect(),
             burst: Vec::with_capacity(RX_BURST),
+            load: Load::default(),
         }
     }
 
-    /// Forwards until told to stop.
-    pub(super) fn run(mut self, stop: &Stop, busy_poll: bool) -> Totals {
-        let start = Instant::now();
+    /// Forwards until a letter tells it to stop.
+    pub(super) fn run(mut self, mailbox: &Mailbox, start: Instant, busy_poll: bool) {
         let clock = || Nanos(start.elapsed().as_nanos() as u64);
-        let mut last_work = Nanos::ZERO;
-        while !stop.requested.load(Ordering::Acquire) {
-            let now = clock();
-            if self.round(now) {
-                last_work = now;
+        let (mut now, mut last_work) = (clock(), Nanos::ZERO);
+        loop {
+            if let Some(mut letter) = mailbox.collect() {
+                let is_last = self.answer(now, &mut letter);
+                mailbox.reply(letter);
+                if is_last {
+                    return;
+                }
+            }
+            let (began, moved) = (now, self.round(now));
+            now = clock();
+            self.load.longest_stall = self.load.longest_stall.max(now - began);
+            if moved {
+                (self.load.busy, last_work) = (self.load.busy + (now - began), now);
             } else if !busy_poll {
                 let ports = self.links.iter().map(|link| link.rx.wake_fd());
-                idle::wait(now, last_work, self.next_deadline(now), stop.doorbell.as_fd(), ports);
+                idle::wait(now, last_work, self.next_deadline(now), mailbox.doorbell(), ports);
+                now = clock();
             }
         }
-        self.finish(clock())
     }
 
     /// Returns whether any packet moved.
     #[inline(always)]
     fn round(&mut self, now: Nanos) -> bool {
-        let Self { plane, links, burst } = self;
+        let Self { plane, links, burst, .. } = self;
         let mut moved = false;
         for (port, link) in links.iter_mut().enumerate() {
             link.oversize += link.rx.receive(burst);
@@ -150,16 +139,40 @@ impl Worker {
         self.links.iter().enumerate().filter_map(deadline).min()
     }
 
-    fn finish(mut self, now: Nanos) -> Totals {
-        self.plane.discard_all();
-        let mut totals = Totals::of(&self.plane, now);
-        for (stats, link) in totals.ports.iter_mut().zip(&self.links) {
-            stats.rx_packets += link.oversize;
-            stats.tx_packets = link.accepted;
-            stats.drops[DropReason::Oversize] += link.oversize;
-            stats.drops[DropReason::TxError] += link.failed;
-            stats.drops[DropReason::Shutdown] += link.outlet.staged() as u64;
+    /// Returns whether it was the last letter.
+    #[cold]
+    fn answer(&mut self, now: Nanos, letter: &mut Letter) -> bool {
+        match letter {
+            Letter::Sample(sample) => {
+                self.sample(now, sample);
+                return sample.is_last;
+            }
+            Letter::Apply(update) => self.plane.apply(now, update),
+            Letter::Stations(slots, found) => {
+                found.extend(self.plane.stations_in(now, slots.clone()))
+            }
         }
-        totals
+        false
+    }
+
+    fn sample(&mut self, now: Nanos, sample: &mut Sample) {
+        self.plane.tick(now);
+        if sample.is_last {
+            self.plane.discard_all();
+        }
+        self.plane.take_stats(&mut sample.ports);
+        sample.tables.iter_mut().for_each(|tables| self.plane.copy_table_stats(tables));
+        (sample.now, sample.load) = (now, take(&mut self.load));
+        for (stats, link) in sample.ports.iter_mut().zip(&mut self.links) {
+            stats.rx_packets += link.oversize;
+            stats.tx_packets = take(&mut link.accepted);
+            stats.drops[DropReason::Oversize] += take(&mut link.oversize);
+            stats.drops[DropReason::TxError] += take(&mut link.failed);
+            *(if sample.is_last {
+                &mut stats.drops[DropReason::Shutdown]
+            } else {
+                &mut stats.queued
+            }) += link.outlet.staged() as u64;
+        }
     }
 }

@@ -4,9 +4,12 @@
 
 mod captures;
 mod check;
+mod control;
 mod docs;
+mod metrics;
 mod replay;
 mod run;
+mod running;
 mod support;
 mod tables;
 mod tc;

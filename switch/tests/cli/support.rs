@@ -98,6 +98,7 @@ impl Dir {
         let output = command
             .args(args.split(' '))
             .current_dir(&self.0)
+            .env("RUNTIME_DIRECTORY", self.path("run"))
             .timeout(Duration::from_secs(60))
             .output()
             .unwrap();

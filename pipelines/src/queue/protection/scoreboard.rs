@@ -25,6 +25,19 @@ pub struct ProtectionStats {
 }
 
 impl ProtectionStats {
+    pub(crate) fn add(&mut self, later: &Self) {
+        self.scored += later.scored;
+        self.dregs += later.dregs;
+        self.sanctioned += later.sanctioned;
+        self.redirected_flows += later.redirected_flows;
+        self.flows.clone_from(&later.flows);
+    }
+
+    pub(crate) fn prepare(&mut self) {
+        self.flows.clear();
+        self.flows.reserve(FLOWS);
+    }
+
     pub(crate) fn since(&self, earlier: &Self) -> Self {
         Self {
             scored: self.scored.saturating_sub(earlier.scored),
@@ -87,9 +100,16 @@ impl Scoreboard {
         (self.hashes[at], self.ranks[at]) = (hash, self.ranks[at].max(rank));
     }
 
-    pub(crate) fn snapshot(&self) -> ProtectionStats {
-        let mut flows: Vec<ScoredFlow> = self.flows.iter().flatten().copied().collect();
-        flows.sort_by_key(|flow| std::cmp::Reverse(flow.peak_score));
-        ProtectionStats { flows, ..self.totals }
+    /// Copies all into `stats`.
+    pub(crate) fn fill(&self, stats: &mut ProtectionStats) {
+        let mut flows = std::mem::take(&mut stats.flows);
+        flows.clear();
+        flows.extend(self.flows.iter().flatten());
+        flows.sort_unstable_by_key(|flow| std::cmp::Reverse((flow.peak_score, flow.sanctioned)));
+        *stats = ProtectionStats { flows, ..self.totals };
+    }
+
+    pub(crate) fn reset_counts(&mut self) {
+        self.totals = ProtectionStats::default();
     }
 }

@@ -1,0 +1,124 @@
+//! Congestion controls, with no I/O and no clock. Windows are in packets, and may be fractional.
+
+mod cubic;
+mod prague;
+
+use pipelines::Nanos;
+
+pub use self::cubic::Cubic;
+pub use self::prague::Prague;
+
+pub const INITIAL_WINDOW: f64 = 10.0;
+
+/// What one acknowledgement tells.
+#[derive(Debug, Clone, Copy)]
+pub struct Feedback {
+    pub now: Nanos,
+    /// Packets newly known to have arrived, and those of them that were CE.
+    pub delivered: u32,
+    pub marked: u32,
+    /// When the packet that it acknowledges was sent.
+    pub sent_at: Nanos,
+    pub srtt: Nanos,
+    /// Whether the application, not the window, has been holding the flow back.
+    pub is_self_limited: bool,
+}
+
+/// The window that all the controls share.
+#[derive(Debug, Clone, Copy)]
+pub struct Window {
+    pub packets: f64,
+    pub ssthresh: f64,
+    /// Congestion that a packet sent before this meets has already been answered.
+    reduced_at: Option<Nanos>,
+}
+
+impl Default for Window {
+    fn default() -> Self {
+        Self { packets: INITIAL_WINDOW, ssthresh: f64::INFINITY, reduced_at: None }
+    }
+}
+
+impl Window {
+    pub fn in_slow_start(&self) -> bool {
+        self.packets < self.ssthresh
+    }
+
+    fn has_answered(&self, sent_at: Nanos) -> bool {
+        self.reduced_at.is_some_and(|at| sent_at <= at)
+    }
+
+    fn reduce(&mut self, now: Nanos, factor: f64, least: f64) {
+        self.packets = (self.packets * factor).max(least);
+        (self.ssthresh, self.reduced_at) = (self.packets, Some(now));
+    }
+}
+
+#[derive(Debug, Clone)]
+pub enum Control {
+    /// DCTCP too, as Prague without its additions.
+    Prague(Prague),
+    /// RFC 5681.
+    Reno(Window),
+    Cubic(Cubic),
+    /// Unresponsive.
+    None,
+}
+
+impl Control {
+    pub fn window(&self) -> Option<&Window> {
+        match self {
+            Self::Prague(prague) => Some(&prague.window),
+            Self::Reno(window) => Some(window),
+            Self::Cubic(cubic) => Some(&cubic.window),
+            Self::None => None,
+        }
+    }
+
+    /// How much faster than a window in each round trip it may send.
+    pub fn pacing_gain(&self) -> f64 {
+        match self {
+            _ if self.window().is_some_and(Window::in_slow_start) => 2.0,
+            Self::Prague(prague) if prague.is_prague() => 1.0,
+            _ => 1.2,
+        }
+    }
+
+    /// `classic` is how far fall-back has gone, from 0 to 1.
+    pub fn on_ack(&mut self, feedback: &Feedback, classic: f64) {
+        match self {
+            Self::Prague(prague) => prague.on_ack(feedback, classic),
+            _ if feedback.marked > 0 => self.on_loss(feedback.now, feedback.sent_at),
+            _ if feedback.is_self_limited => {}
+            Self::Reno(window) if window.has_answered(feedback.sent_at) => {}
+            Self::Reno(window) if window.in_slow_start() => {
+                window.packets += f64::from(feedback.delivered)
+            }
+            Self::Reno(window) => window.packets += f64::from(feedback.delivered) / window.packets,
+            Self::Cubic(cubic) => cubic.grow(feedback),
+            Self::None => {}
+        }
+    }
+
+    /// The packet that was sent at `sent_at` is lost.
+    pub fn on_loss(&mut self, now: Nanos, sent_at: Nanos) {
+        match self {
+            Self::Prague(prague) => prague.on_loss(now, sent_at),
+            Self::Reno(window) if !window.has_answered(sent_at) => window.reduce(now, 0.5, 2.0),
+            Self::Cubic(cubic) => cubic.on_congestion(now, sent_at),
+            Self::Reno(_) | Self::None => {}
+        }
+    }
+
+    /// Nothing has come back for a whole timeout, or nothing was sent for as long: `restart`
+    /// is the most that may be sent before there is feedback again.
+    pub fn on_silence(&mut self, restart: f64) {
+        let window = match self {
+            Self::Prague(prague) => &mut prague.window,
+            Self::Reno(window) => window,
+            Self::Cubic(cubic) => cubic.end_epoch(),
+            Self::None => return,
+        };
+        window.packets = window.packets.min(restart);
+    }
+}

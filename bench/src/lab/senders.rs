@@ -1,0 +1,144 @@
+//! The programs that make a lab's traffic: iperf3 for kernel TCP, and our own for the rest.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use pipelines::Nanos;
+use serde_json::{Value, json};
+
+use super::{Lab, Namespace};
+use crate::flow::{Flow, Kind};
+use crate::outcome::{FlowRecord, Series, ratio};
+use crate::process::{self, PATIENCE, Process};
+
+/// The seconds between two readings.
+const INTERVAL: f64 = 0.25;
+
+pub(super) fn is_kernel(flow: &Flow) -> bool {
+    matches!(flow.kind, Kind::Cubic | Kind::Reno)
+}
+
+fn items(list: &Value) -> impl Iterator<Item = &Value> {
+    list.as_array().into_iter().flatten()
+}
+
+/// One `twolane-bench send`, with the place of each of its flows among all.
+pub struct Paced(Process, Vec<usize>, Duration);
+
+impl Paced {
+    /// At host 0.
+    pub fn receiver(lab: &Lab) -> Result<Process> {
+        let mut receiver = lab.hosts[0].start("twolane-bench recv")?;
+        receiver.await_output("listening").map(|()| receiver)
+    }
+
+    pub fn start(
+        host: &Namespace,
+        flows: &[(usize, &Flow)],
+        warm_up: Nanos,
+        duration: Nanos,
+    ) -> Result<Self> {
+        let flags: String =
+            flows.iter().map(|(_, flow)| format!(" --flow {}", flow.for_one_sender())).collect();
+        let command = format!(
+            "twolane-bench send {} --json --interval {INTERVAL}s --warm-up {warm_up} --duration {duration}{flags}",
+            Lab::ipv4(0)
+        );
+        Ok(Self(
+            host.start(&command)?,
+            flows.iter().map(|&(index, _)| index).collect(),
+            Duration::from_nanos(duration.0),
+        ))
+    }
+
+    pub fn finish(mut self, records: &mut [FlowRecord]) -> Result<()> {
+        let report: Value = serde_json::from_str(&self.0.finish(self.2 + PATIENCE)?)?;
+        for (own, &index) in self.1.iter().enumerate() {
+            let series = |key: &str| -> Series {
+                items(&report["intervals"])
+                    .filter_map(|at| at["time_s"].as_f64().zip(at["flows"][own][key].as_f64()))
+                    .collect()
+            };
+            let (record, mut summary) = (&mut records[index], report["flows"][own].clone());
+            summary["flow"] = json!(record.flow.text);
+            (record.rates, record.score_series, record.imported) =
+                (series("goodput_mbps"), series("score"), Some(summary));
+        }
+        Ok(())
+    }
+}
+
+/// One kernel TCP flow.
+pub(super) struct Kernel {
+    index: usize,
+    flow: Flow,
+    host: usize,
+    server: Process,
+    client: Option<Process>,
+}
+
+impl Kernel {
+    pub(super) fn new(lab: &Lab, index: usize, flow: &Flow, host: usize) -> Result<Self> {
+        let (receiver, port) = (&lab.hosts[0], 20_000 + index);
+        let server = receiver.start(&format!(
+            "iperf3 --server --one-off --json -i {INTERVAL} --bind {} -p {port}",
+            Lab::ipv4(0)
+        ))?;
+        // With `--json` it does not say when it listens.
+        process::poll(PATIENCE, || {
+            Ok((!receiver.run(&format!("ss -Hltn sport = {port}"))?.is_empty()).then_some(()))
+        })?
+        .context("iperf3 does not listen")?;
+        Ok(Self { index, flow: flow.clone(), host, server, client: None })
+    }
+
+    pub(super) fn start_if_due(&mut self, lab: &Lab, now: Nanos, end: Nanos) -> Result<()> {
+        if self.client.is_none() && now >= self.flow.start {
+            let seconds = (self.flow.stop.min(end) - self.flow.start).as_secs_f64().ceil();
+            let rate = self
+                .flow
+                .rate
+                .map(|rate| format!("-b {0} --fq-rate {0}", rate.bits_per_second()))
+                .unwrap_or_default();
+            let (to, port, control) = (Lab::ipv4(0), 20_000 + self.index, self.flow.kind.name());
+            self.client = Some(lab.hosts[self.host].start(&format!("iperf3 --client {to} -p {port} -C {control} --json -i {INTERVAL} -t {seconds} {rate}"))?);
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(mut self, warm_up: Nanos, records: &mut [FlowRecord]) -> Result<()> {
+        let sent: Value = serde_json::from_str(
+            &self.client.context("a TCP flow never started")?.finish(PATIENCE)?,
+        )?;
+        let received: Value = serde_json::from_str(&self.server.finish(PATIENCE)?)?;
+        let (start, number) =
+            (self.flow.start.as_secs_f64(), |value: &Value| value.as_f64().unwrap_or(0.0));
+        // The last interval is only the end of the transfer.
+        let whole = |report: &Value| -> Vec<Value> {
+            items(&report["intervals"])
+                .map(|interval| interval["streams"][0].clone())
+                .filter(|own| number(&own["seconds"]) > 0.9 * INTERVAL)
+                .collect()
+        };
+        let sum = |report: &Value, key: &str| {
+            whole(report)
+                .iter()
+                .filter(|own| start + number(&own["start"]) >= warm_up.as_secs_f64())
+                .fold((0.0, 0.0), |(sum, count), own| (sum + number(&own[key]), count + 1.0))
+        };
+        let (rtt, packets) = (sum(&sent, "rtt"), sum(&sent, "bytes").0 / 1448.0);
+        let record = &mut records[self.index];
+        record.rates = whole(&received)
+            .iter()
+            .map(|own| (start + number(&own["end"]), number(&own["bits_per_second"]) / 1e6))
+            .collect();
+        record.imported = Some(json!({
+            "flow": self.flow.text,
+            "kind": self.flow.kind.name(),
+            "goodput_mbps": ratio(sum(&received, "bytes").0 * 8e-6, sum(&received, "seconds").0),
+            "rtt_ms": ratio(rtt.0, rtt.1) / 1e3,
+            "loss": ratio(sum(&sent, "retransmits").0, packets),
+        }));
+        Ok(())
+    }
+}

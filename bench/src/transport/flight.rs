@@ -1,0 +1,128 @@
+//! The packets in flight, the round-trip time, and loss detection by time (RFC 9331 §4.3, item 6).
+
+use std::collections::VecDeque;
+
+use pipelines::Nanos;
+
+/// Bounds the memory of a flow that nothing slows.
+const MAX_PACKETS: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Data,
+    /// A triplet's ECT(0) packet. It carries nothing, and its delay or loss says nothing of L.
+    Tracer,
+    /// The packet behind that.
+    Rear,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Sent {
+    pub(super) at: Nanos,
+    pub(super) size: u16,
+    pub(super) role: Role,
+    pub(super) is_full_size: bool,
+    pub(super) is_acked: bool,
+}
+
+#[derive(Debug, Default, Clone)]
+pub(super) struct Flight {
+    packets: VecDeque<Sent>,
+    /// The packets that have left `packets`. Sequence numbers start at 1.
+    settled: u32,
+    /// The data packets in it that are not acknowledged.
+    pub(super) outstanding: u32,
+    pub(super) srtt: Option<Nanos>,
+    rtt_variation: Nanos,
+    /// When the latest packet that is known to have arrived was sent, and how long it took.
+    latest: Option<(Nanos, Nanos)>,
+    reordering: Nanos,
+}
+
+impl Flight {
+    pub(super) fn is_empty(&self) -> bool {
+        self.packets.is_empty()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.packets.len() >= MAX_PACKETS
+    }
+
+    /// Returns its sequence number.
+    pub(super) fn push(&mut self, packet: Sent) -> u32 {
+        self.outstanding += u32::from(packet.role == Role::Data);
+        self.packets.push_back(packet);
+        self.settled.wrapping_add(self.packets.len() as u32)
+    }
+
+    pub(super) fn get(&self, seq: u32) -> Option<&Sent> {
+        self.packets.get(seq.wrapping_sub(self.settled).wrapping_sub(1) as usize)
+    }
+
+    /// Whether `seq` is beyond all that has been sent.
+    pub(super) fn is_future(&self, seq: u32) -> bool {
+        seq.wrapping_sub(self.settled).cast_signed() > self.packets.len() as i32
+    }
+
+    /// Returns the packet, unless it is acknowledged already or was given up.
+    pub(super) fn acknowledge(
+        &mut self,
+        now: Nanos,
+        seq: u32,
+        held: Nanos,
+    ) -> Option<(Sent, Nanos)> {
+        let packet = self
+            .packets
+            .get_mut(seq.wrapping_sub(self.settled).wrapping_sub(1) as usize)
+            .filter(|packet| !packet.is_acked)?;
+        packet.is_acked = true;
+        let (packet, rtt) = (*packet, (now - packet.at - held).max(Nanos(1000)));
+        if packet.role == Role::Data {
+            self.outstanding -= 1;
+            self.latest = self.latest.max(Some((packet.at, now - packet.at)));
+            // RFC 6298.
+            let srtt = self.srtt.unwrap_or(rtt);
+            self.rtt_variation = Nanos((3 * self.rtt_variation.0 + srtt.0.abs_diff(rtt.0)) / 4);
+            self.srtt = Some(Nanos((7 * srtt.0 + rtt.0) / 8));
+        }
+        Some((packet, rtt))
+    }
+
+    /// A packet that was given up has arrived after all, so wait longer for the next ones.
+    pub(super) fn on_late_arrival(&mut self) {
+        let most = self.srtt.unwrap_or_default().max(Nanos::from_millis(50));
+        self.reordering = (self.patience() + self.patience()).min(most);
+    }
+
+    fn patience(&self) -> Nanos {
+        self.reordering.max(Nanos(self.srtt.unwrap_or_default().0 / 4))
+    }
+
+    pub(super) fn timeout(&self) -> Nanos {
+        self.srtt.map_or(Nanos::from_secs(1), |srtt| {
+            srtt + Nanos(4 * self.rtt_variation.0).max(Nanos::from_millis(200))
+        })
+    }
+
+    /// When the oldest packet counts as missing, if a later one has arrived.
+    pub(super) fn expiry(&self) -> Option<Nanos> {
+        let (oldest, (latest, rtt)) = self.packets.front().zip(self.latest)?;
+        (oldest.at <= latest).then(|| oldest.at + rtt + self.patience())
+    }
+
+    /// Removes the next packet that is missing at `now`, or with `all`, that is unacknowledged.
+    pub(super) fn pop_missing(&mut self, now: Nanos, all: bool) -> Option<Sent> {
+        loop {
+            let oldest = *self.packets.front()?;
+            if !(oldest.is_acked || all || self.expiry().is_some_and(|at| at <= now)) {
+                return None;
+            }
+            self.packets.pop_front();
+            self.settled = self.settled.wrapping_add(1);
+            if !oldest.is_acked {
+                self.outstanding -= u32::from(oldest.role == Role::Data);
+                return Some(oldest);
+            }
+        }
+    }
+}

@@ -1,0 +1,373 @@
+//! A paced sender. `now` goes in; packets and the next time to wake come out.
+
+use pipelines::{Ecn, Nanos};
+
+use super::flight::{Flight, Role, Sent};
+use super::{Ack, HEADERS};
+use crate::control::{Control, Cubic, Feedback, INITIAL_WINDOW, Prague, Window};
+use crate::fallback::Detector;
+use crate::flow::{Flow, Kind};
+
+/// A sender that wakes late catches up by at most this (RFC 9331 §4.3, item 7).
+const BURST: Nanos = Nanos::from_micros(250);
+/// The payload of a triplet's last two packets: too long for middleboxes to take them for ACKs.
+const TRACER: u16 = 98;
+/// What a port charges beyond the frame, by default.
+const OVERHEAD: u32 = 24;
+/// The RTT that the first window is paced for.
+const FIRST_RTT: Nanos = Nanos::from_millis(25);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Datagram {
+    pub seq: u32,
+    pub ecn: Ecn,
+    pub size: u16,
+}
+
+/// Why a sender has given up ECN.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    Bleached,
+    NoAccurateFeedback,
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+pub struct Totals {
+    pub sent: u64,
+    pub delivered: u64,
+    pub delivered_bytes: u64,
+    pub marked: u64,
+    pub lost: u64,
+    pub triplets: u64,
+    pub overtaken: u64,
+    /// Over the packets that were acknowledged themselves.
+    pub rtt_sum: Nanos,
+    pub rtt_count: u64,
+}
+
+#[derive(Debug, Clone)]
+pub struct Sender {
+    flow: Flow,
+    pub control: Control,
+    pub detector: Option<Detector>,
+    pub fault: Option<Fault>,
+    pub totals: Totals,
+    /// The packets that are still to be sent, if the transfer has an end.
+    unsent: Option<u64>,
+    flight: Flight,
+    newest: Option<Ack>,
+    /// Packets that the receiver has counted, but whose own acknowledgement has not come.
+    unclaimed: i64,
+    /// The packets of a triplet that are still to be sent.
+    triplet: u8,
+    pace: Nanos,
+    /// When the application has its next packet.
+    supply: Nanos,
+    /// The last sign of life, or the start of a flight.
+    heard: Nanos,
+    backoff: u32,
+    round_start: Nanos,
+    self_limited: Nanos,
+    was_self_limited: bool,
+    last_send: Nanos,
+}
+
+impl Sender {
+    /// It sends `packets`, or for as long as the flow lasts.
+    pub fn new(flow: &Flow, now: Nanos, packets: Option<u64>) -> Self {
+        let control = match flow.control {
+            Kind::Prague => Control::Prague(Prague::default()),
+            Kind::Dctcp => Control::Prague(Prague::dctcp()),
+            Kind::Reno => Control::Reno(Window::default()),
+            Kind::Cubic | Kind::Web => Control::Cubic(Cubic::default()),
+            Kind::Udp => Control::None,
+        };
+        Self {
+            flow: flow.clone(),
+            control,
+            detector: (flow.control == Kind::Prague && flow.ecn == Ecn::Ect1)
+                .then(Detector::default),
+            fault: None,
+            totals: Totals::default(),
+            unsent: packets,
+            flight: Flight::default(),
+            newest: None,
+            unclaimed: 0,
+            triplet: 0,
+            pace: now,
+            supply: flow.active_from(now),
+            heard: now,
+            backoff: 0,
+            round_start: now,
+            self_limited: Nanos::ZERO,
+            was_self_limited: false,
+            last_send: now,
+        }
+    }
+
+    pub fn sent_at(&self, seq: u32) -> Option<Nanos> {
+        self.flight.get(seq).map(|packet| packet.at)
+    }
+
+    pub fn is_done(&self) -> bool {
+        (self.unsent == Some(0) || self.supply == Nanos::MAX) && self.flight.outstanding == 0
+    }
+
+    fn timeout_at(&self) -> Nanos {
+        if self.flight.is_empty() {
+            Nanos::MAX
+        } else {
+            self.heard + Nanos(self.flight.timeout().0 << self.backoff)
+        }
+    }
+
+    fn send_at(&self) -> Nanos {
+        // Below one packet, pacing alone sets the rate.
+        let is_open = self.control.window().is_none_or(|window| {
+            f64::from(self.flight.outstanding) < window.packets + self.slack()
+        });
+        if is_open && self.unsent != Some(0) && !self.flight.is_full() {
+            self.pace.max(self.supply)
+        } else {
+            Nanos::MAX
+        }
+    }
+
+    /// A flow that is paced at just its window must not also be held up by it at every ACK's jitter.
+    fn slack(&self) -> f64 {
+        if self.control.pacing_gain() > 1.0 { 0.0 } else { 1.0 }
+    }
+
+    /// When [`poll`](Self::poll) next has work.
+    pub fn next_wake(&self) -> Nanos {
+        self.send_at().min(self.timeout_at()).min(self.flight.expiry().unwrap_or(Nanos::MAX))
+    }
+
+    /// The next packet to send at `now`. Call it until there is none.
+    pub fn poll(&mut self, now: Nanos) -> Option<Datagram> {
+        if self.triplet > 0 {
+            self.triplet -= 1;
+            let (role, ecn) =
+                if self.triplet == 1 { (Role::Tracer, Ecn::Ect0) } else { (Role::Rear, Ecn::Ect1) };
+            return Some(self.send(now, role, ecn, TRACER));
+        }
+        let has_timed_out = now >= self.timeout_at();
+        self.settle(now, has_timed_out);
+        if has_timed_out {
+            self.control.on_silence(1.0);
+            self.backoff = (self.backoff + 1).min(4);
+        }
+        if now < self.send_at() {
+            return None;
+        }
+        if self.flight.outstanding == 0 {
+            self.on_restart(now);
+        }
+        self.reschedule(now);
+        self.unsent = self.unsent.map(|unsent| unsent - 1);
+
+        // A triplet takes the place of one packet, on the wire as in the window.
+        let front = self
+            .flow
+            .size
+            .checked_sub(2 * (TRACER + (HEADERS + OVERHEAD) as u16))
+            .filter(|&front| front >= TRACER);
+        let may_probe = self.flow.probe && self.newest.is_some_and(|ack| ack.knows_codepoints);
+        if may_probe && self.detector.as_mut().is_some_and(Detector::take_triplet) {
+            (self.triplet, self.totals.triplets) = (2, self.totals.triplets + 1);
+            return Some(self.send(now, Role::Data, Ecn::Ect1, front.unwrap_or(self.flow.size)));
+        }
+        Some(self.send(now, Role::Data, self.flow.ecn, self.flow.size))
+    }
+
+    fn on_restart(&mut self, now: Nanos) {
+        let timeouts = (self.supply.min(now) - self.heard).0 / self.flight.timeout().0;
+        if timeouts > 0 {
+            self.control.on_silence(INITIAL_WINDOW);
+            self.detector.iter_mut().for_each(|detector| detector.on_idle(timeouts));
+        }
+        self.heard = now;
+    }
+
+    /// Sets the times of the next packet.
+    fn reschedule(&mut self, now: Nanos) {
+        if self.supply > self.pace && now < self.supply + BURST {
+            self.self_limited = self.self_limited + (now - self.last_send);
+        }
+        self.last_send = now;
+        let srtt = self.flight.srtt.unwrap_or(FIRST_RTT).0 as f64;
+        let gap = self
+            .control
+            .window()
+            .map_or(0, |window| (srtt / (window.packets * self.control.pacing_gain())) as u64);
+        let after = |last: Nanos, gap: Nanos| last.max(now - (BURST - gap)) + gap;
+        self.pace = after(self.pace, Nanos(gap));
+        let bytes = u64::from(self.flow.size) + u64::from(HEADERS + OVERHEAD);
+        let supply = match (self.flow.rate, &self.control) {
+            // An unresponsive flow keeps its rate through a longer delay.
+            (Some(rate), Control::None) => {
+                self.supply.max(now - Nanos::from_millis(2)) + rate.time_for(bytes).max(Nanos(1))
+            }
+            (Some(rate), _) => after(self.supply, rate.time_for(bytes)),
+            (None, _) => self.supply,
+        };
+        let next = supply.max(self.pace).max(now);
+        self.supply = Some(self.flow.active_from(next)).filter(|&at| at > next).unwrap_or(supply);
+    }
+
+    fn send(&mut self, now: Nanos, role: Role, ecn: Ecn, size: u16) -> Datagram {
+        self.totals.sent += u64::from(role == Role::Data);
+        let seq = self.flight.push(Sent {
+            at: now,
+            size,
+            role,
+            is_full_size: size == self.flow.size,
+            is_acked: false,
+        });
+        Datagram { seq, ecn, size }
+    }
+
+    /// Gives up the packets that are missing.
+    fn settle(&mut self, now: Nanos, all: bool) {
+        while let Some(packet) = self.flight.pop_missing(now, all) {
+            if packet.role != Role::Data {
+                continue;
+            }
+            // If only its acknowledgement was lost, a later one has counted it.
+            if self.unclaimed > 0 {
+                self.unclaimed -= 1;
+                self.totals.delivered += 1;
+                self.totals.delivered_bytes += u64::from(packet.size);
+            } else {
+                self.totals.lost += 1;
+                self.unsent = self.unsent.map(|unsent| unsent + 1);
+                self.control.on_loss(now, packet.at);
+            }
+        }
+    }
+
+    /// The packets and the marks that `ack` adds to those of earlier ones.
+    fn news(&mut self, ack: Ack) -> (u32, u32) {
+        // A receiver that outlives its senders may start with counts from earlier runs.
+        let before = self.newest.unwrap_or(Ack {
+            received: ack.received.wrapping_sub(1),
+            marked: if ack.received == 1 { 0 } else { ack.marked },
+            ..ack
+        });
+        let (received, marked) =
+            (ack.received.wrapping_sub(before.received), ack.marked.wrapping_sub(before.marked));
+        if received.cast_signed() < 0 {
+            return (0, 0);
+        }
+        self.newest = Some(ack);
+        let is_stuck = received == 0 && ack.seq != before.seq;
+        if marked > received || is_stuck || received > 1 << 20 {
+            self.give_up_ecn(Fault::NoAccurateFeedback);
+            return (1, 0);
+        }
+        if ack.is_mangled && (ack.knows_codepoints || self.flow.ecn == Ecn::Ect1) {
+            self.give_up_ecn(Fault::Bleached);
+        }
+        (received, marked)
+    }
+
+    /// RFC 9331 §4.2 and §4.3, item 1: without ECN that can be trusted, a Classic control takes over.
+    fn give_up_ecn(&mut self, fault: Fault) {
+        if self.flow.ecn == Ecn::NotEct {
+            return;
+        }
+        (self.fault, self.flow.ecn, self.detector) = (Some(fault), Ecn::NotEct, None);
+        if let Control::Prague(prague) = &self.control {
+            let mut cubic = Cubic::default();
+            cubic.window = prague.window;
+            self.control = Control::Cubic(cubic);
+        }
+    }
+
+    pub fn on_ack(&mut self, now: Nanos, ack: Ack) {
+        if self.flight.is_future(ack.seq) {
+            return;
+        }
+        let (delivered, marked) = self.news(ack);
+        self.totals.marked += u64::from(marked);
+        let is_overtaking = self
+            .flight
+            .get(ack.seq.wrapping_sub(1))
+            .is_some_and(|before| before.role == Role::Tracer && !before.is_acked);
+        let acked = self.flight.acknowledge(now, ack.seq, ack.held);
+        self.unclaimed += i64::from(delivered) - i64::from(acked.is_some() || delivered > 0);
+        (self.heard, self.backoff) = (now, 0);
+        let Some((packet, rtt)) = acked else {
+            if delivered > 0 {
+                self.flight.on_late_arrival();
+            }
+            return;
+        };
+        if packet.role == Role::Data {
+            self.totals.delivered += 1;
+            self.totals.delivered_bytes += u64::from(packet.size);
+            (self.totals.rtt_sum, self.totals.rtt_count) =
+                (self.totals.rtt_sum + rtt, self.totals.rtt_count + 1);
+        }
+        // Had only the tracer's acknowledgement been lost, this one would count two packets.
+        let is_overtaking = is_overtaking && delivered == 1;
+        // Behind a standing L queue, a scheduler lets the tracer pass the triplet's first packet instead.
+        let was_passed = self
+            .flight
+            .get(ack.seq.wrapping_add(1))
+            .is_some_and(|next| next.role == Role::Tracer && next.is_acked);
+        let is_overtaking = is_overtaking || was_passed;
+        self.totals.overtaken += u64::from(is_overtaking);
+        let classic = self.detect(now, &packet, rtt, marked, is_overtaking);
+        if packet.role == Role::Data || marked > 0 {
+            let srtt = self.flight.srtt.unwrap_or(rtt);
+            let feedback = Feedback {
+                now,
+                delivered,
+                marked,
+                sent_at: packet.at,
+                srtt,
+                is_self_limited: self.was_self_limited,
+            };
+            self.control.on_ack(&feedback, if self.flow.fallback { classic } else { 0.0 });
+        }
+        self.settle(now, false);
+    }
+
+    /// Keeps the rounds, and returns how Classic the path seems.
+    fn detect(
+        &mut self,
+        now: Nanos,
+        packet: &Sent,
+        rtt: Nanos,
+        marked: u32,
+        is_overtaking: bool,
+    ) -> f64 {
+        let round = (packet.at > self.round_start).then(|| {
+            (
+                std::mem::take(&mut self.self_limited),
+                now - std::mem::replace(&mut self.round_start, now),
+            )
+        });
+        if let Some((limited, length)) = round {
+            self.was_self_limited = limited + limited > length;
+        }
+        let (Some(detector), Some(window)) = (&mut self.detector, self.control.window()) else {
+            return 0.0;
+        };
+        // A shorter packet crosses a slow link sooner, which would read as a change in the queue.
+        if packet.is_full_size {
+            detector.on_rtt(now, rtt, window.ssthresh.min(window.packets) as u32);
+        }
+        if marked > 0 {
+            detector.on_mark();
+        }
+        if is_overtaking {
+            detector.on_overtaken();
+        }
+        if let Some((limited, length)) = round {
+            detector.on_round(limited, length);
+        }
+        detector.classic()
+    }
+}

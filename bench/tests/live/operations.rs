@@ -1,0 +1,111 @@
+//! Changes to a switch, and to its links, under load.
+
+use std::time::Duration;
+
+use serde_json::json;
+use twolane_bench::lab::{Lab, Paced, Ping, Switch};
+use twolane_bench::process::{self, PATIENCE};
+
+use crate::support::*;
+
+fn config(driver: &str, rest: &str) -> String {
+    let port =
+        |n| format!("[[port]]\nname = \"sw{n}\"\ndevice = \"sw{n}\"\ndriver = \"{driver}\"\n");
+    format!("{}{}{rest}", port(0), port(1))
+}
+
+#[test]
+fn a_hundred_reloads_under_load_lose_and_reorder_no_packet() {
+    on_each_driver(2, |lab, driver| {
+        // The load is 8.2 Mbit/s, so a backlog comes and goes. No queue may drop it as congestion.
+        let variant = |n: usize| {
+            let (rate, aqm) = ([12, 6][n % 2], ["fifo", "dualpi2", "codel"][n % 3]);
+            let target = if aqm == "fifo" { "" } else { "target = \"2s\"\n" };
+            let gains = if aqm == "dualpi2" { "beta = 0\n" } else { "" };
+            config(
+                driver,
+                &format!(
+                    "rate = \"{rate}mbit\"\n[port.queue]\naqm = \"{aqm}\"\nlimit = \"5s\"\n{target}{gains}[[table]]\nname = \"t\"\nrule = {{ match = {{ dst_port = {n} }}, action = {{ queue = \"c\" }} }}"
+                ),
+            )
+        };
+        let mut switch = Switch::with_config(&lab.switch.prefix().unwrap(), &variant(0)).unwrap();
+        let frames: Vec<Vec<u8>> =
+            (0..5000).map(|n| twolane_bench::frames::from_station(frame(0, 1000), n)).collect();
+        let (capture, mut client) = (Capture::start(&lab.hosts[1]), switch.client().unwrap());
+        let mut backlogged = 0;
+        std::thread::scope(|scope| {
+            scope.spawn(|| inject(&lab.hosts[0], "eth0", Duration::from_millis(1), &frames));
+            for n in 1..=100 {
+                process::sleep(Duration::from_millis(30)).unwrap();
+                switch.write_config(&variant(n)).unwrap();
+                client.ask(&json!({ "command": "reload" })).unwrap();
+                backlogged += u32::from(
+                    client.ask(&json!({ "command": "show", "what": "ports" })).unwrap()["sw1"]["queued"]
+                        != 0,
+                );
+            }
+        });
+        assert!(capture.until(&frames[4999]) == frames[..4999] && backlogged > 20);
+        assert_eq!(switch.stop().unwrap()["changes"]["applied"], 100);
+    });
+}
+
+#[test]
+fn a_link_that_goes_down_and_up_under_load_is_reported_and_forwards_again_with_no_buffer_lost() {
+    on_each_driver(2, |lab, driver| {
+        let mut switch = wire(lab, driver, "--rate 20mbit");
+        let (mut events, _receiver) = (switch.client().unwrap(), Paced::receiver(lab).unwrap());
+        events.subscribe("events").unwrap();
+        let load = lab.hosts[1]
+            .start(&format!(
+                "twolane-bench send {} --duration 60s --flow udp,rate=15mbit",
+                Lab::ipv4(0)
+            ))
+            .unwrap();
+        for (namespace, interface) in [(&lab.hosts[0], "eth0"), (&lab.switch, "sw0")].repeat(2) {
+            process::sleep(Duration::from_millis(300)).unwrap();
+            for (state, is_up) in [("down", false), ("up", true)] {
+                namespace.run(&format!("ip link set {interface} {state}")).unwrap();
+                let event = std::iter::from_fn(|| events.next_item().unwrap())
+                    .find(|event| event["event"] == "link")
+                    .unwrap();
+                assert_eq!((&event["port"], &event["up"]), (&json!("sw0"), &json!(is_up)));
+            }
+            let is_answered =
+                || Ok(Ping::start(&lab.hosts[1], &Lab::ipv4(0), 0, Duration::ZERO)?.finish().ok());
+            process::poll(PATIENCE, is_answered).unwrap().unwrap();
+        }
+        drop(load);
+        let stats = switch.stop().unwrap();
+        let held =
+            stats["pool"]["size"].as_u64().unwrap() - stats["pool"]["free"].as_u64().unwrap();
+        // AF_XDP's driver keeps what is in its fill and completion rings.
+        assert!(held <= if driver == "af_xdp" { 2 * 2 * 2048 } else { 0 }, "{held}");
+        assert!(count(&stats, "sw0/tx_packets") > 1000);
+    });
+}
+
+#[test]
+fn show_macs_lists_each_host_on_its_port() {
+    on_each_driver(2, |lab, driver| {
+        let switch = Switch::with_config(
+            &lab.switch.prefix().unwrap(),
+            &format!("forwarding = \"bridge\"\n{}", config(driver, "")),
+        )
+        .unwrap();
+        Ping::start(&lab.hosts[1], &Lab::ipv4(0), 0, Duration::ZERO).unwrap().finish().unwrap();
+        let shown =
+            switch.client().unwrap().ask(&json!({ "command": "show", "what": "macs" })).unwrap();
+        assert_eq!(shown["count"], 2);
+        for (n, station) in shown["stations"].as_array().unwrap().iter().enumerate() {
+            assert!(
+                station["port"] == format!("sw{n}")
+                    && lab.hosts[n]
+                        .run("ip link show eth0")
+                        .unwrap()
+                        .contains(station["mac"].as_str().unwrap())
+            );
+        }
+    });
+}

@@ -1,0 +1,120 @@
+//! The detector's integers against the paper's formulas in floating point.
+
+use pipelines::Nanos;
+use twolane_bench::fallback::{CarryLog, Detector, Smoother};
+
+const ROUND: Nanos = Nanos::from_millis(20);
+
+#[test]
+fn a_steady_500_gives_9_in_96_6_percent_of_rounds_and_any_mean_is_exact() {
+    let logs = |value| {
+        let mut log = CarryLog::default();
+        (0..100_000).map(move |_| log.of(value))
+    };
+    assert!((96_568..=96_588).contains(&logs(500).filter(|&log| log == 9).count()));
+    for value in [1, 3, 750, 2048, 1_000_003] {
+        assert!((logs(value).sum::<i64>() as f64 / 1e5 - (value as f64).log2()).abs() < 1e-4);
+    }
+}
+
+#[test]
+fn the_gain_is_the_power_of_two_nearest_to_twice_ssthresh_to_the_three_halves() {
+    for ssthresh in 2..4096 {
+        assert!(
+            (f64::from(Smoother::gain_shift(ssthresh))
+                - (2.0 * f64::from(ssthresh).powf(1.5)).log2())
+            .abs()
+                <= 0.5
+        );
+    }
+}
+
+/// An RTT in µs that climbs from `base` by `swing` and falls back, every 100 samples.
+fn wave(n: u64, base: u64, swing: u64) -> u64 {
+    base + swing * (n % 100).abs_diff(50) / 50
+}
+
+#[test]
+fn the_score_follows_the_formula_in_floating_point() {
+    for (swing, limited) in [(3_500, 0.0), (3_900, 0.5), (4_400, 1.0), (4_200, 0.0)] {
+        let (mut detector, mut mean, mut deviation, mut score) =
+            (Detector::default(), 20_000.0, 1.0, -8.0);
+        for n in 50..25_000 {
+            let rtt = wave(n, 20_000, swing);
+            // A threshold of 64 packets gives a gain of 1/1,024.
+            detector.on_rtt(Nanos::ZERO, Nanos::from_micros(rtt), 64);
+            deviation += ((rtt as f64 - mean).abs() - deviation) / 2048.0;
+            mean += (rtt as f64 - mean) / 1024.0;
+            if n >= 20_000 && n % 100 == 0 {
+                detector.on_mark();
+                detector.on_round(Nanos((limited * ROUND.0 as f64) as u64), ROUND);
+                let change = 0.5 * (deviation / 750.0).log2()
+                    + 0.5 * ((mean - 20_000.0) / 2000.0).max(1.0).log2()
+                    - 0.25 * limited;
+                score = (score + change).clamp(-8.0, 8.0);
+            }
+        }
+        assert!(
+            score > -7.0 && (detector.score() - score).abs() < 1.0,
+            "{swing}: {} and {score}",
+            detector.score()
+        );
+    }
+}
+
+/// A detector whose RTTs are plainly Classic, after a mark and so many rounds.
+fn suspicious(rounds: usize) -> Detector {
+    let mut detector = Detector::default();
+    (0..20_000)
+        .for_each(|n| detector.on_rtt(Nanos::ZERO, Nanos::from_micros(wave(n, 20_000, 6_000)), 64));
+    (0..10).for_each(|_| detector.on_round(Nanos::ZERO, ROUND));
+    assert_eq!(detector.score(), -8.0, "it sleeps until a mark");
+    detector.on_mark();
+    assert_eq!(detector.score(), -8.0 + 0.5_f64.powi(20));
+    (0..rounds).for_each(|_| detector.on_round(Nanos::ZERO, ROUND));
+    detector
+}
+
+#[test]
+fn idling_halves_only_a_classic_score() {
+    let (mut classic, mut l4s) = (suspicious(100), suspicious(2));
+    let before = l4s.score();
+    [&mut classic, &mut l4s].into_iter().for_each(|detector| detector.on_idle(4));
+    assert_eq!((classic.score(), classic.classic(), l4s.score()), (0.5, 0.5, before));
+}
+
+#[test]
+fn four_triplets_go_out_one_a_round_and_more_only_if_one_is_overtaken() {
+    for is_l4s in [false, true] {
+        let (mut detector, mut triplets) = (suspicious(0), 0);
+        for _ in 0..100 {
+            detector.on_round(Nanos::ZERO, ROUND);
+            let before = detector.score();
+            if detector.take_triplet() {
+                assert!(!detector.take_triplet() && (triplets > 0 || before >= -2.0));
+                triplets += 1;
+                if is_l4s {
+                    detector.on_overtaken();
+                    assert_eq!(detector.score(), (before - 2.0).max(-8.0));
+                }
+            }
+            assert!(!is_l4s || detector.classic() == 0.0);
+        }
+        assert!(if is_l4s { triplets > 8 } else { triplets == 4 && detector.score() == 8.0 });
+    }
+}
+
+#[test]
+fn a_reroute_shows_neither_as_deviation_nor_as_depth() {
+    for (before, after) in [(20_000, 40_000), (40_000, 20_000)] {
+        let mut smoother = Smoother::default();
+        for n in 0..40_000 {
+            smoother.update(Nanos::ZERO, wave(n, if n < 20_000 { before } else { after }, 400), 64);
+            (n % 64 == 0).then(|| smoother.on_round());
+            assert!(
+                n < 10_000 || (smoother.deviation() < 200 && smoother.depth() < 450),
+                "at {n}: {smoother:?}"
+            );
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! The L4S claims, in the simulator.
+
+use crate::*;
+
+#[test]
+fn a_corner_of_the_grid_meets_the_claims_and_is_as_it_was() {
+    let args = "grid --rates 4mbit,40mbit --rtts 5ms,50ms --duration 40s --no-testbed";
+    for point in json(args)["points"].as_array().unwrap() {
+        let is_dual = point["misses"].is_array();
+        assert_eq!(point["flows"][0]["verdict"], if is_dual { "L4S" } else { "Classic ECN" });
+        assert!((0.4..2.5).contains(&figure(point, "/rate_ratio")), "{point}");
+        assert!(point["aqm"] != "dualpi2" || point["misses"] == serde_json::json!([]), "{point}");
+        // The paper measured 4 to 16 times, and more at higher rates.
+        assert!(
+            is_dual
+                || point["rate_bps"] == 4_000_000
+                || figure(point, "/without_fallback/rate_ratio") > 4.0
+        );
+    }
+    insta::assert_snapshot!(bench(args).1);
+}
+
+#[test]
+fn a_reroute_of_20_ms_does_not_trigger_fall_back_even_without_probing() {
+    for (rate, from, to, others) in [
+        (40, 20, 40, "--flow cubic"),
+        (12, 10, 30, ""),
+        (120, 5, 25, ""),
+        (40, 50, 30, "--flow cubic"),
+    ] {
+        let file = scenario(format!(
+            "rate = \"{rate}mbit\"\nrtt = \"{from}ms\"\nduration = \"40s\"\nwarm_up = \"20s\"\n[[event]]\nat = \"20s\"\nrtt = \"{to}ms\""
+        ));
+        let result =
+            json(&format!("sim {} --flow prague,probe=false {others}", file.path().display()));
+        assert_eq!(figure(&result, "/flows/0/fallback/classic_share"), 0.0, "{result}");
+        assert!(
+            (figure(&result, "/flows/0/rtt_ms") - f64::from(to)).abs() < 3.0
+                && figure(&result, "/flows/0/marked_packets") > 0.0
+        );
+    }
+}
+
+#[test]
+fn a_lone_prague_flow_fills_the_link_and_falls_back_only_behind_an_rfc_3168_queue() {
+    for (aqm, verdict) in [
+        ("dualpi2", "L4S"),
+        ("codel", "Classic ECN"),
+        ("pi2", "Classic ECN"),
+        ("fifo", "no marking seen"),
+    ] {
+        let result = json(&format!("sim --rate 40mbit --duration 30s --flow prague --aqm {aqm}"));
+        assert!(
+            result["flows"][0]["verdict"] == verdict && figure(&result, "/utilization") > 0.95,
+            "{result}"
+        );
+    }
+}
+
+#[test]
+fn behind_a_bursty_link_a_5_ms_step_restores_what_a_1_ms_step_loses() {
+    let run = |step: &str| {
+        json(&format!(
+            "sim --rate 40mbit --burst 4ms --duration 30s --flow prague --tc step_thresh+{step}"
+        ))
+    };
+    let (shallow, deep) = (run("1ms"), run("5ms"));
+    assert!(
+        figure(&shallow, "/flows/0/goodput_mbps") < 25.0
+            && figure(&deep, "/flows/0/goodput_mbps") > 35.0
+    );
+    assert_eq!(deep["flows"][0]["verdict"], "L4S");
+}
+
+#[test]
+fn on_a_path_that_bleaches_prague_says_so_and_shares_like_cubic() {
+    let result = json("sim --rate 40mbit --bleach");
+    assert_eq!(result["flows"][0]["verdict"], "ECN bleached");
+    assert!((0.7..1.4).contains(
+        &(figure(&result, "/flows/0/goodput_mbps") / figure(&result, "/flows/1/goodput_mbps"))
+    ));
+}
+
+#[test]
+fn each_kind_and_option_of_flow_offers_what_it_says() {
+    let flows = "--flow udp,rate=2mbit,size=934,ecn=ect1,count=2 --flow prague,rate=3mbit,size=934,rtt=70ms --flow reno,rate=4mbit,size=934,on=1s,off=1s --flow dctcp,rate=1mbit,size=934,start=60s,stop=90s --flow web,rate=8mbit";
+    let result = json(&format!("sim --duration 120s {flows}"));
+    for (flow, rate, within) in [
+        (0, 2.0, 0.01),
+        (1, 2.0, 0.01),
+        (2, 3.0, 0.01),
+        (3, 2.0, 0.05),
+        (4, 1.0, 0.02),
+        (5, 8.0 / 0.934, 0.2),
+    ] {
+        let goodput = figure(&result, &format!("/flows/{flow}/goodput_mbps"));
+        assert!((goodput / (0.934 * rate) - 1.0).abs() < within, "flow {flow}: {goodput}");
+    }
+    assert!((70.0..71.0).contains(&figure(&result, "/flows/2/rtt_ms")));
+    assert!(
+        figure(&result, "/flows/5/transfers/p99_ms")
+            > 3.0 * figure(&result, "/flows/5/transfers/p50_ms")
+    );
+}
+
+#[test]
+fn a_rate_step_is_followed_and_counts_in_utilization() {
+    let file = scenario(
+        "rate = \"40mbit\"\nduration = \"60s\"\nwarm_up = \"20s\"\nflows = \"prague\"\nevent = { at = \"40s\", rate = \"10mbit\" }",
+    );
+    let result = json(&format!("sim {}", file.path().display()));
+    assert!(
+        figure(&result, "/utilization") > 0.97
+            && (23.0..24.0).contains(&figure(&result, "/flows/0/goodput_mbps")),
+        "{result}"
+    );
+}

@@ -1,0 +1,87 @@
+//! The control socket: one JSON object in each line, in both directions.
+
+mod requests;
+mod socket;
+
+use std::io::{self, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc::RecvTimeoutError;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use serde_json::{Value, json};
+
+use self::requests::Answer;
+pub(crate) use self::socket::{Listener, find};
+use crate::Error;
+use crate::run::{Keeper, News};
+use crate::serve::{self, Client, Line};
+
+const MAX_REQUEST: usize = 64 << 10;
+
+impl Listener {
+    /// Each stream holds a copy of `streams` until it has written its last line.
+    pub(crate) fn serve(&self, keeper: Arc<Keeper>, streams: &Arc<()>) -> io::Result<()> {
+        let (listener, streams) = (self.socket.try_clone()?, Arc::downgrade(streams));
+        serve::spawn(
+            "control",
+            move || Ok(listener.accept()?.0),
+            move |client| talk(client, &keeper, || streams.upgrade()),
+        )
+    }
+}
+
+fn write(mut stream: &UnixStream, result: Result<Value, Error>) -> io::Result<()> {
+    let reply = match result {
+        Ok(result) => json!({ "ok": true, "result": result }),
+        Err(error) => json!({ "ok": false, "error": error.to_string(), "code": error.exit_code() }),
+    };
+    stream.write_all(format!("{reply}\n").as_bytes())
+}
+
+fn has_left(stream: &UnixStream) -> bool {
+    let mut fds = [PollFd::new(stream, PollFlags::empty())];
+    poll(&mut fds, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
+}
+
+fn talk<T>(client: &Client<UnixStream>, keeper: &Keeper, hold: impl Fn() -> T) -> io::Result<()> {
+    let stream = &client.stream;
+    stream.set_write_timeout(Some(serve::PATIENCE))?;
+    let mut reader = BufReader::new(stream);
+    let intervals = loop {
+        match serve::read_line(&mut reader, MAX_REQUEST)? {
+            Line::End => return Ok(()),
+            Line::TooLong => {
+                return write(
+                    stream,
+                    Err(Error::Input(format!("a request may have {MAX_REQUEST} bytes; send less"))),
+                );
+            }
+            Line::Whole(line) if line.trim_ascii().is_empty() => {}
+            Line::Whole(line) => match requests::answer(keeper, &line) {
+                Ok(Answer::Stream { intervals }) => break intervals,
+                Ok(Answer::Once(result)) => write(stream, Ok(result))?,
+                Err(error) => write(stream, Err(error))?,
+            },
+        }
+    };
+    let (_held, subscription) = (hold(), keeper.subscribe(intervals));
+    client.is_streaming.store(true, Ordering::Relaxed);
+    write(stream, Ok(Value::Null))?;
+    loop {
+        match subscription.news.recv_timeout(Duration::from_secs(1)) {
+            Ok(News::Interval(interval)) => write(stream, Ok(interval.json.clone()))?,
+            Ok(News::Event(event)) => write(stream, Ok(event))?,
+            Err(RecvTimeoutError::Timeout) if !has_left(stream) => {}
+            Err(RecvTimeoutError::Disconnected) if !keeper.has_stopped() => {
+                return write(
+                    stream,
+                    Err(Error::Runtime("this client fell too far behind; read faster".into())),
+                );
+            }
+            Err(_) => return Ok(()),
+        }
+    }
+}

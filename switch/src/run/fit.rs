@@ -1,0 +1,88 @@
+//! Fits a changed config to what a running switch cannot change: its devices and its pool.
+
+use pipelines::{PortConfig, Rate};
+
+use crate::Error;
+use crate::config::Config;
+
+/// How a port was opened.
+pub(super) struct Fixture {
+    pub(super) settings: PortConfig,
+    pub(super) link_rate: Option<Rate>,
+}
+
+/// The first difference between two configs that only a restart could make.
+pub(super) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
+    if old.port_names() != new.port_names() {
+        return Some("the ports, their names or their order".into());
+    }
+    let dpdk = |config: &Config| {
+        (
+            config.dpdk.core.as_ref().map(|&(core, _)| core),
+            config.dpdk.eal_args.clone(),
+            config.dpdk.busy_poll,
+        )
+    };
+    if dpdk(old) != dpdk(new) {
+        return Some("[dpdk]".into());
+    }
+    let (_, moved) =
+        old.ports.iter().zip(&new.ports).find(|(old, new)| old.device != new.device)?;
+    Some(format!("the device or the driver of port {:?}", moved.name))
+}
+
+/// The config that the data plane is to run on. Limits that were left to their defaults are kept
+/// within the buffers that the pool has for them, with a warning.
+pub(super) fn fit(
+    wanted: &Config,
+    fixtures: &[Fixture],
+    warnings: &mut Vec<String>,
+) -> Result<Config, Error> {
+    let mut config = wanted.clone();
+    for ((own, port), Fixture { settings: first, link_rate }) in
+        config.ports.iter_mut().zip(&mut config.plane.ports).zip(fixtures)
+    {
+        let say = |message: String| format!("port {:?}: {message}", own.name);
+        if own.sets_mtu && port.mtu != first.mtu {
+            return Err(Error::Input(say(
+                "mtu: it cannot change while packets flow; restart to change it".into(),
+            )));
+        }
+        (port.mtu, port.max_frame, port.tag_is_free) =
+            (first.mtu, first.max_frame, first.tag_is_free);
+        if !own.sets_rate {
+            port.rate = *link_rate;
+        }
+        if port.delay_limit.is_none()
+            && port.delay_limit() > first.delay_limit()
+            && port.delay == first.delay
+        {
+            port.delay_limit = Some(first.delay_limit());
+            warnings.push(say(format!(
+                "the delay line stays at {} packets until a restart",
+                first.delay_limit()
+            )));
+        }
+        let room = first.capacity().saturating_sub(port.delay_limit().into()) as u32;
+        let (packets, needed) =
+            (port.queue.limit_packets(port.rate), port.capacity() - u64::from(port.delay_limit()));
+        if port.capacity() > first.capacity() && port.delay == first.delay {
+            let most = room / (needed / u64::from(packets.max(1))).max(1) as u32;
+            if port.queue.limit_packets.is_some() || most == 0 {
+                let message = format!(
+                    "it would hold {} packets, and has buffers for {}; lower `limit_packets` or `delay_limit`, or restart",
+                    port.capacity(),
+                    first.capacity()
+                );
+                return Err(Error::Input(say(message)));
+            }
+            port.queue.limit_packets = Some(most);
+            warnings.push(say(format!(
+                "the queue holds {most} packets instead of {packets} until a restart"
+            )));
+        }
+        port.validate().map_err(|error| Error::Input(say(error.to_string())))?;
+        (own.sets_rate, own.sets_mtu) = (true, true);
+    }
+    Ok(config)
+}

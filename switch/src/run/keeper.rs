@@ -1,0 +1,321 @@
+//! What every thread but the worker shares: the way to the worker, the statistics and the config.
+//!
+//! No lock is held while anything is written to a client, a file or the log.
+
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+
+use pipelines::{PortStats, Station, Table, TableStats, Update};
+use serde_json::{Value, json};
+
+use super::fit::{Fixture, fit, needs_restart};
+use super::ledger::{DeviceState, Interval, Ledger, Snapshot};
+use super::mailbox::{Letter, Mailbox, Sample};
+use crate::config::{Config, amend, values};
+use crate::{Error, report, summary};
+
+/// The slots of a bridge's table that the worker lists between two bursts.
+const STATION_PAGE: usize = 4096;
+/// A subscriber that is this far behind is cut off. An interval holds its histograms, so few may wait.
+const BACKLOG: usize = 64;
+
+pub(crate) enum News {
+    Interval(Arc<Interval>),
+    Event(Value),
+}
+
+struct Subscriber {
+    wants_intervals: bool,
+    to: SyncSender<News>,
+    alive: Weak<()>,
+}
+
+/// News, until the switch stops or the reader falls behind.
+pub(crate) struct Subscription {
+    pub(crate) news: Receiver<News>,
+    _alive: Arc<()>,
+}
+
+struct State {
+    ledger: Ledger,
+    /// The histograms that go to and fro between here and the worker.
+    spare: Vec<PortStats>,
+    /// For each port, the number of its last overload report.
+    reported: Vec<u64>,
+
+    subscribers: Vec<Subscriber>,
+    /// Events that are yet to be logged.
+    unlogged: Vec<Value>,
+    has_stopped: bool,
+}
+
+pub(crate) struct Keeper {
+    pub(super) mailbox: Mailbox,
+    state: Mutex<State>,
+    /// The config as it was asked for. Changes take turns by this lock.
+    wanted: Mutex<Config>,
+    fixtures: Vec<Fixture>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl State {
+    fn publish(&mut self, kind: &str, mut event: Value) {
+        let current = &self.ledger.current;
+        (event["event"], event["time_unix_s"]) =
+            (json!(kind), json!(current.unix_time(current.totals.elapsed)));
+        self.subscribers.retain(|own| {
+            own.wants_intervals || own.to.try_send(News::Event(event.clone())).is_ok()
+        });
+        if self.unlogged.len() < 1024 {
+            self.unlogged.push(event);
+        }
+    }
+
+    fn sample(&mut self, mailbox: &Mailbox, wants_hits: bool, is_last: bool) -> Result<(), Error> {
+        let mut ports = std::mem::take(&mut self.spare);
+        ports.iter_mut().for_each(PortStats::prepare);
+        let Letter::Sample(sample) = mailbox.call(Letter::Sample(Sample {
+            is_last,
+            ports,
+            tables: wants_hits.then(|| self.blank_hits()),
+            ..Sample::default()
+        }))?
+        else {
+            return Ok(());
+        };
+        self.ledger.add(&sample);
+        for (index, port) in sample.ports.iter().enumerate() {
+            let known = self.reported[index];
+            for report in port.overload.reports().filter(|report| report.number > known) {
+                let (mut event, current) =
+                    (report::overload_report_json(report), &self.ledger.current);
+                (event["port"], event["start_unix_s"]) = (
+                    json!(current.config.ports[index].name),
+                    json!(current.unix_time(report.start)),
+                );
+                self.reported[index] = report.number;
+                self.publish("overload", event);
+            }
+        }
+        if let Some(tables) = sample.tables {
+            self.ledger.current.totals.tables = tables;
+        }
+        self.spare = sample.ports;
+        Ok(())
+    }
+
+    /// Lists that the worker can fill without allocating, or waiting for a page of memory.
+    fn blank_hits(&self) -> Vec<TableStats> {
+        let blank = |table: &Table| {
+            let mut stats = TableStats::default();
+            stats.hits = vec![u64::MAX; table.rules.len()];
+            stats
+        };
+        self.ledger.current.config.plane.tables.iter().map(blank).collect()
+    }
+
+    fn close_interval(&mut self) {
+        let interval = self.ledger.close_interval();
+        self.subscribers.retain(|own| {
+            !own.wants_intervals || own.to.try_send(News::Interval(interval.clone())).is_ok()
+        });
+    }
+}
+
+impl Keeper {
+    pub(super) fn new(
+        mailbox: Mailbox,
+        wanted: Config,
+        fixtures: Vec<Fixture>,
+        first: Snapshot,
+    ) -> Self {
+        let (spare, reported) = (first.totals.ports.clone(), vec![0; fixtures.len()]);
+        let state = State {
+            ledger: Ledger::new(first),
+            spare,
+            reported,
+            subscribers: Vec::new(),
+            unlogged: Vec::new(),
+            has_stopped: false,
+        };
+        Self { mailbox, state: Mutex::new(state), wanted: Mutex::new(wanted), fixtures }
+    }
+
+    pub(crate) fn config(&self) -> Arc<Config> {
+        lock(&self.state).ledger.current.config.clone()
+    }
+
+    /// The totals as of now, and the last interval that has ended.
+    pub(crate) fn snapshot(&self) -> Result<Snapshot, Error> {
+        let mut state = lock(&self.state);
+        state.sample(&self.mailbox, true, false)?;
+        Ok(state.ledger.current.clone())
+    }
+
+    /// To each interval, or else to each event.
+    pub(crate) fn subscribe(&self, wants_intervals: bool) -> Subscription {
+        let ((to, news), alive, mut state) =
+            (sync_channel(BACKLOG), Arc::new(()), lock(&self.state));
+        state.subscribers.retain(|own| own.alive.strong_count() > 0);
+        state.subscribers.push(Subscriber { wants_intervals, to, alive: Arc::downgrade(&alive) });
+        Subscription { news, _alive: alive }
+    }
+
+    /// Gives `found` every address that the bridge knows.
+    pub(crate) fn stations(&self, mut found: impl FnMut(&[Station])) -> Result<(), Error> {
+        let (config, mut page) = (self.config(), Vec::with_capacity(STATION_PAGE));
+        let slots = if config.plane.forwarding == pipelines::Forwarding::Bridge {
+            config.plane.bridge.size as usize
+        } else {
+            0
+        };
+        for start in (0..slots).step_by(STATION_PAGE) {
+            let _turn = lock(&self.state);
+            let Letter::Stations(_, listed) =
+                self.mailbox.call(Letter::Stations(start..start + STATION_PAGE, page))?
+            else {
+                break;
+            };
+            found(&listed);
+            page = listed;
+            page.clear();
+        }
+        Ok(())
+    }
+
+    pub(super) fn count_stations(&self) -> Result<(), Error> {
+        let mut count = 0;
+        self.stations(|page| count += page.len() as u64)?;
+        lock(&self.state)
+            .ledger
+            .current
+            .totals
+            .stations
+            .iter_mut()
+            .for_each(|known| *known = count);
+        Ok(())
+    }
+
+    /// The regular round: takes a sample, notes what the devices say, and may end the interval.
+    pub(super) fn tick(
+        &self,
+        devices: Vec<DeviceState>,
+        free_buffers: u32,
+        ends_interval: bool,
+    ) -> Result<(), Error> {
+        let mut state = lock(&self.state);
+        state.sample(&self.mailbox, false, false)?;
+        let current = &mut state.ledger.current;
+        let (config, before) =
+            (current.config.clone(), std::mem::replace(&mut current.devices, devices.clone()));
+        current.pool.1 = free_buffers;
+        for ((port, before), now) in config.ports.iter().zip(before).zip(devices) {
+            if before.has_link != now.has_link {
+                state.publish("link", json!({ "port": port.name, "up": now.has_link }));
+            }
+        }
+        if ends_interval {
+            state.close_interval();
+        }
+        drop(state);
+        self.log();
+        Ok(())
+    }
+
+    fn log(&self) {
+        let events = std::mem::take(&mut lock(&self.state).unlogged);
+        for event in events {
+            match summary::event(&event) {
+                line if event["up"] == true || event["applied"] == true => tracing::info!("{line}"),
+                line => tracing::warn!("{line}"),
+            }
+        }
+    }
+
+    /// Stops the worker, and ends the last interval and every subscription.
+    pub(super) fn stop(&self) -> Result<Snapshot, Error> {
+        let (_no_more_changes, mut state) = (lock(&self.wanted), lock(&self.state));
+        state.sample(&self.mailbox, true, true)?;
+        state.close_interval();
+        (state.subscribers, state.has_stopped) = (Vec::new(), true);
+        let last = state.ledger.current.clone();
+        drop(state);
+        self.log();
+        Ok(last)
+    }
+
+    /// Reads the config file again. Returns the warnings.
+    pub(crate) fn reload(&self) -> Result<Vec<String>, Error> {
+        self.change("reload", |old| {
+            let path = old.path.as_ref().ok_or_else(|| {
+                Error::Input(
+                    "this switch was started without a config file; use `twolane set`".into(),
+                )
+            })?;
+            if std::fs::metadata(path).is_ok_and(|file| !file.is_file()) {
+                return Err(Error::Input(format!(
+                    "{}: only a regular file can be read again; use `twolane set`",
+                    path.display()
+                )));
+            }
+            let new = Config::read(path)?;
+            match needs_restart(old, &new) {
+                Some(what) => Err(Error::Input(format!(
+                    "{what} cannot change while packets flow; restart to change that"
+                ))),
+                None => Ok(new),
+            }
+        })
+    }
+
+    /// Changes one port's keys. Returns the warnings.
+    pub(crate) fn set(&self, port: &str, pairs: &[(String, String)]) -> Result<Vec<String>, Error> {
+        self.change("set", |old| {
+            let (port, mut new) =
+                (values::port(port, &old.port_names()).map_err(Error::Input)?, old.clone());
+            if !new.ports[port].sets_rate {
+                new.plane.ports[port].rate = self.fixtures[port].link_rate;
+            }
+            new.warnings = amend::amend(&mut new.ports[port], &mut new.plane.ports[port], pairs)?;
+            Ok(new)
+        })
+    }
+
+    /// All of a change takes effect between two bursts, or none of it does.
+    fn change(
+        &self,
+        how: &str,
+        make: impl FnOnce(&Config) -> Result<Config, Error>,
+    ) -> Result<Vec<String>, Error> {
+        let mut wanted = lock(&self.wanted);
+        let result = make(&wanted).and_then(|mut new| {
+            let mut warnings = std::mem::take(&mut new.warnings);
+            let mut running = fit(&new, &self.fixtures, &mut warnings)?;
+            let old = self.config();
+            running.plane.seed = old.plane.seed;
+            let update = Update::new(&old.plane, &running.plane)
+                .map_err(|error| Error::Input(error.to_string()))?;
+            let mut state = lock(&self.state);
+            self.mailbox.call(Letter::Apply(update))?;
+            (state.ledger.current.config, *wanted) = (Arc::new(running), new);
+            Ok(warnings)
+        });
+        let mut state = lock(&self.state);
+        state.ledger.current.changes[usize::from(result.is_err())] += 1;
+        let (warnings, error) = (result.as_ref().ok(), result.as_ref().err().map(Error::to_string));
+        let warnings: Vec<&String> = warnings.into_iter().flatten().take(10).collect();
+        state.publish(
+            "config",
+            json!({ "by": how, "applied": result.is_ok(), "error": error, "warnings": warnings }),
+        );
+        result
+    }
+
+    /// Tells the end of a subscription from the loss of it.
+    pub(crate) fn has_stopped(&self) -> bool {
+        lock(&self.state).has_stopped
+    }
+}

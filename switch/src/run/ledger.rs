@@ -1,0 +1,141 @@
+//! The statistics of a running switch. Every sample is added both to the totals and to the current
+//! interval, so the intervals add up to the totals exactly.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use dpdk_bindings::DeviceStats;
+use pipelines::{Nanos, PortStats};
+use serde_json::{Value, json};
+
+use super::mailbox::{Load, Sample};
+use crate::config::Config;
+use crate::report::{self, Totals};
+
+/// What is known of a port's device.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct DeviceState {
+    pub(crate) driver: &'static str,
+    pub(crate) has_link: bool,
+    pub(crate) losses: DeviceStats,
+}
+
+impl DeviceState {
+    pub(crate) fn losses(&self) -> [(&'static str, u64); 3] {
+        [
+            ("rx_missed", self.losses.rx_missed),
+            ("rx_errors", self.losses.rx_errors),
+            ("tx_errors", self.losses.tx_errors),
+        ]
+    }
+}
+
+/// A sample interval that has ended.
+pub(crate) struct Interval {
+    pub(crate) start: Nanos,
+    pub(crate) length: Nanos,
+    pub(crate) ports: Vec<PortStats>,
+    pub(crate) load: Load,
+    pub(crate) json: Value,
+}
+
+/// All that can be told of the switch at one moment.
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    /// With the settings that the data plane runs on.
+    pub(crate) config: Arc<Config>,
+    pub(crate) started: SystemTime,
+    pub(crate) cpu: usize,
+    pub(crate) totals: Totals,
+    pub(crate) load: Load,
+    pub(crate) devices: Vec<DeviceState>,
+    /// The buffers, and those that are free.
+    pub(crate) pool: (u32, u32),
+    /// The changes that were made, and those that were refused.
+    pub(crate) changes: [u64; 2],
+    pub(crate) interval: Option<Arc<Interval>>,
+}
+
+impl Snapshot {
+    /// The seconds since 1970 at `time` on the worker's clock.
+    pub(crate) fn unix_time(&self, time: Nanos) -> f64 {
+        (self.started + Duration::from_nanos(time.0))
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_secs_f64()
+    }
+
+    fn workers_json(&self, load: Load, time: Nanos) -> Value {
+        json!([{
+            "cpu": self.cpu,
+            "load": (load.busy.0 as f64 / time.0.max(1) as f64).min(1.0),
+            "longest_stall_us": load.longest_stall.as_micros_f64(),
+        }])
+    }
+
+    pub(crate) fn to_json(&self) -> Value {
+        let mut report = report::to_json(&self.config, &self.totals);
+        for ((own, settings), device) in
+            self.config.ports.iter().zip(&self.config.plane.ports).zip(&self.devices)
+        {
+            let port = &mut report["ports"][&own.name];
+            port["driver"] = json!(device.driver);
+            port["link_up"] = json!(device.has_link);
+            port["rate_bps"] = json!(settings.rate.map(|rate| rate.bits_per_second()));
+            port["device"] = Value::from_iter(device.losses());
+        }
+        report["started_unix_s"] = json!(self.unix_time(Nanos::ZERO));
+        report["workers"] = self.workers_json(self.load, self.totals.elapsed);
+        report["pool"] = json!({ "size": self.pool.0, "free": self.pool.1 });
+        report["changes"] = json!({ "applied": self.changes[0], "refused": self.changes[1] });
+        report["interval"] = json!(self.interval.as_ref().map(|interval| &interval.json));
+        report
+    }
+}
+
+pub(super) struct Ledger {
+    pub(super) current: Snapshot,
+    interval_start: Nanos,
+    interval: Vec<PortStats>,
+    interval_load: Load,
+}
+
+impl Ledger {
+    pub(super) fn new(current: Snapshot) -> Self {
+        Self {
+            interval: current.totals.ports.clone(),
+            current,
+            interval_start: Nanos::ZERO,
+            interval_load: Load::default(),
+        }
+    }
+
+    pub(super) fn add(&mut self, sample: &Sample) {
+        for sum in [&mut self.current.totals.ports, &mut self.interval] {
+            sum.iter_mut().zip(&sample.ports).for_each(|(sum, port)| sum.add(port));
+        }
+        self.current.load.add(sample.load);
+        self.interval_load.add(sample.load);
+        self.current.totals.elapsed = sample.now;
+    }
+
+    /// Ends the interval at the last sample.
+    pub(super) fn close_interval(&mut self) -> Arc<Interval> {
+        let (current, fresh) = (&mut self.current, vec![PortStats::default(); self.interval.len()]);
+        let start = std::mem::replace(&mut self.interval_start, current.totals.elapsed);
+        let (length, ports) =
+            (current.totals.elapsed - start, std::mem::replace(&mut self.interval, fresh));
+        let load = std::mem::take(&mut self.interval_load);
+        let each = ports
+            .iter()
+            .zip(&current.config.plane.ports)
+            .map(|(port, settings)| report::interval_port_json(port, settings, length));
+        let json = json!({
+            "start_s": start.as_secs_f64(),
+            "duration_s": length.as_secs_f64(),
+            "ports": Value::from_iter(current.config.port_names().into_iter().zip(each)),
+            "workers": current.workers_json(load, length),
+        });
+        current.interval.insert(Arc::new(Interval { start, length, ports, load, json })).clone()
+    }
+}

@@ -1,0 +1,105 @@
+//! How other threads reach the worker without ever making it wait.
+//!
+//! A letter carries all the memory that its answer needs, and goes back whole, so the worker
+//! neither allocates nor frees.
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+use pipelines::{Nanos, PortStats, Station, TableStats, Update};
+use rustix::event::{EventfdFlags, eventfd};
+
+use super::worker::Frame;
+use crate::Error;
+
+/// How a worker has spent its time.
+#[derive(Debug, Default, Clone, Copy)]
+pub(crate) struct Load {
+    /// In rounds that moved packets.
+    pub(crate) busy: Nanos,
+    /// The longest round, which is the longest that a port went unpolled while the worker was awake.
+    pub(crate) longest_stall: Nanos,
+}
+
+impl Load {
+    pub(super) fn add(&mut self, later: Self) {
+        (self.busy, self.longest_stall) =
+            (self.busy + later.busy, self.longest_stall.max(later.longest_stall));
+    }
+}
+
+/// What has been counted since the last sample.
+#[derive(Default)]
+pub(super) struct Sample {
+    /// Whether the worker is to drop what it holds, and stop.
+    pub(super) is_last: bool,
+    pub(super) now: Nanos,
+    pub(super) ports: Vec<PortStats>,
+    pub(super) load: Load,
+    /// The hits since the start, if they are wanted.
+    pub(super) tables: Option<Vec<TableStats>>,
+}
+
+pub(super) enum Letter {
+    Sample(Sample),
+    Apply(Update<Frame>),
+    Stations(Range<usize>, Vec<Station>),
+}
+
+pub(super) struct Mailbox {
+    letters: ArrayQueue<Letter>,
+    replies: ArrayQueue<Letter>,
+    doorbell: OwnedFd,
+    is_closed: AtomicBool,
+}
+
+impl Mailbox {
+    pub(super) fn new() -> io::Result<Self> {
+        let doorbell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        Ok(Self {
+            letters: ArrayQueue::new(1),
+            replies: ArrayQueue::new(1),
+            doorbell,
+            is_closed: AtomicBool::new(false),
+        })
+    }
+
+    /// Waits for the answer. There is one caller at a time.
+    pub(super) fn call(&self, letter: Letter) -> Result<Letter, Error> {
+        let stopped = || Error::Runtime("the switch is stopping".into());
+        self.letters.push(letter).map_err(|_| stopped())?;
+        // Without the bell, the worker still wakes within a second.
+        let _ = rustix::io::write(&self.doorbell, &1_u64.to_ne_bytes());
+        loop {
+            let is_closed = self.is_closed.load(Ordering::Acquire);
+            match self.replies.pop() {
+                Some(reply) => return Ok(reply),
+                None if is_closed => return Err(stopped()),
+                None => std::thread::sleep(Duration::from_micros(50)),
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn collect(&self) -> Option<Letter> {
+        if self.letters.is_empty() { None } else { self.letters.pop() }
+    }
+
+    pub(super) fn reply(&self, letter: Letter) {
+        self.replies.force_push(letter);
+    }
+
+    /// The worker has gone.
+    pub(super) fn close(&self) {
+        self.is_closed.store(true, Ordering::Release);
+    }
+
+    /// It is readable once a letter has been posted.
+    pub(super) fn doorbell(&self) -> BorrowedFd<'_> {
+        self.doorbell.as_fd()
+    }
+}
