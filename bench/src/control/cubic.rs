@@ -34,8 +34,7 @@ impl Cubic {
             return;
         }
         if self.window.in_slow_start() {
-            self.window.packets += acked;
-            return;
+            return self.window.start_slowly(feedback, acked);
         }
         self.w_max = if self.epoch.is_none() { self.w_max.max(window) } else { self.w_max };
         let k = ((self.w_max - window) / C).cbrt();

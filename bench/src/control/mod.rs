@@ -19,6 +19,7 @@ pub struct Feedback {
     pub marked: u32,
     /// When the packet that it acknowledges was sent.
     pub sent_at: Nanos,
+    pub rtt: Nanos,
     pub srtt: Nanos,
     /// Whether the application, not the window, has been holding the flow back.
     pub is_self_limited: bool,
@@ -31,17 +32,42 @@ pub struct Window {
     pub ssthresh: f64,
     /// Congestion that a packet sent before this meets has already been answered.
     reduced_at: Option<Nanos>,
+    /// In slow start: the lowest RTT, and for how many packets in a row the RTT has been well above it.
+    least_rtt: Nanos,
+    delayed: u8,
 }
 
 impl Default for Window {
     fn default() -> Self {
-        Self { packets: INITIAL_WINDOW, ssthresh: f64::INFINITY, reduced_at: None }
+        Self {
+            packets: INITIAL_WINDOW,
+            ssthresh: f64::INFINITY,
+            reduced_at: None,
+            least_rtt: Nanos::MAX,
+            delayed: 0,
+        }
     }
 }
 
 impl Window {
     pub fn in_slow_start(&self) -> bool {
         self.packets < self.ssthresh
+    }
+
+    /// Grows in slow start, and leaves it once a queue has formed, by the thresholds of RFC 9406.
+    fn start_slowly(&mut self, feedback: &Feedback, packets: f64) {
+        self.least_rtt = self.least_rtt.min(feedback.rtt);
+        let margin =
+            Nanos(self.least_rtt.0 / 8).clamp(Nanos::from_millis(4), Nanos::from_millis(16));
+        self.delayed = if feedback.rtt >= self.least_rtt + margin {
+            self.delayed.saturating_add(1)
+        } else {
+            0
+        };
+        self.packets += packets;
+        if self.delayed >= 8 && self.ssthresh.is_infinite() {
+            self.ssthresh = self.packets;
+        }
     }
 
     fn has_answered(&self, sent_at: Nanos) -> bool {

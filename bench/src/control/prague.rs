@@ -89,7 +89,7 @@ impl Prague {
         }
         let unmarked = f64::from(feedback.delivered - feedback.marked);
         if self.window.in_slow_start() {
-            self.window.packets += unmarked;
+            self.window.start_slowly(feedback, unmarked);
         } else {
             // A.1.6: the rate grows as fast as that of a flow at the reference RTT.
             let slowdown =

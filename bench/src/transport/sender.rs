@@ -326,6 +326,7 @@ impl Sender {
                 delivered,
                 marked,
                 sent_at: packet.at,
+                rtt,
                 srtt,
                 is_self_limited: self.was_self_limited,
             };

@@ -179,9 +179,11 @@ impl Dashboard {
         };
         let titles = ["Mbit/s", "mean ms", "p99 ms", "mark %", "drop %", "used %", "p' %"]
             .map(|title| right(title.into()));
+        // A narrow terminal loses the last columns, not the names.
+        let figures = (usize::from(area.width).saturating_sub(14) / 8).min(titles.len());
         let widths = [Constraint::Max(24), Constraint::Length(1)]
             .into_iter()
-            .chain([Constraint::Length(7); 7]);
+            .chain(std::iter::repeat_n(Constraint::Length(7), figures));
         let table = Table::new(entries(&self.stats["ports"]).map(port), widths)
             .header(
                 Row::new(["port", ""].map(Cell::from).into_iter().chain(titles))
