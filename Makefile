@@ -5,7 +5,7 @@ BENCH = $(or $(CARGO_TARGET_DIR),target)/release/twolane-bench
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: build demo perf test lint fuzz
+.PHONY: build demo perf test lint fuzz qemu
 
 build:
 	@scripts/setup.sh build
@@ -15,8 +15,9 @@ demo: build
 	@scripts/setup.sh demo
 	@$(SUDO) $(BENCH) demo $(ARGS)
 
-perf: build
+perf:
 	@scripts/setup.sh perf
+	cargo build --release --locked --features twolane-bench/sched
 	@$(BENCH) perf $(ARGS)
 
 test:
@@ -26,9 +27,15 @@ test:
 lint:
 	@scripts/setup.sh test
 	cargo fmt --check
-	cargo clippy --workspace --all-targets --locked -- -D warnings
+	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --locked -p pipelines -p dpdk-bindings
-	shellcheck .ci/run scripts/*.sh
+	shellcheck .ci/run scripts/*.sh bench/tests/qemu/init.sh
+
+qemu:
+	@scripts/setup.sh qemu
+	scripts/guest.sh target/guest
+	cargo build --locked
+	TWOLANE_GUEST=$(CURDIR)/target/guest cargo test --locked --test qemu
 
 FUZZ_SECONDS = 600
 

@@ -37,6 +37,15 @@ fn build() -> Result<(), Box<dyn Error>> {
     }
 
     cc::Build::new().file("shim/shim.c").flags(&flags).opt_level(3).try_compile("twolane_shim")?;
+    // An archive of its own, so that a program which does not call it links none of it.
+    if cfg!(feature = "sched") {
+        cc::Build::new()
+            .file("shim/sched.c")
+            .flags(&flags)
+            .opt_level(3)
+            .try_compile("twolane_sched")?;
+        println!("cargo::rustc-link-lib=dylib=rte_sched");
+    }
     for path in &dpdk.link_paths {
         println!("cargo::rustc-link-search=native={}", path.display());
     }

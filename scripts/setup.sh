@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Debian or Ubuntu packages that are missing for a task: build, demo, perf or test.
+# Installs the Debian or Ubuntu packages that are missing for a task: build, demo, perf, qemu or test.
 set -euo pipefail
 
 packages=(gcc libc6-dev make pkg-config libclang-dev libdpdk-dev)
@@ -7,10 +7,11 @@ lab=(ethtool iperf3 iproute2 iputils-ping util-linux)
 case "${1:-}" in
 build) ;;
 demo) packages+=("${lab[@]}") ;;
-perf) packages+=(dpdk-dev util-linux) ;;
+perf) packages+=(dpdk-dev util-linux valgrind) ;;
+qemu) packages+=(cpio kmod qemu-system-x86 util-linux) ;;
 test) packages+=("${lab[@]}" dpdk-dev g++ shellcheck tcpdump tcpreplay tshark) ;;
 *)
-    echo "usage: $0 build|demo|perf|test" >&2
+    echo "usage: $0 build|demo|perf|qemu|test" >&2
     exit 2
     ;;
 esac

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::live::{recv, send};
 use crate::outcome::Outcome;
 use crate::sim::{SimFlags, simulate};
-use crate::{demo, grid, lab, perf, process, soak};
+use crate::{blast, demo, grid, lab, perf, process, soak};
 
 /// Twolane's simulator, live lab, traffic tools and benchmarks.
 #[derive(Parser)]
@@ -35,6 +35,11 @@ enum Command {
     Send(send::Options),
     /// Acknowledge the packets of `send` or of udp_prague's sender
     Recv(recv::Options),
+    /// Generate and count frames on DPDK ports, with loss and latency for each ECN codepoint
+    Blast(blast::Options),
+    #[cfg(feature = "sched")]
+    #[command(hide = true)]
+    SchedPeer(perf::sched::Options),
     /// Measure the packet rate of `twolane run` beside dpdk-testpmd's
     Perf(perf::Options),
     /// Run mixed traffic through a switch that keeps reloading, and watch its memory and accounting
@@ -98,6 +103,9 @@ fn execute(command: Command) -> Result<String> {
         }
         Command::Send(options) => send::run(&options),
         Command::Recv(options) => recv::run(&options),
+        Command::Blast(options) => blast::run(&options),
+        #[cfg(feature = "sched")]
+        Command::SchedPeer(options) => perf::sched::run(&options),
         Command::Perf(options) => perf::run(&options),
         Command::Soak(options) => soak::run(&options),
     }

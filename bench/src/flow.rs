@@ -3,6 +3,7 @@
 use std::str::FromStr;
 
 use pipelines::{Ecn, Nanos, Rate};
+use twolane::Error;
 use twolane::config::{choose, units};
 
 const MAX_COUNT: u32 = 1000;
@@ -195,13 +196,31 @@ impl Flow {
     }
 
     /// Each of `flows` as many times as its count says.
-    pub fn expand(flows: &[Self]) -> Result<Vec<Self>, twolane::Error> {
+    pub fn expand(flows: &[Self]) -> Result<Vec<Self>, Error> {
         let all = flows.iter().flat_map(|flow| std::iter::repeat_n(flow, flow.count as usize));
         match all.clone().count() {
             ..=MAX_FLOWS => Ok(all.cloned().collect()),
-            count => Err(twolane::Error::Input(format!(
-                "there are {count} flows; use at most {MAX_FLOWS}"
-            ))),
+            count => Err(Error::Input(format!("there are {count} flows; use at most {MAX_FLOWS}"))),
         }
     }
+}
+
+/// Refuses a flow that would never run, and returns a warning for one that is never measured.
+pub(crate) fn check_times(
+    flows: &[Flow],
+    warm_up: Nanos,
+    duration: Nanos,
+) -> Result<Option<String>, Error> {
+    if let Some(late) = flows.iter().find(|flow| flow.start >= duration) {
+        return Err(Error::Input(format!(
+            "flow {:?} would start after the end at {duration}; start it sooner",
+            late.text
+        )));
+    }
+    Ok(flows.iter().find(|flow| flow.stop <= warm_up).map(|early| {
+        format!(
+            "flow {:?} stops within the warm-up of {warm_up}, so it has no figures; shorten that",
+            early.text
+        )
+    }))
 }

@@ -1,13 +1,13 @@
 //! Frames and capture files for benchmarks and tests.
 
 use std::io::Write;
-use std::net::SocketAddrV4;
+use std::net::{Ipv6Addr, SocketAddrV4};
 use std::time::Duration;
 
 use anyhow::Result;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use smoltcp::wire::{
-    EthernetAddress, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, UdpPacket,
+    EthernetAddress, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, Ipv6Packet, UdpPacket,
 };
 
 /// An IPv4 UDP frame of `len` bytes, at least 42, with `class` as its DSCP and ECN byte.
@@ -36,6 +36,26 @@ pub fn udp(from: SocketAddrV4, to: SocketAddrV4, class: u8, len: u16) -> Vec<u8>
     udp.set_dst_port(to.port());
     udp.set_len(len - 34);
     udp.fill_checksum(&(*from.ip()).into(), &(*to.ip()).into());
+    bytes
+}
+
+/// The shortest IPv6 UDP frame, between the addresses that these have in the range for benchmarks.
+pub fn udp6(from: SocketAddrV4, to: SocketAddrV4, class: u8) -> Vec<u8> {
+    let address =
+        |v4: SocketAddrV4| Ipv6Addr::from_bits(0x2001_0002 << 96 | u128::from(v4.ip().to_bits()));
+    let short = udp(from, to, class, 42);
+    let mut bytes = [&short[..14], &[0; 40], &short[34..]].concat();
+    EthernetFrame::new_unchecked(&mut bytes).set_ethertype(EthernetProtocol::Ipv6);
+    let mut ip = Ipv6Packet::new_unchecked(&mut bytes[14..]);
+    ip.set_version(6);
+    ip.set_traffic_class(class);
+    ip.set_payload_len(8);
+    ip.set_next_header(IpProtocol::Udp);
+    ip.set_hop_limit(64);
+    ip.set_src_addr(address(from));
+    ip.set_dst_addr(address(to));
+    UdpPacket::new_unchecked(ip.payload_mut())
+        .fill_checksum(&address(from).into(), &address(to).into());
     bytes
 }
 

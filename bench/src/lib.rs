@@ -5,6 +5,7 @@
 
 #![doc(hidden)]
 
+mod blast;
 pub mod cli;
 pub mod control;
 pub mod demo;

@@ -111,7 +111,7 @@ impl FlowRecord {
         Self {
             flow: flow.clone(),
             last: Default::default(),
-            warm: Default::default(),
+            warm: (flow.start, Totals::default()),
             scores: (0, 0),
             rates: Vec::new(),
             score_series: Vec::new(),
@@ -138,6 +138,11 @@ impl FlowRecord {
         span
     }
 
+    /// Starts the measurement at a time that is not a reading's.
+    pub fn end_warm_up(&mut self, now: Nanos, reading: Reading) {
+        self.warm = (now.max(self.flow.start), reading.totals);
+    }
+
     pub fn set_transfers(&mut self, times: Option<&DelayHistogram>) {
         let millis = |time: Nanos| time.as_secs_f64() * 1e3;
         self.transfers = times.map(|times| json!({ "count": times.count(), "mean_ms": millis(times.mean()), "p50_ms": millis(times.quantile(0.5)), "p99_ms": millis(times.quantile(0.99)) }));
@@ -158,6 +163,7 @@ impl FlowRecord {
         match (self.last.1.fault, self.classic_share()) {
             (Some(Fault::Bleached), _) => "ECN bleached",
             (Some(Fault::NoAccurateFeedback), _) => "no accurate ECN feedback",
+            _ if self.flow.ecn == pipelines::Ecn::NotEct => "ECN not used",
             _ if self.last.1.totals.marked == 0 => "no marking seen",
             (_, Some(..0.5)) => "L4S",
             (_, Some(_)) => "Classic ECN",

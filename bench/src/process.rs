@@ -80,6 +80,7 @@ fn package(program: &str) -> &str {
         "ping" => "iputils-ping",
         "nsenter" | "setpriv" | "unshare" => "util-linux",
         "dpdk-testpmd" => "dpdk-dev",
+        "qemu-system-x86_64" => "qemu-system-x86",
         other => other,
     }
 }

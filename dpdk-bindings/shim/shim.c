@@ -147,21 +147,40 @@ uint32_t tl_port_top_speed(uint16_t port)
 	return 0;
 }
 
-int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu, uint16_t rx,
-		  uint16_t tx, bool physical, const char **step)
+int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_options *options,
+		  const char **step)
 {
+	uint16_t mtu = options->mtu, rx = options->rx_ring, tx = options->tx_ring;
 	struct rte_eth_conf conf = { .rxmode.mtu = mtu };
 	struct rte_eth_dev_info info;
 	struct rte_eth_fc_conf pause;
+	bool physical = options->physical;
 	int socket = rte_eth_dev_socket_id(port);
 	int status;
 
+	*step = "read the device's abilities";
+	if ((status = rte_eth_dev_info_get(port, &info)) != 0)
+		return status;
 	/* A NIC may allow for only one VLAN tag beyond its MTU, and we promise three. */
-	if (physical && rte_eth_dev_info_get(port, &info) == 0)
+	if (physical)
 		conf.rxmode.mtu = RTE_MAX(mtu, RTE_MIN(mtu + 8, info.max_mtu));
+	/* No other offload is asked for: frames stay whole, and drivers keep their vector paths. */
+	if (options->one_pool)
+		conf.txmode.offloads = info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE;
+	*step = "give each of `rx_cores` a receive queue";
+	if (options->rx_queues > info.max_rx_queues)
+		return -ENOTSUP;
+	if (options->rx_queues > 1) {
+		uint64_t flows = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP;
+		conf.rx_adv_conf.rss_conf.rss_hf = flows & info.flow_type_rss_offloads;
+		if (conf.rx_adv_conf.rss_conf.rss_hf)
+			conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
+		else if (physical)
+			return -ENOTSUP;
+	}
 
 	*step = "configure the device";
-	if ((status = rte_eth_dev_configure(port, 1, 1, &conf)) != 0)
+	if ((status = rte_eth_dev_configure(port, options->rx_queues, 1, &conf)) != 0)
 		return status;
 	/* mlx5 before 24.11 ignores the MTU of the configuration. */
 	if (physical)
@@ -170,8 +189,9 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu, uint16_
 	if ((status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx, &tx)) != 0)
 		return status;
 	*step = "set up the receive queue";
-	if ((status = rte_eth_rx_queue_setup(port, 0, rx, socket, NULL, pool)) != 0)
-		return status;
+	for (uint16_t queue = 0; queue < options->rx_queues; queue++)
+		if ((status = rte_eth_rx_queue_setup(port, queue, rx, socket, NULL, pool)) != 0)
+			return status;
 	*step = "set up the transmit queue";
 	if ((status = rte_eth_tx_queue_setup(port, 0, tx, socket, NULL)) != 0)
 		return status;

@@ -30,6 +30,11 @@ struct tl_port_stats {
 	uint64_t rx_missed, rx_errors, tx_errors;
 };
 
+struct tl_port_options {
+	uint16_t mtu, rx_queues, rx_ring, tx_ring;
+	bool physical, one_pool;
+};
+
 int tl_eal_init(int argc, char **argv);
 int tl_errno(void);
 uint64_t tl_tsc(void);
@@ -43,11 +48,18 @@ void tl_mbuf_free(struct rte_mbuf *mbuf);
 int tl_port_find(const char *name, uint16_t *port);
 int tl_port_socket(uint16_t port);
 uint32_t tl_port_top_speed(uint16_t port);
-int tl_port_start(uint16_t port, struct rte_mempool *pool, uint16_t mtu, uint16_t rx,
-		  uint16_t tx, bool physical, const char **step);
+int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_options *options,
+		  const char **step);
 int tl_port_promiscuous(uint16_t port);
 bool tl_port_link(uint16_t port, uint32_t *mbps);
 int tl_port_stats(uint16_t port, struct tl_port_stats *stats);
 void tl_port_close(uint16_t port);
 uint16_t tl_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 uint16_t tl_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+
+/* In sched.c, which only the feature `sched` builds. */
+struct rte_sched_port *tl_sched_create(uint32_t pipes, uint16_t queue_size, uint16_t target_ms);
+void tl_sched_free(struct rte_sched_port *port);
+uint32_t tl_sched_enqueue(struct rte_sched_port *port, uint32_t pipes, struct rte_mbuf **mbufs,
+			  uint32_t count);
+uint32_t tl_sched_dequeue(struct rte_sched_port *port, struct rte_mbuf **mbufs, uint32_t count);

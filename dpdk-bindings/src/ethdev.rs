@@ -57,20 +57,20 @@ impl Device {
 
     pub(crate) fn start(&self, pool: &Mempool, options: PortOptions) -> Result<(), Error> {
         let _control = control_lock();
-        let PortOptions { mtu, rx_ring, tx_ring, is_physical, .. } = options;
+        let PortOptions { mtu, rx_queues, rx_ring, tx_ring, is_physical: physical, .. } = options;
+        let options = ffi::tl_port_options {
+            mtu,
+            rx_queues: rx_queues.max(1),
+            rx_ring,
+            tx_ring,
+            physical,
+            one_pool: physical && Mempool::is_only_one(),
+        };
         let mut step = ptr::null();
         // SAFETY: the port is open, the lock is held and the pool is never freed.
         // The shim points `step` at a string literal before it can fail.
         unsafe {
-            let status = ffi::tl_port_start(
-                self.id,
-                pool.raw,
-                mtu,
-                rx_ring,
-                tx_ring,
-                is_physical,
-                &mut step,
-            );
+            let status = ffi::tl_port_start(self.id, pool.raw, &options, &mut step);
             check(status, &CStr::from_ptr(step).to_string_lossy())
         }
     }

@@ -16,6 +16,8 @@ mod mbuf;
 mod mempool;
 mod packet_socket;
 mod port;
+#[cfg(feature = "sched")]
+mod sched;
 mod socket;
 mod xdp;
 
@@ -31,4 +33,6 @@ pub use interface::{Interface, Promiscuity};
 pub use mbuf::Mbuf;
 pub use mempool::Mempool;
 pub use port::{DeviceStats, Port, PortOptions, RxQueue, Sent, TxQueue};
+#[cfg(feature = "sched")]
+pub use sched::Sched;
 pub use xdp::{xdp_is_permitted, xdp_program};

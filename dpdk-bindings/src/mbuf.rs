@@ -77,13 +77,16 @@ impl Mbuf {
 
     /// Starts loading the frame's headers into the cache.
     #[inline(always)]
-    pub(crate) fn prefetch(&self) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch of any address is harmless, and x86-64 always has SSE.
-        unsafe {
-            std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(
-                self.start().cast(),
-            );
+    pub(crate) fn prefetch_headers(&self) {
+        prefetch(self.start());
+    }
+
+    /// Starts loading a buffer that has left the cache, without waiting for any of it: what it takes
+    /// to send and free it, and the place where a received frame's headers are.
+    #[inline(always)]
+    pub fn prefetch(&self) {
+        for offset in [0, ffi::TL_MBUF_SIZE / 2, ffi::TL_MBUF_SIZE + ffi::TL_MBUF_HEADROOM] {
+            prefetch(self.field(offset));
         }
     }
 
@@ -128,6 +131,15 @@ impl Mbuf {
     #[inline(always)]
     fn field<T>(&self, offset: u32) -> *mut T {
         self.0.as_ptr().wrapping_byte_add(offset as usize).cast()
+    }
+}
+
+#[inline(always)]
+fn prefetch(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch of any address is harmless, and x86-64 always has SSE.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
     }
 }
 

@@ -21,6 +21,8 @@ pub struct PortOptions {
     pub mtu: u16,
     /// Longer frames are discarded on arrival.
     pub max_frame: u16,
+    /// The receive queues, over which RSS spreads the flows.
+    pub rx_queues: u16,
     /// The receive ring's length, which the driver may adjust.
     pub rx_ring: u16,
     /// The transmit ring's length, likewise.
@@ -32,7 +34,7 @@ pub struct PortOptions {
 impl PortOptions {
     /// For a virtual device with rings of 2,048.
     pub fn new(mtu: u16, max_frame: u16) -> Self {
-        Self { mtu, max_frame, rx_ring: 2048, tx_ring: 2048, is_physical: false }
+        Self { mtu, max_frame, rx_queues: 1, rx_ring: 2048, tx_ring: 2048, is_physical: false }
     }
 }
 
@@ -44,6 +46,7 @@ pub struct Port(Arc<Backend>);
 #[derive(Debug)]
 pub struct RxQueue {
     backend: Arc<Backend>,
+    queue: u16,
     max_frame: usize,
     cursor: usize,
 }
@@ -75,7 +78,7 @@ pub struct DeviceStats {
 }
 
 impl Port {
-    /// Starts `device` with one queue each way.
+    /// Starts `device` with one transmit queue.
     ///
     /// # Errors
     /// If the driver refuses a step; the device is then closed.
@@ -83,11 +86,15 @@ impl Port {
         device: Device,
         pool: &Mempool,
         options: PortOptions,
-    ) -> Result<(Self, RxQueue, TxQueue), Error> {
+    ) -> Result<(Self, Vec<RxQueue>, TxQueue), Error> {
         let before = socket::xdp_sockets();
         device.start(pool, options)?;
         let xdp_socket = socket::xdp_sockets().into_iter().find(|fd| !before.contains(fd));
-        Ok(Self::split(Backend::Device { device, xdp_socket }, options.max_frame))
+        Ok(Self::split(
+            Backend::Device { device, xdp_socket },
+            options.rx_queues.max(1),
+            options.max_frame,
+        ))
     }
 
     /// Opens `interface` through AF_PACKET, in promiscuous mode.
@@ -99,14 +106,21 @@ impl Port {
         interface: &Interface,
         pool: &Mempool,
         max_frame: u16,
-    ) -> Result<(Self, RxQueue, TxQueue), Error> {
+    ) -> Result<(Self, Vec<RxQueue>, TxQueue), Error> {
         let socket = PacketSocket::open(interface, *pool, max_frame)?;
-        Ok(Self::split(Backend::Socket(socket), max_frame))
+        Ok(Self::split(Backend::Socket(socket), 1, max_frame))
     }
 
-    fn split(backend: Backend, max_frame: u16) -> (Self, RxQueue, TxQueue) {
+    fn split(backend: Backend, queues: u16, max_frame: u16) -> (Self, Vec<RxQueue>, TxQueue) {
         let backend = Arc::new(backend);
-        let rx = RxQueue { backend: backend.clone(), max_frame: max_frame.into(), cursor: 0 };
+        let rx = (0..queues)
+            .map(|queue| RxQueue {
+                backend: backend.clone(),
+                queue,
+                max_frame: max_frame.into(),
+                cursor: 0,
+            })
+            .collect();
         (Self(backend.clone()), rx, TxQueue(backend))
     }
 
@@ -160,12 +174,13 @@ impl RxQueue {
         // transparent pointer, and the driver gives us `count` of them, at most `room`.
         // Any that break `Mbuf`'s invariant are freed below, before anything reads them.
         unsafe {
-            let count = ffi::tl_rx_burst(id, 0, burst.as_mut_ptr().add(first).cast(), room as u16);
+            let count =
+                ffi::tl_rx_burst(id, self.queue, burst.as_mut_ptr().add(first).cast(), room as u16);
             burst.set_len(first + usize::from(count));
         }
         let mut whole = true;
         for mbuf in &burst[first..] {
-            mbuf.prefetch();
+            mbuf.prefetch_headers();
             whole &= mbuf.is_whole_within(self.max_frame);
         }
         if whole {

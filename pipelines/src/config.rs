@@ -106,6 +106,9 @@ impl PlaneConfig {
     /// The most packets that are on their way to one port's queue, beyond those that it holds.
     pub const IN_FLIGHT: usize = 2 * crate::tables::BURST;
 
+    /// The most packets that wait in the rings to one port, where there are several workers.
+    pub const IN_RINGS: usize = 2 * crate::handover::PARCELS * crate::tables::BURST;
+
     /// A wire if there are two ports, or else a bridge, with no tables.
     pub fn new(ports: Vec<PortConfig>) -> Self {
         let forwarding = if ports.len() > 2 { Forwarding::Bridge } else { Forwarding::Wire };

@@ -1,11 +1,14 @@
 //! A port's way out: the DualQ, then the shaper, then the delay line.
 
+use std::sync::Arc;
+
 use crate::delay_line::DelayLine;
+use crate::handover::Rings;
 use crate::hash::Hasher;
 use crate::queue::{CeOrigins, DualQ, Meters, Params};
 use crate::shaper::Shaper;
 
-use crate::ticket::Ticket;
+use crate::ticket::{Batch, Ticket};
 use crate::{Class, DropReason, Drops, FlowKey, Nanos, Packet, PortConfig, PortStats};
 
 #[derive(Debug)]
@@ -22,10 +25,27 @@ pub(crate) struct Egress<P> {
     tag_is_free: bool,
     sent: u64,
     drops: Drops,
+    /// Where there are several workers.
+    rings: Option<Arc<Rings<P>>>,
+    /// If not, another worker is, and this only fills the rings.
+    is_owner: bool,
+    /// The packets that have been put in the rings, or by the owner taken out.
+    handled: u64,
 }
 
 impl<P: Packet> Egress<P> {
-    pub(crate) fn new(port: &PortConfig, hasher: Hasher, overload_hold: Nanos) -> Self {
+    pub(crate) fn new(
+        port: &PortConfig,
+        hasher: Hasher,
+        overload_hold: Nanos,
+        is_owner: bool,
+    ) -> Self {
+        let mut port = port.clone();
+        if !is_owner {
+            (port.queue.limit_packets, port.queue.qprot, port.delay) =
+                (Some(1), false, Nanos::ZERO);
+        }
+        let port = &port;
         let (params, mut meters) = (Params::new(port, hasher), Meters::default());
         meters.overload.hold = overload_hold;
         Self {
@@ -41,12 +61,79 @@ impl<P: Packet> Egress<P> {
             tag_is_free: port.tag_is_free,
             sent: 0,
             drops: Drops::default(),
+            rings: None,
+            is_owner,
+            handled: 0,
         }
+    }
+
+    pub(crate) fn with_rings(self, rings: Option<Arc<Rings<P>>>) -> Self {
+        Self { rings, ..self }
+    }
+
+    /// Empties `packets`, which were received at `now`, into the queue or on their way to it.
+    #[inline(always)]
+    pub(crate) fn accept(&mut self, now: Nanos, packets: &mut Vec<P>, tickets: &mut [Ticket]) {
+        if self.is_owner {
+            self.enqueue(now, now, packets, tickets);
+        } else {
+            self.hand_over(now, packets, tickets);
+        }
+    }
+
+    #[inline(never)]
+    fn hand_over(&mut self, now: Nanos, packets: &mut Vec<P>, tickets: &[Ticket]) {
+        let Some(rings) = &self.rings else { return };
+        // The owner may yet put CE in C with its flow's ECT(0), so those must share a ring.
+        let is_one_ring = self.ce_origins.is_some();
+        let dropped = rings.send(now, packets, tickets, |ticket| {
+            if is_one_ring { Class::L } else { self.params.class(ticket) }
+        });
+        self.drops[DropReason::RingFull] += dropped;
+        self.handled += tickets.len() as u64 - dropped;
+    }
+
+    /// Gives `take` up to `bursts` from each ring, L's first. Returns the number of packets.
+    #[inline(always)]
+    fn empty_rings(
+        &mut self,
+        bursts: usize,
+        batch: &mut Batch<P>,
+        take: impl Fn(&mut Self, Nanos, &mut Batch<P>),
+    ) -> u64 {
+        let before = self.handled;
+        for class in Class::ALL.into_iter().take(if self.is_owner { 2 } else { 0 }) {
+            for _ in 0..bursts {
+                let Some(received) = self.rings.as_ref().and_then(|rings| rings.take(class, batch))
+                else {
+                    break;
+                };
+                self.handled += batch.tickets.len() as u64;
+                take(self, received, batch);
+                batch.tickets.clear();
+            }
+        }
+        self.handled - before
+    }
+
+    /// Queues what other workers have handed over.
+    #[inline(always)]
+    pub(crate) fn collect(&mut self, now: Nanos, batch: &mut Batch<P>) -> u64 {
+        // As much as one call of `transmit` usually sends. The other worker's clock may be ahead of ours.
+        self.empty_rings(2, batch, |this, received, batch| {
+            this.enqueue(now, received.min(now), &mut batch.packets, &mut batch.tickets)
+        })
     }
 
     /// Empties `packets` into the queue. There is a ticket for each.
     #[inline(never)]
-    pub(crate) fn enqueue(&mut self, now: Nanos, packets: &mut Vec<P>, tickets: &mut [Ticket]) {
+    fn enqueue(
+        &mut self,
+        now: Nanos,
+        arrival: Nanos,
+        packets: &mut Vec<P>,
+        tickets: &mut [Ticket],
+    ) {
         self.prepare(now, packets, tickets);
         let (bytes, longest) = tickets.iter().fold((0, 0), |(bytes, longest), ticket| {
             (bytes + u64::from(ticket.size()), ticket.size().max(longest))
@@ -57,7 +144,7 @@ impl<P: Packet> Egress<P> {
             return self.queue.push_all(
                 &self.params,
                 &mut self.meters,
-                now,
+                arrival,
                 packets,
                 tickets,
                 bytes,
@@ -65,7 +152,7 @@ impl<P: Packet> Egress<P> {
         }
         for (packet, &ticket) in packets.drain(..).zip(&*tickets) {
             // The counters have the outcome.
-            let _ = self.admit(now, packet, ticket);
+            let _ = self.admit(now, arrival, packet, ticket);
         }
     }
 
@@ -77,8 +164,12 @@ impl<P: Packet> Egress<P> {
         ticket: Ticket,
     ) -> Result<Class, DropReason> {
         let mut tickets = [ticket];
+        if !self.is_owner {
+            self.hand_over(now, &mut vec![packet], &tickets);
+            return Ok(self.params.class(ticket));
+        }
         self.prepare(now, std::slice::from_ref(&packet), &mut tickets);
-        self.admit(now, packet, tickets[0])
+        self.admit(now, now, packet, tickets[0])
     }
 
     #[inline(always)]
@@ -97,13 +188,19 @@ impl<P: Packet> Egress<P> {
     }
 
     #[inline(always)]
-    fn admit(&mut self, now: Nanos, packet: P, ticket: Ticket) -> Result<Class, DropReason> {
+    fn admit(
+        &mut self,
+        now: Nanos,
+        arrival: Nanos,
+        packet: P,
+        ticket: Ticket,
+    ) -> Result<Class, DropReason> {
         let (len, max) = (ticket.size(), self.max_frame);
         if len > max && !(self.tag_is_free && len <= max + 4 && has_dot1q_tag(&packet)) {
             self.drops[DropReason::Oversize] += 1;
             return Err(DropReason::Oversize);
         }
-        self.queue.push(&self.params, &mut self.meters, now, packet, ticket)
+        self.queue.push(&self.params, &mut self.meters, now, arrival, packet, ticket)
     }
 
     #[inline(always)]
@@ -165,8 +262,9 @@ impl<P: Packet> Egress<P> {
         (self.queue.len() + self.line.as_ref().map_or(0, DelayLine::len)) as u64
     }
 
-    pub(crate) fn discard_all(&mut self) {
-        self.drops[DropReason::Shutdown] += self.queued();
+    pub(crate) fn discard_all(&mut self, batch: &mut Batch<P>) {
+        let in_rings = self.empty_rings(usize::MAX, batch, |_, _, batch| batch.packets.clear());
+        self.drops[DropReason::Shutdown] += self.queued() + in_rings;
         self.queue.clear();
         self.meters.overload.flush();
         self.line.iter_mut().for_each(DelayLine::clear);
@@ -191,13 +289,15 @@ impl<P: Packet> Egress<P> {
         }
         self.fill(stats);
         self.meters.protection.reset_counts();
-        (self.sent, self.drops) = (0, Drops::default());
+        (self.sent, self.handled, self.drops) = (0, 0, Drops::default());
     }
 
     /// `stats` has its queues already.
     fn fill(&self, stats: &mut PortStats) {
         (stats.tx_packets, stats.queued, stats.drops) =
             (self.sent, self.queued(), self.drops.clone());
+        (stats.handed_over, stats.taken_over) =
+            if self.is_owner { (0, self.handled) } else { (self.handled, 0) };
         for queue in [&stats.l, &stats.c] {
             stats.drops[DropReason::Aqm] += queue.ecn_dropped + queue.non_ecn_dropped;
             stats.drops[DropReason::BufferFull] += queue.arrived - queue.presented;

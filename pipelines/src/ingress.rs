@@ -1,12 +1,12 @@
 //! A packet's way in: the tables in order, then the wire or the bridge, then its copies.
 
 use crate::bridge::{Bridge, Destination};
-use crate::hash::Hasher;
+
 use crate::tables::{BURST, Cache, Classifier, Depth, Key, Scratch, edit};
 use crate::ticket::{Batch, Choice, Ticket};
 use crate::{
-    Action, ConfigError, DropReason, Drops, Forwarding, Nanos, Packet, PlaneConfig, PortStats,
-    TableStats, Update,
+    Action, ConfigError, DropReason, Drops, Nanos, Packet, PlaneConfig, PortStats, TableStats,
+    Update,
 };
 
 /// Hears what the ingress does to a packet, for [`trace`](crate::DataPlane::trace).
@@ -147,11 +147,10 @@ impl Tables {
 }
 
 impl Ingress {
-    pub(crate) fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
-        let is_bridge = config.forwarding == Forwarding::Bridge;
+    pub(crate) fn new(config: &PlaneConfig, bridge: Option<Bridge>) -> Result<Self, ConfigError> {
         Ok(Self {
             tables: Tables::new(config)?,
-            bridge: is_bridge.then(|| Bridge::new(&config.bridge, Hasher::new(config.seed))),
+            bridge,
             arrivals: vec![Arrivals::default(); config.ports.len()],
             keys: [Key::EMPTY; BURST],
             queues: [Choice::default(); BURST],

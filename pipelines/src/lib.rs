@@ -32,6 +32,7 @@ mod config;
 mod delay_line;
 mod ecn;
 mod egress;
+mod handover;
 mod hash;
 mod histogram;
 mod ingress;

@@ -20,6 +20,11 @@ pub trait Packet: Sized {
         u32::try_from(self.bytes().len()).unwrap_or(u32::MAX)
     }
 
+    /// A hint that the packet is about to leave a queue in which it has waited for long enough to
+    /// have left the cache.
+    #[inline(always)]
+    fn prefetch(&self) {}
+
     /// A copy that shares no bytes with this frame, or `None` if there is no buffer for it.
     fn duplicate(&self) -> Option<Self> {
         None

@@ -1,12 +1,17 @@
 //! The whole data plane: packets in at one port, and out of others' queues.
 
+use std::sync::Arc;
+
+use crate::bridge::Bridge;
 use crate::egress::Egress;
+use crate::handover::Rings;
 use crate::hash::Hasher;
 use crate::ingress::Ingress;
 use crate::tables::BURST;
 use crate::ticket::Batch;
 use crate::{
-    ConfigError, Nanos, Packet, PlaneConfig, PortStats, Station, TableStats, Trace, Update,
+    ConfigError, Forwarding, Nanos, Packet, PlaneConfig, PortStats, Station, TableStats, Trace,
+    Update,
 };
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
@@ -30,14 +35,53 @@ impl<P: Packet> DataPlane<P> {
     /// The first setting that cannot work.
     pub fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
         config.validate()?;
-        let hasher = Hasher::new(config.seed);
+        Self::shard(config, bridge(config), |_| (true, None))
+    }
+
+    /// Builds a data plane for each of several workers. `owners` has the worker of each port, which alone
+    /// queues for it and [transmits](Self::transmit) on it. Any worker may [receive](Self::receive)
+    /// from any port, and each must call [`collect`](Self::collect) in its loop. Their clocks have
+    /// one origin, and they share a bridge's addresses.
+    ///
+    /// # Errors
+    /// The first setting that cannot work, or a port without a worker.
+    pub fn for_workers(
+        config: &PlaneConfig,
+        workers: usize,
+        owners: &[usize],
+    ) -> Result<Vec<Self>, ConfigError> {
+        config.validate()?;
+        if owners.len() != config.ports.len() || owners.iter().any(|&owner| owner >= workers) {
+            return Err(ConfigError::new(
+                "port",
+                "each port needs one of the workers as its owner",
+            ));
+        }
+        let rings: Vec<_> =
+            owners.iter().map(|_| (workers > 1).then(|| Arc::new(Rings::new()))).collect();
+        let bridge = bridge(config);
+        (0..workers)
+            .map(|worker| {
+                Self::shard(config, bridge.clone(), |port| {
+                    (owners[port] == worker, rings[port].clone())
+                })
+            })
+            .collect()
+    }
+
+    /// `role` tells whether it owns a port, and gives that port's rings.
+    fn shard(
+        config: &PlaneConfig,
+        bridge: Option<Bridge>,
+        role: impl Fn(usize) -> (bool, Option<Arc<Rings<P>>>),
+    ) -> Result<Self, ConfigError> {
+        let egress = |(port, (is_owner, rings))| {
+            Egress::new(port, Hasher::new(config.seed), config.overload_hold, is_owner)
+                .with_rings(rings)
+        };
         Ok(Self {
-            ingress: Ingress::new(config)?,
-            egresses: config
-                .ports
-                .iter()
-                .map(|port| Egress::new(port, hasher, config.overload_hold))
-                .collect(),
+            ingress: Ingress::new(config, bridge)?,
+            egresses: config.ports.iter().zip((0..).map(role)).map(egress).collect(),
             burst: Vec::with_capacity(BURST),
             out: config
                 .ports
@@ -45,6 +89,16 @@ impl<P: Packet> DataPlane<P> {
                 .map(|_| Batch::with_capacity(PlaneConfig::IN_FLIGHT))
                 .collect(),
         })
+    }
+
+    /// Queues the packets that other workers have handed over for `port`, and counts them. Their
+    /// time in the ring counts as queuing delay.
+    #[inline(never)]
+    pub fn collect(&mut self, port: usize, now: Nanos) -> u64 {
+        self.egresses
+            .get_mut(port)
+            .zip(self.out.get_mut(port))
+            .map_or(0, |(egress, batch)| egress.collect(now, batch))
     }
 
     /// The number of ports.
@@ -72,13 +126,13 @@ impl<P: Packet> DataPlane<P> {
         let is_routine = ingress.classify(port as u8, burst, &mut ());
         if let Some(peer) = egresses.get_mut(port ^ 1).filter(|_| is_routine) {
             let count = burst.len();
-            return peer.enqueue(now, burst, &mut ingress.tickets[..count]);
+            return peer.accept(now, burst, &mut ingress.tickets[..count]);
         }
         ingress.route(now, port as u8, burst, out, &mut ());
         for (egress, batch) in
             egresses.iter_mut().zip(out).filter(|(_, batch)| !batch.packets.is_empty())
         {
-            egress.enqueue(now, &mut batch.packets, &mut batch.tickets);
+            egress.accept(now, &mut batch.packets, &mut batch.tickets);
             batch.tickets.clear();
         }
     }
@@ -131,9 +185,13 @@ impl<P: Packet> DataPlane<P> {
     }
 
     /// Drops every packet held, counting each as [`Shutdown`](crate::DropReason::Shutdown), and
-    /// reports any overload that the hold time has kept back.
+    /// reports any overload that the hold time has kept back. With several workers, all must first
+    /// have stopped receiving.
     pub fn discard_all(&mut self) {
-        self.egresses.iter_mut().for_each(Egress::discard_all);
+        self.egresses
+            .iter_mut()
+            .zip(&mut self.out)
+            .for_each(|(egress, batch)| egress.discard_all(batch));
     }
 
     /// A copy of each port's totals. This allocates, so it is not for the packet path.
@@ -184,4 +242,9 @@ impl<P: Packet> DataPlane<P> {
     ) -> impl Iterator<Item = Station> {
         self.ingress.bridge.iter().flat_map(move |bridge| bridge.stations(now, slots.clone()))
     }
+}
+
+fn bridge(config: &PlaneConfig) -> Option<Bridge> {
+    (config.forwarding == Forwarding::Bridge)
+        .then(|| Bridge::new(&config.bridge, Hasher::new(config.seed)))
 }

@@ -29,6 +29,8 @@ pub enum DropReason {
     Runt,
     /// There was no buffer for a copy, or no room in one for a tag.
     NoBuffer,
+    /// The ring to the worker that owns its egress port was full.
+    RingFull,
 }
 
 impl DropReason {
@@ -43,6 +45,7 @@ impl DropReason {
         Self::Filtered,
         Self::Runt,
         Self::NoBuffer,
+        Self::RingFull,
     ];
 
     /// The reason's name in statistics.
@@ -57,6 +60,7 @@ impl DropReason {
             Self::Filtered => "filtered",
             Self::Runt => "runt",
             Self::NoBuffer => "no_buffer",
+            Self::RingFull => "ring_full",
         }
     }
 }
@@ -102,6 +106,10 @@ pub struct PortStats {
     pub tx_packets: u64,
     /// Packets that now wait in this port's queue and delay line.
     pub queued: u64,
+    /// Packets for this port that were put in its rings, by a worker that does not own it.
+    pub handed_over: u64,
+    /// Those that its owner has taken out. The rest are not part of `queued`.
+    pub taken_over: u64,
     /// Packets dropped: on the way to this port, or on arrival before they had one.
     pub drops: Drops,
     /// The L queue.
@@ -131,6 +139,8 @@ impl PortStats {
             rx_packets: self.rx_packets.saturating_sub(earlier.rx_packets),
             copies: self.copies.saturating_sub(earlier.copies),
             tx_packets: self.tx_packets.saturating_sub(earlier.tx_packets),
+            handed_over: self.handed_over.saturating_sub(earlier.handed_over),
+            taken_over: self.taken_over.saturating_sub(earlier.taken_over),
             drops,
             l: self.l.since(&earlier.l),
             c: self.c.since(&earlier.c),
@@ -144,6 +154,8 @@ impl PortStats {
     pub fn add(&mut self, later: &Self) {
         self.rx_packets += later.rx_packets;
         self.copies += later.copies;
+        self.handed_over += later.handed_over;
+        self.taken_over += later.taken_over;
         self.tx_packets += later.tx_packets;
         self.drops.add(&later.drops);
         self.l.add(&later.l);

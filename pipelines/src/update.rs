@@ -24,6 +24,18 @@ impl<P: Packet> Update<P> {
     /// # Errors
     /// A setting that cannot work, or that only a new data plane can have.
     pub fn new(old: &PlaneConfig, new: &PlaneConfig) -> Result<Self, ConfigError> {
+        Self::for_worker(old, new, |_| true)
+    }
+
+    /// The same for one of [several workers](crate::DataPlane::for_workers), given the ports that it `owns`.
+    ///
+    /// # Errors
+    /// As for [`new`](Self::new).
+    pub fn for_worker(
+        old: &PlaneConfig,
+        new: &PlaneConfig,
+        owns: impl Fn(usize) -> bool,
+    ) -> Result<Self, ConfigError> {
         new.validate()?;
         let ports = || old.ports.iter().zip(&new.ports);
         let fixed = [
@@ -53,7 +65,10 @@ impl<P: Packet> Update<P> {
             egresses: new
                 .ports
                 .iter()
-                .map(|port| Egress::new(port, Hasher::new(old.seed), new.overload_hold))
+                .enumerate()
+                .map(|(index, port)| {
+                    Egress::new(port, Hasher::new(old.seed), new.overload_hold, owns(index))
+                })
                 .collect(),
             ageing: new.bridge.ageing,
         })

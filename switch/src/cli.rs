@@ -10,7 +10,9 @@ use pipelines::{Nanos, PortConfig, Rate};
 
 use crate::config::device::Driver;
 use crate::config::{Config, QueueFlags, choose, sample_interval, shaping, units};
-use crate::{Error, check, client, control, metrics, outputs, replay, run, summary, text, trace};
+use crate::{
+    Error, check, client, control, doctor, metrics, outputs, replay, run, summary, text, trace,
+};
 
 /// A DPDK software switch that brings L4S to any link.
 #[derive(Parser)]
@@ -36,6 +38,11 @@ enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+    },
+    /// Check that this host is ready for NICs, and print the remedy for each finding
+    Doctor {
+        /// A config file, whose devices and CPUs are checked; without one, every NIC is listed
+        config: Option<PathBuf>,
     },
     /// Pass captures through the switch in virtual time, without devices or privileges
     Replay {
@@ -125,7 +132,7 @@ impl WireArgs {
         port.rate = self.rate.flatten();
         port.delay = self.delay.unwrap_or_default();
         self.queue.apply(&mut port)?.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Config::wire(devices, self.driver.unwrap_or_default(), &port, self.rate.is_some()))
+        Ok(Config::wire(&devices, self.driver.unwrap_or_default(), &port, self.rate.is_some()))
     }
 }
 
@@ -178,6 +185,7 @@ fn execute(command: Command) -> Result<(), Error> {
                 check::to_text(&config)
             })
         }
+        Command::Doctor { config } => doctor::run(config.as_deref()),
         Command::Trace { config, ins, json } => trace::trace(&config, &ins, json),
         Command::Replay { config, ins, outs, stats } => {
             replay::replay(&config, &ins, &outs, stats.as_deref())

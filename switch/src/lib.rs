@@ -11,6 +11,7 @@ mod client;
 #[doc(hidden)]
 pub mod config;
 mod control;
+mod doctor;
 mod error;
 mod hdr_log;
 mod metrics;
@@ -21,6 +22,7 @@ mod report;
 mod run;
 mod serve;
 mod summary;
+mod sysfs;
 mod text;
 mod trace;
 mod virtual_switch;
@@ -31,5 +33,7 @@ pub use client::Client;
 pub use error::Error;
 #[doc(hidden)]
 pub use report::queue_json;
+#[doc(hidden)]
+pub use run::Devices;
 #[doc(hidden)]
 pub use text::{columns, print};

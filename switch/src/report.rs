@@ -94,6 +94,7 @@ fn port_json(port: &PortStats) -> Value {
         "copies": port.copies,
         "tx_packets": port.tx_packets,
         "queued": port.queued,
+        "handed_over": port.handed_over,
         "drops": Value::from_iter(DropReason::ALL.iter().map(|&reason| (reason.name(), port.drops[reason]))),
         "queues": Value::from_iter(Class::ALL.map(|class| (class.name(), queue_json(port.queue(class))))),
         "base_probability": port.base_probability.as_f64(),

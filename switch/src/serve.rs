@@ -3,18 +3,31 @@
 use std::collections::VecDeque;
 use std::io::{self, BufRead, Read};
 use std::os::fd::AsFd;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-/// Beyond this, a new client displaces the oldest, and one that follows a stream only as a last resort.
+/// Beyond this, a new client displaces the oldest of those with the least [`Standing`].
 const MAX_CLIENTS: usize = 64;
 /// How long a write may wait for a client to read.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
+/// What a client has done so far. One that has done nothing stands below both.
+#[derive(Clone, Copy)]
+pub(crate) enum Standing {
+    Answered = 1,
+    Streaming,
+}
+
 pub(crate) struct Client<S> {
     pub(crate) stream: S,
-    pub(crate) is_streaming: AtomicBool,
+    standing: AtomicU8,
+}
+
+impl<S> Client<S> {
+    pub(crate) fn reach(&self, standing: Standing) {
+        self.standing.store(standing as u8, Ordering::Relaxed);
+    }
 }
 
 /// Accepts clients for as long as the process runs.
@@ -33,18 +46,18 @@ pub(crate) fn spawn<S: AsFd + Send + Sync + 'static>(
         };
         clients.retain(|client| client.strong_count() > 0);
         if clients.len() >= MAX_CLIENTS {
-            let is_idle = |client: &Weak<Client<S>>| {
-                client.upgrade().is_none_or(|client| !client.is_streaming.load(Ordering::Relaxed))
+            let standing = |&index: &usize| {
+                clients[index].upgrade().map(|client| client.standing.load(Ordering::Relaxed))
             };
             let oldest = clients
-                .remove(clients.iter().position(is_idle).unwrap_or(0))
+                .remove((0..clients.len()).min_by_key(standing).unwrap_or(0))
                 .and_then(|client| client.upgrade());
             oldest.into_iter().for_each(|client| {
                 _ = rustix::net::shutdown(&client.stream, rustix::net::Shutdown::Both)
             });
         }
         let (client, serve) =
-            (Arc::new(Client { stream, is_streaming: AtomicBool::new(false) }), serve.clone());
+            (Arc::new(Client { stream, standing: AtomicU8::new(0) }), serve.clone());
         clients.push_back(Arc::downgrade(&client));
         // A client's troubles are its own, and without a thread it is only turned away.
         let _ = thread().spawn(move || serve(&client));

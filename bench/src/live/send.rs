@@ -1,7 +1,7 @@
 //! `twolane-bench send`: paced UDP under any of the congestion controls, and a verdict on the path.
 
 use std::hash::{BuildHasher, RandomState};
-use std::io::ErrorKind;
+use std::io::{ErrorKind, Write};
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::num::NonZeroU64;
 use std::time::Instant;
@@ -53,6 +53,12 @@ pub struct Options {
     /// Print JSON at the end, and no reports before
     #[arg(long)]
     json: bool,
+}
+
+impl Options {
+    fn warm_up(&self) -> Nanos {
+        self.warm_up.unwrap_or(Nanos(self.duration.0 / 3))
+    }
 }
 
 fn resolve(to: &str) -> Result<SocketAddr, Error> {
@@ -221,6 +227,9 @@ fn begin(options: &Options, flows: &[Flow]) -> Result<Session> {
     if options.warm_up >= Some(options.duration) {
         return refuse("--warm-up: it leaves nothing to measure; shorten it");
     }
+    if let Some(warning) = flow::check_times(flows, options.warm_up(), options.duration)? {
+        eprintln!("warning: {warning}");
+    }
     let seed = RandomState::new().hash_one(());
     let mut session = Session {
         to: resolve(&options.to)?,
@@ -249,17 +258,32 @@ pub fn run(options: &Options) -> Result<String> {
     let mut session = begin(options, &flows)?;
     // The default slack of 50 µs would bunch the packets.
     let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1_000));
-    let warm_up = options.warm_up.unwrap_or(Nanos(options.duration.0 / 3));
+    let (warm_up, mut warm, mut failure) = (options.warm_up(), false, None);
     let mut records: Vec<FlowRecord> = flows.iter().map(FlowRecord::new).collect();
     let (mut intervals, mut report_at): (Vec<Value>, _) =
         (Vec::new(), options.interval.min(options.duration));
     loop {
-        let (wake, now) = (session.round()?, session.now());
-        let is_over = now >= options.duration || process::is_interrupted();
+        let wake = match session.round() {
+            Ok(wake) => wake,
+            Err(error) if !session.has_answered => return Err(error),
+            Err(error) => {
+                failure = Some(error);
+                Nanos::MAX
+            }
+        };
+        let now = session.now();
+        let is_over = now >= options.duration || failure.is_some() || process::is_interrupted();
+        if !warm && now >= warm_up && !is_over {
+            warm = true;
+            for (index, record) in records.iter_mut().enumerate() {
+                record.end_warm_up(now, session.reading(index));
+                session.sources[index].times = None;
+            }
+        }
         if now < report_at && !is_over {
             socket::wait(
                 session.connections.iter().map(|own| &own.socket),
-                wake.min(report_at) - now,
+                wake.min(report_at).min(if warm { Nanos::MAX } else { warm_up }) - now,
             );
             continue;
         }
@@ -282,9 +306,6 @@ pub fn run(options: &Options) -> Result<String> {
                     100.0 * span.loss()
                 );
             }
-            if at <= warm_up && !is_over {
-                session.sources[index].times = None;
-            }
             record.set_transfers(session.sources[index].times.as_ref());
         }
         intervals.push(json!({ "time_s": at.as_secs_f64(), "flows": entries }));
@@ -302,19 +323,28 @@ pub fn run(options: &Options) -> Result<String> {
         .or(records.first())
         .map_or("", FlowRecord::verdict);
     let flows: Vec<Value> = records.iter().map(FlowRecord::to_json).collect();
-    if options.json {
-        return Ok(format!(
-            "{:#}\n",
-            json!({ "format": 1, "verdict": verdict, "flows": flows, "intervals": intervals })
-        ));
-    }
+    let text = if options.json {
+        let all =
+            json!({ "format": 1, "verdict": verdict, "flows": flows, "intervals": intervals });
+        format!("{all:#}\n")
+    } else {
+        summary(verdict, &flows)
+    };
+    let Some(error) = failure else { return Ok(text) };
+    // What was measured until then is still of use.
+    let _ = std::io::stdout().write_all(text.as_bytes());
+    Err(error)
+}
+
+fn summary(verdict: &str, flows: &[Value]) -> String {
     let consequence = match verdict {
         "ECN bleached" | "no accurate ECN feedback" => {
             "; the sender turned ECN off and behaved as Classic"
         }
         "no marking seen" => "; the bottleneck does not mark, or the flow did not fill it",
+        "ECN not used" => "; use a Prague flow to test the path",
         "marking seen" => "; only a Prague flow can tell which kind",
         _ => "",
     };
-    Ok(format!("\n{}\nVerdict: {verdict}{consequence}\n", twolane::columns(&flow_table(&flows), 1)))
+    format!("\n{}\nVerdict: {verdict}{consequence}\n", twolane::columns(&flow_table(flows), 1))
 }

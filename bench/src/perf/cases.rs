@@ -3,20 +3,52 @@
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use super::rules;
+use crate::blast::IMIX;
 use crate::frames;
 use crate::random::scramble;
 
+#[derive(Clone, Copy)]
+pub(super) enum Runner {
+    Testpmd,
+    /// With what follows the egress port's name, device and rate in the config.
+    Twolane(fn() -> String),
+    /// Its metrics are fetched ten times a second.
+    Scraped,
+    /// Shaped to less than it can take, so that a queue stands at the target.
+    Congested,
+    /// Each has a pair of ports.
+    TwoWorkers,
+    /// One worker receives, and another queues and sends.
+    HandOver,
+    /// When congested, it holds the backlog that Twolane did.
+    Sched {
+        is_congested: bool,
+    },
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Traffic {
+    /// So many flows of 64-byte frames.
+    Flows(u16),
+    Imix,
+    Ipv6,
+    AllEct1,
+}
+
 pub(super) struct Case {
     pub(super) name: &'static str,
-    /// What follows the egress port's name, device and rate in the config. `None` is testpmd.
-    pub(super) config: Option<fn() -> String>,
-    pub(super) flows: u16,
-    /// Whether its metrics are fetched ten times a second.
-    pub(super) is_scraped: bool,
+    pub(super) runner: Runner,
+    pub(super) traffic: Traffic,
+    /// The case that it is compared with, beside the first two.
+    pub(super) peer: Option<&'static str>,
+}
+
+const fn case(name: &'static str, runner: Runner) -> Case {
+    Case { name, runner, traffic: Traffic::Flows(512), peer: None }
 }
 
 const fn twolane(name: &'static str, config: fn() -> String) -> Case {
-    Case { name, config: Some(config), flows: 512, is_scraped: false }
+    case(name, Runner::Twolane(config))
 }
 
 fn queue(keys: &str) -> String {
@@ -24,18 +56,37 @@ fn queue(keys: &str) -> String {
 }
 
 /// Too many for a table's cache.
-const MANY: u16 = 40_000;
+const MANY: Traffic = Traffic::Flows(40_000);
 
 /// All are compared with the first two.
 pub(super) const CASES: &[Case] = &[
-    Case { name: "testpmd", config: None, flows: 512, is_scraped: false },
-    twolane("twolane", String::new),
-    Case { is_scraped: true, ..twolane("scraped 10 times a second", String::new) },
+    case("testpmd", Runner::Testpmd),
+    Case { peer: Some("rte_sched"), ..twolane("twolane", String::new) },
+    case("rte_sched", Runner::Sched { is_congested: false }),
+    Case {
+        traffic: Traffic::AllEct1,
+        peer: Some("congested rte_sched"),
+        ..case("congested", Runner::Congested)
+    },
+    Case {
+        traffic: Traffic::AllEct1,
+        ..case("congested rte_sched", Runner::Sched { is_congested: true })
+    },
+    Case { traffic: Traffic::Imix, ..case("IMIX testpmd", Runner::Testpmd) },
+    Case { traffic: Traffic::Imix, peer: Some("IMIX testpmd"), ..twolane("IMIX", String::new) },
+    Case { traffic: Traffic::Ipv6, ..twolane("IPv6", String::new) },
+    case("two workers, two pairs", Runner::TwoWorkers),
+    case("two workers, hand-over", Runner::HandOver),
+    case("scraped 10 times a second", Runner::Scraped),
     twolane("1 rule", || rules::table(1)),
     twolane("1,000 rules", || rules::table(1_000)),
     twolane("10,000 rules", || rules::table(10_000)),
-    Case { flows: MANY, ..twolane("40,000 flows, no rules", String::new) },
-    Case { flows: MANY, ..twolane("40,000 flows, 1,000 rules", || rules::table(1_000)) },
+    Case { traffic: MANY, ..twolane("40,000 flows, no rules", String::new) },
+    Case {
+        traffic: MANY,
+        peer: Some("40,000 flows, no rules"),
+        ..twolane("40,000 flows, 1,000 rules", || rules::table(1_000))
+    },
     twolane("dualpi2, ts-fifo", || queue("scheduler = 'ts-fifo'")),
     twolane("curvy-red, wrr", || queue("aqm = 'curvy-red', scheduler = 'wrr'")),
     twolane("curvy-red, ts-fifo", || queue("aqm = 'curvy-red'")),
@@ -49,17 +100,30 @@ pub(super) const CASES: &[Case] = &[
     }),
 ];
 
-/// One 64-byte frame for each of `count` UDP flows. Each ECN codepoint has a quarter of them,
-/// shuffled, so half go to L in no simple pattern.
-pub(super) fn traffic(count: u16) -> Vec<Vec<u8>> {
-    let mut flows: Vec<u16> = (0..count).collect();
-    flows.sort_by_key(|&flow| scramble(flow.into()));
-    let frame = |flow: u16| {
-        // 198.18.0.0/15 is set aside for benchmarks (RFC 2544).
-        let [high, low] = flow.to_be_bytes();
-        let from = SocketAddrV4::new(Ipv4Addr::new(198, 18, high, low), 10_000 + flow);
-        let to = SocketAddrV4::new(Ipv4Addr::new(198, 19, high, low), 5_000 + flow % 16);
-        frames::udp(from, to, flow as u8 & 3, 60)
-    };
-    flows.into_iter().map(frame).collect()
+impl Traffic {
+    /// One frame for each UDP flow. Each ECN codepoint has a quarter of them, shuffled, so half go
+    /// to L in no simple pattern.
+    pub(super) fn frames(self) -> Vec<Vec<u8>> {
+        let mut flows: Vec<u16> =
+            (0..if let Self::Flows(count) = self { count } else { 512 }).collect();
+        flows.sort_by_key(|&flow| scramble(flow.into()));
+        let frame = |flow: u16| {
+            // 198.18.0.0/15 is set aside for benchmarks (RFC 2544).
+            let [high, low] = flow.to_be_bytes();
+            let from = SocketAddrV4::new(Ipv4Addr::new(198, 18, high, low), 10_000 + flow);
+            let to = SocketAddrV4::new(Ipv4Addr::new(198, 19, high, low), 5_000 + flow % 16);
+            match self {
+                Self::Flows(_) => frames::udp(from, to, flow as u8 & 3, 60),
+                Self::AllEct1 => frames::udp(from, to, 1, 60),
+                Self::Imix => frames::udp(
+                    from,
+                    to,
+                    flow as u8 & 3,
+                    IMIX[usize::from(flow / 4) % IMIX.len()] - 4,
+                ),
+                Self::Ipv6 => frames::udp6(from, to, flow as u8 & 3),
+            }
+        };
+        flows.into_iter().map(frame).collect()
+    }
 }

@@ -56,7 +56,7 @@ fn replay(forwarding: &str, packets: u32) -> Result<f64> {
     ];
     let mut replay = Process::start(&[], "twolane", &args)?;
     let mut pipe = replay.take_stdin()?;
-    let traffic = (0..packets).zip(cases::traffic(512).into_iter().cycle());
+    let traffic = (0..packets).zip(cases::Traffic::Flows(512).frames().into_iter().cycle());
     let traffic = traffic.map(|(station, frame)| frames::from_station(frame, station));
     frames::write_pcap(&mut pipe, Duration::from_micros(1), traffic)?;
     let peak = replay.peak_memory();

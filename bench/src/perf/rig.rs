@@ -8,9 +8,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
 use rustix::thread::{CpuSet, sched_getaffinity};
+use serde_json::Value;
 use tempfile::TempDir;
 
-use super::cases::{self, Case};
+use super::cases::{Case, Runner, Traffic};
 use crate::frames;
 use crate::lab::Switch;
 use crate::process::{self, PATIENCE, Process, numbers_after};
@@ -23,6 +24,10 @@ pub(super) struct Rig {
     /// The first and the last CPU that we may use. The last one forwards.
     cpus: (usize, usize),
     files: TempDir,
+    /// The congested case's rate, and the packets that last stood in its queue.
+    congestion: Option<(String, u64)>,
+    /// The best setting of `rte_sched`, without and with congestion.
+    sched_settings: [Option<u64>; 2],
 }
 
 impl Rig {
@@ -32,31 +37,69 @@ impl Rig {
         let cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
         let cpus =
             cpus.first().copied().zip(cpus.last().copied()).context("no CPU is available")?;
-        Ok(Self { time, cpus, files })
+        Ok(Self { time, cpus, files, congestion: None, sched_settings: [None; 2] })
     }
 
-    /// Packets sent a second.
-    pub(super) fn packet_rate(&self, case: &Case) -> Result<f64> {
+    pub(super) fn can_run(&self, case: &Case) -> bool {
+        match case.runner {
+            Runner::Sched { .. } => cfg!(feature = "sched"),
+            Runner::TwoWorkers | Runner::HandOver => self.cpus.0 != self.cpus.1,
+            _ => true,
+        }
+    }
+
+    /// The device that replays `traffic`.
+    pub(super) fn source(&self, traffic: Traffic) -> Result<String> {
         let capture = self.files.path().join("traffic.pcap");
-        frames::write_pcap(File::create(&capture)?, Duration::ZERO, cases::traffic(case.flows))?;
-        let source = format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display());
-        let rate = match case.config {
-            None => self.testpmd(&source),
-            Some(config) => self.twolane(&source, &config(), case.is_scraped),
-        };
-        rate.with_context(|| format!("case {}", case.name))
+        frames::write_pcap(File::create(&capture)?, Duration::ZERO, traffic.frames())?;
+        Ok(format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display()))
     }
 
-    fn twolane(&self, source: &str, rest: &str, is_scraped: bool) -> Result<f64> {
-        let config = format!(
-            "[dpdk]\ncores = [{}]\nbusy_poll = true\neal_args = [\"--no-huge\"]\n\
-             [[port]]\nname = \"in\"\ndevice = {:?}\n\
-             [[port]]\nname = \"out\"\ndevice = {SINK:?}\nrate = \"100gbit\"\n{rest}",
-            self.cpus.1, source
-        );
+    pub(super) fn config(&self, source: &str, rate: &str, rest: &str) -> String {
+        format!(
+            "forwarding = \"wire\"\n[dpdk]\ncores = [{}]\nbusy_poll = true\neal_args = [\"--no-huge\"]\n\
+             [[port]]\nname = \"in\"\ndevice = {source:?}\n\
+             [[port]]\nname = \"out\"\ndevice = {SINK:?}\nrate = {rate:?}\n{rest}",
+            self.cpus.1
+        )
+    }
+
+    /// Packets a second, and what else there is to say of the run.
+    pub(super) fn packet_rate(&mut self, case: &Case) -> Result<(f64, String)> {
+        let source = self.source(case.traffic)?;
+        let (plain, (first, last)) = (self.config(&source, "100gbit", ""), self.cpus);
+        let both =
+            plain.replace(&format!("cores = [{last}]"), &format!("cores = [{first}, {last}]"));
+        let quiet = |rate: Result<f64>| rate.map(|rate| (rate, String::new()));
+        let sent = |config: &str, is_scraped| {
+            quiet(self.twolane(config, is_scraped).map(|stats| sent_rate(&stats)))
+        };
+        let result = match case.runner {
+            Runner::Testpmd => quiet(self.testpmd(&source)),
+            Runner::Twolane(rest) => sent(&(plain + &rest()), false),
+            Runner::Scraped => sent(&plain, true),
+            Runner::TwoWorkers => {
+                let (source, sink) = (source.replacen('0', "1", 1), SINK.replacen('0', "1", 1));
+                let second = format!(
+                    "[[port]]\nname = \"in2\"\ndevice = {source:?}\n[[port]]\nname = \"out2\"\ndevice = {sink:?}\nrate = \"100gbit\""
+                );
+                sent(&(both + &second), false)
+            }
+            Runner::HandOver => sent(
+                &(both.replace("\"in\"\n", &format!("\"in\"\nrx_cores = [{first}]\n"))
+                    + &format!("tx_core = {last}")),
+                false,
+            ),
+            Runner::Congested => self.congested(&source),
+            Runner::Sched { is_congested } => self.sched(&source, is_congested),
+        };
+        result.with_context(|| format!("case {}", case.name))
+    }
+
+    fn twolane(&self, config: &str, is_scraped: bool) -> Result<Value> {
         let mut switch = Switch::with_flags(
             &[],
-            &config,
+            config,
             if is_scraped { &["--metrics=127.0.0.1:0"] } else { &[] },
         )?;
         let (start, address) = (Instant::now(), switch.metrics_address());
@@ -64,9 +107,75 @@ impl Rig {
             address.iter().try_for_each(|address| scrape(address))?;
             process::sleep(Duration::from_millis(100 * tenth).saturating_sub(start.elapsed()))?;
         }
-        let stats = switch.stop()?;
-        let sent = stats["ports"]["out"]["tx_packets"].as_f64().zip(stats["elapsed_s"].as_f64());
-        sent.map(|(packets, seconds)| packets / seconds).context("the statistics lack a count")
+        switch.stop()
+    }
+
+    /// The source never runs dry, so the worker is as busy as ever, and the AQM drops what the port
+    /// cannot send. Every packet that counts has waited in the queue, and is then marked or dropped.
+    fn congested(&mut self, source: &str) -> Result<(f64, String)> {
+        // The last whole interval begins once the controller has settled.
+        let (settling, rest) = (Duration::from_secs(2), "queue.limit_packets = 400000");
+        let run = |rate: &str| -> Result<(f64, Value)> {
+            let mut switch =
+                Switch::with_flags(&[], &self.config(source, rate, rest), &["--interval=1s"])?;
+            process::sleep(settling + self.time + Duration::from_millis(100))?;
+            let stats = switch.client()?.ask(&serde_json::json!({ "command": "stats" }))?;
+            switch.stop()?;
+            let (interval, number) =
+                (&stats["interval"], |value: &Value| value.as_f64().unwrap_or(0.0));
+            let queue = &interval["ports"]["out"]["queues"]["l"];
+            Ok((
+                (number(&queue["forwarded"]) + number(&queue["ecn_dropped"]))
+                    / number(&interval["duration_s"]),
+                queue.clone(),
+            ))
+        };
+        let rate = match &self.congestion {
+            Some((rate, _)) => rate.clone(),
+            // Two thirds of what it takes in, at 84 bytes a frame.
+            None => format!("{:.0}bit", run("2gbit")?.0 * 84.0 * 8.0 * 2.0 / 3.0),
+        };
+        let (packets, queue) = run(&rate)?;
+        let figure = |path: &str| queue.pointer(path).and_then(Value::as_f64).unwrap_or(0.0);
+        let (delay, marked, dropped) = (
+            figure("/delay_us/mean") / 1e3,
+            100.0 * figure("/mark_probability"),
+            100.0 * figure("/drop_probability"),
+        );
+        let backlog = (packets * delay / 1e3) as u64;
+        self.congestion = Some((rate, backlog));
+        Ok((
+            packets,
+            format!(
+                "{backlog} packets queued for {delay:.1} ms, {dropped:.0}% dropped and {marked:.0}% of the rest marked"
+            ),
+        ))
+    }
+
+    fn sched(&mut self, source: &str, is_congested: bool) -> Result<(f64, String)> {
+        let mut args = vec![
+            "sched-peer".into(),
+            source.into(),
+            SINK.into(),
+            format!("--cpu={}", self.cpus.1),
+            format!("--seconds={}", self.time.as_secs()),
+        ];
+        let setting = &mut self.sched_settings[usize::from(is_congested)];
+        args.extend(
+            self.congestion
+                .iter()
+                .filter(|_| is_congested)
+                .map(|(_, backlog)| format!("--backlog={backlog}")),
+        );
+        args.extend(setting.map(|setting| format!("--setting={setting}")));
+        let result: Value = serde_json::from_str(
+            &Process::start(&[], "twolane-bench", &args)?.finish(self.time + 2 * PATIENCE)?,
+        )?;
+        *setting = result["setting"].as_u64();
+        Ok((
+            result["packets_per_second"].as_f64().context("it gave no rate")?,
+            result["note"].as_str().unwrap_or_default().into(),
+        ))
     }
 
     fn testpmd(&self, source: &str) -> Result<f64> {
@@ -105,6 +214,15 @@ impl Rig {
         ensure!(!rates.is_empty(), "dpdk-testpmd forwarded nothing:\n{}", testpmd.stderr());
         Ok(rates.iter().sum::<f64>() / rates.len() as f64)
     }
+}
+
+fn sent_rate(stats: &Value) -> f64 {
+    let sent = stats["ports"]
+        .as_object()
+        .into_iter()
+        .flatten()
+        .filter_map(|(_, port)| port["tx_packets"].as_f64());
+    sent.sum::<f64>() / stats["elapsed_s"].as_f64().unwrap_or(f64::NAN)
 }
 
 fn scrape(address: &str) -> Result<()> {

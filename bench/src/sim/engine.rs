@@ -188,6 +188,7 @@ impl<'a> Engine<'a> {
 
     pub(super) fn run_until(&mut self, end: Nanos) -> Result<()> {
         loop {
+            crate::process::check_interrupt()?;
             let (event, departure) =
                 (self.agenda.next_time(), self.plane.next_deadline(1).unwrap_or(Nanos::MAX));
             if event.min(departure) > end {

@@ -10,7 +10,6 @@ use self::engine::Engine;
 pub(crate) use self::scenario::duration;
 pub use self::scenario::{LinkFlags, Scenario, SimFlags};
 use crate::outcome::{FlowRecord, Outcome, QueueRecord, sample_times};
-use crate::process;
 
 /// Runs `scenario`. With `in_detail`, the queues are sampled over time as the flows always are.
 pub fn simulate(scenario: &Scenario, in_detail: bool) -> Result<Outcome> {
@@ -19,7 +18,6 @@ pub fn simulate(scenario: &Scenario, in_detail: bool) -> Result<Outcome> {
     let mut queues = Class::ALL.map(|_| QueueRecord::default());
     let (mut warm, mut last) = ((engine.stats(), 0.0), PortStats::default());
     for now in sample_times(scenario.warm_up, scenario.duration) {
-        process::check_interrupt()?;
         engine.run_until(now)?;
         for (index, record) in flows.iter_mut().enumerate() {
             record.sample(now, scenario.warm_up, engine.reading(index));

@@ -97,6 +97,9 @@ impl SimFlags {
         let Some(path) = &self.scenario else { return self.resolve(Nanos::from_secs(60), None) };
         read_file(path, |root| {
             let file = root.table(KEYS)?;
+            if KEYS.iter().all(|key| file.get(key).is_none()) {
+                return Err(root.error("it sets nothing; add a line like `rate = \"40mbit\"`"));
+            }
             let mut scenario =
                 self.over(&file)?.resolve(Nanos::from_secs(60), file.get("queue"))?;
             for value in file.get("event").map(Value::list).iter().flatten() {
@@ -152,10 +155,16 @@ impl SimFlags {
         let rate = link.rate.map_or_else(|| flow::rate("100mbit"), Ok).map_err(Error::Input)?;
         let mut port = PortConfig::default();
         port.rate = Some(rate);
-        let warnings = match queue.filter(|_| link.queue == QueueFlags::default()) {
-            Some(queue) => configure_queue(queue, &mut port)?,
-            None => link.queue.apply(&mut port)?,
-        };
+        let mut warnings = queue.map_or(Ok(Vec::new()), |own| configure_queue(own, &mut port))?;
+        warnings.extend(
+            link.queue
+                .apply(&mut port)?
+                .into_iter()
+                .filter(|_| queue.is_none() || link.queue != QueueFlags::default()),
+        );
+        if queue.is_some() && link.queue.tc.is_some() {
+            warnings.push("--tc: the line replaces the file's `[queue]`".into());
+        }
         let duration = link.duration.unwrap_or(duration);
         let warm_up = link.warm_up.unwrap_or(Nanos(duration.0 / 3));
         if warm_up >= duration {
@@ -166,12 +175,7 @@ impl SimFlags {
         let usual =
             ["prague", "cubic"].into_iter().filter(|_| link.flows.is_empty()).flat_map(str::parse);
         let flows = Flow::expand(&usual.chain(link.flows.iter().cloned()).collect::<Vec<_>>())?;
-        if let Some(late) = flows.iter().find(|flow| flow.start >= duration) {
-            return Err(Error::Input(format!(
-                "flow {:?} would start after the end at {duration}; start it sooner",
-                late.text
-            )));
-        }
+        warnings.extend(flow::check_times(&flows, warm_up, duration)?);
         Ok(Scenario {
             rate,
             port,

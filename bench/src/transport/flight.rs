@@ -34,8 +34,8 @@ pub(super) struct Flight {
     pub(super) outstanding: u32,
     pub(super) srtt: Option<Nanos>,
     rtt_variation: Nanos,
-    /// When the latest packet that is known to have arrived was sent, and how long it took.
-    latest: Option<(Nanos, Nanos)>,
+    /// The latest packet that is known to have arrived, and how long it took.
+    latest: Option<(u32, Nanos)>,
     reordering: Nanos,
 }
 
@@ -79,7 +79,9 @@ impl Flight {
         let (packet, rtt) = (*packet, (now - packet.at - held).max(Nanos(1000)));
         if packet.role == Role::Data {
             self.outstanding -= 1;
-            self.latest = self.latest.max(Some((packet.at, now - packet.at)));
+            if self.latest.is_none_or(|(latest, _)| seq.wrapping_sub(latest).cast_signed() > 0) {
+                self.latest = Some((seq, now - packet.at));
+            }
             // RFC 6298.
             let srtt = self.srtt.unwrap_or(rtt);
             self.rtt_variation = Nanos((3 * self.rtt_variation.0 + srtt.0.abs_diff(rtt.0)) / 4);
@@ -107,7 +109,9 @@ impl Flight {
     /// When the oldest packet counts as missing, if a later one has arrived.
     pub(super) fn expiry(&self) -> Option<Nanos> {
         let (oldest, (latest, rtt)) = self.packets.front().zip(self.latest)?;
-        (oldest.at <= latest).then(|| oldest.at + rtt + self.patience())
+        // By number, since the packets of a burst share one time.
+        (latest.wrapping_sub(self.settled).cast_signed() > 0)
+            .then(|| oldest.at + rtt + self.patience())
     }
 
     /// Removes the next packet that is missing at `now`, or with `all`, that is unacknowledged.
@@ -124,5 +128,26 @@ impl Flight {
                 return Some(oldest);
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_ack_gives_up_only_packets_before_it_though_a_burst_shares_one_time() {
+        let mut flight = Flight::default();
+        let packet = Sent {
+            at: Nanos::ZERO,
+            size: 9,
+            role: Role::Data,
+            is_full_size: true,
+            is_acked: false,
+        };
+        (0..4).for_each(|_| _ = flight.push(packet));
+        flight.acknowledge(Nanos::from_micros(50), 2, Nanos::ZERO);
+        let missing = std::iter::from_fn(|| flight.pop_missing(Nanos::from_millis(9), false));
+        assert_eq!((missing.count(), flight.outstanding), (1, 2));
     }
 }

@@ -83,3 +83,17 @@ fn a_report_is_one_page_with_every_plot() {
         assert!(["<script", "src=", "href=", "NaN"].into_iter().all(|text| !page.contains(text)));
     }
 }
+
+#[test]
+fn queue_flags_amend_a_scenarios_queue_and_an_empty_scenario_is_refused() {
+    let file = scenario("duration = \"3s\"\nrate = \"10mbit\"\n[queue]\ntarget = \"5ms\"");
+    let run = |flags| json(&format!("sim {} {flags}", file.path().display()))["queues"].take();
+    assert_eq!(run(""), run("--queue qprot=false --aqm dualpi2"));
+    assert_ne!(run(""), run("--queue target=15ms"));
+
+    let empty = scenario("\n");
+    let (code, _, stderr) = bench(&format!("sim {}", empty.path().display()));
+    assert!(code == 2 && stderr.contains("sets nothing"), "{stderr}");
+    let (code, _, stderr) = bench("sim --rate 5mbit --duration 3s --flow prague,stop=0.5s");
+    assert!(code == 0 && stderr.contains("within the warm-up"), "{stderr}");
+}

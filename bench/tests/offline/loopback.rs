@@ -1,6 +1,8 @@
 //! `send` and `recv` on real sockets, and the receiver's bounds.
 
+use std::io::{BufRead, BufReader};
 use std::net::{SocketAddr, UdpSocket};
+use std::process::Stdio;
 use std::time::Duration;
 
 use pipelines::Nanos;
@@ -87,10 +89,9 @@ fn one_receiver_serves_every_control_at_once_and_run_after_run() {
     for _ in 0..2 {
         let result = json(&format!("send 127.0.0.1:{port} --duration 1s {flows}"));
         for flow in result["flows"].as_array().unwrap() {
-            assert!(
-                flow["verdict"] == "no marking seen" && figure(flow, "/goodput_mbps") > 0.0,
-                "{flow}"
-            );
+            let is_plain = flow["kind"] == "reno" || flow["kind"] == "web";
+            let verdict = if is_plain { "ECN not used" } else { "no marking seen" };
+            assert!(flow["verdict"] == verdict && figure(flow, "/goodput_mbps") > 0.0, "{flow}");
         }
     }
 }
@@ -125,4 +126,30 @@ fn a_host_that_does_not_answer_gets_only_a_few_packets() {
     silent.set_nonblocking(true).unwrap();
     assert!(code == 1 && stderr.contains("twolane-bench recv"), "{stderr}");
     assert_eq!(std::iter::from_fn(|| silent.recv(&mut [0; 8]).ok()).count(), 20);
+}
+
+#[test]
+fn a_flow_is_measured_from_its_start_or_the_warm_up_though_no_report_falls_there() {
+    let (_receiver, port) = receiver();
+    let flows = "--flow udp,rate=1mbit,start=0.9s --flow udp,rate=1mbit,stop=0.7s";
+    let result = json(&format!("send 127.0.0.1:{port} --duration 1.5s --warm-up 0.8s {flows}"));
+    assert!(figure(&result, "/flows/0/goodput_mbps") > 0.7, "{result}");
+    assert_eq!(result["flows"][1]["sent_packets"], 0);
+    assert_eq!(bench(&format!("send 127.0.0.1:{port} --duration 0.5s {flows}")).0, 2);
+}
+
+#[test]
+fn results_outlive_a_receiver_that_stops() {
+    let (receiver, port) = receiver();
+    let target = format!("127.0.0.1:{port}");
+    let args = ["send", &target, "--flow", "prague,rate=1mbit", "--interval", "100ms"];
+    let mut sender = Command::new(env!("CARGO_BIN_EXE_twolane-bench"));
+    let mut sender =
+        sender.args(args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut reports = BufReader::new(sender.stderr.take().unwrap()).lines();
+    reports.find(|line| !line.as_ref().unwrap().contains(" 0.00 Mbit/s")).unwrap().unwrap();
+    drop(receiver);
+    let output = sender.wait_with_output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert!(String::from_utf8(output.stdout).unwrap().contains("Verdict: no marking seen"));
 }

@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod blast;
 mod commands;
 mod controls;
 mod fallback;

@@ -117,6 +117,7 @@ impl<P: Packet> Core<P> {
         contended: bool,
     ) -> Option<(P, u32)> {
         let (entry, mut packet) = self.lanes.pop(class)?;
+        self.lanes.coming(class).into_iter().for_each(P::prefetch);
         let (sojourn, ticket) = (now - entry.arrival, entry.ticket);
         base.on_departure(
             params,

@@ -121,7 +121,7 @@ impl<P: Packet> DualQ<P> {
         &mut self,
         params: &Params,
         meters: &mut Meters,
-        now: Nanos,
+        arrival: Nanos,
         packets: &mut Vec<P>,
         tickets: &[Ticket],
         bytes: u64,
@@ -132,7 +132,7 @@ impl<P: Packet> DualQ<P> {
             .drain(..)
             .zip(tickets)
             .map(|(packet, &ticket)| (packet, ticket.charged(overhead), params.class(ticket)));
-        lanes.extend(now, params.native.company, params.charge(tickets.len(), bytes), burst);
+        lanes.extend(arrival, params.native.company, params.charge(tickets.len(), bytes), burst);
         for class in Class::ALL {
             meters.queues[class as usize].admitted +=
                 (lanes.len(class) - before[class as usize]) as u64;
@@ -146,6 +146,7 @@ impl<P: Packet> DualQ<P> {
         params: &Params,
         meters: &mut Meters,
         now: Nanos,
+        arrival: Nanos,
         mut packet: P,
         ticket: Ticket,
     ) -> Result<Class, DropReason> {
@@ -185,7 +186,7 @@ impl<P: Packet> DualQ<P> {
             }
         }
         core.lanes.extend(
-            now,
+            arrival,
             params.native.company,
             ticket.size().into(),
             std::iter::once((packet, ticket, class)),

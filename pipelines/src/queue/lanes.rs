@@ -145,6 +145,18 @@ impl<P> Lanes<P> {
         Some((*entry, packet))
     }
 
+    /// The packet that will leave a long queue a little later.
+    #[inline(always)]
+    pub(super) fn coming(&self, class: Class) -> Option<&P> {
+        /// Far enough ahead to hide a read from memory, and few enough for the reads to overlap.
+        const AHEAD: usize = 8;
+        /// A shorter queue is still in the cache.
+        const LONG: usize = 256;
+        (self.len(class) > LONG).then(|| {
+            self.slots.get(self.slot(class, self.lanes[class as usize].head + AHEAD))?.1.as_ref()
+        })?
+    }
+
     /// Moves into the rings of `new`, which is empty, if those are larger.
     pub(super) fn adopt(&mut self, new: &mut Self) {
         if new.mask <= self.mask {

@@ -77,7 +77,7 @@ impl Params {
     }
 
     #[inline(always)]
-    pub(super) fn class(&self, ticket: Ticket) -> Class {
+    pub(crate) fn class(&self, ticket: Ticket) -> Class {
         self.treatments[ticket.kind()].0
     }
 

@@ -19,6 +19,7 @@ mod shaping;
 mod steering;
 mod tables;
 mod updates;
+mod workers;
 
 /// Property tests are seeded, so that a failure repeats.
 fn seeded(cases: u32) -> proptest::test_runner::Config {

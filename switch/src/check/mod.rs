@@ -5,11 +5,12 @@
 mod queue;
 pub(crate) mod tables;
 
-use pipelines::{Forwarding, Nanos, PortConfig, Rate};
+use pipelines::{Forwarding, Nanos, Rate};
 use serde_json::{Map, Value, json};
 
+use crate::config::Config;
 use crate::config::device::Device;
-use crate::config::{Config, Port};
+use crate::sysfs::Sysfs;
 use crate::text::printable;
 
 enum Setting {
@@ -29,10 +30,11 @@ fn plain(value: impl Into<Value>) -> Setting {
 
 fn dpdk(config: &Config) -> Settings {
     let dpdk = &config.dpdk;
-    let last_cpu = Setting::Later("the last CPU that the process may use");
-    let by_device = Setting::Later("true with a physical NIC, else false");
+    let last_cpu =
+        Setting::Later("the last CPU that the process may use, on the first NIC's NUMA node");
+    let by_device = Setting::Later("true with a physical NIC or hand-overs, else false");
     vec![
-        ("cores", dpdk.core.as_ref().map_or(last_cpu, |(core, _)| plain([*core]))),
+        ("cores", if dpdk.cores.is_empty() { last_cpu } else { plain(config.cores()) }),
         ("eal_args", plain(dpdk.eal_args.clone())),
         ("busy_poll", dpdk.busy_poll.map_or(by_device, plain)),
     ]
@@ -52,7 +54,8 @@ fn stats(config: &Config) -> Settings {
 }
 
 /// The port's own settings, and its queue's.
-fn port(port: &Port, config: &PortConfig) -> [Settings; 2] {
+fn port(whole: &Config, index: usize) -> [Settings; 2] {
+    let (port, config) = (&whole.ports[index], &whole.plane.ports[index]);
     let rate_known = port.sets_rate || matches!(port.device, Device::Vdev(_));
     let by_rate = |is_set: bool, setting: Setting| {
         if is_set || rate_known { setting } else { Setting::Later("follows from the rate") }
@@ -80,6 +83,13 @@ fn port(port: &Port, config: &PortConfig) -> [Settings; 2] {
         ));
     }
 
+    let (cores, place) = (whole.cores(), &whole.placement()[index]);
+    if let Some(&tx) = cores.get(place.tx) {
+        own.extend([
+            ("rx_cores", plain(place.rx.iter().map(|&worker| cores[worker]).collect::<Vec<_>>())),
+            ("tx_core", plain(tx)),
+        ]);
+    }
     [own, queue::settings(config, by_rate)]
 }
 
@@ -112,9 +122,13 @@ pub(crate) fn to_text(config: &Config) -> String {
     text.extend(bridge(config).map(|settings| section("[bridge]", &settings)));
     text += &section("[dpdk]", &dpdk(config));
     text += &section("[stats]", &stats(config));
-    for (own, settings) in config.ports.iter().zip(&config.plane.ports) {
-        let [own_settings, queue] = port(own, settings);
-        text += &section(&format!("[[port]]  # {}", own.device.kind()), &own_settings);
+    for (index, (own, settings)) in config.ports.iter().zip(&config.plane.ports).enumerate() {
+        let [own_settings, queue] = port(config, index);
+        let node = Sysfs::default()
+            .device_node(&own.device)
+            .map(|node| format!(", on NUMA node {node}"))
+            .unwrap_or_default();
+        text += &section(&format!("[[port]]  # {}{node}", own.device.kind()), &own_settings);
         text += &section(&format!("[port.queue]  # of {}", printable(&own.name)), &queue);
         if let Some(bytes) = settings.queue.limit_bytes(settings.rate, settings.mtu) {
             text += &format!("# The buffer holds {bytes} bytes.\n");
@@ -127,15 +141,17 @@ pub(crate) fn to_text(config: &Config) -> String {
 }
 
 pub(crate) fn to_json(config: &Config) -> Value {
-    let ports = config.ports.iter().zip(&config.plane.ports).map(|(own, settings)| {
-        let [mut object, mut queue] = port(own, settings).map(object);
-        if let Some(bytes) = settings.queue.limit_bytes(settings.rate, settings.mtu) {
-            queue.insert("limit_bytes".into(), bytes.into());
-        }
-        object.insert("kind".into(), own.device.kind().into());
-        object.insert("queue".into(), queue.into());
-        (own.name.clone(), Value::from(object))
-    });
+    let ports =
+        config.ports.iter().zip(&config.plane.ports).enumerate().map(|(index, (own, settings))| {
+            let [mut object, mut queue] = port(config, index).map(object);
+            object.insert("numa_node".into(), json!(Sysfs::default().device_node(&own.device)));
+            if let Some(bytes) = settings.queue.limit_bytes(settings.rate, settings.mtu) {
+                queue.insert("limit_bytes".into(), bytes.into());
+            }
+            object.insert("kind".into(), own.device.kind().into());
+            object.insert("queue".into(), queue.into());
+            (own.name.clone(), Value::from(object))
+        });
     let tables =
         config.plane.tables.iter().map(|table| tables::to_json(table, &config.port_names()));
     json!({

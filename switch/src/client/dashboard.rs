@@ -81,11 +81,16 @@ impl Dashboard {
             Constraint::Length(5),
         ];
         let [head, ports, l, c, flows] = Layout::vertical(parts).areas(frame.area());
-        let (stats, worker) = (&self.stats, &self.stats["interval"]["workers"][0]);
+        let stats = &self.stats;
+        let highest = |key: &str| {
+            items(&stats["interval"]["workers"])
+                .map(|worker| number(&worker[key]))
+                .fold(0.0, f64::max)
+        };
         let (up, load, stall) = (
             number(&stats["elapsed_s"]),
-            100.0 * number(&worker["load"]),
-            number(&worker["longest_stall_us"]) / 1e3,
+            100.0 * highest("load"),
+            highest("longest_stall_us") / 1e3,
         );
         frame.render_widget(
             Line::from(vec![

@@ -26,7 +26,7 @@ pub(super) fn run(mut watcher: Client, mut asker: Client) -> Result<(), Error> {
     watcher.subscribe("watch")?;
     let (sender, feed) = mpsc::sync_channel(4);
     std::thread::spawn(move || {
-        let stopped = || Error::Runtime("the switch has stopped".into());
+        let stopped = || Error::Runtime("the switch has stopped, or has too many clients".into());
         while sender.send(asker.ask(&json!({ "command": "stats" })).map_err(|_| stopped())).is_ok()
         {
             // If the stream has ended, the next request says so.

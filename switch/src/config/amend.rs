@@ -37,7 +37,20 @@ pub(crate) fn amend(
     table.set(&mut settings.rate, "rate", |value| value.parse(shaping))?;
     table.set(&mut settings.catch_up, "catch_up", Value::time)?;
     table.set(&mut settings.delay_limit, "delay_limit", Value::count)?;
-    settings.queue = queue::read(&table, &settings.queue, &mut warnings)?;
+    let queue = queue::read(&table, &settings.queue, &mut warnings)?;
+    let before = std::mem::replace(&mut settings.queue, queue);
+    let reset = [
+        ("aqm", before.aqm != settings.queue.aqm),
+        ("qprot", before.qprot != settings.queue.qprot),
+        ("l4s", before.l4s != settings.queue.l4s),
+    ];
+    if table.get("tc").is_some() {
+        let reset = reset.iter().filter(|(key, differs)| *differs && table.get(key).is_none());
+        let named: String = reset.map(|(key, _)| format!(", `{key}` too")).collect();
+        warnings.push(format!(
+            "tc: the line replaced all of the queue's settings{named}; give those to keep beside it"
+        ));
+    }
     own.sets_rate |= table.get("rate").is_some();
     settings.validate().map_err(|error| Error::Input(error.to_string()))?;
     warnings.extend(settings.warnings().iter().map(ToString::to_string));

@@ -4,6 +4,7 @@ pub(crate) mod amend;
 pub(crate) mod device;
 pub mod document;
 mod flags;
+pub(crate) mod placement;
 mod port;
 pub(crate) mod queue;
 mod tables;
@@ -45,7 +46,8 @@ pub struct Config {
 /// `[dpdk]`
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Dpdk {
-    pub(crate) core: Option<(usize, Place)>,
+    /// One for each worker. If there are none, the host has the choice of one.
+    pub(crate) cores: Vec<(usize, Place)>,
     pub(crate) eal_args: Vec<String>,
     pub(crate) busy_poll: Option<bool>,
 }
@@ -130,12 +132,14 @@ impl Config {
         let dpdk = root.read("dpdk", |value| {
             read_dpdk(&value.table(&["cores", "eal_args", "busy_poll"])?)
         })?;
-        Ok(Self { plane, ports, dpdk: dpdk.unwrap_or_default(), warnings, interval, path: None })
+        let mut config =
+            Self { plane, ports, dpdk: dpdk.unwrap_or_default(), warnings, interval, path: None };
+        placement::check(&mut config).map(|()| config)
     }
 
-    /// A wire between two devices that share `settings`, each named after its device.
+    /// A config of devices that share `settings`, each named after its device.
     pub(crate) fn wire(
-        specs: [&str; 2],
+        specs: &[&str],
         driver: Driver,
         settings: &PortConfig,
         sets_rate: bool,
@@ -149,11 +153,13 @@ impl Config {
                 device_place,
                 sets_rate,
                 sets_mtu: false,
+                rx_cores: Vec::new(),
+                tx_core: None,
             }
         };
         Self {
-            plane: PlaneConfig::new(vec![settings.clone(); 2]),
-            ports: specs.map(port).into(),
+            plane: PlaneConfig::new(vec![settings.clone(); specs.len()]),
+            ports: specs.iter().copied().map(port).collect(),
             dpdk: Dpdk::default(),
             warnings: Vec::new(),
             interval: INTERVAL,
@@ -217,10 +223,7 @@ pub(crate) fn sample_interval(word: &str) -> Result<Nanos, String> {
 }
 
 fn read_dpdk(table: &Table<'_>) -> Result<Dpdk, Error> {
-    let core = table.read("cores", |value| match &value.list()[..] {
-        [core] => Ok((core.integer(0..=1023)? as usize, value.place())),
-        _ => Err(value.error("the switch runs one worker; list one CPU, like `cores = [1]`")),
-    })?;
+    let cores = table.read("cores", placement::cores)?.unwrap_or_default();
     let mut eal_args = Vec::new();
     for value in table.get("eal_args").map(Value::list).iter().flatten() {
         let argument = value.text()?;
@@ -231,5 +234,5 @@ fn read_dpdk(table: &Table<'_>) -> Result<Dpdk, Error> {
         }
         eal_args.push(argument.to_owned());
     }
-    Ok(Dpdk { core, eal_args, busy_poll: table.read("busy_poll", Value::boolean)? })
+    Ok(Dpdk { cores, eal_args, busy_poll: table.read("busy_poll", Value::boolean)? })
 }

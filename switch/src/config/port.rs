@@ -4,7 +4,7 @@ use pipelines::{ConfigError, PortConfig, Rate};
 
 use super::device::{Device, Driver};
 use super::document::{Place, Value};
-use super::{queue, units};
+use super::{placement, queue, units};
 use crate::Error;
 
 pub(super) const KEYS: &[&str] = &[
@@ -17,6 +17,8 @@ pub(super) const KEYS: &[&str] = &[
     "delay",
     "delay_limit",
     "catch_up",
+    "rx_cores",
+    "tx_core",
     "queue",
 ];
 const MAX_NAME: usize = 64;
@@ -30,6 +32,9 @@ pub(crate) struct Port {
     /// Whether the config sets these. If not, the device has the last word.
     pub(crate) sets_rate: bool,
     pub(crate) sets_mtu: bool,
+    /// The CPUs that the config names for receiving, and for the queue.
+    pub(crate) rx_cores: Vec<(usize, Place)>,
+    pub(crate) tx_core: Option<(usize, Place)>,
 }
 
 /// A rate, or `None` for `unshaped`.
@@ -92,7 +97,15 @@ pub(super) fn read(
 
     let (sets_rate, sets_mtu) = (table.get("rate").is_some(), table.get("mtu").is_some());
     Ok((
-        Port { name: name.to_owned(), device, device_place: spec.place(), sets_rate, sets_mtu },
+        Port {
+            name: name.to_owned(),
+            device,
+            device_place: spec.place(),
+            sets_rate,
+            sets_mtu,
+            rx_cores: table.read("rx_cores", placement::cores)?.unwrap_or_default(),
+            tx_core: table.read("tx_core", placement::core)?,
+        },
         config,
     ))
 }

@@ -6,7 +6,6 @@ mod socket;
 use std::io::{self, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::sync::mpsc::RecvTimeoutError;
 use std::time::Duration;
 
@@ -17,7 +16,7 @@ use self::requests::Answer;
 pub(crate) use self::socket::{Listener, find};
 use crate::Error;
 use crate::run::{Keeper, News};
-use crate::serve::{self, Client, Line};
+use crate::serve::{self, Client, Line, Standing};
 
 const MAX_REQUEST: usize = 64 << 10;
 
@@ -62,13 +61,16 @@ fn talk<T>(client: &Client<UnixStream>, keeper: &Keeper, hold: impl Fn() -> T) -
             Line::Whole(line) if line.trim_ascii().is_empty() => {}
             Line::Whole(line) => match requests::answer(keeper, &line) {
                 Ok(Answer::Stream { intervals }) => break intervals,
-                Ok(Answer::Once(result)) => write(stream, Ok(result))?,
+                Ok(Answer::Once(result)) => {
+                    client.reach(Standing::Answered);
+                    write(stream, Ok(result))?;
+                }
                 Err(error) => write(stream, Err(error))?,
             },
         }
     };
     let (_held, subscription) = (hold(), keeper.subscribe(intervals));
-    client.is_streaming.store(true, Ordering::Relaxed);
+    client.reach(Standing::Streaming);
     write(stream, Ok(Value::Null))?;
     loop {
         match subscription.news.recv_timeout(Duration::from_secs(1)) {

@@ -203,21 +203,19 @@ fn tables(page: &mut Page, snapshot: &Snapshot) {
 }
 
 fn switch(page: &mut Page, snapshot: &Snapshot) {
-    let cpu = snapshot.cpu.to_string();
+    let cpus = || snapshot.cpus.iter().map(usize::to_string);
     page.family("worker_busy_seconds_total", "The time that the worker spent moving packets.");
-    page.sample("", &[("cpu", &cpu)], snapshot.load.busy.as_secs_f64());
+    cpus()
+        .zip(&snapshot.loads)
+        .for_each(|(cpu, load)| page.sample("", &[("cpu", &cpu)], load.busy.as_secs_f64()));
     page.family(
         "worker_longest_stall_seconds",
         "The worker's longest round in the last sample interval.",
     );
-    page.sample(
-        "",
-        &[("cpu", &cpu)],
-        snapshot
-            .interval
-            .as_ref()
-            .map_or(0.0, |interval| interval.load.longest_stall.as_secs_f64()),
-    );
+    let loads = snapshot.interval.as_ref().map_or(&snapshot.loads, |interval| &interval.loads);
+    cpus().zip(loads).for_each(|(cpu, load)| {
+        page.sample("", &[("cpu", &cpu)], load.longest_stall.as_secs_f64())
+    });
     page.family("pool_buffers", "Packet buffers, by state.");
     page.sample("", &[("state", "free")], snapshot.pool.1);
     page.sample("", &[("state", "used")], snapshot.pool.0.saturating_sub(snapshot.pool.1));

@@ -5,7 +5,8 @@ use pipelines::{PortConfig, Rate};
 use crate::Error;
 use crate::config::Config;
 
-/// How a port was opened.
+/// How a port was opened, and the rate of its link if it is physical.
+#[derive(Clone)]
 pub(super) struct Fixture {
     pub(super) settings: PortConfig,
     pub(super) link_rate: Option<Rate>,
@@ -16,15 +17,13 @@ pub(super) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
     if old.port_names() != new.port_names() {
         return Some("the ports, their names or their order".into());
     }
-    let dpdk = |config: &Config| {
-        (
-            config.dpdk.core.as_ref().map(|&(core, _)| core),
-            config.dpdk.eal_args.clone(),
-            config.dpdk.busy_poll,
-        )
-    };
+    let dpdk =
+        |config: &Config| (config.cores(), config.dpdk.eal_args.clone(), config.dpdk.busy_poll);
     if dpdk(old) != dpdk(new) {
         return Some("[dpdk]".into());
+    }
+    if old.placement() != new.placement() {
+        return Some("`rx_cores` and `tx_core`".into());
     }
     let (_, moved) =
         old.ports.iter().zip(&new.ports).find(|(old, new)| old.device != new.device)?;
@@ -52,6 +51,13 @@ pub(super) fn fit(
             (first.mtu, first.max_frame, first.tag_is_free);
         if !own.sets_rate {
             port.rate = *link_rate;
+        }
+        // At no more than the link's rate, the NIC's ring holds no more than the shaper's catch-up.
+        if let Some((rate, link)) = port.rate.zip(*link_rate).filter(|(rate, link)| rate > link) {
+            port.rate = Some(link);
+            warnings.extend((rate.bits_per_second() / 1001 > link.bits_per_second() / 1000).then(
+                || say(format!("its link is slower than {rate}, so it is shaped to {link}")),
+            ));
         }
         if port.delay_limit.is_none()
             && port.delay_limit() > first.delay_limit()

@@ -1,24 +1,21 @@
 //! What the host must offer before DPDK starts. DPDK's own failures here name no remedy.
 
 use std::fs;
-use std::path::Path;
 
 use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
-use rustix::thread::{CpuSet, sched_getaffinity};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::Error;
-use crate::config::Dpdk;
+use crate::config::{Config, Dpdk};
+use crate::sysfs::Sysfs;
 
 /// The EAL's own memory, beside the pool.
 const EAL_BYTES: u64 = 64 << 20;
 const HUGE_PAGE: u64 = 2 << 20;
 
-/// Kernel drivers that leave a device to DPDK, or share it.
-const DPDK_DRIVERS: [&str; 4] = ["vfio-pci", "igb_uio", "uio_pci_generic", "mlx5_core"];
-
 pub(super) struct Cpus {
-    pub(super) worker: usize,
-    /// For all other threads: the rest, or the worker's if there is no other.
+    pub(super) workers: Vec<usize>,
+    /// For all other threads: the rest, or the workers' if there is no other.
     control: Vec<usize>,
 }
 
@@ -26,49 +23,40 @@ fn join(cpus: &[usize]) -> String {
     cpus.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
 }
 
-pub(super) fn cpus(dpdk: &Dpdk) -> Result<Cpus, Error> {
+pub(super) fn cpus(config: &Config) -> Result<Cpus, Error> {
     let set = sched_getaffinity(None)
         .map_err(|error| Error::Runtime(format!("cannot list the CPUs: {error}")))?;
     let mut control: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect();
-    let worker = match &dpdk.core {
-        Some((core, place)) if !control.contains(core) => {
-            return Err(place.error(format!(
-                "this process may not use CPU {core}; choose from {}, or widen its CPU set \
+    if let Some((core, place)) =
+        config.dpdk.cores.iter().find(|(core, _)| !control.contains(core) && !can_use(*core, &set))
+    {
+        return Err(place.error(format!(
+            "this process may not use CPU {core}; choose from {}, or widen its CPU set \
                  (`taskset -c`, or a container's --cpuset-cpus)",
-                join(&control)
-            )));
-        }
-        Some((core, _)) => *core,
-        None => control.last().copied().unwrap_or(0),
-    };
-    if control.len() > 1 {
-        control.retain(|&cpu| cpu != worker);
+            join(&control)
+        )));
     }
-    Ok(Cpus { worker, control })
+    let sysfs = Sysfs::default();
+    let workers = sysfs.worker_cpus(config, &control);
+    sysfs.remote_workers(config, &workers).for_each(|warning| tracing::warn!("{warning}"));
+    if control.iter().any(|cpu| !workers.contains(cpu)) {
+        control.retain(|cpu| !workers.contains(cpu));
+    }
+    Ok(Cpus { workers, control })
 }
 
-/// Why the PCI device at `address` is not ready for DPDK, if so. `sysfs` is normally `/sys`.
-pub(super) fn pci_fault(sysfs: &Path, address: &str) -> Option<String> {
-    let device = sysfs.join("bus/pci/devices").join(address);
-    if !device.exists() {
-        return Some(format!(
-            "this host has no PCI device {address}; find the NIC with `lspci -D`, and bind it to vfio-pci"
-        ));
-    }
-    let link = fs::read_link(device.join("driver")).ok();
-    let driver = link.as_deref().and_then(Path::file_name).map(|name| name.to_string_lossy());
-    let driver = driver.as_deref().unwrap_or("no driver");
-    (!DPDK_DRIVERS.contains(&driver)).then(|| {
-        format!(
-            "{address} is bound to {driver}, not to vfio-pci; run `modprobe vfio-pci` and \
-             `dpdk-devbind.py --bind=vfio-pci {address}`, or name its kernel interface instead"
-        )
-    })
+/// An isolated CPU is in no process's set until one asks for it.
+fn can_use(cpu: usize, allowed: &CpuSet) -> bool {
+    let mut only = CpuSet::new();
+    only.set(cpu);
+    Sysfs::default().isolated_cpus().contains(&cpu)
+        && sched_setaffinity(None, &only).is_ok()
+        && sched_setaffinity(None, allowed).is_ok()
 }
 
 /// Whether huge pages for a pool of `bytes` can be had. Taking them for a moment is the only
 /// sure test: a container may see free pages that it is not allowed to use.
-pub(super) fn has_huge_pages(bytes: u64) -> bool {
+pub(crate) fn has_huge_pages(bytes: u64) -> bool {
     [(MemfdFlags::HUGE_2MB, HUGE_PAGE), (MemfdFlags::HUGE_1GB, 1 << 30)].into_iter().any(
         |(size, page)| {
             memfd_create("twolane", MemfdFlags::CLOEXEC | MemfdFlags::HUGETLB | size)
@@ -85,7 +73,7 @@ pub(super) fn has_huge_pages(bytes: u64) -> bool {
     )
 }
 
-pub(super) fn huge_page_remedy(bytes: u64) -> String {
+pub(crate) fn huge_page_remedy(bytes: u64) -> String {
     let pages = (bytes + EAL_BYTES).div_ceil(HUGE_PAGE);
     format!(
         "it needs {pages} free huge pages of 2 MB; reserve them with `sysctl vm.nr_hugepages={pages}`"
@@ -139,29 +127,4 @@ pub(super) fn eal_args(
     args.extend(pci.iter().map(|spec| format!("--allow={spec}")));
     args.extend(dpdk.eal_args.iter().cloned());
     args
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_pci_device_is_ready_only_once_bound_for_dpdk() {
-        let (sysfs, address) = (tempfile::tempdir().unwrap(), "0000:03:00.0");
-        let fault = || pci_fault(sysfs.path(), address);
-        assert!(fault().unwrap().contains("lspci"));
-
-        let driver = sysfs.path().join("bus/pci/devices/0000:03:00.0/driver");
-        fs::create_dir_all(driver.parent().unwrap()).unwrap();
-        assert!(fault().unwrap().contains("bound to no driver"));
-        std::os::unix::fs::symlink("../../drivers/ixgbe", &driver).unwrap();
-        assert!(
-            fault().unwrap().contains("ixgbe")
-                && fault().unwrap().contains("--bind=vfio-pci 0000:03:00.0")
-        );
-
-        fs::remove_file(&driver).unwrap();
-        std::os::unix::fs::symlink("../../drivers/vfio-pci", &driver).unwrap();
-        assert_eq!(fault(), None);
-    }
 }

@@ -30,10 +30,10 @@ pub(super) fn wait<'a>(
     let mut fds: [PollFd<'_>; PlaneConfig::MAX_PORTS + 1] =
         std::array::from_fn(|_| readable(doorbell));
     let mut count = 1;
-    for port in ports.take(PlaneConfig::MAX_PORTS) {
+    for port in ports {
         match port {
-            Some(fd) => (fds[count], count) = (readable(fd), count + 1),
-            None => sleep = sleep.min(idle_for).min(BLIND_SLEEP),
+            Some(fd) if count < fds.len() => (fds[count], count) = (readable(fd), count + 1),
+            _ => sleep = sleep.min(idle_for).min(BLIND_SLEEP),
         }
     }
     // An interrupted sleep is only a shorter one.

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use super::fit::{Fixture, fit, needs_restart};
 use super::ledger::{DeviceState, Interval, Ledger, Snapshot};
 use super::mailbox::{Letter, Mailbox, Sample};
+use super::plan::link_rate;
 use crate::config::{Config, amend, values};
 use crate::{Error, report, summary};
 
@@ -38,8 +39,10 @@ pub(crate) struct Subscription {
 
 struct State {
     ledger: Ledger,
-    /// The histograms that go to and fro between here and the worker.
-    spare: Vec<PortStats>,
+    /// The histograms that go to and fro between here and each worker.
+    spare: Vec<Vec<PortStats>>,
+    /// The worker of each port.
+    owners: Vec<usize>,
     /// For each port, the number of its last overload report.
     reported: Vec<u64>,
 
@@ -50,11 +53,11 @@ struct State {
 }
 
 pub(crate) struct Keeper {
-    pub(super) mailbox: Mailbox,
+    /// Of each worker. They are used only under the lock of `state`.
+    pub(super) mailboxes: Vec<Mailbox>,
     state: Mutex<State>,
     /// The config as it was asked for. Changes take turns by this lock.
-    wanted: Mutex<Config>,
-    fixtures: Vec<Fixture>,
+    wanted: Mutex<(Config, Vec<Fixture>)>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -74,20 +77,31 @@ impl State {
         }
     }
 
-    fn sample(&mut self, mailbox: &Mailbox, wants_hits: bool, is_last: bool) -> Result<(), Error> {
-        let mut ports = std::mem::take(&mut self.spare);
-        ports.iter_mut().for_each(PortStats::prepare);
-        let Letter::Sample(sample) = mailbox.call(Letter::Sample(Sample {
-            is_last,
-            ports,
-            tables: wants_hits.then(|| self.blank_hits()),
-            ..Sample::default()
-        }))?
-        else {
-            return Ok(());
-        };
-        self.ledger.add(&sample);
-        for (index, port) in sample.ports.iter().enumerate() {
+    fn sample(
+        &mut self,
+        mailboxes: &[Mailbox],
+        wants_hits: bool,
+        is_last: bool,
+    ) -> Result<(), Error> {
+        let mut samples = Vec::new();
+        for (mailbox, mut ports) in mailboxes.iter().zip(std::mem::take(&mut self.spare)) {
+            ports.iter_mut().for_each(PortStats::prepare);
+            let blank = Sample {
+                is_last,
+                ports,
+                tables: wants_hits.then(|| self.blank_hits()),
+                ..Sample::default()
+            };
+            if let Letter::Sample(sample) = mailbox.call(Letter::Sample(blank))? {
+                samples.push(sample);
+            }
+        }
+        if samples.len() < mailboxes.len() {
+            return Err(Error::Runtime("the switch is stopping".into()));
+        }
+        self.ledger.add(&samples, &self.owners);
+        for index in 0..self.owners.len() {
+            let port = &samples[self.owners[index]].ports[index];
             let known = self.reported[index];
             for report in port.overload.reports().filter(|report| report.number > known) {
                 let (mut event, current) =
@@ -100,10 +114,7 @@ impl State {
                 self.publish("overload", event);
             }
         }
-        if let Some(tables) = sample.tables {
-            self.ledger.current.totals.tables = tables;
-        }
-        self.spare = sample.ports;
+        self.spare = samples.into_iter().map(|sample| sample.ports).collect();
         Ok(())
     }
 
@@ -127,21 +138,24 @@ impl State {
 
 impl Keeper {
     pub(super) fn new(
-        mailbox: Mailbox,
+        mailboxes: Vec<Mailbox>,
         wanted: Config,
         fixtures: Vec<Fixture>,
         first: Snapshot,
     ) -> Self {
-        let (spare, reported) = (first.totals.ports.clone(), vec![0; fixtures.len()]);
+        let (spare, reported) =
+            (vec![first.totals.ports.clone(); mailboxes.len()], vec![0; fixtures.len()]);
+        let owners = wanted.placement().iter().map(|place| place.tx).collect();
         let state = State {
             ledger: Ledger::new(first),
             spare,
+            owners,
             reported,
             subscribers: Vec::new(),
             unlogged: Vec::new(),
             has_stopped: false,
         };
-        Self { mailbox, state: Mutex::new(state), wanted: Mutex::new(wanted), fixtures }
+        Self { mailboxes, state: Mutex::new(state), wanted: Mutex::new((wanted, fixtures)) }
     }
 
     pub(crate) fn config(&self) -> Arc<Config> {
@@ -151,7 +165,7 @@ impl Keeper {
     /// The totals as of now, and the last interval that has ended.
     pub(crate) fn snapshot(&self) -> Result<Snapshot, Error> {
         let mut state = lock(&self.state);
-        state.sample(&self.mailbox, true, false)?;
+        state.sample(&self.mailboxes, true, false)?;
         Ok(state.ledger.current.clone())
     }
 
@@ -175,7 +189,7 @@ impl Keeper {
         for start in (0..slots).step_by(STATION_PAGE) {
             let _turn = lock(&self.state);
             let Letter::Stations(_, listed) =
-                self.mailbox.call(Letter::Stations(start..start + STATION_PAGE, page))?
+                self.mailboxes[0].call(Letter::Stations(start..start + STATION_PAGE, page))?
             else {
                 break;
             };
@@ -207,12 +221,12 @@ impl Keeper {
         ends_interval: bool,
     ) -> Result<(), Error> {
         let mut state = lock(&self.state);
-        state.sample(&self.mailbox, false, false)?;
+        state.sample(&self.mailboxes, false, false)?;
         let current = &mut state.ledger.current;
         let (config, before) =
             (current.config.clone(), std::mem::replace(&mut current.devices, devices.clone()));
         current.pool.1 = free_buffers;
-        for ((port, before), now) in config.ports.iter().zip(before).zip(devices) {
+        for ((port, before), now) in config.ports.iter().zip(before).zip(&devices) {
             if before.has_link != now.has_link {
                 state.publish("link", json!({ "port": port.name, "up": now.has_link }));
             }
@@ -221,8 +235,27 @@ impl Keeper {
             state.close_interval();
         }
         drop(state);
+        self.follow_links(&devices);
         self.log();
         Ok(())
+    }
+
+    /// A link that has come up at another speed changes its port's rate.
+    fn follow_links(&self, devices: &[DeviceState]) {
+        let (Ok(mut wanted), mut has_changed) = (self.wanted.try_lock(), false) else { return };
+        for (fixture, rate) in wanted
+            .1
+            .iter_mut()
+            .zip(devices)
+            .filter_map(|(fixture, device)| Some((fixture, link_rate(device.speed?)?)))
+        {
+            has_changed |= fixture.link_rate.replace(rate) != Some(rate);
+        }
+        drop(wanted);
+        // The outcome is an event, and so is logged.
+        has_changed.then(|| {
+            self.change("link speed", |old, _| Ok(Config { warnings: Vec::new(), ..old.clone() }))
+        });
     }
 
     fn log(&self) {
@@ -238,7 +271,19 @@ impl Keeper {
     /// Stops the worker, and ends the last interval and every subscription.
     pub(super) fn stop(&self) -> Result<Snapshot, Error> {
         let (_no_more_changes, mut state) = (lock(&self.wanted), lock(&self.state));
-        state.sample(&self.mailbox, true, true)?;
+        self.mailboxes.iter().for_each(|mailbox| _ = mailbox.call(Letter::Halt));
+        if let Err(error) = state.sample(&self.mailboxes, true, true) {
+            // One worker never started, and the others must not be left running.
+            let last = || {
+                Letter::Sample(Sample {
+                    is_last: true,
+                    ports: state.ledger.current.totals.ports.clone(),
+                    ..Sample::default()
+                })
+            };
+            self.mailboxes.iter().for_each(|mailbox| _ = mailbox.call(last()));
+            return Err(error);
+        }
         state.close_interval();
         (state.subscribers, state.has_stopped) = (Vec::new(), true);
         let last = state.ledger.current.clone();
@@ -249,7 +294,7 @@ impl Keeper {
 
     /// Reads the config file again. Returns the warnings.
     pub(crate) fn reload(&self) -> Result<Vec<String>, Error> {
-        self.change("reload", |old| {
+        self.change("reload", |old, _| {
             let path = old.path.as_ref().ok_or_else(|| {
                 Error::Input(
                     "this switch was started without a config file; use `twolane set`".into(),
@@ -273,11 +318,11 @@ impl Keeper {
 
     /// Changes one port's keys. Returns the warnings.
     pub(crate) fn set(&self, port: &str, pairs: &[(String, String)]) -> Result<Vec<String>, Error> {
-        self.change("set", |old| {
+        self.change("set", |old, fixtures| {
             let (port, mut new) =
                 (values::port(port, &old.port_names()).map_err(Error::Input)?, old.clone());
             if !new.ports[port].sets_rate {
-                new.plane.ports[port].rate = self.fixtures[port].link_rate;
+                new.plane.ports[port].rate = fixtures[port].link_rate;
             }
             new.warnings = amend::amend(&mut new.ports[port], &mut new.plane.ports[port], pairs)?;
             Ok(new)
@@ -288,18 +333,25 @@ impl Keeper {
     fn change(
         &self,
         how: &str,
-        make: impl FnOnce(&Config) -> Result<Config, Error>,
+        make: impl FnOnce(&Config, &[Fixture]) -> Result<Config, Error>,
     ) -> Result<Vec<String>, Error> {
-        let mut wanted = lock(&self.wanted);
-        let result = make(&wanted).and_then(|mut new| {
+        let (wanted, fixtures) = &mut *lock(&self.wanted);
+        let result = make(wanted, fixtures).and_then(|mut new| {
             let mut warnings = std::mem::take(&mut new.warnings);
-            let mut running = fit(&new, &self.fixtures, &mut warnings)?;
+            let mut running = fit(&new, fixtures, &mut warnings)?;
             let old = self.config();
             running.plane.seed = old.plane.seed;
-            let update = Update::new(&old.plane, &running.plane)
-                .map_err(|error| Error::Input(error.to_string()))?;
+            let placement = old.placement();
+            let prepare = |worker| {
+                Update::for_worker(&old.plane, &running.plane, |port| placement[port].tx == worker)
+            };
+            let updates: Result<Vec<_>, _> = (0..self.mailboxes.len()).map(prepare).collect();
+            let updates = updates.map_err(|error| Error::Input(error.to_string()))?;
             let mut state = lock(&self.state);
-            self.mailbox.call(Letter::Apply(update))?;
+            self.mailboxes
+                .iter()
+                .zip(updates)
+                .try_for_each(|(mailbox, update)| mailbox.call(Letter::Apply(update)).map(drop))?;
             (state.ledger.current.config, *wanted) = (Arc::new(running), new);
             Ok(warnings)
         });

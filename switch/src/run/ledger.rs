@@ -17,6 +17,8 @@ use crate::report::{self, Totals};
 pub(crate) struct DeviceState {
     pub(crate) driver: &'static str,
     pub(crate) has_link: bool,
+    /// A physical port's speed in Mbit/s, while it is known.
+    pub(crate) speed: Option<u32>,
     pub(crate) losses: DeviceStats,
 }
 
@@ -35,7 +37,7 @@ pub(crate) struct Interval {
     pub(crate) start: Nanos,
     pub(crate) length: Nanos,
     pub(crate) ports: Vec<PortStats>,
-    pub(crate) load: Load,
+    pub(crate) loads: Vec<Load>,
     pub(crate) json: Value,
 }
 
@@ -45,9 +47,10 @@ pub(crate) struct Snapshot {
     /// With the settings that the data plane runs on.
     pub(crate) config: Arc<Config>,
     pub(crate) started: SystemTime,
-    pub(crate) cpu: usize,
+    /// Of each worker, as are the loads.
+    pub(crate) cpus: Vec<usize>,
     pub(crate) totals: Totals,
-    pub(crate) load: Load,
+    pub(crate) loads: Vec<Load>,
     pub(crate) devices: Vec<DeviceState>,
     /// The buffers, and those that are free.
     pub(crate) pool: (u32, u32),
@@ -65,12 +68,15 @@ impl Snapshot {
             .as_secs_f64()
     }
 
-    fn workers_json(&self, load: Load, time: Nanos) -> Value {
-        json!([{
-            "cpu": self.cpu,
-            "load": (load.busy.0 as f64 / time.0.max(1) as f64).min(1.0),
-            "longest_stall_us": load.longest_stall.as_micros_f64(),
-        }])
+    fn workers_json(&self, loads: &[Load], time: Nanos) -> Value {
+        let worker = |(cpu, load): (&usize, &Load)| {
+            json!({
+                "cpu": cpu,
+                "load": (load.busy.0 as f64 / time.0.max(1) as f64).min(1.0),
+                "longest_stall_us": load.longest_stall.as_micros_f64(),
+            })
+        };
+        self.cpus.iter().zip(loads).map(worker).collect()
     }
 
     pub(crate) fn to_json(&self) -> Value {
@@ -85,7 +91,7 @@ impl Snapshot {
             port["device"] = Value::from_iter(device.losses());
         }
         report["started_unix_s"] = json!(self.unix_time(Nanos::ZERO));
-        report["workers"] = self.workers_json(self.load, self.totals.elapsed);
+        report["workers"] = self.workers_json(&self.loads, self.totals.elapsed);
         report["pool"] = json!({ "size": self.pool.0, "free": self.pool.1 });
         report["changes"] = json!({ "applied": self.changes[0], "refused": self.changes[1] });
         report["interval"] = json!(self.interval.as_ref().map(|interval| &interval.json));
@@ -97,26 +103,46 @@ pub(super) struct Ledger {
     pub(super) current: Snapshot,
     interval_start: Nanos,
     interval: Vec<PortStats>,
-    interval_load: Load,
+    interval_loads: Vec<Load>,
 }
 
 impl Ledger {
     pub(super) fn new(current: Snapshot) -> Self {
         Self {
             interval: current.totals.ports.clone(),
+            interval_loads: current.loads.clone(),
             current,
             interval_start: Nanos::ZERO,
-            interval_load: Load::default(),
         }
     }
 
-    pub(super) fn add(&mut self, sample: &Sample) {
-        for sum in [&mut self.current.totals.ports, &mut self.interval] {
-            sum.iter_mut().zip(&sample.ports).for_each(|(sum, port)| sum.add(port));
+    /// Adds one sample of each worker. `owners` has each port's worker.
+    pub(super) fn add(&mut self, samples: &[Sample], owners: &[usize]) {
+        for (port, &owner) in owners.iter().enumerate() {
+            let (total, interval) =
+                (&mut self.current.totals.ports[port], &mut self.interval[port]);
+            // The owner comes last, because only it knows the queue's state.
+            for sample in samples[owner + 1..].iter().chain(&samples[..=owner]) {
+                total.add(&sample.ports[port]);
+                interval.add(&sample.ports[port]);
+            }
+            total.queued += total.handed_over.saturating_sub(total.taken_over);
+            interval.queued = total.queued;
         }
-        self.current.load.add(sample.load);
-        self.interval_load.add(sample.load);
-        self.current.totals.elapsed = sample.now;
+        for loads in [&mut self.current.loads, &mut self.interval_loads] {
+            loads.iter_mut().zip(samples).for_each(|(load, sample)| load.add(sample.load));
+        }
+        self.current.totals.elapsed =
+            samples.iter().map(|sample| sample.now).max().unwrap_or_default();
+        let mut counted = samples.iter().filter_map(|sample| sample.tables.as_ref());
+        let Some(first) = counted.next() else { return };
+        self.current.totals.tables.clone_from(first);
+        for tables in counted {
+            for (sum, table) in self.current.totals.tables.iter_mut().zip(tables) {
+                sum.misses += table.misses;
+                sum.hits.iter_mut().zip(&table.hits).for_each(|(sum, hits)| *sum += hits);
+            }
+        }
     }
 
     /// Ends the interval at the last sample.
@@ -125,7 +151,7 @@ impl Ledger {
         let start = std::mem::replace(&mut self.interval_start, current.totals.elapsed);
         let (length, ports) =
             (current.totals.elapsed - start, std::mem::replace(&mut self.interval, fresh));
-        let load = std::mem::take(&mut self.interval_load);
+        let loads: Vec<Load> = self.interval_loads.iter_mut().map(std::mem::take).collect();
         let each = ports
             .iter()
             .zip(&current.config.plane.ports)
@@ -134,8 +160,8 @@ impl Ledger {
             "start_s": start.as_secs_f64(),
             "duration_s": length.as_secs_f64(),
             "ports": Value::from_iter(current.config.port_names().into_iter().zip(each)),
-            "workers": current.workers_json(load, length),
+            "workers": current.workers_json(&loads, length),
         });
-        current.interval.insert(Arc::new(Interval { start, length, ports, load, json })).clone()
+        current.interval.insert(Arc::new(Interval { start, length, ports, loads, json })).clone()
     }
 }

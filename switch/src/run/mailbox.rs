@@ -46,6 +46,8 @@ pub(super) struct Sample {
 
 pub(super) enum Letter {
     Sample(Sample),
+    /// It is to move no more packets, so that no ring fills behind another worker's last sample.
+    Halt,
     Apply(Update<Frame>),
     Stations(Range<usize>, Vec<Station>),
 }

@@ -1,5 +1,6 @@
 //! `twolane run`: opens the ports, starts the worker and the services, and keeps time for them.
 
+mod devices;
 mod fit;
 mod host;
 mod idle;
@@ -24,11 +25,14 @@ use pipelines::{DataPlane, DropReason, Nanos};
 use rustix::thread::{CpuSet, sched_setaffinity, set_current_timer_slack};
 use serde_json::Value;
 
-use self::fit::Fixture;
+pub use self::devices::Devices;
+use self::fit::{Fixture, fit};
+pub(crate) use self::host::{has_huge_pages, huge_page_remedy};
 pub(crate) use self::keeper::{Keeper, News};
 use self::ledger::DeviceState;
 pub(crate) use self::ledger::Snapshot;
 use self::mailbox::Mailbox;
+pub(crate) use self::plan::most_memory;
 use self::plan::{Plan, Route};
 use self::signals::{Signal, Signals};
 use self::worker::Worker;
@@ -59,50 +63,57 @@ pub(crate) fn run(
 ) -> Result<(Value, Result<(), Error>), Error> {
     // From here on a signal waits its turn, so that no device is left half set up.
     let signals = Signals::catch().map_err(|error| cannot("handle signals", &error))?;
-    let cpus = host::cpus(&config.dpdk)?;
+    let cpus = host::cpus(config)?;
     let mut plans = plan::plan(config)?;
     let _claims = plan::claim(&plans)?;
-    let mut opened = ports::open(&config.dpdk, &cpus, &mut plans)?;
-    let running = as_opened(config, &plans, &opened.ports)?;
-    let plane = DataPlane::new(&running.plane).map_err(|error| Error::Input(error.to_string()))?;
-    let (totals, pool) = (Totals::of(&plane, Nanos::ZERO), opened.pool);
-    let worker = Worker::new(plane, std::mem::take(&mut opened.queues));
-    let busy_poll = options.busy_poll
-        || config.dpdk.busy_poll.unwrap_or(plans.iter().any(|plan| plan.is_physical));
+    let mut opened = ports::open(config, &cpus, &mut plans)?;
+    let fixtures: Vec<_> = plans
+        .iter()
+        .map(|plan| Fixture { settings: plan.settings.clone(), link_rate: plan.link_rate })
+        .collect();
+    let (running, placement) =
+        (as_opened(config, &plans, &opened.ports, &fixtures)?, config.placement());
+    let owners: Vec<usize> = placement.iter().map(|place| place.tx).collect();
+    let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &owners)
+        .map_err(|error| Error::Input(error.to_string()))?;
+    let totals = Totals::of(&planes[0], Nanos::ZERO);
+    let workers = Worker::all(planes, std::mem::take(&mut opened.queues), &placement);
+    let needs_polling = config.hands_over() || plans.iter().any(|plan| plan.is_physical);
+    let busy_poll = options.busy_poll || config.dpdk.busy_poll.unwrap_or(needs_polling);
 
     let devices = || plans.iter().zip(&opened.ports).map(device_state).collect::<Vec<_>>();
     let (start, started) = (Instant::now(), SystemTime::now());
     let first = Snapshot {
         config: Arc::new(running),
         started,
-        cpu: cpus.worker,
+        cpus: cpus.workers.clone(),
         totals,
-        load: Default::default(),
+        loads: vec![Default::default(); workers.len()],
         devices: devices(),
-        pool: (pool.size(), pool.available()),
+        pool: opened.buffers(),
         changes: [0; 2],
         interval: None,
     };
-    let fixtures = plans
+    let mailboxes = workers
         .iter()
-        .map(|plan| Fixture { settings: plan.settings.clone(), link_rate: plan.link_rate })
-        .collect();
-    let mailbox = Mailbox::new().map_err(|error| cannot("start the worker", &error))?;
-    let keeper = Arc::new(Keeper::new(mailbox, config.clone(), fixtures, first));
+        .map(|_| Mailbox::new())
+        .collect::<Result<_, _>>()
+        .map_err(|error| cannot("start a worker", &error))?;
+    let keeper = Arc::new(Keeper::new(mailboxes, config.clone(), fixtures, first));
     let streams = Arc::new(());
     let logged = start_services(&mut options, &keeper, &streams, started)?;
 
-    let mut last = forward(worker, &keeper, opened.eal, cpus.worker, start, busy_poll, || {
+    let mut last = forward(workers, &keeper, opened.eal, &cpus.workers, start, busy_poll, || {
         tracing::info!(
-            "ready: one {} worker on CPU {}, {} buffers {} huge pages, {}",
+            "ready: {} workers on CPUs {:?}, {} buffers {} huge pages, {}",
             if busy_poll { "busy-polling" } else { "adaptive" },
-            cpus.worker,
-            pool.size(),
+            cpus.workers,
+            opened.buffers().0,
             if opened.huge_pages { "in" } else { "without" },
             dpdk_bindings::version(),
         );
         keep_time(&keeper, &signals, &options, start, |ends_interval| {
-            keeper.tick(devices(), pool.available(), ends_interval)
+            keeper.tick(devices(), opened.buffers().1, ends_interval)
         })
     })?;
 
@@ -115,7 +126,7 @@ pub(crate) fn run(
     last.devices = devices();
     // This closes the ports, whose drivers give their buffers back.
     opened.ports.clear();
-    last.pool.1 = pool.available();
+    last.pool = opened.buffers();
     let give_up = Instant::now() + FAREWELL;
     while Arc::strong_count(&streams) > 1 && Instant::now() < give_up {
         thread::sleep(Duration::from_millis(1));
@@ -139,6 +150,7 @@ fn as_opened(
     config: &Config,
     plans: &[Plan<'_>],
     ports: &[(&'static str, Port)],
+    fixtures: &[Fixture],
 ) -> Result<Config, Error> {
     let mut running = config.clone();
     running.plane.seed = RandomState::new().hash_one(());
@@ -150,16 +162,26 @@ fn as_opened(
         running.plane.ports[index] = plan.settings.clone();
         (running.ports[index].sets_rate, running.ports[index].sets_mtu) = (true, true);
     }
-    Ok(running)
+    let mut warnings = Vec::new();
+    let running = fit(&running, fixtures, &mut warnings);
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    running
 }
 
 fn device_state((plan, (driver, port)): (&Plan<'_>, &(&'static str, Port))) -> DeviceState {
-    let has_link = match &plan.route {
-        Route::Dpdk => port.link_speed().is_some(),
+    let speed = match &plan.route {
+        Route::Dpdk => port.link_speed(),
         Route::Xdp { interface, .. } | Route::Packet(interface) => Interface::find(&interface.name)
-            .is_ok_and(|now| now.is_running && now.index == interface.index),
+            .ok()
+            .filter(|now| now.is_running && now.index == interface.index)
+            .map(|now| now.speed.unwrap_or(0)),
     };
-    DeviceState { driver, has_link, losses: port.stats() }
+    DeviceState {
+        driver,
+        has_link: speed.is_some(),
+        speed: speed.filter(|_| plan.is_physical),
+        losses: port.stats(),
+    }
 }
 
 fn log_port(plan: &Plan<'_>, driver: &str) {
@@ -223,33 +245,42 @@ fn start_services(
     thread.map(|_| Some(outcome)).map_err(|error| cannot("start the histogram log", &error))
 }
 
-/// Runs `worker` on `cpu` for as long as `meanwhile` takes.
+/// Runs each worker on its CPU for as long as `meanwhile` takes.
 fn forward(
-    worker: Worker,
+    workers: Vec<Worker>,
     keeper: &Keeper,
     eal: Eal,
-    cpu: usize,
+    cpus: &[usize],
     start: Instant,
     busy_poll: bool,
     meanwhile: impl FnOnce() -> Result<(), Error>,
 ) -> Result<Snapshot, Error> {
     let (started, has_started) = mpsc::channel();
     thread::scope(|scope| {
-        let thread = thread::Builder::new().name("worker".into()).spawn_scoped(scope, move || {
-            let result = become_worker(eal, cpu).map(|_lcore| {
-                let _ = started.send(());
-                worker.run(&keeper.mailbox, start, busy_poll);
-            });
-            keeper.mailbox.close();
-            result
-        });
-        let thread = thread.map_err(|error| cannot("start the worker", &error))?;
-        let served = has_started
-            .recv()
-            .map_or(Ok(()), |()| meanwhile())
-            .and_then(|()| keeper.count_stations());
+        let spawn = |((worker, mailbox), &cpu): ((Worker, _), &usize)| {
+            let (mailbox, started): (&Mailbox, _) = (mailbox, started.clone());
+            let thread =
+                thread::Builder::new().name("worker".into()).spawn_scoped(scope, move || {
+                    let lcore = become_worker(eal, cpu);
+                    let _ = started.send(lcore.is_ok());
+                    let result = lcore.map(|_lcore| worker.run(mailbox, start, busy_poll));
+                    mailbox.close();
+                    result
+                });
+            thread
+                .inspect_err(|_| mailbox.close())
+                .map_err(|error| cannot("start a worker", &error))
+        };
+        let threads: Vec<_> =
+            workers.into_iter().zip(&keeper.mailboxes).zip(cpus).map(spawn).collect();
+        let all_run = threads.iter().all(|thread| thread.is_ok() && has_started.recv() == Ok(true));
+        let served =
+            if all_run { meanwhile().and_then(|()| keeper.count_stations()) } else { Ok(()) };
         let last = keeper.stop();
-        thread.join().map_err(|_| Error::Runtime("the worker failed".into()))?.and(served).and(last)
+        let join = |thread: thread::ScopedJoinHandle<'_, _>| {
+            thread.join().map_err(|_| Error::Runtime("a worker failed".into()))?
+        };
+        threads.into_iter().try_for_each(|thread| join(thread?)).and(served).and(last)
     })
 }
 

@@ -2,16 +2,16 @@
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
-use std::path::Path;
 
 use dpdk_bindings::{Interface, Mempool, PortOptions};
 use pipelines::{Nanos, PlaneConfig, PortConfig, Rate};
 
-use super::host;
 use super::worker::{RX_BURST, TX_BURST};
 use crate::Error;
 use crate::config::device::{Device, Driver, argument};
+use crate::config::placement::Placement;
 use crate::config::{Config, Port};
+use crate::sysfs::Sysfs;
 
 /// The most buffers that a driver's ring is taken to hold.
 const RING: u16 = 2048;
@@ -43,6 +43,9 @@ pub(super) struct Plan<'a> {
     pub(super) is_physical: bool,
     /// The rate that it has unless the config gives one.
     pub(super) link_rate: Option<Rate>,
+    pub(super) rx_queues: u16,
+    /// The number of workers in all.
+    workers: usize,
 }
 
 impl Plan<'_> {
@@ -63,6 +66,7 @@ impl Plan<'_> {
     pub(super) fn options(&self) -> PortOptions {
         let mut options = PortOptions::new(self.settings.mtu as u16, self.max_rx_frame());
         (options.rx_ring, options.tx_ring, options.is_physical) = (RING, RING, self.is_pci());
+        options.rx_queues = self.rx_queues;
         // What waits in a NIC's ring is out of the AQM's sight, so it gets only what speed needs.
         if let Some(rate) = self.settings.rate.filter(|_| self.is_pci()) {
             let frames = rate.bytes_in(Nanos::from_micros(250)) / 1538;
@@ -71,12 +75,8 @@ impl Plan<'_> {
         options
     }
 
-    /// Shapes a physical port to its link, unless the config gives a rate. Our clock and the
-    /// NIC's may each be 100 ppm out, and the faster of the two must not be ours.
     pub(super) fn on_link_speed(&mut self, mbps: Option<u32>) {
-        if let Some(mbps) = mbps.filter(|_| self.is_physical) {
-            self.link_rate = Rate::from_bits_per_second(u64::from(mbps) * 999_800);
-        }
+        self.link_rate = mbps.filter(|_| self.is_physical).and_then(link_rate).or(self.link_rate);
         if !self.port.sets_rate {
             self.settings.rate = self.link_rate;
         }
@@ -103,12 +103,18 @@ impl Plan<'_> {
             // Fill, transmit and completion.
             _ if self.is_xdp() => 3,
             Route::Packet(_) => 0,
-            _ => 2,
+            _ => 1 + u64::from(self.rx_queues),
         };
         self.settings.capacity()
             + rings * u64::from(RING)
-            + (RX_BURST + PlaneConfig::IN_FLIGHT + TX_BURST) as u64
+            + ((RX_BURST + PlaneConfig::IN_FLIGHT) * self.workers + TX_BURST) as u64
+            + if self.workers > 1 { PlaneConfig::IN_RINGS as u64 } else { 0 }
     }
+}
+
+/// Our clock and the NIC's may each be 100 ppm out, and the faster of the two must not be ours.
+pub(super) fn link_rate(mbps: u32) -> Option<Rate> {
+    Rate::from_bits_per_second(u64::from(mbps) * 999_800)
 }
 
 /// A pool's dimensions.
@@ -121,8 +127,10 @@ pub(super) struct PoolSize {
 impl PoolSize {
     /// So many buffers that reception finds one even when every other holder is full.
     pub(super) fn of(plans: &[Plan<'_>]) -> Self {
-        // The worker has a cache, and so has the thread that starts the ports.
-        let buffers = plans.iter().map(Plan::buffers).sum::<u64>() + 2 * u64::from(Mempool::CACHE);
+        // Each worker has a cache, and so has the thread that starts the ports.
+        let threads = 1 + plans.first().map_or(1, |plan| plan.workers as u64);
+        let buffers =
+            plans.iter().map(Plan::buffers).sum::<u64>() + threads * u64::from(Mempool::CACHE);
         // Fitting the pool to AF_XDP costs up to one buffer in each huge page.
         let buffers = buffers + buffers / 256;
         let len = plans.iter().map(Plan::buffer_len).max().unwrap_or(0).next_multiple_of(64);
@@ -137,11 +145,42 @@ impl PoolSize {
     }
 }
 
+/// The most that the pool of `config` can take, whatever the speed of its links.
+pub(crate) fn most_memory(config: &Config) -> u64 {
+    let plan = |((port, settings), place): ((_, &PortConfig), Placement)| {
+        let mut plan = Plan {
+            port,
+            route: Route::Dpdk,
+            settings: settings.clone(),
+            is_physical: true,
+            link_rate: None,
+            rx_queues: place.rx.len() as u16,
+            workers: config.workers(),
+        };
+        plan.on_link_speed(plan.is_pci().then_some(400_000));
+        plan
+    };
+    PoolSize::of(
+        &config
+            .ports
+            .iter()
+            .zip(&config.plane.ports)
+            .zip(config.placement())
+            .map(plan)
+            .collect::<Vec<_>>(),
+    )
+    .bytes()
+}
+
 pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
     let ports = config.ports.iter().zip(&config.plane.ports);
     let mut plans: Vec<Plan<'_>> = ports
         .map(|(port, settings)| plan_port(port, settings.clone()))
         .collect::<Result<_, _>>()?;
+
+    for (plan, place) in plans.iter_mut().zip(config.placement()) {
+        (plan.rx_queues, plan.workers) = (place.rx.len() as u16, config.workers());
+    }
 
     // All ports share one pool, so one jumbo port makes the buffers too long for AF_XDP.
     let mtu = plans.iter().map(|plan| plan.settings.mtu).max().unwrap_or(0);
@@ -207,12 +246,20 @@ fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
     let Device::Interface(name, driver) = &port.device else {
         let is_physical = matches!(port.device, Device::Pci(_));
         if let Some(fault) =
-            is_physical.then(|| host::pci_fault(Path::new("/sys"), port.device.name())).flatten()
+            is_physical.then(|| Sysfs::default().pci_fault(port.device.name())).flatten()
         {
             return Err(place.failure(fault));
         }
         settings.max_frame = settings.mtu + FRAMING;
-        return Ok(Plan { port, route: Route::Dpdk, settings, is_physical, link_rate: None });
+        return Ok(Plan {
+            port,
+            route: Route::Dpdk,
+            settings,
+            is_physical,
+            link_rate: None,
+            rx_queues: 1,
+            workers: 1,
+        });
     };
 
     let interface = Interface::find(name).map_err(|_| {
@@ -240,7 +287,8 @@ fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
         Driver::AfPacket => Route::Packet(interface),
         _ => Route::Xdp { interface, or_packet: *driver == Driver::Auto },
     };
-    let mut plan = Plan { port, route, settings, is_physical, link_rate: None };
+    let mut plan =
+        Plan { port, route, settings, is_physical, link_rate: None, rx_queues: 1, workers: 1 };
     plan.on_link_speed(speed);
     Ok(plan)
 }

@@ -6,39 +6,32 @@ use std::time::{Duration, Instant};
 use dpdk_bindings::{Device, Eal, Interface, Mempool, Port, Promiscuity, RxQueue, TxQueue};
 
 use super::host::{self, Cpus};
-use super::plan::{Plan, PoolSize, Route};
+use super::plan::{Plan, PoolSize, Route, most_memory};
 use crate::Error;
-use crate::config::Dpdk;
+use crate::config::Config;
 
 const LINK_WAIT: Duration = Duration::from_secs(10);
 
-type Started = (Port, RxQueue, TxQueue);
+type Started = (Port, Vec<RxQueue>, TxQueue);
 
 pub(super) struct Opened {
     pub(super) eal: Eal,
-    pub(super) pool: Mempool,
+    /// One for each NUMA node that has a NIC, or else just one.
+    pub(super) pools: Vec<(Option<u16>, Mempool)>,
     pub(super) huge_pages: bool,
     /// Each port, with the name of the driver that it got.
     pub(super) ports: Vec<(&'static str, Port)>,
-    pub(super) queues: Vec<(RxQueue, TxQueue)>,
+    pub(super) queues: Vec<(Vec<RxQueue>, TxQueue)>,
     promiscuity: Vec<Promiscuity>,
 }
 
-pub(super) fn open(dpdk: &Dpdk, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<Opened, Error> {
+pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<Opened, Error> {
+    let dpdk = &config.dpdk;
     let size = PoolSize::of(plans);
     let wanted = host::wants_huge_pages(dpdk);
     let huge_pages = wanted != Some(false) && host::has_huge_pages(size.bytes());
     if let Some(plan) = plans.iter().find(|plan| plan.is_pci() && !huge_pages) {
-        // The links' speeds are not known yet, and the advice must be enough for any.
-        let mut fastest = plans.to_vec();
-        fastest
-            .iter_mut()
-            .filter(|plan| plan.is_pci())
-            .for_each(|plan| plan.on_link_speed(Some(400_000)));
-        return Err(plan
-            .port
-            .device_place
-            .failure(host::huge_page_remedy(PoolSize::of(&fastest).bytes())));
+        return Err(plan.port.device_place.failure(host::huge_page_remedy(most_memory(config))));
     }
     if wanted == Some(true) && !huge_pages {
         return Err(Error::Runtime(format!(
@@ -64,22 +57,39 @@ pub(super) fn open(dpdk: &Dpdk, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<O
         devices.push(device);
     }
     let size = PoolSize::of(plans);
-    let node = devices.iter().flatten().find_map(Device::numa_node).filter(|_| !pci.is_empty());
-    let mut pool = make_pool(eal, size, node, huge_pages)?;
-    if plans.iter().any(Plan::is_xdp) {
-        pool.fit_to_xdp();
+    // A port's packets can fill every queue, so each pool has the whole size.
+    let node = |plan: &Plan<'_>, device: &Option<Device>| {
+        device.as_ref().filter(|_| plan.is_pci()).and_then(Device::numa_node)
+    };
+    let mut nodes: Vec<Option<u16>> = plans
+        .iter()
+        .zip(&devices)
+        .filter_map(|(plan, device)| node(plan, device))
+        .map(Some)
+        .collect();
+    nodes.sort_unstable();
+    nodes.dedup();
+    nodes.extend(nodes.is_empty().then_some(None));
+    let mut pools = Vec::new();
+    for node in nodes {
+        let mut pool = make_pool(eal, size, node, huge_pages)?;
+        if plans.iter().any(Plan::is_xdp) {
+            pool.fit_to_xdp();
+        }
+        pools.push((node, pool));
     }
 
     let mut opened = Opened {
         eal,
-        pool,
+        pools,
         huge_pages,
         ports: Vec::new(),
         queues: Vec::new(),
         promiscuity: Vec::new(),
     };
     for (plan, device) in plans.iter().zip(devices) {
-        let (driver, (port, rx, tx)) = opened.start(plan, device)?;
+        let own = opened.pools.iter().position(|(own, _)| *own == node(plan, &device)).unwrap_or(0);
+        let (driver, (port, rx, tx)) = opened.start(plan, device, opened.pools[own].1)?;
         opened.ports.push((driver, port));
         opened.queues.push((rx, tx));
     }
@@ -151,13 +161,21 @@ fn await_link(plan: &mut Plan<'_>, port: &Port, give_up: Instant) {
 }
 
 impl Opened {
+    /// The buffers of all pools, and those that are free.
+    pub(super) fn buffers(&self) -> (u32, u32) {
+        self.pools
+            .iter()
+            .fold((0, 0), |(all, free), (_, pool)| (all + pool.size(), free + pool.available()))
+    }
+
     fn start(
         &mut self,
         plan: &Plan<'_>,
         device: Option<Device>,
+        pool: Mempool,
     ) -> Result<(&'static str, Started), Error> {
         let fail = |message: String| plan.port.device_place.failure(message);
-        let pool = self.pool;
+
         let packet = |interface: &Interface| {
             let started = Port::open_packet_socket(interface, &pool, plan.max_rx_frame());
             started.map(|started| ("af_packet", started)).map_err(|error| match error.kind() {
@@ -177,7 +195,7 @@ impl Opened {
                 );
                 packet(interface)
             }
-            Route::Xdp { interface, or_packet } => match self.start_xdp(plan, interface) {
+            Route::Xdp { interface, or_packet } => match self.start_xdp(plan, interface, &pool) {
                 Ok(started) => Ok(("af_xdp", started)),
                 Err(error) if *or_packet => {
                     tracing::info!("{} falls back to AF_PACKET: AF_XDP {error}", interface.name);
@@ -187,7 +205,7 @@ impl Opened {
             },
             Route::Dpdk => {
                 let device = device.map_or_else(|| probe(self.eal, plan), Ok)?;
-                let started = self.start_device(plan, device);
+                let started = Self::start_device(plan, device, &pool);
                 let started = started.map_err(|error| {
                     fail(format!("{error}; see DPDK's messages above, and check `mtu`"))
                 })?;
@@ -200,21 +218,22 @@ impl Opened {
         &mut self,
         plan: &Plan<'_>,
         interface: &Interface,
+        pool: &Mempool,
     ) -> Result<Started, dpdk_bindings::Error> {
         // Without huge pages a buffer may straddle two pages, where a NIC cannot write.
         let copy = u8::from(!self.huge_pages);
         let spec =
             format!("net_af_xdp{},iface={},force_copy={copy}", interface.index, interface.name);
         self.promiscuity.push(Promiscuity::new(interface)?);
-        Port::start(Device::probe(self.eal, &spec)?, &self.pool, plan.options())
+        Port::start(Device::probe(self.eal, &spec)?, pool, plan.options())
     }
 
     fn start_device(
-        &self,
         plan: &Plan<'_>,
         device: Device,
+        pool: &Mempool,
     ) -> Result<Started, dpdk_bindings::Error> {
-        let started = Port::start(device, &self.pool, plan.options())?;
+        let started = Port::start(device, pool, plan.options())?;
         // Most vdevs have no address filter to turn off.
         if let (Err(error), true) = (started.0.set_promiscuous(), plan.is_physical) {
             tracing::warn!("port {:?} may miss frames: {error}", plan.port.name);

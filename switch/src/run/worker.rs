@@ -11,6 +11,7 @@ use pipelines::{DataPlane, DropReason, Nanos, Packet};
 use super::idle;
 use super::mailbox::{Letter, Load, Mailbox, Sample};
 use super::outlet::Outlet;
+use crate::config::placement::Placement;
 
 pub(super) const RX_BURST: usize = 32;
 /// More than `RX_BURST`, so that a backlog can drain while full bursts keep coming.
@@ -32,6 +33,11 @@ impl Packet for Frame {
         self.0.data_mut()
     }
 
+    #[inline(always)]
+    fn prefetch(&self) {
+        self.0.prefetch();
+    }
+
     fn duplicate(&self) -> Option<Self> {
         self.0.try_clone().map(Self)
     }
@@ -46,42 +52,68 @@ impl Packet for Frame {
     }
 }
 
-/// A port's queues, and the packets lost between them and the data plane.
-struct Link {
+/// A receive queue, and the frames that were too long for it.
+struct Inlet {
+    port: usize,
     rx: RxQueue,
+    oversize: u64,
+}
+
+/// The transmit queue of a port that this worker owns.
+struct Link {
+    port: usize,
     tx: TxQueue,
     outlet: Outlet<Mbuf>,
-    oversize: u64,
     accepted: u64,
     failed: u64,
 }
 
 pub(super) struct Worker {
     plane: DataPlane<Frame>,
+    inlets: Vec<Inlet>,
     links: Vec<Link>,
     burst: Vec<Mbuf>,
     load: Load,
+    /// Whether other workers may hand it packets.
+    has_peers: bool,
+    is_halted: bool,
 }
 
 impl Worker {
-    pub(super) fn new(plane: DataPlane<Frame>, queues: Vec<(RxQueue, TxQueue)>) -> Self {
-        let link = |(rx, tx)| Link {
-            rx,
-            tx,
-            outlet: Outlet::new(TX_BURST),
-            oversize: 0,
-            accepted: 0,
-            failed: 0,
-        };
-        Self {
+    /// One for each of `planes`, with the queues that `placement` gives it.
+    pub(super) fn all(
+        planes: Vec<DataPlane<Frame>>,
+        queues: Vec<(Vec<RxQueue>, TxQueue)>,
+        placement: &[Placement],
+    ) -> Vec<Self> {
+        let has_peers = planes.len() > 1;
+        let new = |plane| Self {
             plane,
-            links: queues.into_iter().map(link).collect(),
+            inlets: Vec::new(),
+            links: Vec::new(),
             burst: Vec::with_capacity(RX_BURST),
             load: Load::default(),
+            has_peers,
+            is_halted: false,
+        };
+        let mut workers: Vec<Self> = planes.into_iter().map(new).collect();
+        for (port, ((rx, tx), place)) in queues.into_iter().zip(placement).enumerate() {
+            rx.into_iter().zip(&place.rx).for_each(|(rx, &worker)| {
+                workers[worker].inlets.push(Inlet { port, rx, oversize: 0 })
+            });
+            workers[place.tx].links.push(Link {
+                port,
+                tx,
+                outlet: Outlet::new(TX_BURST),
+                accepted: 0,
+                failed: 0,
+            });
         }
+        workers
     }
 
     /// Forwards until a letter tells it to stop.
+    #[inline(never)]
     pub(super) fn run(mut self, mailbox: &Mailbox, start: Instant, busy_poll: bool) {
         let clock = || Nanos(start.elapsed().as_nanos() as u64);
         let (mut now, mut last_work) = (clock(), Nanos::ZERO);
@@ -93,13 +125,18 @@ impl Worker {
                     return;
                 }
             }
-            let (began, moved) = (now, self.round(now));
+            let (began, moved) = (now, !self.is_halted && self.round(now));
             now = clock();
             self.load.longest_stall = self.load.longest_stall.max(now - began);
             if moved {
                 (self.load.busy, last_work) = (self.load.busy + (now - began), now);
             } else if !busy_poll {
-                let ports = self.links.iter().map(|link| link.rx.wake_fd());
+                // A ring cannot wake us any more than a port without a socket can.
+                let ports = self
+                    .inlets
+                    .iter()
+                    .map(|inlet| inlet.rx.wake_fd())
+                    .chain(self.has_peers.then_some(None));
                 idle::wait(now, last_work, self.next_deadline(now), mailbox.doorbell(), ports);
                 now = clock();
             }
@@ -109,16 +146,18 @@ impl Worker {
     /// Returns whether any packet moved.
     #[inline(always)]
     fn round(&mut self, now: Nanos) -> bool {
-        let Self { plane, links, burst, .. } = self;
+        let Self { plane, inlets, links, burst, has_peers, .. } = self;
         let mut moved = false;
-        for (port, link) in links.iter_mut().enumerate() {
-            link.oversize += link.rx.receive(burst);
+        for inlet in inlets {
+            inlet.oversize += inlet.rx.receive(burst);
             if !burst.is_empty() {
-                plane.receive(port, now, burst.drain(..).map(Frame));
+                plane.receive(inlet.port, now, burst.drain(..).map(Frame));
                 moved = true;
             }
         }
-        for (port, link) in links.iter_mut().enumerate() {
+        for link in links {
+            let port = link.port;
+            moved |= *has_peers && plane.collect(port, now) > 0;
             moved |= link.outlet.pump(
                 |max, staged| _ = plane.transmit(port, now, max, |frame| staged.push(frame.0)),
                 |staged| {
@@ -132,11 +171,11 @@ impl Worker {
     }
 
     fn next_deadline(&self, now: Nanos) -> Option<Nanos> {
-        let deadline = |(port, link): (usize, &Link)| match link.outlet.staged() {
-            0 => self.plane.next_deadline(port),
+        let deadline = |link: &Link| match link.outlet.staged() {
+            0 => self.plane.next_deadline(link.port),
             _ => Some(now + RETRY),
         };
-        self.links.iter().enumerate().filter_map(deadline).min()
+        self.links.iter().filter_map(deadline).min()
     }
 
     /// Returns whether it was the last letter.
@@ -147,6 +186,7 @@ impl Worker {
                 self.sample(now, sample);
                 return sample.is_last;
             }
+            Letter::Halt => self.is_halted = true,
             Letter::Apply(update) => self.plane.apply(now, update),
             Letter::Stations(slots, found) => {
                 found.extend(self.plane.stations_in(now, slots.clone()))
@@ -163,10 +203,14 @@ impl Worker {
         self.plane.take_stats(&mut sample.ports);
         sample.tables.iter_mut().for_each(|tables| self.plane.copy_table_stats(tables));
         (sample.now, sample.load) = (now, take(&mut self.load));
-        for (stats, link) in sample.ports.iter_mut().zip(&mut self.links) {
-            stats.rx_packets += link.oversize;
+        for inlet in &mut self.inlets {
+            let stats = &mut sample.ports[inlet.port];
+            stats.rx_packets += inlet.oversize;
+            stats.drops[DropReason::Oversize] += take(&mut inlet.oversize);
+        }
+        for link in &mut self.links {
+            let stats = &mut sample.ports[link.port];
             stats.tx_packets = take(&mut link.accepted);
-            stats.drops[DropReason::Oversize] += take(&mut link.oversize);
             stats.drops[DropReason::TxError] += take(&mut link.failed);
             *(if sample.is_last {
                 &mut stats.drops[DropReason::Shutdown]

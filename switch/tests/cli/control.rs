@@ -175,6 +175,7 @@ fn set_and_reload_change_a_running_switch_and_what_is_refused_changes_nothing() 
     assert_eq!(switch.json("show config --json"), running);
 
     dir.run("set b rate=10gbit").fails(0, &["until a restart"]);
+    dir.run("set b tc=drop_enqueue").fails(0, &["replaced all", "`qprot` too"]);
     dir.write("c.toml", format!("{config}[[table]]\nname = \"t\"\ndefault = {{ queue = \"l\" }}"));
     switch.signal(Signal::HUP);
     events
@@ -186,7 +187,7 @@ fn set_and_reload_change_a_running_switch_and_what_is_refused_changes_nothing() 
     assert_accounted(&stats);
     assert_eq!(
         (&stats["changes"], &stats["pool"]["free"]),
-        (&json!({ "applied": 4, "refused": 11 }), &stats["pool"]["size"])
+        (&json!({ "applied": 5, "refused": 11 }), &stats["pool"]["size"])
     );
 }
 
@@ -219,6 +220,8 @@ fn clients_that_stall_or_send_junk_affect_neither_forwarding_nor_others() {
     let switch = Running::start(&dir, "");
     let mut watcher = switch.connect();
     watcher.ask(r#"{"command": "watch"}"#);
+    let mut asker = switch.connect();
+    asker.ask(r#"{"command": "stats"}"#);
     let mut stalled: Vec<Line> = (0..100).map(|_| switch.connect()).collect();
     // These ask for more than a socket holds, and never read it.
     stalled[90..].iter_mut().for_each(|line| {
@@ -243,7 +246,7 @@ fn clients_that_stall_or_send_junk_affect_neither_forwarding_nor_others() {
             .as_u64()
             .unwrap()
     };
-    let before = sent(&mut line);
+    let before = sent(&mut line).max(sent(&mut asker));
     assert!(
         switch.connect().ask(vec![b' '; 10 << 20])["error"].as_str().unwrap().contains("send less")
     );

@@ -13,3 +13,4 @@ mod running;
 mod support;
 mod tables;
 mod tc;
+mod workers;

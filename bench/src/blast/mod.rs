@@ -1,0 +1,181 @@
+//! `twolane-bench blast`: a DPDK generator and sink, with loss and latency for each class.
+
+mod traffic;
+mod trial;
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::Args;
+use pipelines::{Ecn, Nanos, Rate};
+use serde_json::{Value, json};
+use twolane::Devices;
+
+pub(crate) use self::traffic::IMIX;
+use self::traffic::{Mix, Sizes, Traffic};
+use self::trial::{Generator, Trial};
+use crate::outcome::ratio;
+use crate::{flow, process, titles};
+
+/// The search ends once it knows the rate to this fraction.
+const RESOLUTION: f64 = 0.01;
+const MAX_TRIALS: usize = 16;
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// The device that sends: a PCI address, a DPDK vdev such as net_memif0,socket=PATH, or an interface
+    #[arg(value_name = "TX")]
+    tx: String,
+    /// The device that receives [default: the same]
+    #[arg(value_name = "RX")]
+    rx: Option<String>,
+    /// The frame size with its FCS, from 64 to 9018, or imix
+    #[arg(long, default_value = "64")]
+    size: Sizes,
+    /// The number of UDP flows
+    #[arg(long, default_value_t = 512, value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    flows: u32,
+    /// The codepoints, with their weights
+    #[arg(long, value_name = "ECN=WEIGHT,...", default_value = "ect1=1,not-ect=1")]
+    ecn: Mix,
+    /// The rate on the wire, or with --search the highest to try [default: as fast as it can]
+    #[arg(long, value_parser = flow::rate)]
+    rate: Option<Rate>,
+    /// How long to send, in each trial; RFC 2544 asks for 60s
+    #[arg(long, value_name = "TIME", default_value = "5s", value_parser = crate::sim::duration)]
+    duration: Nanos,
+    /// Search for the highest rate without loss (RFC 2544 §26.1)
+    #[arg(long)]
+    search: bool,
+    /// The CPU to run on [default: the last]
+    #[arg(long)]
+    cpu: Option<u16>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+fn trial_json(trial: &Trial) -> Value {
+    let class = |ecn: Ecn| {
+        let own = &trial.classes[ecn as usize];
+        let quantiles = [("p50", 0.5), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)]
+            .map(|(name, quantile)| (name, own.latency.quantile(quantile)));
+        let latency = [("mean", own.latency.mean())]
+            .into_iter()
+            .chain(quantiles)
+            .map(|(name, time)| (name, time.as_micros_f64()));
+        let counts = json!({ "sent": own.sent, "received": own.latency.count(), "lost": own.lost(), "marked": own.marked, "latency_us": Value::from_iter(latency) });
+        (own.sent > 0).then_some((ecn.name(), counts))
+    };
+    json!({
+        "target_bps": trial.target,
+        "offered_bps": trial.bits_per_second(),
+        "offered_mpps": ratio(trial.sent() as f64 / 1e6, trial.time.as_secs_f64()),
+        "lost": trial.lost(),
+        "missed_here": trial.missed,
+        "classes": Value::from_iter(Ecn::ALL.into_iter().filter_map(class)),
+    })
+}
+
+fn trial_text(trial: &Trial) -> String {
+    let mut rows =
+        vec![titles("sent as,packets,lost %,marked %,mean us,p50 us,p99 us,p99.9 us,max us")];
+    for (ecn, own) in Ecn::ALL.into_iter().zip(&trial.classes).filter(|(_, own)| own.sent > 0) {
+        let shares = [
+            ratio(own.lost() as f64, own.sent as f64),
+            ratio(own.marked as f64, own.latency.count() as f64),
+        ]
+        .map(|share| format!("{:.3}", 100.0 * share));
+        let times = [own.latency.mean()]
+            .into_iter()
+            .chain([0.5, 0.99, 0.999, 1.0].map(|quantile| own.latency.quantile(quantile)));
+        rows.push(
+            [ecn.name().into(), own.sent.to_string()]
+                .into_iter()
+                .chain(shares)
+                .chain(times.map(|time| format!("{:.1}", time.as_micros_f64())))
+                .collect(),
+        );
+    }
+    format!("{}\n{}", trial.summary(), twolane::columns(&rows, 1))
+}
+
+/// The trial at the highest rate that `run` passes without loss, starting from `top`.
+fn search(
+    top: Option<f64>,
+    mut run: impl FnMut(Option<f64>) -> Result<Trial>,
+) -> Result<Option<Trial>> {
+    let first = run(top)?;
+    let (mut low, mut high) = (0.0, first.bits_per_second());
+    if first.lost() == 0 && first.sent() > 0 {
+        return Ok(Some(first));
+    }
+    let mut best = None;
+    for _ in 1..MAX_TRIALS {
+        if high - low <= RESOLUTION * high {
+            break;
+        }
+        let rate = (low + high) / 2.0;
+        match run(Some(rate))? {
+            trial if trial.lost() == 0 && trial.sent() > 0 => (low, best) = (rate, Some(trial)),
+            _ => high = rate,
+        }
+    }
+    Ok(best)
+}
+
+pub(crate) fn run(options: &Options) -> Result<String> {
+    let specs: Vec<&str> = [options.tx.as_str()]
+        .into_iter()
+        .chain(options.rx.as_deref().filter(|&rx| rx != options.tx))
+        .collect();
+    let traffic = Traffic::new(&options.size, options.flows, &options.ecn);
+    let devices = Devices::open(&specs, traffic.mtu(), 4096, options.cpu.map(Into::into), &[])?;
+    process::poll(Duration::from_secs(10), || Ok(devices.have_links().then_some(())))?
+        .context("a device has no link; check its cable, or start the other end of its memif")?;
+    let (mut generator, mut trials) = (Generator::new(devices, traffic), Vec::new());
+    let top = options.rate.map(|rate| rate.bits_per_second() as f64);
+    if !options.search {
+        let trial = generator.run(top, options.duration)?;
+        return Ok(if options.json {
+            format!("{:#}\n", trial_json(&trial))
+        } else {
+            trial_text(&trial)
+        });
+    }
+    let best = search(top, |rate| {
+        let trial = generator.run(rate, options.duration)?;
+        eprintln!("{}", trial.summary());
+        trials.push(trial_json(&trial));
+        Ok(trial)
+    })?;
+    let best =
+        best.context("every rate lost packets; check that the frames reach the receiving device")?;
+    if options.json {
+        return Ok(format!("{:#}\n", json!({ "loss_free": trial_json(&best), "trials": trials })));
+    }
+    let limit = if trials.len() == 1 { ", which is all that could be offered" } else { "" };
+    Ok(format!("The highest rate without loss{limit}:\n{}", trial_text(&best)))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_search_ends_just_below_the_rate_at_which_loss_starts() -> Result<()> {
+        for limit in [2e8, 5.5e9, 9.9e9] {
+            let best = search(None, |rate| {
+                let rate = rate.unwrap_or(1e10);
+                let mut trial =
+                    Trial { bits: rate as u64, time: Nanos::from_secs(1), ..Trial::default() };
+                trial.classes[0].sent = 9 + u64::from(rate > limit);
+                trial.classes[0].latency.record(Nanos(1), 9);
+                Ok(trial)
+            })?;
+            let found = best.context("no rate")?.bits_per_second();
+            assert!((limit * (1.0 - RESOLUTION)..=limit).contains(&found), "{found} for {limit}");
+        }
+        Ok(())
+    }
+}

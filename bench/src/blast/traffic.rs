@@ -1,0 +1,97 @@
+//! The frames that `blast` sends, in a fixed order that repeats.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::str::FromStr;
+
+use pipelines::Ecn;
+use twolane::config::choose;
+
+use crate::frames;
+use crate::random::scramble;
+
+/// Frame sizes with their FCS: seven of 64 bytes, four of 594 and one of 1,518.
+pub(crate) const IMIX: [u16; 12] = [64, 594, 64, 64, 594, 64, 1518, 64, 594, 64, 594, 64];
+pub(super) const HEAD: usize = 42;
+const FCS: u16 = 4;
+
+#[derive(Clone)]
+pub(super) struct Sizes(Vec<u16>);
+
+impl FromStr for Sizes {
+    type Err = &'static str;
+
+    fn from_str(word: &str) -> Result<Self, Self::Err> {
+        match word.parse() {
+            Ok(size @ 64..=9018) => Ok(Self(vec![size])),
+            _ if word.eq_ignore_ascii_case("imix") => Ok(Self(IMIX.into())),
+            _ => Err("use a size from 64 to 9018, or imix"),
+        }
+    }
+}
+
+/// Each codepoint as often as its weight says.
+#[derive(Clone)]
+pub(super) struct Mix(Vec<Ecn>);
+
+impl FromStr for Mix {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let mut mix = Vec::new();
+        for part in text.split(',') {
+            let (name, weight) = part.split_once('=').unwrap_or((part, "1"));
+            let weight =
+                weight.trim().trim_end_matches('%').parse::<u8>().map_err(|_| {
+                    format!("{weight:?} is no weight; use a whole number up to 255")
+                })?;
+            mix.extend(std::iter::repeat_n(
+                choose(name.trim(), &Ecn::ALL, Ecn::name)?,
+                weight.into(),
+            ));
+        }
+        if mix.is_empty() { Err("all weights are 0; raise one".into()) } else { Ok(Self(mix)) }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Template {
+    pub(super) head: [u8; HEAD],
+    pub(super) ecn: Ecn,
+    /// Without the FCS.
+    pub(super) len: u16,
+}
+
+pub(super) struct Traffic(pub(super) Vec<Template>);
+
+impl Traffic {
+    /// A flow keeps to one codepoint, unless there are too few flows to give each weight its share.
+    pub(super) fn new(sizes: &Sizes, flows: u32, mix: &Mix) -> Self {
+        let (flows, weights) = (flows as usize, mix.0.len());
+        let mut order: Vec<usize> =
+            (0..flows.max(4096).next_multiple_of(weights * sizes.0.len())).collect();
+        order.sort_by_key(|&n| scramble(n as u64));
+        let template = |n: usize| {
+            let flow = n % flows;
+            let ecn = mix.0[if flows.is_multiple_of(weights) || flows > 100 * weights {
+                flow
+            } else {
+                n
+            } % weights];
+            let len = sizes.0[n / weights % sizes.0.len()] - FCS;
+            // 198.18.0.0/15 is set aside for benchmarks (RFC 2544).
+            let [high, low] = (flow as u16).to_be_bytes();
+            let [from, to] = [18, 19].map(|net| {
+                SocketAddrV4::new(Ipv4Addr::new(198, net, high, low), 10_000 + u16::from(low))
+            });
+            let mut head = [0; HEAD];
+            // The payload changes, so UDP goes without its checksum.
+            head[..HEAD - 2].copy_from_slice(&frames::udp(from, to, ecn as u8, len)[..HEAD - 2]);
+            Template { head, ecn, len }
+        };
+        Self(order.into_iter().map(template).collect())
+    }
+
+    pub(super) fn mtu(&self) -> u32 {
+        self.0.iter().map(|template| u32::from(template.len) - 14).fold(1500, u32::max)
+    }
+}

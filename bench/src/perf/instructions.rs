@@ -1,0 +1,64 @@
+//! The instructions that the worker takes for a packet, by callgrind. Unlike times, they do not
+//! depend on what else the machine does.
+
+use anyhow::{Context, Result};
+use serde_json::Value;
+
+use super::cases::{Case, Runner};
+use super::rig::Rig;
+use crate::process::{self, PATIENCE, Process};
+
+/// Each stage, and what the names of its functions contain. The rest is the drivers'.
+pub(super) const STAGES: [(&str, &[&str]); 6] = [
+    ("tables", &["tables::", "Ingress::apply"]),
+    ("parse", &["::switch", "ticket::", "parse::", "ingress::"]),
+    ("enqueue", &["::enqueue", "protection::"]),
+    ("histogram", &["histogram", "Meter::"]),
+    ("dequeue", &["pipelines::"]),
+    ("worker", &["twolane::"]),
+];
+
+/// For each stage and then the drivers, or `None` for a case that is not one plain worker's.
+pub(super) fn count(rig: &Rig, case: &Case) -> Result<Option<[f64; 7]>> {
+    let Runner::Twolane(rest) = case.runner else { return Ok(None) };
+    let files = tempfile::tempdir()?;
+    let [config, counts, stats] =
+        ["c.toml", "counts", "stats"].map(|name| files.path().join(name).display().to_string());
+    std::fs::write(&config, rig.config(&rig.source(case.traffic)?, "100gbit", &rest()))?;
+    let (out, twolane) =
+        (format!("--callgrind-out-file={counts}"), process::find("twolane")?.display().to_string());
+    let flags = [
+        "--tool=callgrind",
+        "--toggle-collect=*Worker::run",
+        "--compress-strings=no",
+        "--fair-sched=yes",
+        &out,
+    ];
+    let args = [
+        &flags[..],
+        &[&twolane, "run", &config, "--duration=3s", "--no-control", "--stats", &stats],
+    ]
+    .concat();
+    Process::start(&[], "valgrind", &args)?.finish(10 * PATIENCE)?;
+    let stats: Value = serde_json::from_slice(&std::fs::read(stats)?)?;
+    let packets =
+        stats["ports"]["out"]["tx_packets"].as_f64().context("the statistics lack a count")?;
+
+    let (mut totals, mut stage, mut is_call) = ([0.0; 7], 6, false);
+    for line in std::fs::read_to_string(counts)?.lines() {
+        if let Some(function) = line.strip_prefix("fn=") {
+            stage = STAGES
+                .iter()
+                .position(|(_, parts)| parts.iter().any(|part| function.contains(part)))
+                .unwrap_or(6);
+        } else if line.starts_with(|first: char| first.is_ascii_digit() || "+-*".contains(first))
+            && !is_call
+        {
+            totals[stage] +=
+                line.split(' ').nth(1).and_then(|cost| cost.parse().ok()).unwrap_or(0.0) / packets;
+        }
+        // The line after this has the cost of the function that is called, not of this one.
+        is_call = line.starts_with("calls=");
+    }
+    Ok(Some(totals))
+}

@@ -1,0 +1,78 @@
+//! Carries bursts to the worker that owns their egress port.
+//!
+//! Each port has two lock-free rings, so that L never waits behind C. A worker's packets keep
+//! their order within each.
+
+use crossbeam_queue::ArrayQueue;
+
+use crate::tables::BURST;
+use crate::ticket::{Batch, Ticket};
+use crate::{Class, Nanos};
+
+/// The bursts that a ring holds.
+pub(crate) const PARCELS: usize = 256;
+
+/// It travels by value, so nothing is allocated for it.
+#[derive(Debug)]
+struct Parcel<P> {
+    received: Nanos,
+    len: usize,
+    tickets: [Ticket; BURST],
+    packets: [Option<P>; BURST],
+}
+
+impl<P> Parcel<P> {
+    fn new(received: Nanos) -> Self {
+        Self {
+            received,
+            len: 0,
+            tickets: [Ticket::default(); BURST],
+            packets: [const { None }; BURST],
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Rings<P>([ArrayQueue<Parcel<P>>; 2]);
+
+impl<P> Rings<P> {
+    pub(crate) fn new() -> Self {
+        Self([ArrayQueue::new(PARCELS), ArrayQueue::new(PARCELS)])
+    }
+
+    /// Empties `packets` into the rings. Returns how many found their ring full, and were dropped.
+    pub(crate) fn send(
+        &self,
+        now: Nanos,
+        packets: &mut Vec<P>,
+        tickets: &[Ticket],
+        ring: impl Fn(Ticket) -> Class,
+    ) -> u64 {
+        let (mut packets, mut dropped) = (packets.drain(..), 0);
+        for tickets in tickets.chunks(BURST) {
+            let mut parcels = [Parcel::new(now), Parcel::new(now)];
+            for (&ticket, packet) in tickets.iter().zip(&mut packets) {
+                let parcel = &mut parcels[ring(ticket) as usize];
+                let at = parcel.len % BURST;
+                // The place is empty, and to check that would cost a load for every packet.
+                std::mem::forget(parcel.packets[at].replace(packet));
+                (parcel.tickets[at], parcel.len) = (ticket, at + 1);
+            }
+            for (ring, parcel) in self.0.iter().zip(parcels).filter(|(_, parcel)| parcel.len > 0) {
+                dropped += ring.push(parcel).map_or_else(|parcel| parcel.len as u64, |()| 0);
+            }
+        }
+        dropped
+    }
+
+    /// Moves the oldest burst of one ring into `batch`, and tells when it was received.
+    #[inline(always)]
+    pub(crate) fn take(&self, class: Class, batch: &mut Batch<P>) -> Option<Nanos> {
+        let ring = &self.0[class as usize];
+        let mut parcel = (!ring.is_empty()).then(|| ring.pop())??;
+        let len = parcel.len.min(BURST);
+        batch.tickets.extend(&parcel.tickets[..len]);
+        batch.packets.extend(parcel.packets[..len].iter_mut().filter_map(Option::take));
+        Some(parcel.received)
+    }
+}
