@@ -167,7 +167,7 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 	/* No other offload is asked for: frames stay whole, and drivers keep their vector paths. */
 	if (options->one_pool)
 		conf.txmode.offloads = info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE;
-	*step = "give each of `rx_cores` a receive queue";
+	*step = "spread flows over that many receive queues (list fewer `rx_cores`)";
 	if (options->rx_queues > info.max_rx_queues)
 		return -ENOTSUP;
 	if (options->rx_queues > 1) {
@@ -244,6 +244,12 @@ void tl_port_close(uint16_t port)
 	RTE_ETH_FOREACH_DEV_OF(other, device)
 		return;
 	rte_dev_remove(device);
+}
+
+/* A chain that does not fit its first buffer stays a chain. */
+void tl_mbuf_join(struct rte_mbuf *mbuf)
+{
+	rte_pktmbuf_linearize(mbuf);
 }
 
 uint16_t tl_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)

@@ -54,6 +54,7 @@ int tl_port_promiscuous(uint16_t port);
 bool tl_port_link(uint16_t port, uint32_t *mbps);
 int tl_port_stats(uint16_t port, struct tl_port_stats *stats);
 void tl_port_close(uint16_t port);
+void tl_mbuf_join(struct rte_mbuf *mbuf);
 uint16_t tl_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 uint16_t tl_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 

@@ -75,6 +75,14 @@ impl Mbuf {
         (total == self.len()) & (total <= max) & (self.offset() + total <= self.capacity())
     }
 
+    /// Joins a chain into its first buffer, if it fits. A NIC rounds the size of its buffers down,
+    /// the e1000e to a power of two, so it can chain a jumbo frame that one would hold.
+    #[cold]
+    pub(crate) fn join(&mut self) {
+        // SAFETY: `self` owns the whole chain, and the call checks for room.
+        unsafe { ffi::tl_mbuf_join(self.0.as_ptr()) }
+    }
+
     /// Starts loading the frame's headers into the cache.
     #[inline(always)]
     pub(crate) fn prefetch_headers(&self) {

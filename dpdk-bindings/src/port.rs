@@ -186,6 +186,7 @@ impl RxQueue {
         if whole {
             return 0;
         }
+        burst[first..].iter_mut().for_each(Mbuf::join);
         burst.extract_if(first.., |mbuf| !mbuf.is_whole_within(self.max_frame)).count() as u64
     }
 

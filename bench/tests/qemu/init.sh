@@ -23,8 +23,8 @@ done
 echo "doctor gave $before and then 0"
 
 /twolane run /work/c.toml --stats /work/stats.json &
-read -r _
-kill $!
-wait $!
+switch=$!
+{ read -r _ </dev/console && kill $switch; } &
+wait $switch
 trap - EXIT
 poweroff -f

@@ -14,9 +14,9 @@ use smoltcp::wire::Ipv4Packet;
 use twolane_bench::frames;
 use twolane_bench::process::{self, Process};
 
-const SLOW: Duration = Duration::from_secs(300);
+const SLOW: Duration = Duration::from_secs(180);
 
-/// Port `a` spreads over both workers, so half of its flows are handed over.
+/// One worker reads `a` and the other owns `b`, so that direction is handed over. e1000e has no RSS.
 const CONFIG: &str = r#"
 [dpdk]
 cores = [0, 1]
@@ -24,7 +24,7 @@ cores = [0, 1]
 name = "a"
 device = "00:04.0"
 mtu = 9000
-rx_cores = [0, 1]
+rx_cores = [0]
 queue.limit_packets = 512
 [[port]]
 name = "b"
@@ -41,7 +41,7 @@ fn cable(id: &str) -> (UdpSocket, String) {
         UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap(),
     );
     ours.connect(theirs).unwrap();
-    ours.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    ours.set_read_timeout(Some(Duration::from_secs(10))).unwrap();
     let option = format!("socket,id={id},udp={},localaddr={theirs}", ours.local_addr().unwrap());
     (ours, option)
 }
@@ -51,9 +51,10 @@ fn frame(flow: u16, class: u8, len: u16) -> Vec<u8> {
     frames::udp(address(flow as u8), address(200), class, len)
 }
 
-fn receive(cable: &UdpSocket) -> Vec<u8> {
+#[track_caller]
+fn receive(cable: &UdpSocket, guest: &Process) -> Vec<u8> {
     let mut buffer = vec![0; 10_000];
-    let len = cable.recv(&mut buffer).unwrap();
+    let len = cable.recv(&mut buffer).unwrap_or_else(|error| panic!("{error}\n{}", guest.stdout()));
     buffer[..len].to_vec()
 }
 
@@ -98,7 +99,7 @@ fn frames_cross_two_vfio_nics_whole_and_marked_and_again_after_a_link_flap() {
     {
         for (from, to) in [(&a, &b), (&b, &a)] {
             from.send(&sent).unwrap();
-            assert!(receive(to) == sent, "{} bytes", sent.len());
+            assert!(receive(to, &guest) == sent, "{} bytes", sent.len());
         }
     }
 
@@ -108,7 +109,7 @@ fn frames_cross_two_vfio_nics_whole_and_marked_and_again_after_a_link_flap() {
     burst.iter().for_each(|frame| _ = a.send(frame).unwrap());
     let (mut missing, mut marked) = (burst.clone(), 0);
     for _ in &burst {
-        let mut frame = receive(&b);
+        let mut frame = receive(&b, &guest);
         let mut ip = Ipv4Packet::new_unchecked(&mut frame[14..]);
         assert!(ip.verify_checksum());
         if ip.ecn() == 3 {
@@ -126,7 +127,7 @@ fn frames_cross_two_vfio_nics_whole_and_marked_and_again_after_a_link_flap() {
         await_console(&guest, logged);
     }
     a.send(&burst[1]).unwrap();
-    assert!(receive(&b) == burst[1]);
+    assert!(receive(&b, &guest) == burst[1]);
 
     guest.take_stdin().unwrap().write_all(b"stop\n").unwrap();
     let console = guest.finish(SLOW).unwrap();
@@ -139,11 +140,7 @@ fn frames_cross_two_vfio_nics_whole_and_marked_and_again_after_a_link_flap() {
         "{stats:#}"
     );
     assert!(b["tx_packets"] == 70 && b["queues"]["l"]["ecn_marked"] == marked, "{stats:#}");
-    assert!(
-        (1..70).contains(&b["handed_over"].as_u64().unwrap())
-            && stats["pool"]["free"] == stats["pool"]["size"],
-        "{stats:#}"
-    );
+    assert!(b["handed_over"] == 70 && stats["pool"]["free"] == stats["pool"]["size"], "{stats:#}");
     assert!(
         console.contains("--bind=vfio-pci 0000:00:04.0")
             && console.contains("doctor gave 1 and then 0")
