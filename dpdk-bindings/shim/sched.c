@@ -27,12 +27,12 @@ struct rte_sched_port *tl_sched_create(uint32_t pipes, uint16_t queue_size, uint
 		.n_subport_profiles = 1, .n_max_subport_profiles = 1, .n_pipes_per_subport = pipes
 	};
 
-	/* Only best effort has queues, which is the least work for it. */
-	subport.qsize[RTE_SCHED_TRAFFIC_CLASS_BE] = queue_size;
-	pipe_profile.tc_rate[RTE_SCHED_TRAFFIC_CLASS_BE] = RATE;
+	/* Only best effort is used, but PIE wants a queue in every class. */
 	for (int class = 0; class < RTE_SCHED_TRAFFIC_CLASSES_PER_PIPE; class++) {
-		subport_profile.tc_rate[class] = RATE;
-		pie.pie_params[class] = (struct rte_pie_params){ target_ms, 15, 150, queue_size };
+		uint16_t size = class == RTE_SCHED_TRAFFIC_CLASS_BE ? queue_size : 2;
+		subport.qsize[class] = size;
+		subport_profile.tc_rate[class] = pipe_profile.tc_rate[class] = RATE;
+		pie.pie_params[class] = (struct rte_pie_params){ target_ms, 15, 150, size };
 	}
 
 	struct rte_sched_port *port = rte_sched_port_config(&params);

@@ -113,13 +113,19 @@ impl Rig {
     /// The source never runs dry, so the worker is as busy as ever, and the AQM drops what the port
     /// cannot send. Every packet that counts has waited in the queue, and is then marked or dropped.
     fn congested(&mut self, source: &str) -> Result<(f64, String)> {
-        // The last whole interval begins once the controller has settled.
-        let (settling, rest) = (Duration::from_secs(2), "queue.limit_packets = 400000");
         let run = |rate: &str| -> Result<(f64, Value)> {
-            let mut switch =
-                Switch::with_flags(&[], &self.config(source, rate, rest), &["--interval=1s"])?;
-            process::sleep(settling + self.time + Duration::from_millis(100))?;
-            let stats = switch.client()?.ask(&serde_json::json!({ "command": "stats" }))?;
+            let config = self.config(source, rate, "queue.limit_packets = 400000");
+            let mut switch = Switch::with_flags(&[], &config, &["--interval=1s"])?;
+            // The controller overshoots at first, so this waits for an interval near its target.
+            let mut stats = Value::Null;
+            for second in 1..=12 {
+                process::sleep(Duration::from_millis(1020))?;
+                stats = switch.client()?.ask(&serde_json::json!({ "command": "stats" }))?;
+                let delay = &stats["interval"]["ports"]["out"]["queues"]["l"]["delay_us"]["mean"];
+                if second > 1 && delay.as_f64().is_some_and(|delay| (delay - 15e3).abs() < 3e3) {
+                    break;
+                }
+            }
             switch.stop()?;
             let (interval, number) =
                 (&stats["interval"], |value: &Value| value.as_f64().unwrap_or(0.0));
@@ -132,8 +138,8 @@ impl Rig {
         };
         let rate = match &self.congestion {
             Some((rate, _)) => rate.clone(),
-            // Two thirds of what it takes in, at 84 bytes a frame.
-            None => format!("{:.0}bit", run("2gbit")?.0 * 84.0 * 8.0 * 2.0 / 3.0),
+            // Half of what it takes in, at 84 bytes a frame.
+            None => format!("{:.0}bit", run("2gbit")?.0 * 84.0 * 8.0 / 2.0),
         };
         let (packets, queue) = run(&rate)?;
         let figure = |path: &str| queue.pointer(path).and_then(Value::as_f64).unwrap_or(0.0);
