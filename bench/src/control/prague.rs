@@ -94,9 +94,7 @@ impl Prague {
             // A.1.6: the rate grows as fast as that of a flow at the reference RTT.
             let slowdown =
                 (self.srtt.0 as f64 / self.srtt.max(self.reference_rtt).0 as f64).powi(2);
-            // Below a packet or two, one acknowledgement would otherwise multiply the rate.
-            self.window.packets +=
-                unmarked * (slowdown / self.window.packets).min(self.window.packets / 4.0);
+            self.window.packets += unmarked * slowdown / self.window.packets;
         }
     }
 

@@ -196,13 +196,10 @@ impl Sender {
         }
         self.last_send = now;
         let srtt = self.flight.srtt.unwrap_or(FIRST_RTT).0 as f64;
-        // Below one packet nothing but pacing times a flow. Flows that share a gap would stay in
-        // one clump and always be marked, so the noise in the RTT varies it by up to a quarter.
-        let noise = ((srtt as u64 ^ now.0).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as f64;
-        let gap = self.control.window().map_or(0, |window| {
-            let spread = if window.packets < 1.0 { 0.75 + noise / 510.0 } else { 1.0 };
-            (spread * srtt / (window.packets * self.control.pacing_gain())) as u64
-        });
+        let gap = self
+            .control
+            .window()
+            .map_or(0, |window| (srtt / (window.packets * self.control.pacing_gain())) as u64);
         let after = |last: Nanos, gap: Nanos| last.max(now - (BURST - gap)) + gap;
         self.pace = after(self.pace, Nanos(gap));
         let bytes = u64::from(self.flow.size) + u64::from(HEADERS + OVERHEAD);
