@@ -10,6 +10,9 @@ use smoltcp::wire::{
     EthernetAddress, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, Ipv6Packet, UdpPacket,
 };
 
+/// The bytes that a frame takes on the wire beyond its own: FCS, preamble and gap.
+pub(crate) const OVERHEAD: u32 = 24;
+
 /// An IPv4 UDP frame of `len` bytes, at least 42, with `class` as its DSCP and ECN byte.
 pub fn udp(from: SocketAddrV4, to: SocketAddrV4, class: u8, len: u16) -> Vec<u8> {
     let len = len.max(42);

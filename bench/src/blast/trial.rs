@@ -8,12 +8,11 @@ use pipelines::{DelayHistogram, Ecn, Nanos};
 use twolane::Devices;
 
 use super::traffic::{HEAD, Traffic};
+use crate::frames::OVERHEAD;
 use crate::outcome::ratio;
 use crate::process;
 
 const BURST: usize = 32;
-/// FCS, preamble and gap.
-const OVERHEAD: u64 = 24;
 /// How long the last frames are waited for (RFC 2544 §23).
 const SETTLE: Nanos = Nanos::from_secs(2);
 /// After a stall it makes up no more than this, so that its own bursts cause no loss.
@@ -131,7 +130,7 @@ impl Generator {
     fn send(&mut self, now: Nanos, next: &mut usize, mut credit: f64, trial: &mut Trial) -> u64 {
         let templates = &self.traffic.0;
         let upcoming = || templates[*next..].iter().chain(templates).take(BURST);
-        let bits = |len: u16| (u64::from(len) + OVERHEAD) * 8;
+        let bits = |len: u16| (u64::from(len) + u64::from(OVERHEAD)) * 8;
         for template in upcoming() {
             let Some(mut frame) =
                 (credit > 0.0).then(|| self.devices.pool.allocate(template.len.into())).flatten()

@@ -156,12 +156,9 @@ impl SimFlags {
         let mut port = PortConfig::default();
         port.rate = Some(rate);
         let mut warnings = queue.map_or(Ok(Vec::new()), |own| configure_queue(own, &mut port))?;
-        warnings.extend(
-            link.queue
-                .apply(&mut port)?
-                .into_iter()
-                .filter(|_| queue.is_none() || link.queue != QueueFlags::default()),
-        );
+        if queue.is_none() || link.queue != QueueFlags::default() {
+            warnings.extend(link.queue.apply(&mut port)?);
+        }
         if queue.is_some() && link.queue.tc.is_some() {
             warnings.push("--tc: the line replaces the file's `[queue]`".into());
         }

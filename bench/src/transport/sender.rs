@@ -7,13 +7,12 @@ use super::{Ack, HEADERS};
 use crate::control::{Control, Cubic, Feedback, INITIAL_WINDOW, Prague, Window};
 use crate::fallback::Detector;
 use crate::flow::{Flow, Kind};
+use crate::frames::OVERHEAD;
 
 /// A sender that wakes late catches up by at most this (RFC 9331 §4.3, item 7).
 const BURST: Nanos = Nanos::from_micros(250);
 /// The payload of a triplet's last two packets: too long for middleboxes to take them for ACKs.
 const TRACER: u16 = 98;
-/// What a port charges beyond the frame, by default.
-const OVERHEAD: u32 = 24;
 /// The RTT that the first window is paced for.
 const FIRST_RTT: Nanos = Nanos::from_millis(25);
 
