@@ -1,7 +1,7 @@
 //! Frames and capture files for benchmarks and tests.
 
 use std::io::Write;
-use std::net::{Ipv6Addr, SocketAddrV4};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddrV4};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -12,6 +12,16 @@ use smoltcp::wire::{
 
 /// The bytes that a frame takes on the wire beyond its own: FCS, preamble and gap.
 pub(crate) const OVERHEAD: u32 = 24;
+
+/// Frame sizes with their FCS: seven of 64 bytes, four of 594 and one of 1,518.
+pub(crate) const IMIX: [u16; 12] = [64, 594, 64, 64, 594, 64, 1518, 64, 594, 64, 594, 64];
+
+/// The two ends of a flow, in the range that RFC 2544 sets aside for benchmarks.
+pub(crate) fn flow(number: u16) -> (SocketAddrV4, SocketAddrV4) {
+    let [high, low] = number.to_be_bytes();
+    let end = |net, port| SocketAddrV4::new(Ipv4Addr::new(198, net, high, low), port);
+    (end(18, 10_000 + number % 50_000), end(19, 5_000 + number % 16))
+}
 
 /// An IPv4 UDP frame of `len` bytes, at least 42, with `class` as its DSCP and ECN byte.
 pub fn udp(from: SocketAddrV4, to: SocketAddrV4, class: u8, len: u16) -> Vec<u8> {

@@ -119,9 +119,18 @@ struct rte_mbuf *tl_mbuf_alloc(struct rte_mempool *pool)
 	return rte_pktmbuf_alloc(pool);
 }
 
-void tl_mbuf_free(struct rte_mbuf *mbuf)
+static __rte_noinline void free_chain(struct rte_mbuf *mbuf)
 {
 	rte_pktmbuf_free(mbuf);
+}
+
+/* An AQM may drop every other packet, so the usual buffer goes straight to its pool. */
+void tl_mbuf_free(struct rte_mbuf *mbuf)
+{
+	if (likely(mbuf->nb_segs == 1 && RTE_MBUF_DIRECT(mbuf) && rte_mbuf_refcnt_read(mbuf) == 1))
+		rte_mbuf_raw_free(mbuf);
+	else
+		free_chain(mbuf);
 }
 
 int tl_port_find(const char *name, uint16_t *port)
@@ -155,7 +164,8 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 	struct rte_eth_dev_info info;
 	struct rte_eth_fc_conf pause;
 	bool physical = options->physical;
-	int socket = rte_eth_dev_socket_id(port);
+	/* The pool is on the NIC's node, unless that has no memory for rings either. */
+	int socket = pool->socket_id;
 	int status;
 
 	*step = "read the device's abilities";
@@ -183,8 +193,10 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 	if ((status = rte_eth_dev_configure(port, options->rx_queues, 1, &conf)) != 0)
 		return status;
 	/* mlx5 before 24.11 ignores the MTU of the configuration. */
-	if (physical)
-		rte_eth_dev_set_mtu(port, conf.rxmode.mtu);
+	*step = "set the MTU";
+	status = physical ? rte_eth_dev_set_mtu(port, conf.rxmode.mtu) : 0;
+	if (status != 0 && status != -ENOTSUP && mtu > RTE_ETHER_MTU)
+		return status;
 	*step = "size the rings";
 	if ((status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx, &tx)) != 0)
 		return status;

@@ -98,6 +98,12 @@ impl Mbuf {
         }
     }
 
+    /// Starts loading the buffer's first cache line, and with it the address of its page.
+    #[inline(always)]
+    pub fn prefetch_page(&self) {
+        prefetch(self.field(0));
+    }
+
     fn set_extent(&mut self, offset: usize, len: usize) -> bool {
         let fits = offset.saturating_add(len) <= self.capacity();
         if fits {

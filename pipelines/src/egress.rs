@@ -93,17 +93,19 @@ impl<P: Packet> Egress<P> {
         self.handled += tickets.len() as u64 - dropped;
     }
 
-    /// Gives `take` up to `bursts` from each ring, L's first. Returns the number of packets.
+    /// Gives `take` bursts from each ring, L's first, until it has had `enough` packets of that
+    /// ring. Returns the number of packets.
     #[inline(always)]
     fn empty_rings(
         &mut self,
-        bursts: usize,
+        enough: u64,
         batch: &mut Batch<P>,
         take: impl Fn(&mut Self, Nanos, &mut Batch<P>),
     ) -> u64 {
         let before = self.handled;
         for class in Class::ALL.into_iter().take(if self.is_owner { 2 } else { 0 }) {
-            for _ in 0..bursts {
+            let first = self.handled;
+            while self.handled - first < enough {
                 let Some(received) = self.rings.as_ref().and_then(|rings| rings.take(class, batch))
                 else {
                     break;
@@ -120,7 +122,7 @@ impl<P: Packet> Egress<P> {
     #[inline(always)]
     pub(crate) fn collect(&mut self, now: Nanos, batch: &mut Batch<P>) -> u64 {
         // As much as one call of `transmit` usually sends. The other worker's clock may be ahead of ours.
-        self.empty_rings(2, batch, |this, received, batch| {
+        self.empty_rings(64, batch, |this, received, batch| {
             this.enqueue(now, received.min(now), &mut batch.packets, &mut batch.tickets)
         })
     }
@@ -263,7 +265,7 @@ impl<P: Packet> Egress<P> {
     }
 
     pub(crate) fn discard_all(&mut self, batch: &mut Batch<P>) {
-        let in_rings = self.empty_rings(usize::MAX, batch, |_, _, batch| batch.packets.clear());
+        let in_rings = self.empty_rings(u64::MAX, batch, |_, _, batch| batch.packets.clear());
         self.drops[DropReason::Shutdown] += self.queued() + in_rings;
         self.queue.clear();
         self.meters.overload.flush();

@@ -25,6 +25,10 @@ pub trait Packet: Sized {
     #[inline(always)]
     fn prefetch(&self) {}
 
+    /// An earlier hint, given for many packets in a row: read one cache line of this one.
+    #[inline(always)]
+    fn prefetch_page(&self) {}
+
     /// A copy that shares no bytes with this frame, or `None` if there is no buffer for it.
     fn duplicate(&self) -> Option<Self> {
         None

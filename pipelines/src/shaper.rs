@@ -77,9 +77,16 @@ impl Grant {
     }
 
     #[inline(always)]
-    pub(crate) fn spend(&mut self, bytes: u32) {
-        self.time -= self.byte_time * i64::from(bytes);
-        self.packets -= 1;
+    pub(crate) fn spend(&mut self, packets: usize, bytes: u64) {
+        self.time -= self.byte_time * bytes as i64;
+        self.packets -= packets;
+    }
+
+    /// A packet may start while fewer bytes than this have gone before it.
+    #[inline(always)]
+    pub(crate) fn bytes(&self) -> u64 {
+        let Ok(time) = u64::try_from(self.time) else { return 0 };
+        time.checked_div(self.byte_time as u64).map_or(u64::MAX, |bytes| bytes + 1)
     }
 
     /// The packets that are left.

@@ -266,12 +266,12 @@ pub(crate) struct Meter {
 
 impl Meter {
     #[inline(always)]
-    pub(crate) fn on_forward(&mut self, sojourn: Nanos, charged_bytes: u32) {
+    pub(crate) fn on_forward(&mut self, sojourn: Nanos, count: usize, charged_bytes: u64) {
         if sojourn != self.run_delay {
             self.start_run(sojourn);
         }
-        self.run_length += 1;
-        self.charged_bytes += u64::from(charged_bytes);
+        self.run_length += count as u64;
+        self.charged_bytes += charged_bytes;
     }
 
     #[inline(never)]

@@ -3,7 +3,6 @@
 use std::path::Path;
 
 use pipelines::PortConfig;
-use rustix::thread::{CpuSet, sched_getaffinity};
 
 use crate::config::Config;
 use crate::config::device::{Device, Driver};
@@ -82,7 +81,7 @@ impl Doctor<'_> {
         }
     }
 
-    fn cpu(&mut self, cpu: usize, workers: &[usize]) {
+    fn cpu(&mut self, cpu: usize, workers: &[usize], allowed: &[usize]) {
         let (sysfs, file) =
             (self.sysfs, |name: &str| format!("devices/system/cpu/cpu{cpu}/{name}"));
         let online = sysfs.cpus("devices/system/cpu/online");
@@ -95,6 +94,11 @@ impl Doctor<'_> {
                     sysfs.read("devices/system/cpu/online")
                 ),
             ));
+        }
+        if !allowed.contains(&cpu) && !sysfs.isolated_cpus().contains(&cpu) {
+            let fault =
+                format!("this process may not use CPU {cpu}; widen its CPU set, or change `cores`");
+            return self.findings.push((Grade::Fail, "cores", fault));
         }
         let list = workers.iter().map(usize::to_string).collect::<Vec<_>>().join(",");
         let is_quiet = sysfs.isolated_cpus().contains(&cpu)
@@ -148,18 +152,17 @@ fn examine(
     doctor.iommu(if needs_iommu { grade } else { Grade::Warn });
     nics.iter().for_each(|nic| doctor.device(nic, grade));
 
-    let mut nodes: Vec<u16> =
-        config.ports.iter().filter_map(|port| sysfs.device_node(&port.device)).collect();
-    nodes.sort_unstable();
-    nodes.dedup();
-    let bytes = run::most_memory(config);
-    let all = bytes * nodes.len().max(1) as u64;
-    let short = (!has_huge_pages(all)).then(|| run::huge_page_remedy(all));
+    let nodes = sysfs.nic_nodes(config);
+    let [least, bytes] = [1_000, Sysfs::FASTEST_NIC].map(|mbps| run::pool_memory(config, mbps));
+    let pools = nodes.len().max(1) as u64;
+    let is_hopeless = !nics.is_empty() && !has_huge_pages(pools * least);
+    let short = (!has_huge_pages(pools * bytes)).then(|| run::huge_page_remedy(pools * bytes));
+    let unless = if is_hopeless || nics.is_empty() { "" } else { "for the fastest links, " };
     doctor.check(
         "huge pages",
-        if nics.is_empty() { Grade::Warn } else { grade },
-        short,
-        format!("there are enough for {} MB", all >> 20),
+        if is_hopeless { grade } else { Grade::Warn },
+        short.map(|remedy| format!("{unless}{remedy}")),
+        format!("there are enough for {} MB", (pools * bytes) >> 20),
     );
     for node in nodes {
         let path = |size: u64| {
@@ -178,14 +181,15 @@ fn examine(
         );
         doctor.check(
             "NUMA",
-            Grade::Warn,
+            // A driver may insist on the NIC's node for its own tables.
+            if free == 0 { grade } else { Grade::Warn },
             (free < bytes).then_some(remedy),
             format!("node {node} has huge pages for its NIC"),
         );
     }
 
     let workers = sysfs.worker_cpus(config, allowed);
-    workers.iter().for_each(|&cpu| doctor.cpu(cpu, &workers));
+    workers.iter().for_each(|&cpu| doctor.cpu(cpu, &workers, allowed));
     let remote: Vec<String> = sysfs.remote_workers(config, &workers).collect();
     doctor.check(
         "NUMA",
@@ -217,9 +221,7 @@ pub(crate) fn run(path: Option<&Path>) -> Result<(), Error> {
             )
         }
     };
-    let set = sched_getaffinity(None).unwrap_or_default();
-    let allowed: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect();
-    let findings = examine(&sysfs, &config, grade, &allowed, run::has_huge_pages);
+    let findings = examine(&sysfs, &config, grade, &run::allowed_cpus()?, run::has_huge_pages);
     let row = |(grade, topic, message): &(Grade, &str, String)| {
         vec![format!("{grade:?}").to_lowercase(), (*topic).into(), message.clone()]
     };
@@ -244,7 +246,7 @@ mod tests {
     fn complaints(
         cores: &str,
         changes: &[(&str, &str)],
-        has_huge_pages: bool,
+        huge_megabytes: u64,
     ) -> Vec<(Grade, String)> {
         let healthy = [
             ("class/iommu/dmar0", ""),
@@ -278,8 +280,8 @@ mod tests {
             &Sysfs(root.path().into()),
             &config,
             Grade::Fail,
-            &[0, 1, 2, 3, 4, 5, 6, 7],
-            |_| has_huge_pages,
+            &[0, 1, 2, 3, 4, 5, 7],
+            |bytes| bytes <= huge_megabytes << 20,
         );
         findings
             .into_iter()
@@ -297,15 +299,17 @@ mod tests {
             )
         };
         // Without `cores`, the worker is on the NIC's node: on CPU 3, not 7.
-        assert_eq!(complaints("", &[], true), []);
-        one(complaints("", &[], false), Grade::Fail, "vm.nr_hugepages=");
-        one(complaints("dpdk.cores = [7]", &[], true), Grade::Warn, "from 0-3");
-        one(complaints("dpdk.cores = [1]", &[], true), Grade::Warn, "isolcpus=1 ");
+        assert_eq!(complaints("", &[], 2048), []);
+        one(complaints("", &[], 0), Grade::Fail, "vm.nr_hugepages=");
+        one(complaints("", &[], 300), Grade::Warn, "for the fastest links");
+        assert_eq!(complaints("dpdk.cores = [6]", &[], 2048)[0].0, Grade::Fail);
+        one(complaints("dpdk.cores = [7]", &[], 2048), Grade::Warn, "from 0-3");
+        one(complaints("dpdk.cores = [1]", &[], 2048), Grade::Warn, "isolcpus=1 ");
         one(
             complaints(
                 "dpdk.cores = [2, 3]",
                 &[("devices/system/cpu/cpu2/topology/thread_siblings_list", "2,3")],
-                true,
+                2048,
             ),
             Grade::Warn,
             "of its own",
@@ -329,7 +333,7 @@ mod tests {
             ),
             (
                 &[("devices/system/node/node0/hugepages/hugepages-1048576kB/free_hugepages", "0")],
-                Grade::Warn,
+                Grade::Fail,
                 "node0/hugepages",
             ),
             (
@@ -338,7 +342,7 @@ mod tests {
                 "performance",
             ),
         ] {
-            one(complaints("", changes, true), grade, remedy);
+            one(complaints("", changes, 2048), grade, remedy);
         }
     }
 }

@@ -34,6 +34,6 @@ pub use error::Error;
 #[doc(hidden)]
 pub use report::queue_json;
 #[doc(hidden)]
-pub use run::Devices;
+pub use run::{Devices, allowed_cpus};
 #[doc(hidden)]
 pub use text::{columns, print};

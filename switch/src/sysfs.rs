@@ -1,5 +1,6 @@
 //! What Linux tells of this host's PCI devices, CPUs and NUMA nodes.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -19,6 +20,9 @@ impl Default for Sysfs {
 }
 
 impl Sysfs {
+    /// In Mbit/s. Nothing here tells the speed of a NIC that is bound to vfio-pci.
+    pub(crate) const FASTEST_NIC: u32 = 400_000;
+
     /// A file's text, which is empty if there is no such file.
     pub(crate) fn read(&self, path: &str) -> String {
         fs::read_to_string(self.0.join("sys").join(path)).unwrap_or_default().trim().to_owned()
@@ -60,6 +64,11 @@ impl Sysfs {
         matches!(device, Device::Pci(_)).then(|| {
             self.read(&format!("bus/pci/devices/{}/numa_node", device.name())).parse().ok()
         })?
+    }
+
+    /// The NUMA nodes that have a NIC of `config`. Each gets a pool.
+    pub(crate) fn nic_nodes(&self, config: &Config) -> BTreeSet<u16> {
+        config.ports.iter().filter_map(|port| self.device_node(&port.device)).collect()
     }
 
     /// Why the PCI device at `address` is not ready for DPDK, if so.

@@ -11,7 +11,6 @@ use pipelines::{Ecn, Nanos, Rate};
 use serde_json::{Value, json};
 use twolane::Devices;
 
-pub(crate) use self::traffic::IMIX;
 use self::traffic::{Mix, Sizes, Traffic};
 use self::trial::{Generator, Trial};
 use crate::outcome::ratio;
@@ -20,6 +19,7 @@ use crate::{flow, process, titles};
 /// The search ends once it knows the rate to this fraction.
 const RESOLUTION: f64 = 0.01;
 const MAX_TRIALS: usize = 16;
+const RETRIES: usize = 2;
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -100,6 +100,11 @@ fn trial_text(trial: &Trial) -> String {
     format!("{}\n{}", trial.summary(), twolane::columns(&rows, 1))
 }
 
+/// Runs a trial again while only the sink has lost frames, which says nothing of the path.
+fn fair_trial(mut run: impl FnMut() -> Result<Trial>) -> Result<Trial> {
+    (0..RETRIES).try_fold(run()?, |trial, _| if trial.blames_sink() { run() } else { Ok(trial) })
+}
+
 /// The trial at the highest rate that `run` passes without loss, starting from `top`.
 fn search(
     top: Option<f64>,
@@ -143,24 +148,49 @@ pub(crate) fn run(options: &Options) -> Result<String> {
             trial_text(&trial)
         });
     }
+    let mut is_sinks_limit = false;
     let best = search(top, |rate| {
-        let trial = generator.run(rate, options.duration)?;
-        eprintln!("{}", trial.summary());
-        trials.push(trial_json(&trial));
+        let trial = fair_trial(|| {
+            let trial = generator.run(rate, options.duration)?;
+            eprintln!("{}", trial.summary());
+            trials.push(trial_json(&trial));
+            Ok(trial)
+        })?;
+        // The last trial with loss is the one that bounds the result.
+        is_sinks_limit = if trial.lost() > 0 { trial.blames_sink() } else { is_sinks_limit };
         Ok(trial)
     })?;
     let best =
         best.context("every rate lost packets; check that the frames reach the receiving device")?;
     if options.json {
-        return Ok(format!("{:#}\n", json!({ "loss_free": trial_json(&best), "trials": trials })));
+        let all = json!({ "loss_free": trial_json(&best), "limited_by_sink": is_sinks_limit, "trials": trials });
+        return Ok(format!("{all:#}\n"));
     }
-    let limit = if trials.len() == 1 { ", which is all that could be offered" } else { "" };
+    let limit = match trials.len() {
+        1 => ", which is all that could be offered",
+        _ if is_sinks_limit => ", which is all that the sink could take",
+        _ => "",
+    };
     Ok(format!("The highest rate without loss{limit}:\n{}", trial_text(&best)))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_trial_is_repeated_only_if_the_sink_explains_all_of_its_loss() -> Result<()> {
+        for (missed, expected) in [(0, 1), (4, 1), (5, 1 + RETRIES)] {
+            let mut runs = 0;
+            fair_trial(|| {
+                let mut trial = Trial { missed, ..Trial::default() };
+                (trial.classes[0].sent, runs) = (5, runs + 1);
+                Ok(trial)
+            })?;
+            assert_eq!(runs, expected);
+        }
+        Ok(())
+    }
 
     #[test]
     fn the_search_ends_just_below_the_rate_at_which_loss_starts() -> Result<()> {

@@ -1,16 +1,13 @@
 //! The frames that `blast` sends, in a fixed order that repeats.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
 use std::str::FromStr;
 
 use pipelines::Ecn;
 use twolane::config::choose;
 
-use crate::frames;
+use crate::frames::{self, IMIX};
 use crate::random::scramble;
 
-/// Frame sizes with their FCS: seven of 64 bytes, four of 594 and one of 1,518.
-pub(crate) const IMIX: [u16; 12] = [64, 594, 64, 64, 594, 64, 1518, 64, 594, 64, 594, 64];
 pub(super) const HEAD: usize = 42;
 const FCS: u16 = 4;
 
@@ -78,11 +75,7 @@ impl Traffic {
                 n
             } % weights];
             let len = sizes.0[n / weights % sizes.0.len()] - FCS;
-            // 198.18.0.0/15 is set aside for benchmarks (RFC 2544).
-            let [high, low] = (flow as u16).to_be_bytes();
-            let [from, to] = [18, 19].map(|net| {
-                SocketAddrV4::new(Ipv4Addr::new(198, net, high, low), 10_000 + u16::from(low))
-            });
+            let (from, to) = frames::flow(flow as u16);
             let mut head = [0; HEAD];
             // The payload changes, so UDP goes without its checksum.
             head[..HEAD - 2].copy_from_slice(&frames::udp(from, to, ecn as u8, len)[..HEAD - 2]);

@@ -1,6 +1,6 @@
 //! One run of the generator. Each frame carries its trial, its codepoint and its time of sending.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use dpdk_bindings::Mbuf;
@@ -8,7 +8,7 @@ use pipelines::{DelayHistogram, Ecn, Nanos};
 use twolane::Devices;
 
 use super::traffic::{HEAD, Traffic};
-use crate::frames::OVERHEAD;
+use crate::frames::{self, OVERHEAD};
 use crate::outcome::ratio;
 use crate::process;
 
@@ -50,6 +50,10 @@ impl Trial {
 
     pub(super) fn lost(&self) -> u64 {
         self.classes.iter().map(Class::lost).sum()
+    }
+
+    pub(super) fn blames_sink(&self) -> bool {
+        (1..=self.missed).contains(&self.lost())
     }
 
     pub(super) fn bits_per_second(&self) -> f64 {
@@ -95,6 +99,7 @@ impl Generator {
     /// `rate` is in bits a second on the wire.
     pub(super) fn run(&mut self, rate: Option<f64>, duration: Nanos) -> Result<Trial> {
         self.tag = self.tag.wrapping_add(1);
+        self.teach_bridges()?;
         let (start, missed) = (Instant::now(), self.devices.missed());
         let clock = || Nanos(start.elapsed().as_nanos() as u64);
         let (mut trial, nanos_per_bit) = (
@@ -124,6 +129,20 @@ impl Generator {
             }
             self.receive(clock, &mut trial);
         }
+    }
+
+    /// Sends one frame from the sink's address, so that a bridge does not flood (RFC 2544 §23).
+    /// With one device, a bridge that knew that address would drop the frames.
+    fn teach_bridges(&mut self) -> Result<()> {
+        let [_, (_, tx)] = &mut self.devices.queues[..] else { return Ok(()) };
+        let (from, to) = frames::flow(0);
+        let mut reply = frames::udp(to, from, 0, 60);
+        reply[..12].rotate_left(6);
+        self.burst.extend(self.devices.pool.allocate(reply.len()));
+        self.burst.iter_mut().for_each(|frame| frame.data_mut().copy_from_slice(&reply));
+        tx.transmit(&mut self.burst);
+        self.burst.clear();
+        process::sleep(Duration::from_millis(10))
     }
 
     /// Sends while there is `credit`, in bits. Returns the bits that the device took.

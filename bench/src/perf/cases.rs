@@ -1,10 +1,7 @@
 //! What `perf` measures, and on which frames.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
-
 use super::rules;
-use crate::blast::IMIX;
-use crate::frames;
+use crate::frames::{self, IMIX};
 use crate::random::scramble;
 
 #[derive(Clone, Copy)]
@@ -108,10 +105,7 @@ impl Traffic {
             (0..if let Self::Flows(count) = self { count } else { 512 }).collect();
         flows.sort_by_key(|&flow| scramble(flow.into()));
         let frame = |flow: u16| {
-            // 198.18.0.0/15 is set aside for benchmarks (RFC 2544).
-            let [high, low] = flow.to_be_bytes();
-            let from = SocketAddrV4::new(Ipv4Addr::new(198, 18, high, low), 10_000 + flow);
-            let to = SocketAddrV4::new(Ipv4Addr::new(198, 19, high, low), 5_000 + flow % 16);
+            let (from, to) = frames::flow(flow);
             match self {
                 Self::Flows(_) => frames::udp(from, to, flow as u8 & 3, 60),
                 Self::AllEct1 => frames::udp(from, to, 1, 60),

@@ -5,7 +5,7 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 
 use super::cases::{Case, Runner};
-use super::rig::Rig;
+use super::rig::{CONGESTED, Rig};
 use crate::process::{self, PATIENCE, Process};
 
 /// Each stage, and what the names of its functions contain. The rest is the drivers'.
@@ -20,11 +20,16 @@ pub(super) const STAGES: [(&str, &[&str]); 6] = [
 
 /// For each stage and then the drivers, or `None` for a case that is not one plain worker's.
 pub(super) fn count(rig: &Rig, case: &Case) -> Result<Option<[f64; 7]>> {
-    let Runner::Twolane(rest) = case.runner else { return Ok(None) };
+    let (rate, rest) = match case.runner {
+        Runner::Twolane(rest) => ("100gbit", rest()),
+        // Under callgrind the worker is so slow that this is well below what it takes in.
+        Runner::Congested => ("50mbit", CONGESTED.into()),
+        _ => return Ok(None),
+    };
     let files = tempfile::tempdir()?;
     let [config, counts, stats] =
         ["c.toml", "counts", "stats"].map(|name| files.path().join(name).display().to_string());
-    std::fs::write(&config, rig.config(&rig.source(case.traffic)?, "100gbit", &rest()))?;
+    std::fs::write(&config, rig.config(&rig.source(case.traffic)?, rate, &rest))?;
     let (out, twolane) =
         (format!("--callgrind-out-file={counts}"), process::find("twolane")?.display().to_string());
     let flags = [
@@ -42,7 +47,7 @@ pub(super) fn count(rig: &Rig, case: &Case) -> Result<Option<[f64; 7]>> {
     Process::start(&[], "valgrind", &args)?.finish(10 * PATIENCE)?;
     let stats: Value = serde_json::from_slice(&std::fs::read(stats)?)?;
     let packets =
-        stats["ports"]["out"]["tx_packets"].as_f64().context("the statistics lack a count")?;
+        stats["ports"]["in"]["rx_packets"].as_f64().context("the statistics lack a count")?;
 
     let (mut totals, mut stage, mut is_call) = ([0.0; 7], 6, false);
     for line in std::fs::read_to_string(counts)?.lines() {

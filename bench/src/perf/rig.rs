@@ -3,11 +3,11 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::net::TcpStream;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
-use rustix::thread::{CpuSet, sched_getaffinity};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -17,10 +17,11 @@ use crate::lab::Switch;
 use crate::process::{self, PATIENCE, Process, numbers_after};
 
 const SINK: &str = "net_null0,no-rx=1";
+/// With room for 15 ms at any rate that one core reaches.
+pub(super) const CONGESTED: &str = "queue.limit_packets = 400000";
 
 pub(super) struct Rig {
     time: Duration,
-
     /// The first and the last CPU that we may use. The last one forwards.
     cpus: (usize, usize),
     files: TempDir,
@@ -33,8 +34,7 @@ pub(super) struct Rig {
 impl Rig {
     pub(super) fn new(time: Duration) -> Result<Self> {
         let files = tempfile::tempdir()?;
-        let allowed = sched_getaffinity(None)?;
-        let cpus: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| allowed.is_set(cpu)).collect();
+        let cpus = twolane::allowed_cpus()?;
         let cpus =
             cpus.first().copied().zip(cpus.last().copied()).context("no CPU is available")?;
         Ok(Self { time, cpus, files, congestion: None, sched_settings: [None; 2] })
@@ -50,26 +50,28 @@ impl Rig {
 
     /// The device that replays `traffic`.
     pub(super) fn source(&self, traffic: Traffic) -> Result<String> {
-        let capture = self.files.path().join("traffic.pcap");
-        frames::write_pcap(File::create(&capture)?, Duration::ZERO, traffic.frames())?;
-        Ok(format!("net_pcap0,rx_pcap={},infinite_rx=1", capture.display()))
+        frames::write_pcap(File::create(self.capture())?, Duration::ZERO, traffic.frames())?;
+        Ok(self.device(0))
     }
 
+    fn capture(&self) -> PathBuf {
+        self.files.path().join("traffic.pcap")
+    }
+
+    fn device(&self, number: u8) -> String {
+        format!("net_pcap{number},rx_pcap={},infinite_rx=1", self.capture().display())
+    }
+
+    /// For one worker and one pair of ports.
     pub(super) fn config(&self, source: &str, rate: &str, rest: &str) -> String {
-        format!(
-            "forwarding = \"wire\"\n[dpdk]\ncores = [{}]\nbusy_poll = true\neal_args = [\"--no-huge\"]\n\
-             [[port]]\nname = \"in\"\ndevice = {source:?}\n\
-             [[port]]\nname = \"out\"\ndevice = {SINK:?}\nrate = {rate:?}\n{rest}",
-            self.cpus.1
-        )
+        workers(&[self.cpus.1]) + &port("in", source, "") + &sink("out", SINK, rate, rest)
     }
 
     /// Packets a second, and what else there is to say of the run.
     pub(super) fn packet_rate(&mut self, case: &Case) -> Result<(f64, String)> {
         let source = self.source(case.traffic)?;
         let (plain, (first, last)) = (self.config(&source, "100gbit", ""), self.cpus);
-        let both =
-            plain.replace(&format!("cores = [{last}]"), &format!("cores = [{first}, {last}]"));
+        let both = workers(&[first, last]);
         let quiet = |rate: Result<f64>| rate.map(|rate| (rate, String::new()));
         let sent = |config: &str, is_scraped| {
             quiet(self.twolane(config, is_scraped).map(|stats| sent_rate(&stats)))
@@ -79,17 +81,20 @@ impl Rig {
             Runner::Twolane(rest) => sent(&(plain + &rest()), false),
             Runner::Scraped => sent(&plain, true),
             Runner::TwoWorkers => {
-                let (source, sink) = (source.replacen('0', "1", 1), SINK.replacen('0', "1", 1));
-                let second = format!(
-                    "[[port]]\nname = \"in2\"\ndevice = {source:?}\n[[port]]\nname = \"out2\"\ndevice = {sink:?}\nrate = \"100gbit\""
-                );
-                sent(&(both + &second), false)
+                let second = self.device(1);
+                let pairs = [
+                    port("in", &source, ""),
+                    sink("out", SINK, "100gbit", ""),
+                    port("in2", &second, ""),
+                    sink("out2", "net_null1,no-rx=1", "100gbit", ""),
+                ];
+                sent(&(both + &pairs.concat()), false)
             }
-            Runner::HandOver => sent(
-                &(both.replace("\"in\"\n", &format!("\"in\"\nrx_cores = [{first}]\n"))
-                    + &format!("tx_core = {last}")),
-                false,
-            ),
+            Runner::HandOver => {
+                let from = port("in", &source, &format!("rx_cores = [{first}]"));
+                let to = sink("out", SINK, "100gbit", &format!("tx_core = {last}"));
+                sent(&[both, from, to].concat(), false)
+            }
             Runner::Congested => self.congested(&source),
             Runner::Sched { is_congested } => self.sched(&source, is_congested),
         };
@@ -114,15 +119,16 @@ impl Rig {
     /// cannot send. Every packet that counts has waited in the queue, and is then marked or dropped.
     fn congested(&mut self, source: &str) -> Result<(f64, String)> {
         let run = |rate: &str| -> Result<(f64, Value)> {
-            let config = self.config(source, rate, "queue.limit_packets = 400000");
-            let mut switch = Switch::with_flags(&[], &config, &["--interval=1s"])?;
+            let config = self.config(source, rate, CONGESTED);
+            let interval = format!("--interval={}s", self.time.as_secs());
+            let mut switch = Switch::with_flags(&[], &config, &[&interval])?;
             // The controller overshoots at first, so this waits for an interval near its target.
             let mut stats = Value::Null;
-            for second in 1..=12 {
-                process::sleep(Duration::from_millis(1020))?;
+            for number in 1..=12 {
+                process::sleep(self.time + Duration::from_millis(20))?;
                 stats = switch.client()?.ask(&serde_json::json!({ "command": "stats" }))?;
                 let delay = &stats["interval"]["ports"]["out"]["queues"]["l"]["delay_us"]["mean"];
-                if second > 1 && delay.as_f64().is_some_and(|delay| (delay - 15e3).abs() < 3e3) {
+                if number > 1 && delay.as_f64().is_some_and(|delay| (delay - 15e3).abs() < 3e3) {
                     break;
                 }
             }
@@ -220,6 +226,20 @@ impl Rig {
         ensure!(!rates.is_empty(), "dpdk-testpmd forwarded nothing:\n{}", testpmd.stderr());
         Ok(rates.iter().sum::<f64>() / rates.len() as f64)
     }
+}
+
+fn workers(cpus: &[usize]) -> String {
+    format!(
+        "forwarding = 'wire'\n[dpdk]\ncores = {cpus:?}\nbusy_poll = true\neal_args = ['--no-huge']\n"
+    )
+}
+
+fn port(name: &str, device: &str, rest: &str) -> String {
+    format!("[[port]]\nname = {name:?}\ndevice = {device:?}\n{rest}\n")
+}
+
+fn sink(name: &str, device: &str, rate: &str, rest: &str) -> String {
+    port(name, device, &format!("rate = {rate:?}\n{rest}"))
 }
 
 fn sent_rate(stats: &Value) -> f64 {

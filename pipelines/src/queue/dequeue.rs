@@ -24,6 +24,9 @@ pub(super) struct Departure {
 
 /// A base AQM that departures drive. PI2, which time drives, is `()` here.
 pub(super) trait Controller {
+    /// Whether it must see every packet.
+    const FOLLOWS_DEPARTURES: bool = true;
+
     /// Sets the signal that this packet, and later ones, are judged by.
     #[inline(always)]
     fn on_departure<P>(&mut self, _: &Params, _: Departure, _: &Lanes<P>, _: &mut Signal) {}
@@ -32,7 +35,9 @@ pub(super) trait Controller {
     fn on_empty(&mut self, _: &mut Signal) {}
 }
 
-impl Controller for () {}
+impl Controller for () {
+    const FOLLOWS_DEPARTURES: bool = false;
+}
 
 impl<P: Packet> DualQ<P> {
     /// Gives `sink` the packets that `grant` lets go at `now`.
@@ -49,15 +54,15 @@ impl<P: Packet> DualQ<P> {
         let (core, Meters { queues: meters, overload, .. }) = (&mut self.core, meters);
         match (&mut self.base, params.scheduler) {
             (Base::CurvyRed(base), Scheduler::Wrr) => {
-                core.drain::<true>(base, params, meters, grant, now, sink)
+                core.drain::<true, _>(base, params, meters, grant, now, sink)
             }
             (Base::CurvyRed(base), Scheduler::TsFifo) => {
-                core.drain::<false>(base, params, meters, grant, now, sink)
+                core.drain::<false, _>(base, params, meters, grant, now, sink)
             }
-            (Base::Codel(base), _) => core.drain::<true>(base, params, meters, grant, now, sink),
-            (_, Scheduler::Wrr) => core.drain::<true>(&mut (), params, meters, grant, now, sink),
+            (Base::Codel(base), _) => core.drain::<true, _>(base, params, meters, grant, now, sink),
+            (_, Scheduler::Wrr) => core.drain::<true, _>(&mut (), params, meters, grant, now, sink),
             (_, Scheduler::TsFifo) => {
-                core.drain::<false>(&mut (), params, meters, grant, now, sink)
+                core.drain::<false, _>(&mut (), params, meters, grant, now, sink)
             }
         }
         overload.observe(now, core.signal.is_saturated);
@@ -66,15 +71,20 @@ impl<P: Packet> DualQ<P> {
 
 impl<P: Packet> Core<P> {
     #[inline(never)]
-    fn drain<const IS_WRR: bool>(
+    fn drain<const IS_WRR: bool, B: Controller>(
         &mut self,
-        base: &mut impl Controller,
+        base: &mut B,
         params: &Params,
         [l_meter, c_meter]: &mut [Meter; 2],
         grant: &mut Grant,
         now: Nanos,
         mut sink: impl FnMut(P),
     ) {
+        if IS_WRR && !B::FOLLOWS_DEPARTURES && self.signal.is_silent() && self.lanes.is_in_cache() {
+            while self.pass(params, l_meter, grant, now, Class::L, &mut sink)
+                | self.pass(params, c_meter, grant, now, Class::C, &mut sink)
+            {}
+        }
         while grant.is_open() {
             let (has_l, has_c) = (self.lanes.len(Class::L) > 0, self.lanes.len(Class::C) > 0);
             let choose = || {
@@ -93,7 +103,7 @@ impl<P: Packet> Core<P> {
                 break;
             };
             if let Some((packet, size)) = sent {
-                grant.spend(size);
+                grant.spend(1, size.into());
                 sink(packet);
             }
         }
@@ -103,6 +113,37 @@ impl<P: Packet> Core<P> {
             self.wrr = Wrr::new(&params.wrr);
             base.on_empty(&mut self.signal);
         }
+    }
+
+    /// Does what `serve` would while the signal is silent, for the packets at the head of `class`
+    /// that came in one burst. They share a sojourn time, so they are judged and counted as one.
+    /// Returns whether it sent any.
+    #[inline(always)]
+    fn pass(
+        &mut self,
+        params: &Params,
+        meter: &mut Meter,
+        grant: &mut Grant,
+        now: Nanos,
+        class: Class,
+        sink: impl FnMut(P),
+    ) -> bool {
+        let Some(arrival) = self.lanes.head_arrival(class) else { return false };
+        if class == Class::L && now - arrival >= params.native.harmless {
+            return false;
+        }
+        let contended = self.lanes.len(class) < self.lanes.total_len();
+        let turn = if contended { self.wrr.turn(&params.wrr, class) } else { u64::MAX };
+        let (count, bytes) =
+            self.lanes.pop_run(class, grant.packets(), grant.bytes().min(turn), sink);
+        if count > 0 {
+            grant.spend(count, bytes);
+            if contended {
+                self.wrr.on_contended_send(&params.wrr, class, bytes);
+            }
+            meter.on_forward(now - arrival, count, bytes);
+        }
+        count > 0
     }
 
     /// Takes the head of `class`, and returns it with its size unless the AQM drops it.
@@ -117,7 +158,7 @@ impl<P: Packet> Core<P> {
         contended: bool,
     ) -> Option<(P, u32)> {
         let (entry, mut packet) = self.lanes.pop(class)?;
-        self.lanes.coming(class).into_iter().for_each(P::prefetch);
+        self.lanes.prefetch(class);
         let (sojourn, ticket) = (now - entry.arrival, entry.ticket);
         base.on_departure(
             params,
@@ -130,9 +171,9 @@ impl<P: Packet> Core<P> {
             return None;
         }
         if IS_WRR && contended {
-            self.wrr.on_contended_send(&params.wrr, class, ticket.size());
+            self.wrr.on_contended_send(&params.wrr, class, ticket.size().into());
         }
-        meter.on_forward(sojourn, ticket.size());
+        meter.on_forward(sojourn, 1, ticket.size().into());
         Some((packet, ticket.size()))
     }
 

@@ -2,8 +2,11 @@
 
 use std::hint::select_unpredictable;
 
-use crate::Nanos;
 use crate::ticket::Ticket;
+use crate::{Nanos, Packet};
+
+/// The packets of a queue that is no longer than this are still in the cache.
+const LONG: usize = 256;
 
 /// One of a DualQ's two queues.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -145,16 +148,62 @@ impl<P> Lanes<P> {
         Some((*entry, packet))
     }
 
-    /// The packet that will leave a long queue a little later.
+    /// Gives `sink` the head and those that arrived with it, up to `packets`, while fewer than `bytes`
+    /// have gone. Returns their number and their bytes.
     #[inline(always)]
-    pub(super) fn coming(&self, class: Class) -> Option<&P> {
+    pub(super) fn pop_run(
+        &mut self,
+        class: Class,
+        packets: usize,
+        bytes: u64,
+        mut sink: impl FnMut(P),
+    ) -> (usize, u64) {
+        let head = self.lanes[class as usize].head;
+        let (first, before_wrap) = (self.slot(class, head), self.mask + 1 - (head & self.mask));
+        let most = self.len(class).min(packets).min(before_wrap);
+        let run = self.slots.get_mut(first..first + most).unwrap_or_default();
+        let (arrival, mut count, mut sent) = (run.first().map(|(entry, _)| entry.arrival), 0, 0);
+        for (entry, packet) in run {
+            if sent >= bytes || Some(entry.arrival) != arrival {
+                break;
+            }
+            (count, sent) = (count + 1, sent + u64::from(entry.ticket.size()));
+            packet.take().into_iter().for_each(&mut sink);
+        }
+        let lane = &mut self.lanes[class as usize];
+        (lane.head, lane.bytes) = (head + count, lane.bytes - sent);
+        (count, sent)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_cache(&self) -> bool {
+        self.total_len() <= LONG
+    }
+
+    /// Readies the packets that will leave a long queue a little later, in two steps. A prefetch
+    /// holds the processor up until it has found the page, and those searches overlap only in a
+    /// tight loop. So each packet's page is found with a group's, and its headers are read later.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, class: Class)
+    where
+        P: Packet,
+    {
+        const GROUP: usize = 32;
         /// Far enough ahead to hide a read from memory, and few enough for the reads to overlap.
         const AHEAD: usize = 8;
-        /// A shorter queue is still in the cache.
-        const LONG: usize = 256;
-        (self.len(class) > LONG).then(|| {
-            self.slots.get(self.slot(class, self.lanes[class as usize].head + AHEAD))?.1.as_ref()
-        })?
+        if self.len(class) <= LONG {
+            return;
+        }
+        let head = self.lanes[class as usize].head;
+        let packets = |ahead: usize, count: usize| {
+            let first = self.slot(class, head + ahead);
+            let slots = self.slots.get(first..first + count).unwrap_or_default();
+            slots.iter().filter_map(|(_, packet)| packet.as_ref())
+        };
+        if head.is_multiple_of(GROUP) {
+            packets(GROUP, GROUP).for_each(P::prefetch_page);
+        }
+        packets(AHEAD, 1).for_each(P::prefetch);
     }
 
     /// Moves into the rings of `new`, which is empty, if those are larger.

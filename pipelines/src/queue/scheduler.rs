@@ -1,4 +1,4 @@
-//! Chooses between the two queues(RFC 9332 §4.2.2): weighted round robin, or a time-shifted FIFO.
+//! Chooses between the two queues (RFC 9332 §4.2.2): weighted round robin, or a time-shifted FIFO.
 
 use super::lanes::Lanes;
 use crate::{Class, Nanos};
@@ -36,10 +36,19 @@ impl Wrr {
         if self.0 <= 0 { Class::L } else { Class::C }
     }
 
-    /// A packet was sent while the other queue waited.
+    /// `class` is chosen for as long as it has sent fewer bytes than this.
     #[inline(always)]
-    pub(super) fn on_contended_send(&mut self, params: &WrrParams, class: Class, size: u32) {
-        self.0 += params.credit_per_byte[class as usize] * i64::from(size);
+    pub(super) fn turn(&self, params: &WrrParams, class: Class) -> u64 {
+        let lead = if class == Class::L { -self.0 } else { self.0 - 1 };
+        let Ok(lead) = u64::try_from(lead) else { return 0 };
+        let cost = params.credit_per_byte[class as usize].unsigned_abs();
+        lead.checked_div(cost).map_or(u64::MAX, |bytes| bytes + 1)
+    }
+
+    /// So many bytes were sent while the other queue waited.
+    #[inline(always)]
+    pub(super) fn on_contended_send(&mut self, params: &WrrParams, class: Class, bytes: u64) {
+        self.0 += params.credit_per_byte[class as usize] * bytes as i64;
     }
 }
 

@@ -84,6 +84,22 @@ proptest! {
         prop_assert!(run(port(delay), &rounds, burst) == single);
     }
 
+    /// Neither base AQM acts here, but Curvy RED takes each packet alone.
+    #[test]
+    fn uncongested_runs_leave_in_the_order_and_at_the_times_of_single_packets(
+        rounds in rounds(), share in prop::sample::select(&[0.0, 0.1, 0.5, 0.9][..]),
+    ) {
+        let with = |aqm| {
+            let mut port = shaped(250 * MBIT);
+            let queue = &mut port.queue;
+            (queue.aqm, queue.scheduler, queue.classic_share) = (aqm, Some(Scheduler::Wrr), share);
+            (queue.target, queue.min_th, queue.beta) = (Some(secs(1)), secs(1), Some(0.0));
+            let (out, stats) = run(port, &rounds, 64);
+            (out, stats.l, stats.c)
+        };
+        prop_assert!(with(Aqm::DualPi2) == with(Aqm::CurvyRed));
+    }
+
     #[test]
     fn so_it_does_with_any_combination_of_options(
         rounds in rounds(), burst in 2..100_usize, aqm in prop::sample::select(Aqm::ALL),

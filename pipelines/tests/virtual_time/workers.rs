@@ -29,6 +29,16 @@ fn time_in_the_ring_is_queuing_delay_and_l_does_not_wait_behind_c_there() {
 }
 
 #[test]
+fn an_owner_collects_as_many_packets_from_short_bursts_as_from_full_ones() {
+    for burst in [1, 4, 32] {
+        let mut planes = pair(PortConfig::default());
+        let probes = || (0..burst).map(|n| Probe::new(Ecn::Ect1, 100, n, ms(1)));
+        (0..100).for_each(|_| planes[0].receive(0, ms(1), probes()));
+        assert_eq!(planes[1].collect(1, ms(1)), 64);
+    }
+}
+
+#[test]
 fn a_full_ring_is_a_counted_drop_and_spares_the_other() {
     let mut planes = pair(PortConfig::default());
     planes[0].receive(

@@ -16,19 +16,37 @@ const HUGE_PAGE: u64 = 2 << 20;
 pub(super) struct Cpus {
     pub(super) workers: Vec<usize>,
     /// For all other threads: the rest, or the workers' if there is no other.
-    control: Vec<usize>,
+    pub(super) control: Vec<usize>,
 }
 
 fn join(cpus: &[usize]) -> String {
     cpus.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
 }
 
-pub(super) fn cpus(config: &Config) -> Result<Cpus, Error> {
+/// The CPUs that this thread may use.
+///
+/// # Errors
+/// If the system does not tell.
+pub fn allowed_cpus() -> Result<Vec<usize>, Error> {
     let set = sched_getaffinity(None)
         .map_err(|error| Error::Runtime(format!("cannot list the CPUs: {error}")))?;
-    let mut control: Vec<usize> = (0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect();
-    if let Some((core, place)) =
-        config.dpdk.cores.iter().find(|(core, _)| !control.contains(core) && !can_use(*core, &set))
+    Ok((0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect())
+}
+
+/// Keeps this thread, and those that it starts, on `cpus`.
+pub(super) fn move_to(cpus: &[usize]) -> rustix::io::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|&cpu| set.set(cpu));
+    sched_setaffinity(None, &set)
+}
+
+pub(super) fn cpus(config: &Config) -> Result<Cpus, Error> {
+    let mut control = allowed_cpus()?;
+    if let Some((core, place)) = config
+        .dpdk
+        .cores
+        .iter()
+        .find(|(core, _)| !control.contains(core) && !can_use(*core, &control))
     {
         return Err(place.error(format!(
             "this process may not use CPU {core}; choose from {}, or widen its CPU set \
@@ -46,12 +64,10 @@ pub(super) fn cpus(config: &Config) -> Result<Cpus, Error> {
 }
 
 /// An isolated CPU is in no process's set until one asks for it.
-fn can_use(cpu: usize, allowed: &CpuSet) -> bool {
-    let mut only = CpuSet::new();
-    only.set(cpu);
+fn can_use(cpu: usize, allowed: &[usize]) -> bool {
     Sysfs::default().isolated_cpus().contains(&cpu)
-        && sched_setaffinity(None, &only).is_ok()
-        && sched_setaffinity(None, allowed).is_ok()
+        && move_to(&[cpu]).is_ok()
+        && move_to(allowed).is_ok()
 }
 
 /// Whether huge pages for a pool of `bytes` can be had. Taking them for a moment is the only

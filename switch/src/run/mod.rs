@@ -22,17 +22,18 @@ use std::time::{Duration, Instant, SystemTime};
 
 use dpdk_bindings::{Eal, Interface, Lcore, Port};
 use pipelines::{DataPlane, DropReason, Nanos};
-use rustix::thread::{CpuSet, sched_setaffinity, set_current_timer_slack};
+use rustix::thread::set_current_timer_slack;
 use serde_json::Value;
 
 pub use self::devices::Devices;
 use self::fit::{Fixture, fit};
+pub use self::host::allowed_cpus;
 pub(crate) use self::host::{has_huge_pages, huge_page_remedy};
 pub(crate) use self::keeper::{Keeper, News};
 use self::ledger::DeviceState;
 pub(crate) use self::ledger::Snapshot;
 use self::mailbox::Mailbox;
-pub(crate) use self::plan::most_memory;
+pub(crate) use self::plan::pool_memory;
 use self::plan::{Plan, Route};
 use self::signals::{Signal, Signals};
 use self::worker::Worker;
@@ -285,9 +286,7 @@ fn forward(
 }
 
 fn become_worker(eal: Eal, cpu: usize) -> Result<Lcore, Error> {
-    let mut only = CpuSet::new();
-    only.set(cpu);
-    sched_setaffinity(None, &only)
+    host::move_to(&[cpu])
         .map_err(|error| cannot(&format!("move the worker to CPU {cpu}"), &error))?;
     // The default slack of 50 µs would only make the shaper's sleeps less exact.
     let _ = set_current_timer_slack(NonZeroU64::new(1_000));

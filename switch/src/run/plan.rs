@@ -145,8 +145,8 @@ impl PoolSize {
     }
 }
 
-/// The most that the pool of `config` can take, whatever the speed of its links.
-pub(crate) fn most_memory(config: &Config) -> u64 {
+/// What one pool of `config` takes if its NICs can run at `mbps`.
+pub(crate) fn pool_memory(config: &Config, mbps: u32) -> u64 {
     let plan = |((port, settings), place): ((_, &PortConfig), Placement)| {
         let mut plan = Plan {
             port,
@@ -157,7 +157,7 @@ pub(crate) fn most_memory(config: &Config) -> u64 {
             rx_queues: place.rx.len() as u16,
             workers: config.workers(),
         };
-        plan.on_link_speed(plan.is_pci().then_some(400_000));
+        plan.on_link_speed(plan.is_pci().then_some(mbps));
         plan
     };
     PoolSize::of(

@@ -6,9 +6,10 @@ use std::time::{Duration, Instant};
 use dpdk_bindings::{Device, Eal, Interface, Mempool, Port, Promiscuity, RxQueue, TxQueue};
 
 use super::host::{self, Cpus};
-use super::plan::{Plan, PoolSize, Route, most_memory};
+use super::plan::{Plan, PoolSize, Route, pool_memory};
 use crate::Error;
 use crate::config::Config;
+use crate::sysfs::Sysfs;
 
 const LINK_WAIT: Duration = Duration::from_secs(10);
 
@@ -29,9 +30,11 @@ pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Resu
     let dpdk = &config.dpdk;
     let size = PoolSize::of(plans);
     let wanted = host::wants_huge_pages(dpdk);
-    let huge_pages = wanted != Some(false) && host::has_huge_pages(size.bytes());
+    let pools = Sysfs::default().nic_nodes(config).len().max(1) as u64;
+    let huge_pages = wanted != Some(false) && host::has_huge_pages(pools * size.bytes());
     if let Some(plan) = plans.iter().find(|plan| plan.is_pci() && !huge_pages) {
-        return Err(plan.port.device_place.failure(host::huge_page_remedy(most_memory(config))));
+        let enough = pools * pool_memory(config, Sysfs::FASTEST_NIC);
+        return Err(plan.port.device_place.failure(host::huge_page_remedy(enough)));
     }
     if wanted == Some(true) && !huge_pages {
         return Err(Error::Runtime(format!(
@@ -42,6 +45,9 @@ pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Resu
     let pci: Vec<&str> =
         plans.iter().filter(|plan| plan.is_pci()).map(|plan| plan.port.device.spec()).collect();
     let args = host::eal_args(dpdk, cpus, &pci, huge_pages, size.buffers);
+    // DPDK puts its own threads on those of our CPUs that it is not given, which would be the
+    // workers'. If the move fails, they only cost some jitter.
+    let _ = host::move_to(&cpus.control);
     let eal = Eal::init(&args).map_err(|error| {
         Error::Runtime(format!(
             "{error}; see its messages above, and check `eal_args`. It was given: {}",
@@ -71,8 +77,8 @@ pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Resu
     nodes.dedup();
     nodes.extend(nodes.is_empty().then_some(None));
     let mut pools = Vec::new();
-    for node in nodes {
-        let mut pool = make_pool(eal, size, node, huge_pages)?;
+    for &node in &nodes {
+        let mut pool = make_pool(eal, size, nodes.len(), node, huge_pages)?;
         if plans.iter().any(Plan::is_xdp) {
             pool.fit_to_xdp();
         }
@@ -103,13 +109,14 @@ pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Resu
 fn make_pool(
     eal: Eal,
     size: PoolSize,
+    pools: usize,
     node: Option<u16>,
     huge_pages: bool,
 ) -> Result<Mempool, Error> {
     let short = |cause: String| {
         let megabytes = size.bytes() >> 20;
         let needs = if huge_pages {
-            host::huge_page_remedy(size.bytes())
+            host::huge_page_remedy(pools as u64 * size.bytes())
         } else {
             format!("it needs {megabytes} MB; free some")
         };

@@ -38,6 +38,11 @@ impl Packet for Frame {
         self.0.prefetch();
     }
 
+    #[inline(always)]
+    fn prefetch_page(&self) {
+        self.0.prefetch_page();
+    }
+
     fn duplicate(&self) -> Option<Self> {
         self.0.try_clone().map(Self)
     }
