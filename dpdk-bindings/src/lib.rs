@@ -14,6 +14,7 @@ mod ethdev;
 mod interface;
 mod mbuf;
 mod mempool;
+mod packet_ring;
 mod packet_socket;
 mod port;
 #[cfg(feature = "sched")]
@@ -32,6 +33,7 @@ pub use ethdev::Device;
 pub use interface::{Interface, Promiscuity};
 pub use mbuf::Mbuf;
 pub use mempool::Mempool;
+pub use packet_ring::Finisher;
 pub use port::{DeviceStats, Port, PortOptions, RxQueue, Sent, TxQueue};
 #[cfg(feature = "sched")]
 pub use sched::Sched;

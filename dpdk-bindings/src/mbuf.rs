@@ -66,6 +66,10 @@ impl Mbuf {
         self.set_extent(self.offset() + count, self.len() - count);
     }
 
+    pub(crate) fn truncate(&mut self, len: usize) {
+        self.set_extent(self.offset(), len.min(self.len()));
+    }
+
     /// Whether a buffer fresh from a driver keeps the invariant and holds at most `max` bytes.
     /// Drivers chain a frame that is too long, and `net_null` reports any length it is told to.
     #[inline(always)]

@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::ptr;
 use std::sync::Arc;
 
+use crate::packet_ring::{Cursor, Finisher};
 use crate::packet_socket::PacketSocket;
 use crate::{Device, Error, Interface, Mbuf, Mempool, ffi, socket};
 
@@ -48,7 +49,7 @@ pub struct RxQueue {
     backend: Arc<Backend>,
     queue: u16,
     max_frame: usize,
-    cursor: usize,
+    cursor: Cursor,
 }
 
 /// A port's transmit queue.
@@ -118,7 +119,7 @@ impl Port {
                 backend: backend.clone(),
                 queue,
                 max_frame: max_frame.into(),
-                cursor: 0,
+                cursor: Cursor::new(matches!(*backend, Backend::Socket(_))),
             })
             .collect();
         (Self(backend.clone()), rx, TxQueue(backend))
@@ -188,6 +189,12 @@ impl RxQueue {
         }
         burst[first..].iter_mut().for_each(Mbuf::join);
         burst.extract_if(first.., |mbuf| !mbuf.is_whole_within(self.max_frame)).count() as u64
+    }
+
+    /// Has a packet socket pass each frame through `finisher`. Without one, checksums stay as the
+    /// sender left them, and a frame of segmentation offload is too long. Other ports ignore it.
+    pub fn set_finisher(&mut self, finisher: Finisher) {
+        self.cursor.finisher = finisher;
     }
 
     /// A descriptor that polls readable while frames wait, if the port has one.

@@ -36,6 +36,7 @@ mod handover;
 mod hash;
 mod histogram;
 mod ingress;
+mod offload;
 mod overload;
 mod packet;
 mod parse;
@@ -54,6 +55,7 @@ pub use config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig}
 pub use ecn::Ecn;
 pub use histogram::DelayHistogram;
 pub use ingress::Path;
+pub use offload::{Offload, finish_checksum};
 pub use overload::{OverloadReport, OverloadStats};
 pub use packet::{MAX_FRAME, Packet};
 pub use parse::{FlowKey, Fragment, Headers, IpHeader, Transport, Tunnel, VlanTag};

@@ -56,13 +56,8 @@ pub struct FlowKey {
 impl FlowKey {
     /// The flow inside `ip`. `on_tunnel` hears of each tunnel on the way in.
     #[inline(always)]
-    pub(crate) fn of(mut ip: Ip<'_>, mut on_tunnel: impl FnMut(Tunnel)) -> Self {
-        let mut payload = ip.payload();
-        for _ in 0..MAX_TUNNELS {
-            let Some((tunnel, inner)) = inner(&payload) else { break };
-            on_tunnel(tunnel);
-            (ip, payload) = (inner, inner.payload());
-        }
+    pub(crate) fn of(ip: Ip<'_>, on_tunnel: impl FnMut(Tunnel)) -> Self {
+        let (ip, payload) = innermost(ip, on_tunnel);
         let [src, dst] = ip.addresses();
         let transport = match payload.transport() {
             Transport::Icmp(..) => Transport::None,
@@ -115,6 +110,21 @@ impl fmt::Display for FlowKey {
             _ => write!(f, "{src} > {dst} protocol {protocol}"),
         }
     }
+}
+
+/// The IP packet inside all the tunnels of `ip`, and what it carries.
+#[inline(always)]
+pub(crate) fn innermost(
+    mut ip: Ip<'_>,
+    mut on_tunnel: impl FnMut(Tunnel),
+) -> (Ip<'_>, Payload<'_>) {
+    let mut payload = ip.payload();
+    for _ in 0..MAX_TUNNELS {
+        let Some((tunnel, inner)) = inner(&payload) else { break };
+        on_tunnel(tunnel);
+        (ip, payload) = (inner, inner.payload());
+    }
+    (ip, payload)
 }
 
 /// The IP packet that `payload` tunnels, if any.

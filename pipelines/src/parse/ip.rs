@@ -110,7 +110,7 @@ impl<'a> Ip<'a> {
 
     /// As the header declares it.
     #[inline(always)]
-    pub(super) fn total_len(self) -> usize {
+    pub(crate) fn total_len(self) -> usize {
         let (at, header) = if self.family == Family::V4 { (2, 0) } else { (4, 40) };
         usize::from(be16(self.bytes, at).unwrap_or(0)) + header
     }

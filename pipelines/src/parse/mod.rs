@@ -8,6 +8,7 @@ mod headers;
 pub(crate) mod ip;
 pub(crate) mod link;
 
+pub(crate) use flow::innermost;
 pub use flow::{FlowKey, Tunnel};
 pub use headers::{Headers, IpHeader, VlanTag};
 pub use ip::{Fragment, Transport};
@@ -18,11 +19,11 @@ fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
 }
 
 #[inline(always)]
-fn be16(bytes: &[u8], at: usize) -> Option<u16> {
+pub(crate) fn be16(bytes: &[u8], at: usize) -> Option<u16> {
     array(bytes, at).map(u16::from_be_bytes)
 }
 
 #[inline(always)]
-fn be32(bytes: &[u8], at: usize) -> Option<u32> {
+pub(crate) fn be32(bytes: &[u8], at: usize) -> Option<u32> {
     array(bytes, at).map(u32::from_be_bytes)
 }

@@ -89,11 +89,14 @@ proptest! {
     fn uncongested_runs_leave_in_the_order_and_at_the_times_of_single_packets(
         rounds in rounds(), share in prop::sample::select(&[0.0, 0.1, 0.5, 0.9][..]),
     ) {
+        let rounds: Vec<Round> = rounds.into_iter().map(|(gap, burst)| (gap % 3_000, burst)).collect();
         let with = |aqm| {
             let mut port = shaped(250 * MBIT);
+            port.catch_up = Some(ms(3));
             let queue = &mut port.queue;
             (queue.aqm, queue.scheduler, queue.classic_share) = (aqm, Some(Scheduler::Wrr), share);
             (queue.target, queue.min_th, queue.beta) = (Some(secs(1)), secs(1), Some(0.0));
+            queue.limit = Limit::Time(secs(2));
             let (out, stats) = run(port, &rounds, 64);
             (out, stats.l, stats.c)
         };

@@ -11,6 +11,7 @@ mod float_model;
 mod frames;
 mod harness;
 mod marking;
+mod offload;
 mod options;
 mod overload;
 mod parser;
