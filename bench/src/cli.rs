@@ -5,17 +5,18 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::Value;
+use twolane::about;
 
 use crate::live::{recv, send};
 use crate::outcome::Outcome;
 use crate::sim::{SimFlags, simulate};
-use crate::{blast, demo, grid, lab, perf, process, soak};
+use crate::{blast, conform, demo, grid, lab, perf, process, soak};
 
 /// Twolane's simulator, live lab, traffic tools and benchmarks.
 #[derive(Parser)]
-#[command(name = "twolane-bench", version)]
+#[command(name = "twolane-bench", version = about::version())]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -35,6 +36,8 @@ enum Command {
     Send(send::Options),
     /// Acknowledge the packets of `send` or of udp_prague's sender
     Recv(recv::Options),
+    /// Test the bottleneck between here and `recv` against the L4S RFCs; exits with 1 if a check fails
+    Conform(conform::Options),
     /// Generate and count frames on DPDK ports, with loss and latency for each ECN codepoint
     Blast(blast::Options),
     #[cfg(feature = "sched")]
@@ -44,6 +47,8 @@ enum Command {
     Perf(perf::Options),
     /// Run mixed traffic through a switch that keeps reloading, and watch its memory and accounting
     Soak(soak::Options),
+    #[command(flatten)]
+    About(about::About),
 }
 
 #[derive(Args)]
@@ -103,11 +108,13 @@ fn execute(command: Command) -> Result<String> {
         }
         Command::Send(options) => send::run(&options),
         Command::Recv(options) => recv::run(&options),
+        Command::Conform(options) => conform::run(&options),
         Command::Blast(options) => blast::run(&options),
         #[cfg(feature = "sched")]
         Command::SchedPeer(options) => perf::sched::run(&options),
         Command::Perf(options) => perf::run(&options),
         Command::Soak(options) => soak::run(&options),
+        Command::About(about) => Ok(about.execute(Cli::command()).map(|()| String::new())?),
     }
 }
 

@@ -77,7 +77,7 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
         (0..options.prague.into()).map(|index| (index, &flow)).collect();
     let (warm_up, duration) = (Nanos::from_secs(omit), Nanos::from_secs(omit + seconds));
     let prague = (!pragues.is_empty())
-        .then(|| Paced::start(client, &pragues, warm_up, duration))
+        .then(|| Paced::start(client, &address, &pragues, warm_up, duration))
         .transpose()?;
     process::sleep(WARM_UP)?;
     let ect1 = Ping::start(client, &address, Ecn::Ect1 as u8, time)?;
@@ -102,7 +102,7 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
 }
 
 pub(crate) fn run(options: &Options) -> Result<String> {
-    ["twolane", "iperf3", "ping", "ip", "ethtool"]
+    ["twolane", "iperf3", "ping", "ip"]
         .into_iter()
         .try_for_each(|tool| process::find(tool).map(drop))?;
     let progress = Progress::new(5);

@@ -7,6 +7,7 @@
 
 mod blast;
 pub mod cli;
+pub mod conform;
 pub mod control;
 pub mod demo;
 pub mod fallback;

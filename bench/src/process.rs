@@ -77,6 +77,7 @@ pub fn find(program: &str) -> Result<PathBuf> {
 fn package(program: &str) -> &str {
     match program {
         "ip" | "ss" | "tc" => "iproute2",
+        "nft" => "nftables",
         "ping" => "iputils-ping",
         "nsenter" | "setpriv" | "unshare" => "util-linux",
         "dpdk-testpmd" => "dpdk-dev",

@@ -61,6 +61,7 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     let _receiver = Paced::receiver(&lab)?;
     let _sender = Paced::start(
         &lab.hosts[1],
+        &Lab::ipv4(0),
         &flows.iter().enumerate().collect::<Vec<_>>(),
         Nanos::ZERO,
         options.duration,

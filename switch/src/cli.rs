@@ -1,22 +1,24 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use pipelines::{Nanos, PortConfig, Rate};
 
 use crate::config::device::Driver;
 use crate::config::{Config, QueueFlags, choose, sample_interval, shaping, units};
 use crate::{
-    Error, check, client, control, doctor, metrics, outputs, replay, run, summary, text, trace,
+    Error, about, check, client, control, doctor, metrics, outputs, replay, run, summary, text,
+    trace,
 };
 
 /// A DPDK software switch that brings L4S to any link.
 #[derive(Parser)]
-#[command(name = "twolane", version)]
+#[command(name = "twolane", version = about::version())]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -69,6 +71,8 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    #[command(flatten)]
+    About(about::About),
 }
 
 #[derive(Args)]
@@ -82,6 +86,9 @@ struct RunArgs {
     /// Stop this long after `ready`, such as 10s
     #[arg(long, value_name = "TIME", value_parser = units::time)]
     duration: Option<Nanos>,
+    /// Wait for kernel interfaces to appear and come up: for ever, or for at most this long
+    #[arg(long, value_name = "TIME", value_parser = units::time, require_equals = true)]
+    wait: Option<Option<Nanos>>,
     /// Write the totals to this file as JSON, at exit
     #[arg(long, value_name = "FILE")]
     stats: Option<PathBuf>,
@@ -154,6 +161,7 @@ fn run(args: &RunArgs) -> Result<(), Error> {
     let stdout_is_free = !files.iter().any(outputs::Output::is_stdout);
     let options = run::Options {
         duration: args.duration,
+        wait: args.wait.map(|limit| limit.unwrap_or(Nanos::MAX)),
         busy_poll: args.busy_poll,
         interval: args.interval,
         control: match &args.control {
@@ -185,6 +193,7 @@ fn execute(command: Command) -> Result<(), Error> {
                 check::to_text(&config)
             })
         }
+        Command::About(about) => about.execute(Cli::command()),
         Command::Doctor { config } => doctor::run(config.as_deref()),
         Command::Trace { config, ins, json } => trace::trace(&config, &ins, json),
         Command::Replay { config, ins, outs, stats } => {
@@ -193,9 +202,22 @@ fn execute(command: Command) -> Result<(), Error> {
     }
 }
 
+/// The word after `--wait` is its value only if it is a time, so `--wait eth1 eth2` works too.
+fn arguments() -> Vec<OsString> {
+    let mut arguments: Vec<OsString> = Vec::new();
+    for argument in std::env::args_os() {
+        let is_time = argument.to_str().is_some_and(|word| units::time(word).is_ok());
+        match arguments.last_mut() {
+            Some(last) if last == "--wait" && is_time => last.extend(["=".into(), argument]),
+            _ => arguments.push(argument),
+        }
+    }
+    arguments
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let command = Cli::parse().command;
+    let command = Cli::parse_from(arguments()).command;
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
         .with_target(false)

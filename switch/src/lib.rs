@@ -3,6 +3,8 @@
 //! Its stable interface is the command line, the config format and the statistics. The Rust
 //! items here serve the project's own programs, and may change; embed `pipelines` instead.
 
+#[doc(hidden)]
+pub mod about;
 mod capture;
 mod check;
 #[doc(hidden)]

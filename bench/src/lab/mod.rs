@@ -6,6 +6,7 @@
 pub mod experiment;
 mod namespace;
 mod senders;
+mod site;
 mod switch;
 
 use std::time::Duration;
@@ -17,7 +18,8 @@ pub use self::senders::Paced;
 pub use self::switch::Switch;
 use crate::process::{PATIENCE, Process, numbers_after};
 
-/// Host `n` has `eth0`, whose other end is `sw{n}` in the switch's namespace.
+/// Host `n` has `eth0`, whose other end is `sw{n}` in the switch's namespace. Both keep their
+/// default offloads.
 pub struct Lab {
     pub switch: Namespace,
     pub hosts: Vec<Namespace>,
@@ -38,8 +40,6 @@ impl Lab {
             .run(&format!("ip link add sw{n} type veth peer name eth0 netns {}", host.id()))?;
         for (namespace, interface) in [(&self.switch, format!("sw{n}")), (host, "eth0".into())] {
             namespace.run(&format!("ip link set {interface} addrgenmode none"))?;
-            // With offloads on, frames cross a veth without their checksums, and merged.
-            namespace.run(&format!("ethtool -K {interface} tx off gso off"))?;
             namespace.run(&format!("ip link set {interface} up"))?;
         }
         host.run(&format!("ip address add {}/24 dev eth0", Self::ipv4(n)))?;

@@ -8,9 +8,8 @@ use anyhow::{Context, Result};
 use crate::process::{PATIENCE, Process, find};
 
 pub struct Namespace {
-    /// A `cat` that waits for more input.
-    holder: Process,
-    _input: ChildStdin,
+    /// A `cat` that waits for more input, unless this is our own namespace.
+    holder: Option<(Process, ChildStdin)>,
     /// Without root, all of a lab's namespaces belong to one user namespace.
     rootless: bool,
 }
@@ -21,6 +20,11 @@ impl Namespace {
         Self::hold(&[], false).or_else(|_| Self::hold(&[], true)).context(
             "cannot create a network namespace; run as root, or allow unprivileged user namespaces",
         )
+    }
+
+    /// The one that we are in.
+    pub fn own() -> Self {
+        Self { holder: None, rootless: false }
     }
 
     /// Another namespace with the same owner, so that a veth can join the two.
@@ -35,16 +39,19 @@ impl Namespace {
         // If `unshare` has already failed, the wait below reports why.
         let _ = input.write_all(b"inside\n");
         holder.await_output("inside")?;
-        Ok(Self { holder, _input: input, rootless })
+        Ok(Self { holder: Some((holder, input)), rootless })
     }
 
     /// The id of a process in this namespace.
     pub fn id(&self) -> u32 {
-        self.holder.id()
+        self.holder.as_ref().map_or_else(std::process::id, |(holder, _)| holder.id())
     }
 
     /// The command that executes its further arguments in this namespace.
     pub fn prefix(&self) -> Result<Vec<String>> {
+        if self.holder.is_none() {
+            return Ok(Vec::new());
+        }
         let mut prefix = vec![
             find("nsenter")?.display().to_string(),
             format!("--target={}", self.id()),

@@ -1,8 +1,9 @@
 //! The programs that make a lab's traffic: iperf3 for kernel TCP, and our own for the rest.
 
+use std::net::SocketAddr;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use pipelines::Nanos;
 use serde_json::{Value, json};
 
@@ -34,6 +35,7 @@ impl Paced {
 
     pub fn start(
         host: &Namespace,
+        to: &str,
         flows: &[(usize, &Flow)],
         warm_up: Nanos,
         duration: Nanos,
@@ -41,8 +43,7 @@ impl Paced {
         let flags: String =
             flows.iter().map(|(_, flow)| format!(" --flow {}", flow.for_one_sender())).collect();
         let command = format!(
-            "twolane-bench send {} --json --interval {INTERVAL}s --warm-up {warm_up} --duration {duration}{flags}",
-            Lab::ipv4(0)
+            "twolane-bench send {to} --json --interval {INTERVAL}s --warm-up {warm_up} --duration {duration}{flags}"
         );
         Ok(Self(
             host.start(&command)?,
@@ -69,30 +70,31 @@ impl Paced {
 }
 
 /// One kernel TCP flow.
-pub(super) struct Kernel {
+pub(super) struct Kernel<'a> {
     index: usize,
     flow: Flow,
-    host: usize,
-    server: Process,
+    host: &'a Namespace,
+    to: SocketAddr,
     client: Option<Process>,
 }
 
-impl Kernel {
-    pub(super) fn new(lab: &Lab, index: usize, flow: &Flow, host: usize) -> Result<Self> {
-        let (receiver, port) = (&lab.hosts[0], 20_000 + index);
-        let server = receiver.start(&format!(
-            "iperf3 --server --one-off --json -i {INTERVAL} --bind {} -p {port}",
-            Lab::ipv4(0)
-        ))?;
+impl<'a> Kernel<'a> {
+    /// An iperf3 server takes one flow, so each has the next port.
+    pub(super) const FIRST_PORT: u16 = 5201;
+
+    pub(super) fn server(host: &Namespace, port: u16) -> Result<Process> {
+        let server = host.start(&format!("iperf3 --server --json -i {INTERVAL} -p {port}"))?;
         // With `--json` it does not say when it listens.
-        process::poll(PATIENCE, || {
-            Ok((!receiver.run(&format!("ss -Hltn sport = {port}"))?.is_empty()).then_some(()))
-        })?
-        .context("iperf3 does not listen")?;
-        Ok(Self { index, flow: flow.clone(), host, server, client: None })
+        let listens =
+            || Ok((!host.run(&format!("ss -Hltn sport = {port}"))?.is_empty()).then_some(()));
+        process::poll(PATIENCE, listens)?.context("iperf3 does not listen").map(|()| server)
     }
 
-    pub(super) fn start_if_due(&mut self, lab: &Lab, now: Nanos, end: Nanos) -> Result<()> {
+    pub(super) fn new(index: usize, flow: &Flow, host: &'a Namespace, to: SocketAddr) -> Self {
+        Self { index, flow: flow.clone(), host, to, client: None }
+    }
+
+    pub(super) fn start_if_due(&mut self, now: Nanos, end: Nanos) -> Result<()> {
         if self.client.is_none() && now >= self.flow.start {
             let seconds = (self.flow.stop.min(end) - self.flow.start).as_secs_f64().ceil();
             let rate = self
@@ -100,17 +102,24 @@ impl Kernel {
                 .rate
                 .map(|rate| format!("-b {0} --fq-rate {0}", rate.bits_per_second()))
                 .unwrap_or_default();
-            let (to, port, control) = (Lab::ipv4(0), 20_000 + self.index, self.flow.kind.name());
-            self.client = Some(lab.hosts[self.host].start(&format!("iperf3 --client {to} -p {port} -C {control} --json -i {INTERVAL} -t {seconds} {rate}"))?);
+            let (to, port, control) = (self.to.ip(), self.to.port(), self.flow.kind.name());
+            self.client = Some(self.host.start(&format!("iperf3 --client {to} -p {port} -C {control} --connect-timeout 5000 --get-server-output --json -i {INTERVAL} -t {seconds} {rate}"))?);
         }
         Ok(())
     }
 
-    pub(super) fn finish(mut self, warm_up: Nanos, records: &mut [FlowRecord]) -> Result<()> {
+    pub(super) fn finish(self, warm_up: Nanos, records: &mut [FlowRecord]) -> Result<()> {
         let sent: Value = serde_json::from_str(
             &self.client.context("a TCP flow never started")?.finish(PATIENCE)?,
         )?;
-        let received: Value = serde_json::from_str(&self.server.finish(PATIENCE)?)?;
+        let received = &sent["server_output_json"];
+        ensure!(
+            received.is_object(),
+            "the TCP flow to {} failed ({}); run `iperf3 --server --json -i {INTERVAL} -p {}` there",
+            self.to,
+            sent["error"].as_str().unwrap_or("its server gave no JSON"),
+            self.to.port()
+        );
         let (start, number) =
             (self.flow.start.as_secs_f64(), |value: &Value| value.as_f64().unwrap_or(0.0));
         // The last interval is only the end of the transfer.
@@ -128,14 +137,14 @@ impl Kernel {
         };
         let (rtt, packets) = (sum(&sent, "rtt"), sum(&sent, "bytes").0 / 1448.0);
         let record = &mut records[self.index];
-        record.rates = whole(&received)
+        record.rates = whole(received)
             .iter()
             .map(|own| (start + number(&own["end"]), number(&own["bits_per_second"]) / 1e6))
             .collect();
         record.imported = Some(json!({
             "flow": self.flow.text,
             "kind": self.flow.kind.name(),
-            "goodput_mbps": ratio(sum(&received, "bytes").0 * 8e-6, sum(&received, "seconds").0),
+            "goodput_mbps": ratio(sum(received, "bytes").0 * 8e-6, sum(received, "seconds").0),
             "rtt_ms": ratio(rtt.0, rtt.1) / 1e3,
             "loss": ratio(sum(&sent, "retransmits").0, packets),
         }));

@@ -2,4 +2,4 @@
 
 pub mod recv;
 pub mod send;
-mod socket;
+pub(crate) mod socket;

@@ -1,8 +1,8 @@
 //! `twolane-bench send`: paced UDP under any of the congestion controls, and a verdict on the path.
 
 use std::hash::{BuildHasher, RandomState};
-use std::io::{ErrorKind, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::io::Write;
+use std::net::SocketAddr;
 use std::num::NonZeroU64;
 use std::time::Instant;
 
@@ -61,15 +61,6 @@ impl Options {
     }
 }
 
-fn resolve(to: &str) -> Result<SocketAddr, Error> {
-    let found = to
-        .to_socket_addrs()
-        .or_else(|_| (to.trim_matches(['[', ']']), wire::PORT).to_socket_addrs());
-    let address = found.ok().and_then(|mut addresses| addresses.next());
-    let usable = address.filter(|address| address.port() != 0 && !address.ip().is_multicast());
-    usable.ok_or_else(|| Error::Input(format!("{to:?} is no receiver's address; write it like 192.0.2.2, host:8080 or [2001:db8::2]:8080")))
-}
-
 struct Connection {
     flow: usize,
     socket: Socket,
@@ -104,15 +95,7 @@ impl Session {
     }
 
     fn open(&mut self, flow: usize, sender: Sender) -> Result<()> {
-        let any = if self.to.is_ipv4() {
-            Ipv4Addr::UNSPECIFIED.into()
-        } else {
-            Ipv6Addr::UNSPECIFIED.into()
-        };
-        let socket = Socket::bind(SocketAddr::new(any, 0)).context("cannot open a UDP socket")?;
-        socket.udp.connect(self.to).with_context(|| {
-            format!("cannot reach {}; check the address and the route", self.to)
-        })?;
+        let socket = Socket::connect(self.to)?;
         self.connections.push(Connection {
             flow,
             socket,
@@ -151,13 +134,7 @@ impl Session {
             let note = Some((datagram.ecn, self.run ^ own.started.0 as u32));
             Data { times, seq: datagram.seq, note }.write(datagram.size.into(), &mut self.packet);
             own.waiting_since.get_or_insert(now);
-            match own.socket.send(&self.packet, datagram.ecn as u8, None) {
-                // A full buffer in this host is a loss like any other.
-                Err(error)
-                    if error.kind() == ErrorKind::WouldBlock
-                        || error.raw_os_error() == Some(nix::libc::ENOBUFS) => {}
-                other => other?,
-            }
+            own.socket.send_or_lose(&self.packet, datagram.ecn as u8)?;
         }
         Ok(())
     }
@@ -232,7 +209,7 @@ fn begin(options: &Options, flows: &[Flow]) -> Result<Session> {
     }
     let seed = RandomState::new().hash_one(());
     let mut session = Session {
-        to: resolve(&options.to)?,
+        to: socket::resolve(&options.to)?,
         run: seed as u32,
         start: Instant::now(),
         sources: Vec::new(),

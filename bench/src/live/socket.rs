@@ -1,17 +1,21 @@
 //! A UDP socket that sets and reads each packet's DSCP and ECN byte, over IPv4 and IPv6.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
-use nix::libc::{in_pktinfo, in6_pktinfo};
+use anyhow::Context;
+use nix::libc::{ENOBUFS, in_pktinfo, in6_pktinfo};
 use nix::sys::socket::{
     ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, sendmsg, setsockopt,
     sockopt,
 };
 use pipelines::Nanos;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use twolane::Error;
+
+use crate::transport::wire;
 
 /// The address that a packet came to, which its answer must come from.
 #[derive(Clone, Copy)]
@@ -20,22 +24,55 @@ enum Local {
     V6(in6_pktinfo),
 }
 
-pub(super) struct Arrival {
-    pub(super) len: usize,
-    pub(super) from: SocketAddr,
-    pub(super) class: u8,
+pub(crate) struct Arrival {
+    pub(crate) len: usize,
+    pub(crate) from: SocketAddr,
+    pub(crate) class: u8,
     /// How long it has waited in this host.
-    pub(super) age: Nanos,
+    pub(crate) age: Nanos,
     local: Option<Local>,
 }
 
-pub(super) struct Socket {
-    pub(super) udp: UdpSocket,
+pub(crate) struct Socket {
+    pub(crate) udp: UdpSocket,
     control: Vec<u8>,
 }
 
+pub(crate) fn resolve(to: &str) -> Result<SocketAddr, Error> {
+    let found = to
+        .to_socket_addrs()
+        .or_else(|_| (to.trim_matches(['[', ']']), wire::PORT).to_socket_addrs());
+    let address = found.ok().and_then(|mut addresses| addresses.next());
+    let usable = address.filter(|address| address.port() != 0 && !address.ip().is_multicast());
+    usable.ok_or_else(|| Error::Input(format!("{to:?} is no receiver's address; write it like 192.0.2.2, host:8080 or [2001:db8::2]:8080")))
+}
+
 impl Socket {
-    pub(super) fn bind(address: SocketAddr) -> io::Result<Self> {
+    pub(crate) fn connect(to: SocketAddr) -> anyhow::Result<Self> {
+        let any: IpAddr =
+            if to.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+        let socket = Self::bind(SocketAddr::new(any, 0)).context("cannot open a UDP socket")?;
+        socket
+            .udp
+            .connect(to)
+            .with_context(|| format!("cannot reach {to}; check the address and the route"))?;
+        Ok(socket)
+    }
+
+    /// Sends to the connected peer. A full buffer in this host is a loss like any other.
+    pub(crate) fn send_or_lose(&self, bytes: &[u8], class: u8) -> io::Result<()> {
+        match self.send(bytes, class, None) {
+            Err(error)
+                if error.kind() == io::ErrorKind::WouldBlock
+                    || error.raw_os_error() == Some(ENOBUFS) =>
+            {
+                Ok(())
+            }
+            other => other,
+        }
+    }
+
+    pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
         let udp = UdpSocket::bind(address)?;
         udp.set_nonblocking(true)?;
         setsockopt(&udp, sockopt::IpRecvTos, &true)?;
@@ -52,7 +89,7 @@ impl Socket {
     }
 
     /// Sends to the connected peer, or in answer to an arrival.
-    pub(super) fn send(
+    pub(crate) fn send(
         &self,
         bytes: &[u8],
         class: u8,
@@ -84,7 +121,7 @@ impl Socket {
     }
 
     /// `None` if nothing waits.
-    pub(super) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<Option<Arrival>> {
+    pub(crate) fn receive(&mut self, buffer: &mut [u8]) -> io::Result<Option<Arrival>> {
         let mut parts = [IoSliceMut::new(buffer)];
         let message = match recvmsg::<SockaddrStorage>(
             self.udp.as_raw_fd(),
@@ -125,9 +162,11 @@ impl Socket {
 }
 
 /// Sleeps until one of `sockets` has a packet, for at most `time` or a tenth of a second.
-pub(super) fn wait<'a>(sockets: impl IntoIterator<Item = &'a Socket>, time: Nanos) {
+/// Returns the places of those that have.
+pub(crate) fn wait<'a>(sockets: impl IntoIterator<Item = &'a Socket>, time: Nanos) -> Vec<usize> {
     let mut fds: Vec<PollFd<'_>> =
         sockets.into_iter().map(|socket| PollFd::new(&socket.udp, PollFlags::IN)).collect();
     // An interrupted sleep is only a shorter one.
     let _ = poll(&mut fds, Some(&Timespec { tv_sec: 0, tv_nsec: time.0.min(100_000_000) as _ }));
+    (0..fds.len()).filter(|&at| !fds[at].revents().is_empty()).collect()
 }

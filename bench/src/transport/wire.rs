@@ -93,3 +93,8 @@ pub fn read_ack(bytes: &[u8]) -> Option<(Ack, Times)> {
     };
     Some((ack, Times { own, echo }))
 }
+
+/// The DSCP and ECN byte that an acknowledged packet arrived with, if the receiver is ours.
+pub fn reported_class(ack: &[u8]) -> Option<u8> {
+    ack.get(26..)?.strip_prefix(&MAGIC)?.first().copied()
+}

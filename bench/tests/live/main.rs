@@ -3,6 +3,8 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 mod bridge;
+mod conform;
+mod containers;
 mod frames;
 mod operations;
 mod prague;

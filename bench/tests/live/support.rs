@@ -18,24 +18,27 @@ fn skip(reason: &str) {
     std::io::stderr().write_all(format!("SKIPPED {test}: {reason}\n").as_bytes()).unwrap();
 }
 
-/// Runs `test` in a new lab for each driver. Labs take turns, so that they do not delay each other.
-pub fn on_each_driver(hosts: usize, test: impl Fn(&Lab, &str)) {
+/// Runs `test` in a new lab. Labs take turns, so that they do not delay each other.
+pub fn in_a_lab(hosts: usize, test: impl FnOnce(&Lab)) {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    let tools = ["ethtool", "iperf3", "nft", "ping", "socat", "tcpdump", "tcpreplay"];
+    let found = tools.into_iter().try_for_each(|tool| process::find(tool).map(drop));
+    match found.and_then(|()| Lab::new(hosts)) {
+        Err(error) => skip(&format!("{error:#}")),
+        Ok(lab) => test(&lab),
+    }
+}
+
+pub fn on_each_driver(hosts: usize, test: impl Fn(&Lab, &str)) {
     for driver in ["af_packet", "af_xdp"] {
-        let tools = ["ping", "iperf3", "tcpdump", "tcpreplay"]
-            .into_iter()
-            .try_for_each(|tool| process::find(tool).map(drop));
-        match tools.and_then(|()| Lab::new(hosts)) {
-            Err(error) => return skip(&format!("{error:#}")),
-            Ok(_) if driver == "af_xdp" && !dpdk_bindings::xdp_is_permitted() => {
-                skip("AF_XDP needs root")
+        in_a_lab(hosts, |lab| {
+            if driver == "af_xdp" && !dpdk_bindings::xdp_is_permitted() {
+                return skip("AF_XDP needs root");
             }
-            Ok(lab) => {
-                println!("with {driver}");
-                test(&lab, driver);
-            }
-        }
+            println!("with {driver}");
+            test(lab, driver);
+        });
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod blast;
 mod commands;
+mod conform;
 mod controls;
 mod fallback;
 mod loopback;

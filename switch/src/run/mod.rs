@@ -7,10 +7,12 @@ mod idle;
 mod keeper;
 mod ledger;
 mod mailbox;
+mod notify;
 mod outlet;
 mod plan;
 mod ports;
 mod signals;
+mod wait;
 mod worker;
 
 use std::hash::{BuildHasher, RandomState};
@@ -50,6 +52,8 @@ const FAREWELL: Duration = Duration::from_secs(2);
 /// What the command line adds to the config.
 pub(crate) struct Options {
     pub(crate) duration: Option<Nanos>,
+    /// How long to wait for the kernel interfaces.
+    pub(crate) wait: Option<Nanos>,
     pub(crate) busy_poll: bool,
     pub(crate) interval: Option<Nanos>,
     pub(crate) control: Option<control::Listener>,
@@ -65,6 +69,7 @@ pub(crate) fn run(
     // From here on a signal waits its turn, so that no device is left half set up.
     let signals = Signals::catch().map_err(|error| cannot("handle signals", &error))?;
     let cpus = host::cpus(config)?;
+    options.wait.map_or(Ok(()), |limit| wait::for_interfaces(config, limit, &signals))?;
     let mut plans = plan::plan(config)?;
     let _claims = plan::claim(&plans)?;
     let mut opened = ports::open(config, &cpus, &mut plans)?;
@@ -78,7 +83,9 @@ pub(crate) fn run(
     let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &owners)
         .map_err(|error| Error::Input(error.to_string()))?;
     let totals = Totals::of(&planes[0], Nanos::ZERO);
-    let workers = Worker::all(planes, std::mem::take(&mut opened.queues), &placement);
+    let guesses_checksums = |port: usize| plans[port].guesses_checksums(opened.ports[port].0);
+    let workers =
+        Worker::all(planes, std::mem::take(&mut opened.queues), &placement, guesses_checksums);
     let needs_polling = config.hands_over() || plans.iter().any(|plan| plan.is_physical);
     let busy_poll = options.busy_poll || config.dpdk.busy_poll.unwrap_or(needs_polling);
 
@@ -113,6 +120,7 @@ pub(crate) fn run(
             if opened.huge_pages { "in" } else { "without" },
             dpdk_bindings::version(),
         );
+        notify::ready();
         keep_time(&keeper, &signals, &options, start, |ends_interval| {
             keeper.tick(devices(), opened.buffers().1, ends_interval)
         })
@@ -120,8 +128,8 @@ pub(crate) fn run(
 
     if last.totals.ports.iter().any(|port| port.drops[DropReason::Oversize] > 0) {
         tracing::warn!(
-            "some frames were too long for a port: raise its MTU, or turn off offloads that merge \
-             packets with `ethtool -K IFACE tx off gro off lro off` on it and on a veth's peer"
+            "some frames were too long for a port: raise its MTU. If they were merged by an offload, \
+             run `ethtool -K IFACE gro off lro off` on it, and `ethtool -K IFACE tx off` on a veth's peer"
         );
     }
     last.devices = devices();
@@ -196,6 +204,11 @@ fn log_port(plan: &Plan<'_>, driver: &str) {
         settings.queue.aqm.name(),
         settings.delay,
     );
+    if let (Route::Xdp { interface, .. }, "af_xdp") = (&plan.route, driver)
+        && let Some(warning) = plan::merged_frames(interface)
+    {
+        tracing::warn!("port {:?}: {warning}, or use the driver af_packet", plan.port.name);
+    }
     if driver == "af_xdp" {
         tracing::warn!(
             "port {:?}: AF_XDP loses VLAN tags that are offloaded, as a VLAN interface's on a veth's peer are; \

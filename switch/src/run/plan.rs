@@ -58,6 +58,12 @@ impl Plan<'_> {
             || matches!(&self.port.device, Device::Vdev(spec) if spec.starts_with("net_af_xdp"))
     }
 
+    /// Whether frames may come straight from a host's stack, through a `driver` that does not tell
+    /// which checksums are unfinished.
+    pub(super) fn guesses_checksums(&self, driver: &str) -> bool {
+        self.is_xdp() && driver != "af_packet" && !self.is_physical
+    }
+
     /// The longest frame that is accepted on arrival.
     pub(super) fn max_rx_frame(&self) -> u16 {
         (self.settings.mtu + FRAMING) as u16
@@ -186,7 +192,8 @@ pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
     let mtu = plans.iter().map(|plan| plan.settings.mtu).max().unwrap_or(0);
     for plan in &mut plans {
         let Route::Xdp { interface, or_packet } = &plan.route else { continue };
-        let Some(obstacle) = xdp_obstacle(interface, mtu) else { continue };
+        let merged = || merged_frames(interface).filter(|_| *or_packet);
+        let Some(obstacle) = xdp_obstacle(interface, mtu).or_else(merged) else { continue };
         if !or_packet {
             return Err(plan
                 .port
@@ -216,6 +223,18 @@ pub(super) fn claim(plans: &[Plan<'_>]) -> Result<Vec<UnixDatagram>, Error> {
         }))
     };
     plans.iter().filter_map(claim).collect()
+}
+
+/// A veth stops its peer's segmentation offload while it has an XDP program, and a NIC stops merging.
+/// Other interfaces pass on merged frames, which only AF_PACKET can take.
+pub(super) fn merged_frames(interface: &Interface) -> Option<String> {
+    (interface.driver != "veth" && !interface.bus.contains(':')).then(|| {
+        format!(
+            "AF_XDP loses the frames of segmentation offload on {}; run `ethtool -K IFACE tso off gso off \
+             tx-udp-segmentation off` on each host that sends to it",
+            interface.name
+        )
+    })
 }
 
 fn xdp_obstacle(interface: &Interface, mtu: u32) -> Option<String> {
@@ -263,7 +282,7 @@ fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
     };
 
     let interface = Interface::find(name).map_err(|_| {
-        place.failure(format!("there is no interface {name:?}; `ip link` lists them"))
+        place.failure(format!("there is no interface {name:?}; `ip link` lists them, and --wait waits for one that comes later"))
     })?;
     if !interface.is_ethernet {
         return Err(place

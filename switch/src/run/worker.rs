@@ -6,7 +6,7 @@ use std::mem::take;
 use std::time::Instant;
 
 use dpdk_bindings::{Mbuf, RxQueue, TxQueue};
-use pipelines::{DataPlane, DropReason, Nanos, Packet};
+use pipelines::{DataPlane, DropReason, Nanos, Offload, Packet, finish_checksum};
 
 use super::idle;
 use super::mailbox::{Letter, Load, Mailbox, Sample};
@@ -62,6 +62,8 @@ struct Inlet {
     port: usize,
     rx: RxQueue,
     oversize: u64,
+    /// Whether a checksum may be unfinished, with nothing but its value to tell.
+    guesses_checksums: bool,
 }
 
 /// The transmit queue of a port that this worker owns.
@@ -90,6 +92,7 @@ impl Worker {
         planes: Vec<DataPlane<Frame>>,
         queues: Vec<(Vec<RxQueue>, TxQueue)>,
         placement: &[Placement],
+        guesses_checksums: impl Fn(usize) -> bool,
     ) -> Vec<Self> {
         let has_peers = planes.len() > 1;
         let new = |plane| Self {
@@ -103,8 +106,12 @@ impl Worker {
         };
         let mut workers: Vec<Self> = planes.into_iter().map(new).collect();
         for (port, ((rx, tx), place)) in queues.into_iter().zip(placement).enumerate() {
-            rx.into_iter().zip(&place.rx).for_each(|(rx, &worker)| {
-                workers[worker].inlets.push(Inlet { port, rx, oversize: 0 })
+            rx.into_iter().zip(&place.rx).for_each(|(mut rx, &worker)| {
+                rx.set_finisher(|header, frame, index, out| {
+                    Offload::from_virtio(header).write_packet(frame, index, out)
+                });
+                let guesses_checksums = guesses_checksums(port);
+                workers[worker].inlets.push(Inlet { port, rx, oversize: 0, guesses_checksums })
             });
             workers[place.tx].links.push(Link {
                 port,
@@ -156,6 +163,9 @@ impl Worker {
         for inlet in inlets {
             inlet.oversize += inlet.rx.receive(burst);
             if !burst.is_empty() {
+                if inlet.guesses_checksums {
+                    burst.iter_mut().for_each(|mbuf| _ = finish_checksum(mbuf.data_mut()));
+                }
                 plane.receive(inlet.port, now, burst.drain(..).map(Frame));
                 moved = true;
             }

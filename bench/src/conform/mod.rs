@@ -1,0 +1,123 @@
+//! `twolane-bench conform`: a black-box test of an L4S bottleneck between here and `recv`.
+//!
+//! It sends probes on fixed schedules, so no congestion control stands between the bottleneck and
+//! the result. The receiver reports the DSCP and ECN byte that each one arrived with.
+
+mod checks;
+mod probes;
+mod survey;
+mod udp;
+
+use anyhow::Result;
+use clap::Args;
+use pipelines::Rate;
+use serde_json::{Value, json};
+
+pub use self::checks::{Check, Grade};
+pub use self::probes::{Echo, Path, Probe};
+use self::survey::Surveyor;
+use crate::{flow, titles};
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// Where `twolane-bench recv` runs: a host or an address, with :PORT unless that is 8080
+    #[arg(value_name = "HOST[:PORT]")]
+    to: String,
+    /// Never send faster than this; the bottleneck must be under half of it
+    #[arg(long, value_name = "RATE", default_value = "1gbit", value_parser = flow::rate)]
+    max_rate: Rate,
+    /// Fail a bottleneck without queue protection, which the RFCs leave optional
+    #[arg(long)]
+    require_qprot: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub struct Report {
+    /// In bits a second on an Ethernet wire, unless the test ended before it was measured.
+    pub capacity: Option<f64>,
+    pub base_rtt_ms: f64,
+    pub checks: Vec<Check>,
+}
+
+/// Tests `path`, and tells `step` what it is about to do.
+pub fn examine(
+    path: &mut dyn Path,
+    max_rate: Rate,
+    requires_protection: bool,
+    step: &dyn Fn(&str),
+) -> Result<Report> {
+    let mut surveyor = Surveyor::new(path, max_rate.bits_per_second() as f64, step);
+    let idle = surveyor.idle()?;
+    let mut checks = checks::of_idle(&idle);
+    // Without its identifier, L4S traffic would only measure the Classic queue.
+    let has_ecn = checks[0].grade == Grade::Pass;
+    let loaded = has_ecn.then(|| surveyor.loaded()).transpose()?;
+    checks.extend(checks::of_loaded(loaded.as_ref(), requires_protection));
+    Ok(Report {
+        capacity: loaded.map(|own| own.capacity),
+        base_rtt_ms: surveyor.base_rtt_ms(),
+        checks,
+    })
+}
+
+impl Report {
+    pub fn failed(&self) -> Vec<&'static str> {
+        self.checks
+            .iter()
+            .filter(|check| check.grade == Grade::Fail)
+            .map(|check| check.name)
+            .collect()
+    }
+
+    fn to_json(&self) -> Value {
+        let check = |own: &Check| {
+            json!({
+                "name": own.name, "result": own.grade.name(), "measured": own.measured,
+                "values": Value::from_iter(own.values.iter().copied()), "expected": own.expected, "reference": own.reference,
+            })
+        };
+        json!({
+            "format": 1, "passed": self.failed().is_empty(), "capacity_bps": self.capacity,
+            "base_rtt_ms": self.base_rtt_ms, "checks": Value::from_iter(self.checks.iter().map(check)),
+        })
+    }
+
+    pub fn to_text(&self) -> String {
+        let row = |own: &Check| {
+            [own.name, own.grade.name(), own.reference, &own.measured].map(String::from).to_vec()
+        };
+        let rows = [titles("check,result,reference,measured")]
+            .into_iter()
+            .chain(self.checks.iter().map(row));
+        let capacity =
+            self.capacity.map(|rate| format!("The bottleneck passes {:.1} Mbit/s. ", rate / 1e6));
+        let failed = self.checks.iter().filter(|check| check.grade == Grade::Fail);
+        format!(
+            "{}The base RTT is {:.2} ms, and delays are medians beyond it.\n\n{}{}",
+            capacity.unwrap_or_default(),
+            self.base_rtt_ms,
+            twolane::columns(&rows.collect::<Vec<_>>(), 4),
+            failed
+                .map(|own| format!("\n{}: expected {}.", own.name, own.expected))
+                .collect::<String>()
+                + "\n",
+        )
+    }
+}
+
+/// A failed check is a result, so it is printed before the error that sets the exit code.
+pub(crate) fn run(options: &Options) -> Result<String> {
+    let mut path = udp::Udp::connect(&options.to)?;
+    let step = |what: &str| eprintln!("{what}");
+    let report = examine(&mut path, options.max_rate, options.require_qprot, &step)?;
+    twolane::print(&if options.json {
+        format!("{:#}\n", report.to_json())
+    } else {
+        report.to_text()
+    })?;
+    let failed = report.failed();
+    anyhow::ensure!(failed.is_empty(), "these checks failed: {}", failed.join(", "));
+    Ok(String::new())
+}
