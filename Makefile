@@ -5,7 +5,7 @@ BENCH = $(or $(CARGO_TARGET_DIR),target)/release/twolane-bench
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: build demo perf test lint fuzz qemu
+.PHONY: build deb demo lab perf test test-packages lint fuzz qemu
 
 build:
 	@scripts/setup.sh build
@@ -14,6 +14,14 @@ build:
 demo: build
 	@scripts/setup.sh demo
 	@$(SUDO) $(BENCH) demo $(ARGS)
+
+deb: build
+	@scripts/setup.sh deb
+	scripts/deb.sh $(dir $(BENCH)) target/deb
+
+lab:
+	scripts/compose.sh build
+	scripts/compose.sh run --rm client; status=$$?; scripts/compose.sh down --volumes --timeout 1; exit $$status
 
 perf:
 	@scripts/setup.sh perf
@@ -24,12 +32,16 @@ test:
 	@scripts/setup.sh test
 	cargo test --locked
 
+test-packages:
+	@scripts/setup.sh docker
+	scripts/test-packages.sh
+
 lint:
 	@scripts/setup.sh test
 	cargo fmt --check
 	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --locked -p pipelines -p dpdk-bindings
-	shellcheck .ci/run scripts/*.sh bench/tests/qemu/init.sh
+	shellcheck .ci/run scripts/*.sh docker/*.sh packaging/postinst packaging/prerm bench/tests/qemu/init.sh
 
 qemu:
 	@scripts/setup.sh qemu

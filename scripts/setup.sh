@@ -1,17 +1,19 @@
 #!/usr/bin/env bash
-# Installs the Debian or Ubuntu packages that are missing for a task: build, demo, perf, qemu or test.
+# Installs the Debian or Ubuntu packages that are missing for a task: build, deb, demo, docker, perf, qemu or test.
 set -euo pipefail
 
 packages=(gcc libc6-dev make pkg-config libclang-dev libdpdk-dev)
-lab=(ethtool iperf3 iproute2 iputils-ping util-linux)
+lab=(iperf3 iproute2 iputils-ping util-linux)
 case "${1:-}" in
 build) ;;
+deb) packages+=(binutils dpkg-dev) ;;
+docker) packages+=(debootstrap git) ;;
 demo) packages+=("${lab[@]}") ;;
 perf) packages+=(dpdk-dev util-linux valgrind) ;;
 qemu) packages+=(cpio kmod qemu-system-x86 util-linux) ;;
-test) packages+=("${lab[@]}" dpdk-dev g++ shellcheck tcpdump tcpreplay tshark) ;;
+test) packages+=("${lab[@]}" dpdk-dev ethtool g++ nftables shellcheck socat tcpdump tcpreplay tshark) ;;
 *)
-    echo "usage: $0 build|demo|perf|qemu|test" >&2
+    echo "usage: $0 build|deb|demo|docker|perf|qemu|test" >&2
     exit 2
     ;;
 esac

@@ -1,0 +1,34 @@
+# From the repository's root: docker build -f docker/Dockerfile -t twolane .
+# Both bases must be the same release of Debian or Ubuntu.
+ARG BUILD_IMAGE=rust:1-bookworm
+ARG RUNTIME_IMAGE=debian:bookworm-slim
+
+FROM ${BUILD_IMAGE} AS build
+WORKDIR /src
+COPY scripts/setup.sh scripts/
+RUN scripts/setup.sh deb
+COPY . .
+# Cargo's own variable. `off` halves the time of the build, and costs some speed.
+ARG CARGO_PROFILE_RELEASE_LTO=fat
+RUN cargo build --release --locked && scripts/deb.sh target/release /deb && rm -r target
+
+FROM ${RUNTIME_IMAGE} AS installed
+COPY --from=build /deb /deb
+RUN apt-get update -qq \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends /deb/*.deb \
+    && rm -r /var/lib/apt/lists/* && apt-get clean
+
+# A host for labs.
+FROM installed AS host
+RUN apt-get update -qq \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends iperf3 iproute2 iputils-ping \
+    && rm -r /var/lib/apt/lists/* && apt-get clean
+COPY docker/plug.sh /usr/local/bin/plug
+COPY docker/serve.sh /usr/local/bin/serve
+CMD ["serve"]
+
+FROM installed AS switch
+# The answer comes from the workers, so it shows that they poll.
+HEALTHCHECK --interval=2s --timeout=5s --start-period=60s CMD ["twolane", "stats"]
+ENTRYPOINT ["twolane"]
+CMD ["run", "eth1", "eth2", "--wait"]

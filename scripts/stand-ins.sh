@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Makes base images without a registry: twolane-debian from this host's release and package sources,
+# and twolane-rust with this host's toolchain and the crates of Cargo.lock. It needs root.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+work=$(mktemp -d)
+trap 'rm -rf --one-file-system "$work"' EXIT
+root=$work/root
+
+# shellcheck source=/dev/null
+suite=$(. /etc/os-release && echo "$VERSION_CODENAME")
+# shellcheck disable=SC2016 # These are apt's variables.
+mirror=$(apt-get indextargets --format '$(REPO_URI)' "Codename: $suite" 'Created-By: Packages' | sed -n 1p)
+debootstrap --variant=minbase "$suite" "$root" "$mirror" >"$work/log" 2>&1 || { cat "$work/log" >&2 && exit 1; }
+rm -rf "$root"/var/cache/apt/archives/*.deb "$root"/var/lib/apt/lists/* "$root"/usr/share/{doc,locale}/*
+printf '#!/bin/sh\nexit 101\n' | install /dev/stdin "$root/usr/sbin/policy-rc.d"
+echo force-unsafe-io >"$root/etc/dpkg/dpkg.cfg.d/unsafe-io"
+tar -C "$root" -c . | docker import - twolane-debian
+
+toolchain=$(rustc --print sysroot)
+cp -a "$toolchain"/bin/{cargo,rustc} "$root/usr/local/bin"
+cp -a "$toolchain"/lib/. "$root/usr/local/lib"
+mkdir "$root/root/.cargo"
+cargo vendor --quiet --locked "$root/opt/crates" >/dev/null
+printf '[source]\ncrates-io.replace-with = "local"\nlocal.directory = "/opt/crates"\n' >"$root/root/.cargo/config.toml"
+tar -C "$root" -c . | docker import --change 'ENV PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin' - twolane-rust

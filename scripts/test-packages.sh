@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# Builds the images and tests them, the Compose lab, the .deb and `cargo install`, as a user meets them.
+# BUILD_IMAGE and RUNTIME_IMAGE name the bases; without them, local stand-ins are made.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+if ! docker info >/dev/null 2>&1 || ((EUID != 0)); then
+    echo "SKIPPED the tests of the packages: they need root and a running Docker" >&2
+    [[ ${CI:-} != true ]]
+    exit
+fi
+step() { echo "== $* (at $SECONDS s)"; }
+fail() { echo "FAILED: $*" >&2 && exit 1; }
+
+export COMPOSE_PROJECT_NAME=twolane-test-$$ SWITCH_IMAGE=twolane-test HOST_IMAGE=twolane-test-host
+export CLIENT_IMAGE=$HOST_IMAGE SERVER_IMAGE=$HOST_IMAGE
+work=$(mktemp -d)
+export REPORTS=$work/reports
+compose=scripts/compose.sh
+trap '$compose down --volumes --timeout 1 >/dev/null 2>&1; rm -rf "$work"' EXIT
+
+step "Building the images"
+if [[ -z ${BUILD_IMAGE:-} ]]; then
+    export BUILD_IMAGE=twolane-rust RUNTIME_IMAGE=twolane-debian
+    scripts/stand-ins.sh
+fi
+bases=(--build-arg BUILD_IMAGE --build-arg RUNTIME_IMAGE --build-arg CARGO_PROFILE_RELEASE_LTO=off)
+docker build -q --network host -f docker/Dockerfile "${bases[@]}" --target host -t $HOST_IMAGE .
+docker build -q --network host -f docker/Dockerfile "${bases[@]}" -t $SWITCH_IMAGE .
+
+step "Running the Compose lab"
+$compose run --rm -T client | tee "$work/table"
+grep -q '<svg' "$REPORTS/lab.html" || fail "the lab left no report"
+for flow in prague cubic; do
+    awk -v flow=$flow '$1 == flow && $3 > 15 { found = 1 } END { exit !found }' "$work/table" ||
+        fail "$flow got under 15 Mbit/s"
+done
+
+step "Killing and restarting the switch"
+reaches() { $compose exec -T client-end ping -q -c 1 -w "$1" 192.0.2.2 >/dev/null; }
+reaches 5 || fail "the server does not answer"
+$compose kill switch
+! reaches 1 || fail "the hosts reach each other without the switch"
+$compose start switch
+reaches 20 || fail "forwarding did not come back"
+
+step "Running the demo from the .deb"
+# The demo makes namespaces of its own, which Docker's defaults forbid.
+docker run --rm --network none --cap-add SYS_ADMIN --cap-add NET_ADMIN --security-opt apparmor=unconfined $HOST_IMAGE \
+    twolane-bench demo --seconds 1 | grep 'Prague throughput'
+docker run --rm --network none --entrypoint sh $SWITCH_IMAGE -c 'dpkg --listfiles twolane; twolane --version; twolane check /etc/twolane/twolane.toml' >"$work/files"
+for expected in man1/twolane-run.1.gz man1/twolane-bench-conform.1.gz completions/twolane-bench twolane.service '(DPDK '; do
+    grep -qF "$expected" "$work/files" || fail "the package lacks $expected"
+done
+
+step "Running the demo from cargo install"
+cargo install --quiet --debug --locked --git "file://$PWD" --target-dir "${CARGO_TARGET_DIR:-target}/install" \
+    --root "$work/cargo" twolane twolane-bench
+(cd "$work" && cargo/bin/twolane-bench demo --seconds 1) | grep 'Prague throughput'
+step "All passed"
