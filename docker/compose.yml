@@ -56,6 +56,7 @@ services:
     image: ${SERVER_IMAGE:-twolane-host}
     init: true
     network_mode: service:server-end
+    cap_add: [NET_ADMIN]
     depends_on:
       server-end: { condition: service_healthy }
 
@@ -64,6 +65,8 @@ services:
     command: twolane-bench lab --to 192.0.2.2 --control /run/twolane/lab.sock --report /reports/lab.html
     init: true
     network_mode: service:client-end
+    # To choose TCP's congestion control.
+    cap_add: [NET_ADMIN]
     volumes:
       - ${REPORTS:-./reports}:/reports
       - control:/run/twolane

@@ -115,7 +115,8 @@ impl<'a> Kernel<'a> {
         let received = &sent["server_output_json"];
         ensure!(
             received.is_object(),
-            "the TCP flow to {} failed ({}); run `iperf3 --server --json -i {INTERVAL} -p {}` there",
+            "the TCP flow to {} failed ({}); run `iperf3 --server --json -i {INTERVAL} -p {}` there, \
+             and give both hosts CAP_NET_ADMIN to choose a congestion control",
             self.to,
             sent["error"].as_str().unwrap_or("its server gave no JSON"),
             self.to.port()
