@@ -37,8 +37,8 @@ for flow in prague cubic; do
 done
 
 step "Killing and restarting the switch"
-reaches() { $compose exec -T client-end ping -q -c 1 -w "$1" 192.0.2.2 >/dev/null; }
-reaches 5 || fail "the server does not answer"
+reaches() { $compose exec -T server ping -q -c 1 -w "$1" 192.0.2.1 >/dev/null; }
+reaches 5 || fail "the hosts do not reach each other"
 $compose kill switch
 ! reaches 1 || fail "the hosts reach each other without the switch"
 $compose start switch
@@ -54,7 +54,7 @@ for expected in man1/twolane-run.1.gz man1/twolane-bench-conform.1.gz completion
 done
 
 step "Running the demo from cargo install"
-cargo install --quiet --debug --locked --git "file://$PWD" --target-dir "${CARGO_TARGET_DIR:-target}/install" \
+cargo install --quiet --debug --locked --git "file://$PWD" --target-dir "${CARGO_TARGET_DIR:-target}" \
     --root "$work/cargo" twolane twolane-bench
 (cd "$work" && cargo/bin/twolane-bench demo --seconds 1) | grep 'Prague throughput'
 step "All passed"

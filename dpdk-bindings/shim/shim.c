@@ -189,8 +189,12 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 			return -ENOTSUP;
 	}
 
+	*step = "send from that many workers (list fewer `cores` under [subscribers])";
+	if (options->tx_queues > info.max_tx_queues)
+		return -ENOTSUP;
+
 	*step = "configure the device";
-	if ((status = rte_eth_dev_configure(port, options->rx_queues, 1, &conf)) != 0)
+	if ((status = rte_eth_dev_configure(port, options->rx_queues, options->tx_queues, &conf)) != 0)
 		return status;
 	/* mlx5 before 24.11 ignores the MTU of the configuration. */
 	*step = "set the MTU";
@@ -205,8 +209,9 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 		if ((status = rte_eth_rx_queue_setup(port, queue, rx, socket, NULL, pool)) != 0)
 			return status;
 	*step = "set up the transmit queue";
-	if ((status = rte_eth_tx_queue_setup(port, 0, tx, socket, NULL)) != 0)
-		return status;
+	for (uint16_t queue = 0; queue < options->tx_queues; queue++)
+		if ((status = rte_eth_tx_queue_setup(port, queue, tx, socket, NULL)) != 0)
+			return status;
 	*step = "start the device";
 	if ((status = rte_eth_dev_start(port)) != 0)
 		return status;

@@ -31,7 +31,7 @@ struct tl_port_stats {
 };
 
 struct tl_port_options {
-	uint16_t mtu, rx_queues, rx_ring, tx_ring;
+	uint16_t mtu, rx_queues, tx_queues, rx_ring, tx_ring;
 	bool physical, one_pool;
 };
 

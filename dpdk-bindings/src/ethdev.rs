@@ -61,6 +61,7 @@ impl Device {
         let options = ffi::tl_port_options {
             mtu,
             rx_queues: rx_queues.max(1),
+            tx_queues: options.tx_queues.max(1),
             rx_ring,
             tx_ring,
             physical,

@@ -1,5 +1,6 @@
 //! A started port and its queues, the same for a DPDK device and a packet socket.
 
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, RawFd};
 use std::ptr;
 use std::sync::Arc;
@@ -24,6 +25,8 @@ pub struct PortOptions {
     pub max_frame: u16,
     /// The receive queues, over which RSS spreads the flows.
     pub rx_queues: u16,
+    /// The transmit queues; see [`Port::another_tx_queue`].
+    pub tx_queues: u16,
     /// The receive ring's length, which the driver may adjust.
     pub rx_ring: u16,
     /// The transmit ring's length, likewise.
@@ -35,13 +38,25 @@ pub struct PortOptions {
 impl PortOptions {
     /// For a virtual device with rings of 2,048.
     pub fn new(mtu: u16, max_frame: u16) -> Self {
-        Self { mtu, max_frame, rx_queues: 1, rx_ring: 2048, tx_ring: 2048, is_physical: false }
+        Self {
+            mtu,
+            max_frame,
+            rx_queues: 1,
+            tx_queues: 1,
+            rx_ring: 2048,
+            tx_ring: 2048,
+            is_physical: false,
+        }
     }
 }
 
 /// The control side of a started port. It closes once this and its queues are dropped.
 #[derive(Debug)]
-pub struct Port(Arc<Backend>);
+pub struct Port {
+    backend: Arc<Backend>,
+    /// The transmit queues that have not been handed out.
+    spare_tx: Range<u16>,
+}
 
 /// A port's receive queue.
 #[derive(Debug)]
@@ -54,7 +69,10 @@ pub struct RxQueue {
 
 /// A port's transmit queue.
 #[derive(Debug)]
-pub struct TxQueue(Arc<Backend>);
+pub struct TxQueue {
+    backend: Arc<Backend>,
+    queue: u16,
+}
 
 /// What became of the frames that a [`TxQueue`] took.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
@@ -79,7 +97,7 @@ pub struct DeviceStats {
 }
 
 impl Port {
-    /// Starts `device` with one transmit queue.
+    /// Starts `device` and returns its first transmit queue with it.
     ///
     /// # Errors
     /// If the driver refuses a step; the device is then closed.
@@ -93,7 +111,7 @@ impl Port {
         let xdp_socket = socket::xdp_sockets().into_iter().find(|fd| !before.contains(fd));
         Ok(Self::split(
             Backend::Device { device, xdp_socket },
-            options.rx_queues.max(1),
+            [options.rx_queues.max(1), options.tx_queues],
             options.max_frame,
         ))
     }
@@ -109,10 +127,14 @@ impl Port {
         max_frame: u16,
     ) -> Result<(Self, Vec<RxQueue>, TxQueue), Error> {
         let socket = PacketSocket::open(interface, *pool, max_frame)?;
-        Ok(Self::split(Backend::Socket(socket), 1, max_frame))
+        Ok(Self::split(Backend::Socket(socket), [1, u16::MAX], max_frame))
     }
 
-    fn split(backend: Backend, queues: u16, max_frame: u16) -> (Self, Vec<RxQueue>, TxQueue) {
+    fn split(
+        backend: Backend,
+        [queues, tx_queues]: [u16; 2],
+        max_frame: u16,
+    ) -> (Self, Vec<RxQueue>, TxQueue) {
         let backend = Arc::new(backend);
         let rx = (0..queues)
             .map(|queue| RxQueue {
@@ -122,7 +144,16 @@ impl Port {
                 cursor: Cursor::new(matches!(*backend, Backend::Socket(_))),
             })
             .collect();
-        (Self(backend.clone()), rx, TxQueue(backend))
+        (
+            Self { backend: backend.clone(), spare_tx: 1..tx_queues },
+            rx,
+            TxQueue { backend, queue: 0 },
+        )
+    }
+
+    /// A transmit queue for another thread. A packet socket has any number.
+    pub fn another_tx_queue(&mut self) -> Option<TxQueue> {
+        Some(TxQueue { queue: self.spare_tx.next()?, backend: self.backend.clone() })
     }
 
     /// Makes the port receive frames for every address.
@@ -130,7 +161,7 @@ impl Port {
     /// # Errors
     /// If the driver cannot.
     pub fn set_promiscuous(&self) -> Result<(), Error> {
-        match &*self.0 {
+        match &*self.backend {
             Backend::Device { device, .. } => device.set_promiscuous(),
             Backend::Socket(_) => Ok(()),
         }
@@ -138,7 +169,7 @@ impl Port {
 
     /// The speed in Mbit/s that a DPDK driver reports, while the link is up. It is 0 if unknown.
     pub fn link_speed(&self) -> Option<u32> {
-        match &*self.0 {
+        match &*self.backend {
             Backend::Device { device, .. } => device.link_speed(),
             Backend::Socket(_) => None,
         }
@@ -146,7 +177,7 @@ impl Port {
 
     /// The device's own loss counters.
     pub fn stats(&self) -> DeviceStats {
-        match &*self.0 {
+        match &*self.backend {
             Backend::Device { device, xdp_socket: None } => device.stats(),
             // AF_XDP counts each frame that it has no room for as an error, though we send it later.
             Backend::Device { device, .. } => DeviceStats { tx_errors: 0, ..device.stats() },
@@ -213,7 +244,7 @@ impl TxQueue {
     /// Hands the driver frames from the front of `burst`. What it has no room for stays there.
     #[inline]
     pub fn transmit(&mut self, burst: &mut Vec<Mbuf>) -> Sent {
-        let id = match &*self.0 {
+        let id = match &*self.backend {
             Backend::Device { device, .. } => device.id,
             Backend::Socket(socket) => return socket.transmit(burst),
         };
@@ -222,7 +253,7 @@ impl TxQueue {
         // first `accepted` buffers from here on, so the rest are moved over them without a drop.
         unsafe {
             let offered = len.min(u16::MAX.into()) as u16;
-            let accepted = usize::from(ffi::tl_tx_burst(id, 0, start.cast(), offered));
+            let accepted = usize::from(ffi::tl_tx_burst(id, self.queue, start.cast(), offered));
             if accepted < len {
                 ptr::copy(start.add(accepted), start, len - accepted);
             }

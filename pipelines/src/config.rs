@@ -3,7 +3,7 @@
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 
-use crate::{MAX_FRAME, Nanos, QueueConfig, Rate, Table};
+use crate::{MAX_FRAME, Nanos, QueueConfig, Rate, SubscriberConfig, Table};
 
 /// A setting that cannot work, or that is unlikely to be what was meant.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -96,6 +96,8 @@ pub struct PlaneConfig {
     pub seed: u64,
     /// After a report of overload, further episodes are gathered for this long: 10 s.
     pub overload_hold: Nanos,
+    /// Subscribers with a rate and a DualQ of their own. The default is none.
+    pub subscribers: Option<SubscriberConfig>,
 }
 
 impl PlaneConfig {
@@ -119,6 +121,7 @@ impl PlaneConfig {
             tables: Vec::new(),
             seed: 0,
             overload_hold: Nanos::from_secs(10),
+            subscribers: None,
         }
     }
 
@@ -157,7 +160,18 @@ impl PlaneConfig {
             Nanos::from_millis(100)..=Nanos::from_secs(86_400),
         )?;
         within("size", self.bridge.size, 4..=1 << 22)?;
-        self.ports.iter().try_for_each(PortConfig::validate)
+        self.ports.iter().try_for_each(PortConfig::validate)?;
+        self.subscribers.iter().try_for_each(|own| own.validate(&self.ports))
+    }
+
+    /// The workers that queue for `port` and transmit on it: its `owner`, and then any that share
+    /// its subscribers.
+    pub fn senders(&self, port: usize, owner: usize) -> Vec<usize> {
+        let helpers = self
+            .subscribers
+            .iter()
+            .filter_map(|own| Some(&own.helpers[own.direction(port)? as usize]));
+        [owner].into_iter().chain(helpers.flatten().copied()).collect()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Carries bursts to the worker that owns their egress port.
 //!
-//! Each port has two lock-free rings, so that L never waits behind C. A worker's packets keep
+//! Each worker that queues for a port has two lock-free rings for it, so that L never waits behind C. A worker's packets keep
 //! their order within each.
 
 use crossbeam_queue::ArrayQueue;

@@ -1,5 +1,5 @@
 //! An L4S data plane as a library: a parser, match-action tables, a learning bridge, the DualQ
-//! Coupled AQM of RFC 9332, a shaper and a delay line.
+//! Coupled AQM of RFC 9332 for each port or subscriber, a shaper and a delay line.
 //!
 //! It does no I/O and reads no clock. You bring the packet buffer (see [`Packet`]) and pass
 //! `now` in, so the same code runs on a poll-mode worker and in virtual time. Once a
@@ -44,6 +44,7 @@ mod plane;
 mod queue;
 mod shaper;
 mod stats;
+mod subscribers;
 mod tables;
 mod ticket;
 mod trace;
@@ -65,6 +66,10 @@ pub use queue::{
     ScoredFlow,
 };
 pub use stats::{DropReason, Drops, PortStats, QueueStats, TableStats};
+pub use subscribers::{
+    Direction, Ranking, RatePlan, Roster, Subscriber, SubscriberConfig, SubscriberCounts,
+    SubscriberStats, Survey, Usage,
+};
 pub use tables::{Action, Field, Rule, Table, Value};
 pub use trace::{Output, Trace};
 pub use units::{Nanos, Probability, Rate};

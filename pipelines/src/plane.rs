@@ -1,17 +1,14 @@
 //! The whole data plane: packets in at one port, and out of others' queues.
 
-use std::sync::Arc;
-
 use crate::bridge::Bridge;
-use crate::egress::Egress;
-use crate::handover::Rings;
+use crate::egress::{Crossing, Egress};
 use crate::hash::Hasher;
 use crate::ingress::Ingress;
 use crate::tables::BURST;
 use crate::ticket::Batch;
 use crate::{
-    ConfigError, Forwarding, Nanos, Packet, PlaneConfig, PortStats, Station, TableStats, Trace,
-    Update,
+    ConfigError, Direction, Forwarding, Nanos, Packet, PlaneConfig, PortStats, Station,
+    SubscriberStats, Survey, TableStats, Trace, Update,
 };
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
@@ -34,14 +31,14 @@ impl<P: Packet> DataPlane<P> {
     /// # Errors
     /// The first setting that cannot work.
     pub fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
-        config.validate()?;
-        Self::shard(config, bridge(config), |_| (true, None))
+        Ok(Self::for_workers(config, 1, &vec![0; config.ports.len()])?.swap_remove(0))
     }
 
     /// Builds a data plane for each of several workers. `owners` has the worker of each port, which alone
     /// queues for it and [transmits](Self::transmit) on it. Any worker may [receive](Self::receive)
     /// from any port, and each must call [`collect`](Self::collect) in its loop. Their clocks have
-    /// one origin, and they share a bridge's addresses.
+    /// one origin, and they share a bridge's addresses. The [helpers](crate::SubscriberConfig::helpers)
+    /// of a port with subscribers transmit on it too.
     ///
     /// # Errors
     /// The first setting that cannot work, or a port without a worker.
@@ -57,31 +54,43 @@ impl<P: Packet> DataPlane<P> {
                 "each port needs one of the workers as its owner",
             ));
         }
-        let rings: Vec<_> =
-            owners.iter().map(|_| (workers > 1).then(|| Arc::new(Rings::new()))).collect();
-        let bridge = bridge(config);
-        (0..workers)
-            .map(|worker| {
-                Self::shard(config, bridge.clone(), |port| {
-                    (owners[port] == worker, rings[port].clone())
-                })
-            })
-            .collect()
+        let senders: Vec<_> =
+            owners.iter().enumerate().map(|(port, &owner)| config.senders(port, owner)).collect();
+        let is_unfit = |own: &Vec<usize>| {
+            (1..own.len()).any(|at| own[at] >= workers || own[..at].contains(&own[at]))
+        };
+        if senders.iter().any(is_unfit) {
+            return Err(ConfigError::new(
+                "helpers",
+                "list other workers than the port's owner, each once",
+            ));
+        }
+        let crossing = |own: &Vec<usize>| {
+            if workers > 1 { Crossing::new(own.len()) } else { Crossing::none() }
+        };
+        let (crossings, bridge): (Vec<_>, _) =
+            (senders.iter().map(crossing).collect(), bridge(config));
+        let plane = |worker: usize| {
+            let egress = |(port, (senders, crossing)): (usize, (&Vec<usize>, _))| {
+                Egress::new(config, port, senders.iter().position(|&own| own == worker), crossing)
+            };
+            Self::with(
+                config,
+                bridge.clone(),
+                senders.iter().zip(&crossings).enumerate().map(egress).collect(),
+            )
+        };
+        (0..workers).map(plane).collect()
     }
 
-    /// `role` tells whether it owns a port, and gives that port's rings.
-    fn shard(
+    fn with(
         config: &PlaneConfig,
         bridge: Option<Bridge>,
-        role: impl Fn(usize) -> (bool, Option<Arc<Rings<P>>>),
+        egresses: Vec<Egress<P>>,
     ) -> Result<Self, ConfigError> {
-        let egress = |(port, (is_owner, rings))| {
-            Egress::new(port, Hasher::new(config.seed), config.overload_hold, is_owner)
-                .with_rings(rings)
-        };
         Ok(Self {
             ingress: Ingress::new(config, bridge)?,
-            egresses: config.ports.iter().zip((0..).map(role)).map(egress).collect(),
+            egresses,
             burst: Vec::with_capacity(BURST),
             out: config
                 .ports
@@ -126,13 +135,13 @@ impl<P: Packet> DataPlane<P> {
         let is_routine = ingress.classify(port as u8, burst, &mut ());
         if let Some(peer) = egresses.get_mut(port ^ 1).filter(|_| is_routine) {
             let count = burst.len();
-            return peer.accept(now, burst, &mut ingress.tickets[..count]);
+            return peer.accept(now, now, burst, &mut ingress.tickets[..count]);
         }
         ingress.route(now, port as u8, burst, out, &mut ());
         for (egress, batch) in
             egresses.iter_mut().zip(out).filter(|(_, batch)| !batch.packets.is_empty())
         {
-            egress.accept(now, &mut batch.packets, &mut batch.tickets);
+            egress.accept(now, now, &mut batch.packets, &mut batch.tickets);
             batch.tickets.clear();
         }
     }
@@ -149,7 +158,8 @@ impl<P: Packet> DataPlane<P> {
         for output in &mut trace.outputs {
             let batch = &mut self.out[output.port];
             let (packet, ticket) = (batch.packets.remove(0), batch.tickets.remove(0));
-            output.queue = self.egresses[output.port].enqueue_one(now, packet, ticket);
+            (output.queue, output.subscriber) =
+                self.egresses[output.port].enqueue_one(now, packet, ticket);
         }
         trace
     }
@@ -214,6 +224,25 @@ impl<P: Packet> DataPlane<P> {
             egress.take_stats(port);
             std::mem::take(arrivals).add_to(port);
         }
+    }
+
+    /// The counters of the subscriber in `slot`, if this worker has its queue.
+    pub fn subscriber_stats(
+        &mut self,
+        now: Nanos,
+        direction: Direction,
+        slot: usize,
+    ) -> Option<SubscriberStats> {
+        let slot = u32::try_from(slot).ok()?;
+        self.egresses.iter_mut().find_map(|egress| egress.subscriber_stats(now, direction, slot))
+    }
+
+    /// Ranks some of the subscribers that have had a packet since the last survey, few enough to do
+    /// between two bursts. Call it again until it returns true.
+    pub fn survey(&mut self, survey: &mut Survey) -> bool {
+        let is_done = self.egresses.iter_mut().all(|egress| egress.survey(survey));
+        self.egresses.iter_mut().filter(|_| is_done).for_each(Egress::end_survey);
+        is_done
     }
 
     /// A copy of each table's hit counters.

@@ -5,7 +5,7 @@
 
 use crate::{Nanos, PortConfig};
 
-const FRACTION: u32 = 24;
+pub(crate) const FRACTION: u32 = 24;
 
 #[derive(Debug)]
 pub(crate) struct Shaper {
@@ -16,6 +16,20 @@ pub(crate) struct Shaper {
     catch_up: i128,
 }
 
+/// A rate, and how much lost time it makes up.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Pace {
+    /// In units of 2⁻²⁴ ns.
+    pub(crate) byte_time: u64,
+    pub(crate) slack: Nanos,
+}
+
+impl Pace {
+    pub(crate) fn time_for(self, bytes: u64) -> Nanos {
+        Nanos(self.byte_time.saturating_mul(bytes) >> FRACTION)
+    }
+}
+
 /// Leave to send one burst.
 #[derive(Debug)]
 pub(crate) struct Grant {
@@ -23,6 +37,7 @@ pub(crate) struct Grant {
     time: i64,
     byte_time: i64,
     packets: usize,
+    spent: u64,
 }
 
 impl Shaper {
@@ -53,7 +68,12 @@ impl Shaper {
     #[inline(always)]
     pub(crate) fn grant(&self, now: Nanos, packets: usize) -> Option<Grant> {
         let time = (fine(now) - self.free_at).min(self.catch_up);
-        (time >= 0).then_some(Grant { time: time as i64, byte_time: self.byte_time, packets })
+        (time >= 0).then_some(Grant {
+            time: time as i64,
+            byte_time: self.byte_time,
+            packets,
+            spent: 0,
+        })
     }
 
     /// Ends the burst that `grant` started at `now`.
@@ -62,12 +82,34 @@ impl Shaper {
         self.free_at = fine(now) - i128::from(grant.time);
     }
 
+    pub(crate) fn pace(&self) -> Pace {
+        Pace { byte_time: self.byte_time as u64, slack: whole(self.catch_up) }
+    }
+
+    /// For a link that other workers send on too.
+    pub(crate) fn set_free_at(&mut self, time: Nanos) {
+        self.free_at = fine(time);
+    }
+
+    /// Whether the link has been free for so long that it will soon lose time for good.
+    #[inline(always)]
+    pub(crate) fn is_neglected(&self, grant: &Grant) -> bool {
+        i128::from(grant.time) >= self.catch_up / 2
+    }
+
     /// The first whole nanosecond at which the link is free.
     pub(crate) fn free_at(&self) -> Nanos {
-        Nanos(
-            u64::try_from(self.free_at.unsigned_abs().div_ceil(1 << FRACTION)).unwrap_or(u64::MAX),
-        )
+        whole(self.free_at)
     }
+
+    /// How long it is free before it [is neglected](Self::is_neglected).
+    pub(crate) fn patience(&self) -> Nanos {
+        whole(self.catch_up / 2)
+    }
+}
+
+fn whole(time: i128) -> Nanos {
+    Nanos(u64::try_from(time.max(0).unsigned_abs().div_ceil(1 << FRACTION)).unwrap_or(u64::MAX))
 }
 
 impl Grant {
@@ -80,6 +122,17 @@ impl Grant {
     pub(crate) fn spend(&mut self, packets: usize, bytes: u64) {
         self.time -= self.byte_time * bytes as i64;
         self.packets -= packets;
+        self.spent += bytes;
+    }
+
+    /// The bytes that it has been spent on.
+    pub(crate) fn spent(&self) -> u64 {
+        self.spent
+    }
+
+    /// A grant for some of its packets. What that is spent on must be spent here too.
+    pub(crate) fn part(&self, packets: usize) -> Self {
+        Self { packets, spent: 0, ..*self }
     }
 
     /// A packet may start while fewer bytes than this have gone before it.

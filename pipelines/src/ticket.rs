@@ -64,6 +64,12 @@ impl Ticket {
         Self(self.0 & !CHOICE | u64::from(choice.0))
     }
 
+    /// Queue protection sends it to C.
+    #[inline(always)]
+    pub(crate) fn sanctioned(self) -> Self {
+        self.with_choice(Choice::new(Some(Class::C)))
+    }
+
     #[inline(always)]
     pub(crate) fn with_ecn(self, ecn: Ecn) -> Self {
         Self(self.0 & !ECN | ecn as u64)

@@ -26,6 +26,8 @@ pub struct Output {
     pub path: Path,
     /// The queue that it joined, or why it was dropped on arrival.
     pub queue: Result<Class, DropReason>,
+    /// The slot of the subscriber whose queue that is, unless it is the port's own.
+    pub subscriber: Option<usize>,
 }
 
 impl Observer for Trace {
@@ -35,7 +37,7 @@ impl Observer for Trace {
 
     fn on_output(&mut self, port: usize, path: Path) {
         // The egress port's verdict replaces this queue.
-        self.outputs.push(Output { port, path, queue: Ok(Class::C) });
+        self.outputs.push(Output { port, path, queue: Ok(Class::C), subscriber: None });
     }
 
     fn on_drop(&mut self, reason: DropReason) {

@@ -3,9 +3,8 @@
 use rustc_hash::FxHashMap;
 
 use crate::egress::Egress;
-use crate::hash::Hasher;
 use crate::ingress::Tables;
-use crate::{ConfigError, Nanos, Packet, PlaneConfig, Table};
+use crate::{ConfigError, Nanos, Packet, PlaneConfig, SubscriberConfig, Table};
 
 /// All that [`DataPlane::apply`](crate::DataPlane::apply) needs, so that it allocates nothing.
 /// Afterwards this holds what the data plane gave up, to be dropped off the packet path.
@@ -30,16 +29,55 @@ impl<P: Packet> Update<P> {
     /// The same for one of [several workers](crate::DataPlane::for_workers), given the ports that it `owns`.
     ///
     /// # Errors
-    /// As for [`new`](Self::new).
+    /// As for [`new`](Self::new), or if workers share a port's subscribers.
     pub fn for_worker(
         old: &PlaneConfig,
         new: &PlaneConfig,
         owns: impl Fn(usize) -> bool,
     ) -> Result<Self, ConfigError> {
+        if old.subscribers.iter().flat_map(|own| &own.helpers).any(|helpers| !helpers.is_empty()) {
+            return Err(ConfigError::new(
+                "helpers",
+                "the update depends on the worker; use `Update::for_workers`",
+            ));
+        }
+        Self::with_places(old, new, |port| owns(port).then_some(0))
+    }
+
+    /// One for each worker, with the arguments that [built](crate::DataPlane::for_workers) their data planes.
+    ///
+    /// # Errors
+    /// As for [`new`](Self::new).
+    pub fn for_workers(
+        old: &PlaneConfig,
+        new: &PlaneConfig,
+        workers: usize,
+        owners: &[usize],
+    ) -> Result<Vec<Self>, ConfigError> {
+        let place = |worker: usize, port: usize| {
+            old.senders(port, *owners.get(port)?).iter().position(|&own| own == worker)
+        };
+        (0..workers).map(|worker| Self::with_places(old, new, |port| place(worker, port))).collect()
+    }
+
+    fn with_places(
+        old: &PlaneConfig,
+        new: &PlaneConfig,
+        place: impl Fn(usize) -> Option<usize>,
+    ) -> Result<Self, ConfigError> {
         new.validate()?;
+        let [before, after] = [old, new].map(|config| config.subscribers.as_ref());
+        if before.zip(after).is_some_and(|(old, new)| new.roster.slots() < old.roster.slots()) {
+            return Err(ConfigError::new(
+                "subscribers",
+                "the roster does not follow the old one; use `Roster::followed_by`",
+            ));
+        }
+        let layout = |own: &SubscriberConfig| (own.ports, own.buffers, own.helpers.clone());
         let ports = || old.ports.iter().zip(&new.ports);
         let fixed = [
             ("port", old.ports.len() != new.ports.len()),
+            ("subscribers", before.map(layout) != after.map(layout)),
             ("forwarding", old.forwarding != new.forwarding),
             ("size", old.bridge.size != new.bridge.size),
             ("overhead", ports().any(|(old, new)| old.overhead != new.overhead)),
@@ -62,13 +100,8 @@ impl<P: Packet> Update<P> {
         Ok(Self {
             tables: Tables::new(new)?,
             heritage: new.tables.iter().map(heritage).collect(),
-            egresses: new
-                .ports
-                .iter()
-                .enumerate()
-                .map(|(index, port)| {
-                    Egress::new(port, Hasher::new(old.seed), new.overload_hold, owns(index))
-                })
+            egresses: (0..new.ports.len())
+                .map(|port| Egress::prepare(new, Some(old), port, place(port)))
                 .collect(),
             ageing: new.bridge.ageing,
         })

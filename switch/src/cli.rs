@@ -144,11 +144,9 @@ impl WireArgs {
 }
 
 fn run(args: &RunArgs) -> Result<(), Error> {
-    let (config, inputs) = match &args.second {
-        Some(second) => (args.wire.config([&args.first.to_string_lossy(), second])?, vec![]),
-        None if args.wire == WireArgs::default() => {
-            (Config::load(&args.first)?, vec![args.first.as_path()])
-        }
+    let config = match &args.second {
+        Some(second) => args.wire.config([&args.first.to_string_lossy(), second])?,
+        None if args.wire == WireArgs::default() => Config::load(&args.first)?,
         None => {
             let message = "port options go with two devices, as in `twolane run eth0 eth1 --rate 100mbit`; \
                            with a config file, set them there";
@@ -157,7 +155,7 @@ fn run(args: &RunArgs) -> Result<(), Error> {
     };
     config.check_devices()?;
     let paths: Vec<&Path> = args.stats.iter().chain(&args.hdr_log).map(PathBuf::as_path).collect();
-    let mut files = outputs::open(&paths, &inputs)?;
+    let mut files = outputs::open(&paths, &config.files().collect::<Vec<_>>())?;
     let stdout_is_free = !files.iter().any(outputs::Output::is_stdout);
     let options = run::Options {
         duration: args.duration,
@@ -188,7 +186,7 @@ fn execute(command: Command) -> Result<(), Error> {
             let config = Config::load(&config)?;
             config.check_devices()?;
             text::print(&if json {
-                format!("{:#}\n", check::to_json(&config))
+                format!("{:#}\n", check::to_full_json(&config))
             } else {
                 check::to_text(&config)
             })

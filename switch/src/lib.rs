@@ -23,6 +23,7 @@ mod replay;
 mod report;
 mod run;
 mod serve;
+mod subscribers;
 mod summary;
 mod sysfs;
 mod text;

@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use pipelines::Nanos;
+use pipelines::{Nanos, Survey};
 
 use crate::capture::{Merged, Writer};
 use crate::config::Config;
 use crate::outputs::{self, Output};
 use crate::report::{self, Totals};
 use crate::virtual_switch::VirtualSwitch;
-use crate::{Error, summary, text};
+use crate::{Error, subscribers, summary, text};
 
 fn feed(switch: &mut VirtualSwitch, inputs: &mut Merged) -> Result<(), Error> {
     while let Some(arrival) = switch.next_arrival(inputs)? {
@@ -38,7 +38,7 @@ pub(crate) fn replay(
     let mut switch = VirtualSwitch::new(&config)?;
 
     let mut inputs = Merged::open(&ins)?;
-    let read: Vec<&Path> = ins.iter().map(|&(_, file)| file).chain([path]).collect();
+    let read: Vec<&Path> = ins.iter().map(|&(_, file)| file).chain(config.files()).collect();
     let written: Vec<&Path> = outs.iter().map(|&(_, file)| file).chain(stats).collect();
     let outputs = outputs::open(&written, &read)?;
     let stdout_is_free = !outputs.iter().any(Output::is_stdout);
@@ -54,7 +54,12 @@ pub(crate) fn replay(
 
     switch.plane.tick(switch.now);
     switch.plane.discard_all();
-    let report = report::to_json(&config, &Totals::of(&switch.plane, switch.now));
+    let mut report = report::to_json(&config, &Totals::of(&switch.plane, switch.now));
+    if let Some(roster) = config.roster() {
+        let mut survey = Survey::default();
+        while !switch.plane.survey(&mut survey) {}
+        report["subscribers"] = subscribers::survey_json(roster, &survey, switch.now);
+    }
     outputs.try_for_each(|stats| stats.write_json(&report))?;
     if stdout_is_free {
         text::print(&summary::totals(&report))?;

@@ -1,8 +1,8 @@
 //! Statistics as JSON.
 
 use pipelines::{
-    Class, DataPlane, DropReason, Nanos, OverloadReport, OverloadStats, Packet, PortConfig,
-    PortStats, ProtectionStats, QueueStats, ScoredFlow, Table, TableStats,
+    Class, DataPlane, Direction, DropReason, Nanos, OverloadReport, OverloadStats, Packet,
+    PortConfig, PortStats, ProtectionStats, QueueStats, ScoredFlow, Table, TableStats,
 };
 use serde_json::{Value, json};
 
@@ -143,6 +143,12 @@ pub(crate) fn to_json(config: &Config, totals: &Totals) -> Value {
     });
     if let Some(stations) = totals.stations {
         report["bridge"] = json!({ "stations": stations });
+    }
+    if let Some(own) = &config.plane.subscribers {
+        report["subscribers"] = json!({ "count": own.roster.len() });
+        for (direction, port) in Direction::ALL.into_iter().zip(own.ports) {
+            report["ports"][&config.ports[port].name]["subscribers"] = json!(direction.name());
+        }
     }
     report
 }

@@ -1,11 +1,15 @@
 //! Statistics as tables for people, made from their JSON.
 
+use pipelines::Rate;
 use serde_json::Value;
 
+use crate::subscribers::rankings;
 use crate::text::columns;
 
 /// The rules that the summary lists for each table: those with the most hits.
 const RULES_SHOWN: usize = 10;
+/// The subscribers that it lists for each ranking.
+const SUBSCRIBERS_SHOWN: usize = 3;
 
 /// A table that is left out if it gets no rows.
 pub(crate) struct Section {
@@ -51,6 +55,13 @@ pub(crate) fn plain(value: &Value) -> String {
 
 fn count(value: &Value) -> u64 {
     value.as_u64().unwrap_or(0)
+}
+
+pub(crate) fn rate(bits_per_second: &Value) -> String {
+    bits_per_second
+        .as_u64()
+        .and_then(Rate::from_bits_per_second)
+        .map_or("unshaped".into(), |rate| rate.to_string())
 }
 
 pub(crate) fn millis(micros: &Value) -> String {
@@ -163,6 +174,7 @@ pub(crate) fn totals(report: &Value) -> String {
         overloads,
         flows(&report["ports"], 1),
         rules(&report["tables"], Some(RULES_SHOWN)),
+        rankings(&report["subscribers"], SUBSCRIBERS_SHOWN),
         losses,
         workers(report),
     ])
@@ -193,7 +205,7 @@ pub(crate) fn interval(interval: &Value) -> String {
     format!(
         "From {start:.2} s to {:.2} s:\n{}",
         start + number(&interval["duration_s"]),
-        Section::join([queues])
+        Section::join([queues, rankings(&interval["subscribers"], SUBSCRIBERS_SHOWN)])
     )
 }
 

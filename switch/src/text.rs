@@ -19,14 +19,18 @@ pub(crate) struct Text {
 }
 
 pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
+    read_at_most(path, MAX_FILE)
+}
+
+pub(crate) fn read_at_most(path: &Path, limit: u64) -> Result<Vec<u8>, Error> {
     let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MAX_FILE + 1).read_to_end(&mut bytes));
+    let read = File::open(path).and_then(|file| file.take(limit + 1).read_to_end(&mut bytes));
     match read {
         Err(error) => Err(unreadable(path, &error)),
-        Ok(len) if len as u64 > MAX_FILE => Err(Error::Input(format!(
+        Ok(len) if len as u64 > limit => Err(Error::Input(format!(
             "{}: the file is over the limit of {} MiB; check that it is the right one",
             path.display(),
-            MAX_FILE >> 20
+            limit >> 20
         ))),
         Ok(_) => Ok(bytes),
     }

@@ -3,7 +3,7 @@
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
 
-use pipelines::{Field, Fragment, Headers, IpHeader, Packet, Trace, Transport};
+use pipelines::{Field, Fragment, Headers, IpHeader, Output, Packet, Trace, Transport};
 use serde_json::{Value, json};
 
 use crate::Error;
@@ -50,6 +50,10 @@ struct Account<'a> {
     length: u32,
     headers: Headers,
     trace: Trace,
+}
+
+fn subscriber<'a>(config: &'a Config, output: &Output) -> Option<&'a str> {
+    Some(&config.roster()?.get(output.subscriber?)?.id)
 }
 
 fn fragment_name(fragment: Fragment) -> &'static str {
@@ -123,7 +127,13 @@ impl Account<'_> {
                 Ok(class) => format!("queue {}", class.name().to_uppercase()),
                 Err(reason) => format!("dropped as {}", reason.name()),
             };
-            lines.push(("out", format!("{}, {fate} ({})", ports[output.port], output.path.name())));
+            let whose = subscriber(config, output)
+                .map(|id| format!(", subscriber {id}"))
+                .unwrap_or_default();
+            lines.push((
+                "out",
+                format!("{}{whose}, {fate} ({})", ports[output.port], output.path.name()),
+            ));
         }
         lines.extend(trace.dropped.map(|reason| ("dropped", reason.name().to_owned())));
 
@@ -157,7 +167,7 @@ impl Account<'_> {
             .map(|(table, rule, action)| json!({ "table": table, "rule": rule, "action": action }));
         let outputs = trace.outputs.iter().map(|output| {
             json!({
-                "port": ports[output.port], "path": output.path.name(),
+                "port": ports[output.port], "path": output.path.name(), "subscriber": subscriber(config, output),
                 "queue": output.queue.ok().map(|class| class.name()),
                 "dropped": output.queue.err().map(|reason| reason.name()),
             })

@@ -18,9 +18,11 @@ pub(crate) struct VirtualSwitch {
 
 impl VirtualSwitch {
     pub(crate) fn new(config: &Config) -> Result<Self, Error> {
+        // There is one worker here, whatever the config has.
+        let mut plane = config.plane.clone();
+        plane.subscribers.iter_mut().for_each(|own| own.helpers = Default::default());
         Ok(Self {
-            plane: DataPlane::new(&config.plane)
-                .map_err(|error| Error::Input(error.to_string()))?,
+            plane: DataPlane::new(&plane).map_err(|error| Error::Input(error.to_string()))?,
             writers: config.ports.iter().map(|_| None).collect(),
             now: Nanos::ZERO,
             origin: None,

@@ -40,6 +40,8 @@ pub struct Check {
 /// A grade, in words and in numbers.
 type Finding = (Grade, String, Vec<(&'static str, f64)>);
 
+type Judge<'a> = &'a dyn Fn(&Loaded) -> Finding;
+
 /// A check's name, its reference, and what passes.
 type Title = (&'static str, &'static str, &'static str);
 
@@ -59,7 +61,7 @@ pub(super) fn of_idle(idle: &Sample) -> Vec<Check> {
 
 pub(super) fn of_loaded(loaded: Option<&Loaded>, requires_protection: bool) -> Vec<Check> {
     let protection = |loaded: &Loaded| protection(loaded, requires_protection);
-    let checks: [(Title, &dyn Fn(&Loaded) -> Finding); 7] = [
+    let checks: [(Title, Judge<'_>); 7] = [
         (
             (
                 "classification",

@@ -17,6 +17,14 @@ pub(super) enum Runner {
     TwoWorkers,
     /// One worker receives, and another queues and sends.
     HandOver,
+    /// So many are listed, on plans from this many Mbit/s. With `shared`, two workers each have half.
+    Subscribers {
+        listed: u32,
+        mbps: f64,
+        shared: bool,
+    },
+    /// With so many pipes.
+    Pipes(u32),
     /// When congested, it holds the backlog that Twolane did.
     Sched {
         is_congested: bool,
@@ -26,7 +34,7 @@ pub(super) enum Runner {
 #[derive(Clone, Copy)]
 pub(super) enum Traffic {
     /// So many flows of 64-byte frames.
-    Flows(u16),
+    Flows(u32),
     Imix,
     Ipv6,
     AllEct1,
@@ -46,6 +54,16 @@ const fn case(name: &'static str, runner: Runner) -> Case {
 
 const fn twolane(name: &'static str, config: fn() -> String) -> Case {
     case(name, Runner::Twolane(config))
+}
+
+/// Their plans are far above their traffic, as the pipes of `rte_sched` are.
+const fn subscribers(name: &'static str, listed: u32, active: u32, peer: &'static str) -> Case {
+    let runner = Runner::Subscribers { listed, mbps: 1000.0, shared: false };
+    Case { name, runner, traffic: Traffic::Flows(active), peer: Some(peer) }
+}
+
+const fn pipes(name: &'static str, count: u32) -> Case {
+    Case { traffic: Traffic::Flows(count), ..case(name, Runner::Pipes(count)) }
 }
 
 fn queue(keys: &str) -> String {
@@ -74,6 +92,19 @@ pub(super) const CASES: &[Case] = &[
     Case { traffic: Traffic::Ipv6, ..twolane("IPv6", String::new) },
     case("two workers, two pairs", Runner::TwoWorkers),
     case("two workers, hand-over", Runner::HandOver),
+    subscribers("4,096 subscribers", 4096, 4096, "4,096 pipes"),
+    pipes("4,096 pipes", 4096),
+    subscribers("65,536 subscribers", 65_536, 65_536, "65,536 pipes"),
+    pipes("65,536 pipes", 65_536),
+    subscribers("4,096 of 100,000 subscribers", 100_000, 4096, "4,096 subscribers"),
+    Case {
+        runner: Runner::Subscribers { listed: 4096, mbps: 0.5, shared: false },
+        ..subscribers("4,096 subscribers at their limits", 4096, 4096, "4,096 subscribers")
+    },
+    Case {
+        runner: Runner::Subscribers { listed: 4096, mbps: 1000.0, shared: true },
+        ..subscribers("4,096 subscribers, two workers", 4096, 4096, "4,096 subscribers")
+    },
     case("scraped 10 times a second", Runner::Scraped),
     twolane("1 rule", || rules::table(1)),
     twolane("1,000 rules", || rules::table(1_000)),
@@ -101,8 +132,9 @@ impl Traffic {
     /// One frame for each UDP flow. Each ECN codepoint has a quarter of them, shuffled, so half go
     /// to L in no simple pattern.
     pub(super) fn frames(self) -> Vec<Vec<u8>> {
-        let mut flows: Vec<u16> =
-            (0..if let Self::Flows(count) = self { count } else { 512 }).collect();
+        let mut flows: Vec<u16> = (0..=u16::MAX)
+            .take(if let Self::Flows(count) = self { count as usize } else { 512 })
+            .collect();
         flows.sort_by_key(|&flow| scramble(flow.into()));
         let frame = |flow: u16| {
             let (from, to) = frames::flow(flow);

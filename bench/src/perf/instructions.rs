@@ -12,7 +12,7 @@ use crate::process::{self, PATIENCE, Process};
 pub(super) const STAGES: [(&str, &[&str]); 6] = [
     ("tables", &["tables::", "Ingress::apply"]),
     ("parse", &["::switch", "ticket::", "parse::", "ingress::"]),
-    ("enqueue", &["::enqueue", "protection::"]),
+    ("enqueue", &["::enqueue", "::distribute", "protection::"]),
     ("histogram", &["histogram", "Meter::"]),
     ("dequeue", &["pipelines::"]),
     ("worker", &["twolane::"]),
@@ -24,6 +24,9 @@ pub(super) fn count(rig: &Rig, case: &Case) -> Result<Option<[f64; 7]>> {
         Runner::Twolane(rest) => ("100gbit", rest()),
         // Under callgrind the worker is so slow that this is well below what it takes in.
         Runner::Congested => ("50mbit", CONGESTED.into()),
+        Runner::Subscribers { listed, mbps, shared: false } => {
+            ("100gbit", rig.subscribers(listed, mbps)?)
+        }
         _ => return Ok(None),
     };
     let files = tempfile::tempdir()?;

@@ -11,6 +11,7 @@ mod rules;
 #[cfg(feature = "sched")]
 pub(crate) mod sched;
 mod simulator;
+mod subscribers;
 
 use std::time::{Duration, Instant};
 
@@ -156,6 +157,8 @@ fn time(options: &Options, rig: &mut Rig, cases: &[&'static Case]) -> Result<(Va
 /// Adds to `json`, and returns the same as text.
 fn extras(json: &mut Value) -> Result<String> {
     let (memory, load_seconds) = (memory::measure()?, rules::load_seconds(10_000)?);
+    let (start_seconds, bytes_each) = subscribers::cost(100_000)?;
+    json["subscribers_100000"] = json!({ "start_s": start_seconds, "bytes_each": bytes_each });
     let sims = [simulator::measure(60)?, simulator::measure(600)?];
     let sim_mpps = sims[1][0] / sims[1][1] / 1e6;
     json["memory_mb"] = memory.iter().map(|figure| (figure.key, figure.megabytes)).collect();
@@ -170,7 +173,8 @@ fn extras(json: &mut Value) -> Result<String> {
         vec![format!("sim, {:.0} million packets", packets / 1e6), format!("{peak:.1}")]
     }));
     Ok(format!(
-        "\n{}\n10,000 rules load in {load_seconds:.2} s. The simulator runs {sim_mpps:.1} million packets a second.\n",
+        "\n{}\n10,000 rules load in {load_seconds:.2} s. The simulator runs {sim_mpps:.1} million packets a second.\n\
+         With 100,000 subscribers the switch starts in {start_seconds:.2} s, and each takes {bytes_each:.0} bytes.\n",
         twolane::columns(&rows, 1)
     ))
 }

@@ -1,5 +1,6 @@
 //! Runs one case: a capture replayed from memory for ever, into a port that discards.
 
+use std::collections::HashMap;
 use std::fs::File;
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -12,6 +13,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 
 use super::cases::{Case, Runner, Traffic};
+use super::subscribers;
 use crate::frames;
 use crate::lab::Switch;
 use crate::process::{self, PATIENCE, Process, numbers_after};
@@ -27,8 +29,8 @@ pub(super) struct Rig {
     files: TempDir,
     /// The congested case's rate, and the packets that last stood in its queue.
     congestion: Option<(String, u64)>,
-    /// The best setting of `rte_sched`, without and with congestion.
-    sched_settings: [Option<u64>; 2],
+    /// The best setting of `rte_sched` in each case.
+    sched_settings: HashMap<&'static str, u64>,
 }
 
 impl Rig {
@@ -37,13 +39,15 @@ impl Rig {
         let cpus = twolane::allowed_cpus()?;
         let cpus =
             cpus.first().copied().zip(cpus.last().copied()).context("no CPU is available")?;
-        Ok(Self { time, cpus, files, congestion: None, sched_settings: [None; 2] })
+        Ok(Self { time, cpus, files, congestion: None, sched_settings: HashMap::new() })
     }
 
     pub(super) fn can_run(&self, case: &Case) -> bool {
         match case.runner {
-            Runner::Sched { .. } => cfg!(feature = "sched"),
-            Runner::TwoWorkers | Runner::HandOver => self.cpus.0 != self.cpus.1,
+            Runner::Sched { .. } | Runner::Pipes(_) => cfg!(feature = "sched"),
+            Runner::TwoWorkers | Runner::HandOver | Runner::Subscribers { shared: true, .. } => {
+                self.cpus.0 != self.cpus.1
+            }
             _ => true,
         }
     }
@@ -52,6 +56,10 @@ impl Rig {
     pub(super) fn source(&self, traffic: Traffic) -> Result<String> {
         frames::write_pcap(File::create(self.capture())?, Duration::ZERO, traffic.frames())?;
         Ok(self.device(0))
+    }
+
+    pub(super) fn subscribers(&self, listed: u32, mbps: f64) -> Result<String> {
+        subscribers::table(self.files.path(), listed, mbps, "in")
     }
 
     fn capture(&self) -> PathBuf {
@@ -96,7 +104,34 @@ impl Rig {
                 sent(&[both, from, to].concat(), false)
             }
             Runner::Congested => self.congested(&source),
-            Runner::Sched { is_congested } => self.sched(&source, is_congested),
+            Runner::Sched { is_congested } => {
+                let backlog = self.congestion.as_ref().filter(|_| is_congested);
+                self.sched(
+                    case,
+                    &source,
+                    backlog.map(|(_, backlog)| format!("--backlog={backlog}")),
+                )
+            }
+            Runner::Pipes(count) => self.sched(case, &source, Some(format!("--pipes={count}"))),
+            Runner::Subscribers { listed, mbps, shared: false } => {
+                let stats = self.twolane(&(plain + &self.subscribers(listed, mbps)?), false)?;
+                let handled =
+                    stats["ports"]["in"]["rx_packets"].as_f64().zip(stats["elapsed_s"].as_f64());
+                let (handled, sent) =
+                    (handled.map_or(0.0, |(packets, time)| packets / time), sent_rate(&stats));
+                let note = format!("it also drops {:.1} Mpps", (handled - sent) / 1e6);
+                Ok((sent, if sent < 0.99 * handled { note } else { String::new() }))
+            }
+            Runner::Subscribers { listed, mbps, shared: true } => {
+                let table = subscribers::table(self.files.path(), listed, mbps, "up")?
+                    + &format!("cores = [{first}, {last}]");
+                let from = port("in", &source, &format!("rx_cores = [{last}]\ntx_core = {last}"));
+                // A helper of either direction sends on its port, which `net_pcap` allows only one worker.
+                let spare = sink("spare", "net_null1,no-rx=1", "100gbit", "")
+                    + &sink("up", "net_null2,no-rx=1", "100gbit", "");
+                let to = sink("out", SINK, "100gbit", &format!("tx_core = {last}"));
+                sent(&[both, from, to, spare, table].concat(), false)
+            }
         };
         result.with_context(|| format!("case {}", case.name))
     }
@@ -164,7 +199,7 @@ impl Rig {
         ))
     }
 
-    fn sched(&mut self, source: &str, is_congested: bool) -> Result<(f64, String)> {
+    fn sched(&mut self, case: &Case, source: &str, flag: Option<String>) -> Result<(f64, String)> {
         let mut args = vec![
             "sched-peer".into(),
             source.into(),
@@ -172,18 +207,14 @@ impl Rig {
             format!("--cpu={}", self.cpus.1),
             format!("--seconds={}", self.time.as_secs()),
         ];
-        let setting = &mut self.sched_settings[usize::from(is_congested)];
+        args.extend(flag);
         args.extend(
-            self.congestion
-                .iter()
-                .filter(|_| is_congested)
-                .map(|(_, backlog)| format!("--backlog={backlog}")),
+            self.sched_settings.get(case.name).map(|setting| format!("--setting={setting}")),
         );
-        args.extend(setting.map(|setting| format!("--setting={setting}")));
         let result: Value = serde_json::from_str(
             &Process::start(&[], "twolane-bench", &args)?.finish(self.time + 2 * PATIENCE)?,
         )?;
-        *setting = result["setting"].as_u64();
+        self.sched_settings.extend(result["setting"].as_u64().map(|setting| (case.name, setting)));
         Ok((
             result["packets_per_second"].as_f64().context("it gave no rate")?,
             result["note"].as_str().unwrap_or_default().into(),

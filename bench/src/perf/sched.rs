@@ -21,6 +21,9 @@ pub(crate) struct Options {
     /// The packets that stand in its queues; without this, it gets the number that suits it best
     #[arg(long)]
     backlog: Option<usize>,
+    /// The pipes that the traffic is spread over; without this, the number that suits it best
+    #[arg(long)]
+    pipes: Option<u32>,
     /// The place of the best setting, as an earlier run printed it
     #[arg(long)]
     setting: Option<usize>,
@@ -36,10 +39,11 @@ struct Setting {
 
 /// DPDK's guide advises many pipes and a backlog, to keep its prefetching busy, and dequeue bursts
 /// that are no longer than enqueue bursts.
-fn settings(backlog: Option<usize>) -> Vec<Setting> {
+fn settings(backlog: Option<usize>, pipes: Option<u32>) -> Vec<Setting> {
     let mut settings = Vec::new();
     // One pipe's queue could not hold a congested port's backlog.
-    for pipes in [1, 64, 512, 4096].into_iter().skip(usize::from(backlog.is_some())) {
+    let usual = &[1, 64, 512, 4096][usize::from(backlog.is_some())..];
+    for pipes in pipes.map_or(usual.to_vec(), |pipes| vec![pipes]) {
         for (enqueue, dequeue) in [(32, 32), (64, 32), (64, 64), (256, 128)] {
             settings.extend(
                 backlog
@@ -83,7 +87,7 @@ fn measure(devices: &mut Devices, setting: Setting, time: Duration) -> Result<f6
 }
 
 pub(crate) fn run(options: &Options) -> Result<String> {
-    let buffers = options.backlog.unwrap_or(0) as u32 / 2 + 8192;
+    let buffers = (options.backlog.unwrap_or(0) as u32 + options.pipes.unwrap_or(0)) / 2 + 8192;
     let mut devices = Devices::open(
         &[&options.source, &options.sink],
         1500,
@@ -91,7 +95,7 @@ pub(crate) fn run(options: &Options) -> Result<String> {
         Some(options.cpu),
         &["--no-huge", "-m1024"],
     )?;
-    let settings = settings(options.backlog);
+    let settings = settings(options.backlog, options.pipes);
     let best = match options.setting {
         Some(best) => best,
         None => {

@@ -3,10 +3,12 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
+use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use pipelines::{
-    DataPlane, DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Update,
+    DataPlane, DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate,
+    RatePlan, Roster, Subscriber, SubscriberConfig, Update,
 };
 
 use super::Scenario;
@@ -127,12 +129,25 @@ pub(super) struct Engine<'a> {
     pub(super) packets: u64,
 }
 
+/// Sets the bottleneck's rate, which is the port's, or that of a subscriber who has every address.
+fn set_rate(config: &mut PlaneConfig, scenario: &Scenario, rate: Rate) -> Result<()> {
+    config.ports[1].rate = scenario.port_rate.or(Some(rate));
+    if scenario.port_rate.is_some() {
+        let plan = RatePlan::new(None, rate);
+        let only =
+            Subscriber::new("sim".into(), vec![(Ipv4Addr::UNSPECIFIED.into(), 0)], plan, plan);
+        config.subscribers = Some(SubscriberConfig::new(Roster::new(vec![only])?, 1, 0));
+    }
+    Ok(())
+}
+
 impl<'a> Engine<'a> {
     pub(super) fn new(scenario: &'a Scenario) -> Result<Self> {
         let mut unused = PortConfig::default();
         unused.queue.limit_packets = Some(1);
         let mut config = PlaneConfig::new(vec![unused, scenario.port.clone()]);
         config.seed = scenario.seed;
+        set_rate(&mut config, scenario, scenario.rate)?;
         let mut engine = Self {
             scenario,
             plane: DataPlane::new(&config)?,
@@ -302,7 +317,7 @@ impl<'a> Engine<'a> {
             (change.rtt.unwrap_or(self.rtt), change.burst.unwrap_or(self.burst));
         if let Some(rate) = change.rate {
             let mut config = self.config.clone();
-            config.ports[1].rate = Some(rate);
+            set_rate(&mut config, self.scenario, rate)?;
             self.plane.apply(self.now, &mut Update::new(&self.config, &config)?);
             self.capacity = (self.capacity_bits(), self.now);
             (self.config, self.nanos_per_bit) = (config, 1e9 / rate.bits_per_second() as f64);

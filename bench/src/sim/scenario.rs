@@ -58,6 +58,9 @@ pub struct SimFlags {
     /// A link before the bottleneck holds packets, and sends them in a burst this often
     #[arg(long, value_name = "TIME", value_parser = any_time)]
     pub burst: Option<Nanos>,
+    /// The bottleneck is one subscriber's plan, on a port of this rate
+    #[arg(long, value_name = "RATE", value_parser = flow::rate)]
+    pub port_rate: Option<Rate>,
     /// Clear the ECN field on the way to the bottleneck
     #[arg(long)]
     pub bleach: bool,
@@ -80,6 +83,8 @@ pub struct Change {
 pub struct Scenario {
     pub rate: Rate,
     pub port: PortConfig,
+    /// If there is one, `rate` is a subscriber's.
+    pub port_rate: Option<Rate>,
     pub rtt: Nanos,
     pub duration: Nanos,
     pub warm_up: Nanos,
@@ -176,6 +181,7 @@ impl SimFlags {
         Ok(Scenario {
             rate,
             port,
+            port_rate: self.port_rate,
             rtt: link.rtt.unwrap_or(Nanos::from_millis(20)),
             duration,
             warm_up,

@@ -10,6 +10,8 @@ use crate::bench;
 
 const RTT: Nanos = Nanos::from_millis(10);
 
+type Change = fn(&mut QueueConfig);
+
 struct Virtual {
     plane: DataPlane<Vec<u8>>,
     now: Nanos,
@@ -47,12 +49,7 @@ impl Path for Virtual {
     }
 }
 
-fn test(
-    mbit: u64,
-    keeps: u8,
-    requires_protection: bool,
-    change: fn(&mut QueueConfig),
-) -> anyhow::Result<Report> {
+fn test(mbit: u64, keeps: u8, requires_protection: bool, change: Change) -> anyhow::Result<Report> {
     let mut port = PortConfig::default();
     port.rate = Rate::from_bits_per_second(mbit * 1_000_000);
     change(&mut port.queue);
@@ -92,7 +89,7 @@ fn dualpi2_with_queue_protection_passes_every_check_and_shows_its_settings() {
 fn each_fault_fails_the_checks_that_it_should_and_no_others() {
     let single = ["classification", "isolation", "threshold", "square_law"];
     let unmanaged = [&single[..], &["overload"]].concat();
-    let cases: [(fn(&mut QueueConfig), &[&str]); 7] = [
+    let cases: [(Change, &[&str]); 7] = [
         (|queue| queue.aqm = Aqm::Fifo, &unmanaged),
         (|queue| queue.aqm = Aqm::Codel, &unmanaged),
         (|queue| queue.l4s = false, &single),

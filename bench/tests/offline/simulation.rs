@@ -115,3 +115,23 @@ fn a_rate_step_is_followed_and_counts_in_utilization() {
         "{result}"
     );
 }
+
+#[test]
+fn prague_and_cubic_within_one_subscriber_behave_as_on_a_port_of_its_rate() {
+    for flags in ["--rate 40mbit --rtt 10ms", "--rate 12mbit --rtt 20ms --queue qprot=true"] {
+        let [port, own] = ["", "--port-rate 10gbit"]
+            .map(|more| json(&format!("sim {flags} --duration 120s {more}")));
+        let figures = [
+            ("/utilization", 0.005),
+            ("/flows/0/goodput_mbps", 0.1),
+            ("/flows/1/goodput_mbps", 0.1),
+            ("/queues/l/delay_us/mean", 0.1),
+            ("/queues/l/delay_us/p99", 0.1),
+            ("/queues/c/delay_us/mean", 0.05),
+        ];
+        for (path, tolerance) in figures {
+            let [port, own] = [&port, &own].map(|result| figure(result, path));
+            assert!((own / port - 1.0).abs() < tolerance, "{flags}, {path}: {own} against {port}");
+        }
+    }
+}

@@ -3,7 +3,7 @@
 use super::Params;
 use super::coupling::Signal;
 use super::dequeue::{Controller, Departure};
-use super::lanes::Lanes;
+use super::fifos::Backlog;
 use crate::{Nanos, PortConfig};
 
 #[derive(Debug)]
@@ -56,11 +56,11 @@ impl Codel {
 
 impl Controller for Codel {
     #[inline(always)]
-    fn on_departure<P>(
+    fn on_departure(
         &mut self,
         params: &Params,
         packet: Departure,
-        lanes: &Lanes<P>,
+        lanes: &impl Backlog,
         signal: &mut Signal,
     ) {
         let (params, now) = (&params.codel, packet.now);

@@ -3,7 +3,7 @@
 use super::Params;
 use super::coupling::Signal;
 use super::dequeue::{Controller, Departure};
-use super::lanes::Lanes;
+use super::fifos::Backlog;
 use super::ramp::Ramp;
 use crate::{Class, Nanos, Probability, QueueConfig};
 
@@ -43,11 +43,11 @@ impl CurvyRed {
 
 impl Controller for CurvyRed {
     #[inline(always)]
-    fn on_departure<P>(
+    fn on_departure(
         &mut self,
         params: &Params,
         packet: Departure,
-        lanes: &Lanes<P>,
+        lanes: &impl Backlog,
         signal: &mut Signal,
     ) {
         let (curve, now) = (&params.curvy_red, packet.now);

@@ -3,8 +3,9 @@
 //! The loop is compiled once for each base AQM and scheduler, which are chosen once for each burst.
 
 use super::Params;
+use super::control::{Base, Control, Core, carry_out};
 use super::coupling::{Signal, Verdict};
-use super::dualq::{Base, Core, DualQ, Meters, carry_out};
+use super::fifos::{Backlog, Fifos};
 use super::lanes::Lanes;
 use super::scheduler::{Wrr, time_shifted_fifo};
 use crate::shaper::Grant;
@@ -29,7 +30,7 @@ pub(super) trait Controller {
 
     /// Sets the signal that this packet, and later ones, are judged by.
     #[inline(always)]
-    fn on_departure<P>(&mut self, _: &Params, _: Departure, _: &Lanes<P>, _: &mut Signal) {}
+    fn on_departure(&mut self, _: &Params, _: Departure, _: &impl Backlog, _: &mut Signal) {}
 
     #[inline(always)]
     fn on_empty(&mut self, _: &mut Signal) {}
@@ -39,76 +40,120 @@ impl Controller for () {
     const FOLLOWS_DEPARTURES: bool = false;
 }
 
-impl<P: Packet> DualQ<P> {
+/// What became of the head of a queue.
+pub(crate) struct Departed<P> {
+    /// `None` if the AQM dropped it.
+    pub(crate) packet: Option<P>,
+    pub(crate) class: Class,
+    pub(crate) size: u32,
+    pub(crate) sojourn: Nanos,
+    pub(crate) is_marked: bool,
+}
+
+/// Calls a method of the core that is compiled for the base AQM and the scheduler.
+macro_rules! dispatch {
+    ($control:ident . $method:ident ($params:ident, $($argument:expr),*)) => {
+        match (&mut $control.base, $params.scheduler) {
+            (Base::CurvyRed(base), Scheduler::Wrr) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
+            (Base::CurvyRed(base), _) => $control.core.$method::<false, _, _>(base, $params, $($argument),*),
+            (Base::Codel(base), _) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
+            (_, Scheduler::Wrr) => $control.core.$method::<true, _, _>(&mut (), $params, $($argument),*),
+            _ => $control.core.$method::<false, _, _>(&mut (), $params, $($argument),*),
+        }
+    };
+}
+
+impl Control {
     /// Gives `sink` the packets that `grant` lets go at `now`.
     #[inline(always)]
-    pub(crate) fn dequeue(
+    pub(super) fn dequeue<P: Packet>(
         &mut self,
         params: &Params,
-        meters: &mut Meters,
+        meters: &mut [Meter; 2],
+        lanes: &mut Lanes<P>,
         grant: &mut Grant,
         now: Nanos,
         sink: impl FnMut(P),
     ) {
-        self.advance(params, meters, now);
-        let (core, Meters { queues: meters, overload, .. }) = (&mut self.core, meters);
-        match (&mut self.base, params.scheduler) {
-            (Base::CurvyRed(base), Scheduler::Wrr) => {
-                core.drain::<true, _>(base, params, meters, grant, now, sink)
-            }
-            (Base::CurvyRed(base), Scheduler::TsFifo) => {
-                core.drain::<false, _>(base, params, meters, grant, now, sink)
-            }
-            (Base::Codel(base), _) => core.drain::<true, _>(base, params, meters, grant, now, sink),
-            (_, Scheduler::Wrr) => core.drain::<true, _>(&mut (), params, meters, grant, now, sink),
-            (_, Scheduler::TsFifo) => {
-                core.drain::<false, _>(&mut (), params, meters, grant, now, sink)
-            }
-        }
-        overload.observe(now, core.signal.is_saturated);
+        dispatch!(self.drain(params, meters, lanes, (grant, now), sink));
+    }
+
+    /// Takes the next packet, if there is one.
+    #[inline(always)]
+    pub(crate) fn dequeue_one<P: Packet>(
+        &mut self,
+        params: &Params,
+        meters: &mut [Meter; 2],
+        lanes: &mut impl Fifos<P>,
+        now: Nanos,
+    ) -> Option<Departed<P>> {
+        dispatch!(self.step(params, meters, lanes, now))
     }
 }
 
-impl<P: Packet> Core<P> {
+impl Core {
     #[inline(never)]
-    fn drain<const IS_WRR: bool, B: Controller>(
+    fn drain<const IS_WRR: bool, B: Controller, P: Packet>(
         &mut self,
         base: &mut B,
         params: &Params,
         [l_meter, c_meter]: &mut [Meter; 2],
-        grant: &mut Grant,
-        now: Nanos,
+        lanes: &mut Lanes<P>,
+        (grant, now): (&mut Grant, Nanos),
         mut sink: impl FnMut(P),
     ) {
-        if IS_WRR && !B::FOLLOWS_DEPARTURES && self.signal.is_silent() && self.lanes.is_in_cache() {
-            while self.pass(params, l_meter, grant, now, Class::L, &mut sink)
-                | self.pass(params, c_meter, grant, now, Class::C, &mut sink)
+        if IS_WRR && !B::FOLLOWS_DEPARTURES && self.signal.is_silent() && lanes.is_in_cache() {
+            while self.pass(params, l_meter, lanes, grant, (now, Class::L), &mut sink)
+                | self.pass(params, c_meter, lanes, grant, (now, Class::C), &mut sink)
             {}
         }
-        while grant.is_open() {
-            let (has_l, has_c) = (self.lanes.len(Class::L) > 0, self.lanes.len(Class::C) > 0);
-            let choose = || {
-                if IS_WRR {
-                    self.wrr.choose()
-                } else {
-                    time_shifted_fifo(&self.lanes, params.time_shift)
-                }
-            };
+        while grant.is_open() && lanes.total_len() > 0 {
             // Each arm has its own copy of `serve`, in which the class is a constant.
-            let sent = if has_l && (!has_c || choose() == Class::L) {
-                self.serve::<IS_WRR>(base, params, l_meter, now, Class::L, has_c)
-            } else if has_c {
-                self.serve::<IS_WRR>(base, params, c_meter, now, Class::C, has_l)
+            let departed = if self.choose::<IS_WRR>(params, lanes) == Class::L {
+                lanes.prefetch(Class::L);
+                self.serve::<IS_WRR, P>(base, params, l_meter, lanes, now, Class::L)
             } else {
-                break;
+                lanes.prefetch(Class::C);
+                self.serve::<IS_WRR, P>(base, params, c_meter, lanes, now, Class::C)
             };
-            if let Some((packet, size)) = sent {
+            if let Some(Departed { packet: Some(packet), size, .. }) = departed {
                 grant.spend(1, size.into());
                 sink(packet);
             }
         }
-        self.lanes.rewind();
-        if self.lanes.total_len() == 0 {
+        lanes.rewind();
+        self.rest_if_empty(base, params, lanes);
+    }
+
+    #[inline(always)]
+    fn step<const IS_WRR: bool, B: Controller, P: Packet>(
+        &mut self,
+        base: &mut B,
+        params: &Params,
+        meters: &mut [Meter; 2],
+        lanes: &mut impl Fifos<P>,
+        now: Nanos,
+    ) -> Option<Departed<P>> {
+        let class = self.choose::<IS_WRR>(params, lanes);
+        let departed =
+            self.serve::<IS_WRR, P>(base, params, &mut meters[class as usize], lanes, now, class);
+        self.rest_if_empty(base, params, lanes);
+        departed
+    }
+
+    #[inline(always)]
+    fn choose<const IS_WRR: bool>(&self, params: &Params, lanes: &impl Backlog) -> Class {
+        let [has_l, has_c] = Class::ALL.map(|class| lanes.len(class) > 0);
+        match has_l & has_c {
+            true if IS_WRR => self.wrr.choose(),
+            true => time_shifted_fifo(lanes, params.time_shift),
+            false => Class::ALL[usize::from(!has_l)],
+        }
+    }
+
+    #[inline(always)]
+    fn rest_if_empty(&mut self, base: &mut impl Controller, params: &Params, lanes: &impl Backlog) {
+        if lanes.total_len() == 0 {
             // An idle link's credit goes back to L.
             self.wrr = Wrr::new(&params.wrr);
             base.on_empty(&mut self.signal);
@@ -119,23 +164,22 @@ impl<P: Packet> Core<P> {
     /// that came in one burst. They share a sojourn time, so they are judged and counted as one.
     /// Returns whether it sent any.
     #[inline(always)]
-    fn pass(
+    fn pass<P>(
         &mut self,
         params: &Params,
         meter: &mut Meter,
+        lanes: &mut Lanes<P>,
         grant: &mut Grant,
-        now: Nanos,
-        class: Class,
+        (now, class): (Nanos, Class),
         sink: impl FnMut(P),
     ) -> bool {
-        let Some(arrival) = self.lanes.head_arrival(class) else { return false };
+        let Some(arrival) = lanes.head_arrival(class) else { return false };
         if class == Class::L && now - arrival >= params.native.harmless {
             return false;
         }
-        let contended = self.lanes.len(class) < self.lanes.total_len();
+        let contended = lanes.len(class) < lanes.total_len();
         let turn = if contended { self.wrr.turn(&params.wrr, class) } else { u64::MAX };
-        let (count, bytes) =
-            self.lanes.pop_run(class, grant.packets(), grant.bytes().min(turn), sink);
+        let (count, bytes) = lanes.pop_run(class, grant.packets(), grant.bytes().min(turn), sink);
         if count > 0 {
             grant.spend(count, bytes);
             if contended {
@@ -146,56 +190,64 @@ impl<P: Packet> Core<P> {
         count > 0
     }
 
-    /// Takes the head of `class`, and returns it with its size unless the AQM drops it.
+    /// Takes the head of `class`, and has the AQM judge it.
     #[inline(always)]
-    fn serve<const IS_WRR: bool>(
+    fn serve<const IS_WRR: bool, P: Packet>(
         &mut self,
         base: &mut impl Controller,
         params: &Params,
         meter: &mut Meter,
+        lanes: &mut impl Fifos<P>,
         now: Nanos,
         class: Class,
-        contended: bool,
-    ) -> Option<(P, u32)> {
-        let (entry, mut packet) = self.lanes.pop(class)?;
-        self.lanes.prefetch(class);
-        let (sojourn, ticket) = (now - entry.arrival, entry.ticket);
+    ) -> Option<Departed<P>> {
+        let contended = lanes.len(class) < lanes.total_len();
+        let (entry, mut packet) = lanes.pop(class)?;
+        let (sojourn, ticket, size) = (now - entry.arrival, entry.ticket, entry.ticket.size());
         base.on_departure(
             params,
             Departure { now, class, sojourn, contended },
-            &self.lanes,
+            lanes,
             &mut self.signal,
         );
-        let verdict = self.verdict(params, class, ticket, sojourn);
-        if !carry_out(verdict, params, meter, &mut packet, ticket) {
-            return None;
+        let verdict = self.verdict(params, lanes, class, ticket, sojourn);
+        let done = carry_out(verdict, params, meter, &mut packet, ticket);
+        let departed = |packet| {
+            Some(Departed { packet, class, size, sojourn, is_marked: done == Verdict::Mark })
+        };
+        if done == Verdict::Drop {
+            return departed(None);
         }
         if IS_WRR && contended {
-            self.wrr.on_contended_send(&params.wrr, class, ticket.size().into());
+            self.wrr.on_contended_send(&params.wrr, class, size.into());
         }
-        meter.on_forward(sojourn, 1, ticket.size().into());
-        Some((packet, ticket.size()))
+        meter.on_forward(sojourn, 1, size.into());
+        departed(Some(packet))
     }
 
     #[inline(always)]
     fn verdict(
         &mut self,
         params: &Params,
+        lanes: &impl Backlog,
         class: Class,
         ticket: Ticket,
         sojourn: Nanos,
     ) -> Verdict {
         // Without congestion every likelihood below is zero.
-        if self.signal.is_silent() && (class == Class::C || sojourn < params.native.harmless) {
+        if self.signal.is_silent() && (sojourn < params.native.harmless || class == Class::C) {
             return Verdict::Forward;
         }
-        let signal =
-            if params.drop_enqueue { Signal::default() } else { self.standing_signal(params) };
+        let signal = if params.drop_enqueue {
+            Signal::default()
+        } else {
+            self.standing_signal(params, lanes)
+        };
         match class {
             Class::L => {
                 // Lines 5a to 5d, with the test at enqueue, so that a burst's last packet counts.
                 let native = match ticket.had_company() {
-                    true => params.native.probability(sojourn, &self.lanes),
+                    true => params.native.probability(sojourn, lanes),
                     false => Probability::ZERO,
                 };
                 self.judge.l_packet(&params.coupling, signal, native, params.response(ticket))

@@ -1,7 +1,8 @@
-//! The two FIFOs of a DualQ, with their backlog.
+//! The two FIFOs of a port's DualQ, as rings.
 
 use std::hint::select_unpredictable;
 
+use super::fifos::{Backlog, Entry, Fifos};
 use crate::ticket::Ticket;
 use crate::{Nanos, Packet};
 
@@ -30,13 +31,6 @@ impl Class {
     }
 }
 
-/// All that a queued packet's verdict needs, so that one which is not marked is never read again.
-#[derive(Debug, Default, Clone, Copy)]
-pub(super) struct Entry {
-    pub(super) arrival: Nanos,
-    pub(super) ticket: Ticket,
-}
-
 /// A ring's counts of packets taken and added, and the bytes between them.
 #[derive(Debug, Default)]
 struct Lane {
@@ -62,27 +56,6 @@ impl<P> Lanes<P> {
     }
 
     #[inline(always)]
-    pub(super) fn len(&self, class: Class) -> usize {
-        let lane = &self.lanes[class as usize];
-        lane.tail - lane.head
-    }
-
-    #[inline(always)]
-    pub(super) fn bytes(&self, class: Class) -> u64 {
-        self.lanes[class as usize].bytes
-    }
-
-    #[inline(always)]
-    pub(super) fn total_len(&self) -> usize {
-        self.len(Class::L) + self.len(Class::C)
-    }
-
-    #[inline(always)]
-    pub(super) fn total_bytes(&self) -> u64 {
-        self.lanes[0].bytes + self.lanes[1].bytes
-    }
-
-    #[inline(always)]
     fn slot(&self, class: Class, count: usize) -> usize {
         (count & self.mask) + class as usize * (self.mask + 1)
     }
@@ -91,17 +64,6 @@ impl<P> Lanes<P> {
     fn arrival(&self, class: Class, count: usize) -> Option<Nanos> {
         let (entry, _) = self.slots.get(self.slot(class, count))?;
         (self.len(class) > 0).then_some(entry.arrival)
-    }
-
-    /// When the head packet arrived.
-    #[inline(always)]
-    pub(super) fn head_arrival(&self, class: Class) -> Option<Nanos> {
-        self.arrival(class, self.lanes[class as usize].head)
-    }
-
-    /// When the packet that has waited longest in either queue arrived.
-    pub(super) fn oldest_arrival(&self) -> Option<Nanos> {
-        Class::ALL.into_iter().filter_map(|class| self.head_arrival(class)).min()
     }
 
     pub(super) fn newest_arrival(&self) -> Option<Nanos> {
@@ -135,17 +97,6 @@ impl<P> Lanes<P> {
         });
         (l.tail, l.bytes, c.tail, c.bytes) =
             (l_tail, l.bytes + l_bytes, c_tail, c.bytes + bytes - l_bytes);
-    }
-
-    #[inline(always)]
-    pub(super) fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
-        let (entry, packet) =
-            self.slots.get_mut(self.slot(class, self.lanes[class as usize].head))?;
-        let packet = packet.take()?;
-        let lane = &mut self.lanes[class as usize];
-        lane.head += 1;
-        lane.bytes -= u64::from(entry.ticket.size());
-        Some((*entry, packet))
     }
 
     /// Gives `sink` the head and those that arrived with it, up to `packets`, while fewer than `bytes`
@@ -213,13 +164,7 @@ impl<P> Lanes<P> {
         }
         for class in Class::ALL {
             while let Some((entry, packet)) = self.pop(class) {
-                // A company that nothing reaches leaves the packet's note as it is.
-                new.extend(
-                    entry.arrival,
-                    usize::MAX,
-                    entry.ticket.size().into(),
-                    std::iter::once((packet, entry.ticket, class)),
-                );
+                new.push(class, entry, packet);
             }
         }
         std::mem::swap(self, new);
@@ -232,5 +177,52 @@ impl<P> Lanes<P> {
         for lane in self.lanes.iter_mut().filter(|lane| lane.head == lane.tail) {
             *lane = Lane::default();
         }
+    }
+}
+
+impl<P> Backlog for Lanes<P> {
+    #[inline(always)]
+    fn len(&self, class: Class) -> usize {
+        let lane = &self.lanes[class as usize];
+        lane.tail - lane.head
+    }
+
+    #[inline(always)]
+    fn bytes(&self, class: Class) -> u64 {
+        self.lanes[class as usize].bytes
+    }
+
+    #[inline(always)]
+    fn head_arrival(&self, class: Class) -> Option<Nanos> {
+        self.arrival(class, self.lanes[class as usize].head)
+    }
+}
+
+impl<P> Fifos<P> for Lanes<P> {
+    #[inline(always)]
+    fn has_room(&self) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    fn push(&mut self, class: Class, Entry { arrival, ticket }: Entry, packet: P) {
+        // A company that nothing reaches leaves the packet's note as it is.
+        self.extend(
+            arrival,
+            usize::MAX,
+            ticket.size().into(),
+            std::iter::once((packet, ticket, class)),
+        );
+    }
+
+    #[inline(always)]
+    fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
+        let (entry, packet) =
+            self.slots.get_mut(self.slot(class, self.lanes[class as usize].head))?;
+        let packet = packet.take()?;
+        let lane = &mut self.lanes[class as usize];
+        lane.head += 1;
+        lane.bytes -= u64::from(entry.ticket.size());
+        Some((*entry, packet))
     }
 }

@@ -24,7 +24,7 @@ pub(crate) struct Params {
     pub(super) separate_buffers: bool,
     /// The base AQM leaves a packet alone unless this many other bytes are queued (A.1).
     pub(super) min_backlog: u64,
-    pub(super) drop_enqueue: bool,
+    pub(crate) drop_enqueue: bool,
     pub(super) coupling: CouplingParams,
     pub(super) pi2: Pi2Params,
     pub(super) curvy_red: CurvyRedParams,
@@ -68,6 +68,11 @@ impl Params {
             time_shift: queue.time_shift,
             protection: queue.is_protected().then(|| ProtectionParams::new(port, hasher)),
         }
+    }
+
+    #[inline(always)]
+    pub(crate) fn protection(&self) -> Option<&ProtectionParams> {
+        self.protection.as_ref()
     }
 
     /// What `count` frames of `bytes` in all take of the buffer and the link.

@@ -3,7 +3,6 @@
 //! It needs no timer. The queue does not change between two packets, so the next packet can run
 //! each missed update with the very delay that a timer would have seen.
 
-use crate::overload::OverloadMonitor;
 use crate::{Nanos, Probability, QueueConfig, Saturation};
 
 /// p' is kept in units of 2⁻⁶², so that a small gain on a small error still moves it.
@@ -58,7 +57,22 @@ impl Pi2 {
         if self.next_update == Nanos::ZERO {
             self.prevq = now - oldest.unwrap_or(now);
         }
+        self.skip_to(params, now);
+    }
+
+    #[inline(always)]
+    fn skip_to(&mut self, params: &Pi2Params, now: Nanos) {
         self.next_update = Nanos(now.0 - now.0 % params.tupdate.0) + params.tupdate;
+    }
+
+    /// Passes over the updates of an empty queue if they would change nothing, and tells whether it did.
+    #[inline(always)]
+    pub(super) fn rests(&mut self, params: &Pi2Params, now: Nanos) -> bool {
+        let is_at_rest = self.base == 0 && self.prevq == Nanos::ZERO;
+        if is_at_rest {
+            self.skip_to(params, now);
+        }
+        is_at_rest
     }
 
     /// Runs the updates up to `now`. `oldest` is the arrival of the older head packet.
@@ -68,7 +82,7 @@ impl Pi2 {
         params: &Pi2Params,
         now: Nanos,
         oldest: Option<Nanos>,
-        overload: &mut OverloadMonitor,
+        mut on_saturation: impl FnMut(Nanos, bool),
     ) -> Probability {
         let mut updates = ((now - self.next_update).0 / params.tupdate.0).saturating_add(1);
         let mut at = self.next_update;
@@ -83,8 +97,10 @@ impl Pi2 {
                 if let Some(last) =
                     surplus.checked_div(step).filter(|&last| surplus >= 0 && last < updates.into())
                 {
-                    overload
-                        .observe(at + Nanos((last as u64).saturating_mul(params.tupdate.0)), false);
+                    on_saturation(
+                        at + Nanos((last as u64).saturating_mul(params.tupdate.0)),
+                        false,
+                    );
                 }
                 self.add(params, -step.saturating_mul(updates.into()));
                 break;
@@ -97,7 +113,7 @@ impl Pi2 {
             let error = i128::from(curq.0) - i128::from(params.target.0);
             let growth = i128::from(curq.0) - i128::from(self.prevq.0);
             self.add(params, i128::from(params.alpha) * error + i128::from(params.beta) * growth);
-            overload.observe(at, i128::from(self.base) >= params.saturated);
+            on_saturation(at, i128::from(self.base) >= params.saturated);
             self.prevq = curq;
             (at, updates) = (at + params.tupdate, updates - 1);
         }

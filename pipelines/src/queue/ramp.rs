@@ -1,6 +1,6 @@
 //! The L queue's native AQM: `laqm()` of RFC 9332 Figure 5, and the measures that can drive it.
 
-use super::lanes::Lanes;
+use super::fifos::Backlog;
 use crate::{Class, Nanos, PortConfig, Probability, Rate};
 
 #[derive(Debug, Clone, Copy)]
@@ -86,7 +86,7 @@ impl Native {
 
     /// p'_L for a packet that has just left `lanes`.
     #[inline(always)]
-    pub(super) fn probability<P>(&self, sojourn: Nanos, lanes: &Lanes<P>) -> Probability {
+    pub(super) fn probability(&self, sojourn: Nanos, lanes: &impl Backlog) -> Probability {
         match self.measure {
             Measure::Sojourn => self.ramp.probability(sojourn),
             Measure::BehindHead(time) => self.ramp.probability(time.of(lanes.bytes(Class::L))),

@@ -1,6 +1,6 @@
 //! Chooses between the two queues (RFC 9332 §4.2.2): weighted round robin, or a time-shifted FIFO.
 
-use super::lanes::Lanes;
+use super::fifos::Backlog;
 use crate::{Class, Nanos};
 
 const WHOLE: f64 = 10_000.0;
@@ -22,7 +22,7 @@ impl WrrParams {
 }
 
 /// Classic's credit, which moves only while both queues hold packets.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Wrr(i64);
 
 impl Wrr {
@@ -54,7 +54,7 @@ impl Wrr {
 
 /// The queue to serve when both hold packets: Figure 10, lines 28 to 33.
 #[inline(always)]
-pub(super) fn time_shifted_fifo<P>(lanes: &Lanes<P>, shift: Nanos) -> Class {
+pub(super) fn time_shifted_fifo(lanes: &impl Backlog, shift: Nanos) -> Class {
     let [l, c] = Class::ALL.map(|class| lanes.head_arrival(class).unwrap_or(Nanos::MAX));
     if l <= c + shift { Class::L } else { Class::C }
 }

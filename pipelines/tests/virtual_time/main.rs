@@ -18,6 +18,7 @@ mod parser;
 mod protection;
 mod shaping;
 mod steering;
+mod subscribers;
 mod tables;
 mod updates;
 mod workers;

@@ -10,6 +10,7 @@ use serde_json::{Map, Value, json};
 
 use crate::config::Config;
 use crate::config::device::Device;
+use crate::subscribers::listing_json;
 use crate::sysfs::Sysfs;
 use crate::text::printable;
 
@@ -51,6 +52,22 @@ fn stats(config: &Config) -> Settings {
         ("interval", Setting::Time(config.interval)),
         ("overload_hold", Setting::Time(config.plane.overload_hold)),
     ]
+}
+
+fn subscribers(config: &Config) -> Option<Settings> {
+    let (own, settings) = config.subscribers.as_ref().zip(config.plane.subscribers.as_ref())?;
+    let [downstream, upstream] = settings.ports.map(|port| plain(config.ports[port].name.as_str()));
+    let by_rate =
+        Setting::Later("100 ms of full packets at each port's rate, from 32768 to 262144");
+    let receivers =
+        Setting::Later("each port's `tx_core`, and the other's `rx_cores` if it has several");
+    Some(vec![
+        ("file", plain(own.file.to_string_lossy())),
+        ("downstream", downstream),
+        ("upstream", upstream),
+        ("buffers", settings.buffers[0].map_or(by_rate, plain)),
+        ("cores", if own.cores.is_empty() { receivers } else { plain(own.cores.clone()) }),
+    ])
 }
 
 /// The port's own settings, and its queue's.
@@ -122,6 +139,11 @@ pub(crate) fn to_text(config: &Config) -> String {
     text.extend(bridge(config).map(|settings| section("[bridge]", &settings)));
     text += &section("[dpdk]", &dpdk(config));
     text += &section("[stats]", &stats(config));
+    if let Some((settings, roster)) = subscribers(config).zip(config.roster()) {
+        text += &section("[subscribers]", &settings);
+        let prefixes: usize = roster.iter().map(|(_, own)| own.prefixes.len()).sum();
+        text += &format!("# It lists {} subscribers, with {prefixes} prefixes.\n", roster.len());
+    }
     for (index, (own, settings)) in config.ports.iter().zip(&config.plane.ports).enumerate() {
         let [own_settings, queue] = port(config, index);
         let node = Sysfs::default()
@@ -154,7 +176,12 @@ pub(crate) fn to_json(config: &Config) -> Value {
         });
     let tables =
         config.plane.tables.iter().map(|table| tables::to_json(table, &config.port_names()));
+    let mut subscribers = subscribers(config).map(object);
+    if let Some((object, roster)) = subscribers.as_mut().zip(config.roster()) {
+        object.insert("count".into(), roster.len().into());
+    }
     json!({
+        "subscribers": subscribers,
         "forwarding": config.plane.forwarding.name(),
         "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),
@@ -163,4 +190,13 @@ pub(crate) fn to_json(config: &Config) -> Value {
         "tables": Value::from_iter(tables),
         "warnings": config.warnings,
     })
+}
+
+/// The same, with every subscriber as it was read.
+pub(crate) fn to_full_json(config: &Config) -> Value {
+    let mut json = to_json(config);
+    if let Some(roster) = config.roster() {
+        json["subscribers"]["list"] = roster.iter().map(|(_, own)| listing_json(own)).collect();
+    }
+    json
 }

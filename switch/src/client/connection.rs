@@ -60,7 +60,7 @@ impl Client {
         }
         let mut reply: Value =
             serde_json::from_str(&line).map_err(|error| failure(&self.path, &error.into()))?;
-        let error = printable(&plain(&reply["error"]));
+        let error = plain(&reply["error"]).lines().map(printable).collect::<Vec<_>>().join("\n");
         match reply.get_mut("result").map(Value::take) {
             Some(result) => Ok(Some(result)),
             None if reply["code"] == 2 => Err(Error::Input(error)),

@@ -9,7 +9,8 @@ use ratatui::text::Line;
 use ratatui::widgets::{Block, Borders, Cell, Paragraph, Row, Sparkline, Table, TableState};
 use serde_json::Value;
 
-use crate::summary::{entries, items, number, percent, plain};
+use crate::subscribers::{RANKINGS, figures, label};
+use crate::summary::{entries, items, number, percent, plain, rate};
 use crate::text::printable;
 
 /// The intervals that are kept: enough for the widest terminal.
@@ -73,14 +74,17 @@ impl Dashboard {
 
     pub(super) fn draw(&self, frame: &mut Frame<'_>) {
         let rows = (2 * self.history.len() as u16 + 1).min((frame.area().height * 2 / 5) | 1);
+        let survey = &self.stats["interval"]["subscribers"];
+        let ranked = if survey.is_object() { (frame.area().height / 3).min(12) } else { 0 };
         let parts = [
             Constraint::Length(2),
             Constraint::Length(rows),
             Constraint::Fill(1),
             Constraint::Fill(1),
-            Constraint::Length(5),
+            Constraint::Length(ranked),
+            Constraint::Length(if ranked > 0 { 3 } else { 5 }),
         ];
-        let [head, ports, l, c, flows] = Layout::vertical(parts).areas(frame.area());
+        let [head, ports, l, c, subscribers, flows] = Layout::vertical(parts).areas(frame.area());
         let stats = &self.stats;
         let highest = |key: &str| {
             items(&stats["interval"]["workers"])
@@ -125,6 +129,9 @@ impl Dashboard {
                 area,
             );
         }
+        if let Some(direction) = port["subscribers"].as_str() {
+            draw_subscribers(frame, subscribers, &survey[direction], direction);
+        }
         let qprot = &port["qprot"];
         let flow = |flow: &Value| {
             Line::from(format!(
@@ -163,7 +170,7 @@ impl Dashboard {
             let state = match (&total["link_up"], &total["overload"]["active"]) {
                 (Value::Bool(false), _) => "LINK DOWN".red().bold(),
                 (_, Value::Bool(true)) => "OVERLOAD".red().bold(),
-                _ => super::rate(&total["rate_bps"]).into(),
+                _ => rate(&total["rate_bps"]).into(),
             };
             let cells = [
                 Cell::from(vec![Line::from(printable(name)), Line::from(state)]),
@@ -200,6 +207,30 @@ impl Dashboard {
             area,
             &mut TableState::new().with_selected(self.selected()),
         );
+    }
+}
+
+/// The two rankings of one direction, side by side.
+fn draw_subscribers(frame: &mut Frame<'_>, area: Rect, survey: &Value, direction: &str) {
+    let halves: [Rect; 2] = Layout::horizontal([Constraint::Fill(1); 2]).spacing(2).areas(area);
+    let row = |name: String, figures: [String; 3]| {
+        Row::new(
+            [Line::from(name)]
+                .into_iter()
+                .chain(figures.map(|own| Line::from(own).right_aligned())),
+        )
+    };
+    for ((key, title), area) in RANKINGS.into_iter().zip(halves) {
+        let rows = items(&survey[key]).map(|usage| row(printable(&label(usage)), figures(usage)));
+        let widths = [
+            Constraint::Fill(1),
+            Constraint::Length(8),
+            Constraint::Length(7),
+            Constraint::Length(7),
+        ];
+        let header = row("subscriber".into(), ["Mbit/s", "L ms", "C ms"].map(String::from)).bold();
+        let title = format!("{direction}: {title} of {} ", survey["active"]);
+        frame.render_widget(Table::new(rows, widths).header(header).block(heading(title)), area);
     }
 }
 

@@ -8,12 +8,11 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand, ValueEnum};
-use pipelines::Rate;
 use serde_json::{Map, Value, json};
 
 pub use self::connection::Client;
-use crate::summary::{self, Section, entries, items, number, plain};
-use crate::{Error, text};
+use crate::summary::{self, Section, entries, items, number, plain, rate};
+use crate::{Error, subscribers, text};
 
 #[derive(Args)]
 pub(crate) struct Target {
@@ -29,6 +28,8 @@ pub(crate) enum Topic {
     Macs,
     Flows,
     Config,
+    Subscriber,
+    Subscribers,
 }
 
 #[derive(Subcommand)]
@@ -46,9 +47,12 @@ pub(crate) enum Command {
     },
     /// Show a running switch's rates, delays, marks and drops in the terminal
     Top(Target),
-    /// List a running switch's ports, rule hits, MAC addresses, scored flows or config
+    /// List a running switch's ports, rule hits, MAC addresses, scored flows, config or subscribers
     Show {
         what: Topic,
+        /// For `subscriber`: its Circuit ID, or one of its addresses
+        #[arg(required_if_eq("what", "subscriber"))]
+        id: Option<String>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -127,9 +131,11 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
             text::print(&if *json { format!("{stats:#}\n") } else { table })
         }
         Command::Top(target) => top::run(target.connect()?, target.connect()?),
-        Command::Show { what, json, target } => {
+        Command::Show { what, id, json, target } => {
             let name = what.to_possible_value().map(|value| value.get_name().to_owned());
-            let result = target.ask(&json!({ "command": "show", "what": name }))?;
+            let mut request = json!({ "command": "show", "what": name });
+            id.iter().for_each(|id| request["id"] = json!(id));
+            let result = target.ask(&request)?;
             text::print(&if *json {
                 format!(
                     "{:#}\n",
@@ -159,16 +165,14 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
     }
 }
 
-fn rate(bits_per_second: &Value) -> String {
-    bits_per_second
-        .as_u64()
-        .and_then(Rate::from_bits_per_second)
-        .map_or("unshaped".into(), |rate| rate.to_string())
-}
-
 fn show(what: Topic, result: &Value) -> String {
     let (section, nothing) = match what {
         Topic::Config => return plain(&result["toml"]),
+        Topic::Subscriber => return subscribers::subscriber_text(result),
+        Topic::Subscribers => (
+            subscribers::rankings(result, usize::MAX),
+            "No subscriber had traffic in the last interval.",
+        ),
         Topic::Tables => (summary::rules(result, None), "There are no tables."),
         Topic::Flows => (summary::flows(result, 0), "Queue protection has listed no flow."),
         Topic::Ports => {

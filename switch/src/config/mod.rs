@@ -7,6 +7,7 @@ mod flags;
 pub(crate) mod placement;
 mod port;
 pub(crate) mod queue;
+mod subscribers;
 mod tables;
 mod tc;
 pub mod units;
@@ -36,6 +37,7 @@ pub struct Config {
     /// In the order of `plane.ports`.
     pub(crate) ports: Vec<Port>,
     pub(crate) dpdk: Dpdk,
+    pub(crate) subscribers: Option<subscribers::Subscribers>,
     pub(crate) warnings: Vec<String>,
     /// The sample interval of the statistics.
     pub(crate) interval: Nanos,
@@ -53,14 +55,16 @@ pub(crate) struct Dpdk {
 }
 
 impl Config {
-    pub(crate) fn read(path: &Path) -> Result<Self, Error> {
-        let config = Self::from_bytes(&path.display().to_string(), &text::read(path)?)?;
+    /// `before` is the config that it is to replace.
+    pub(crate) fn read(path: &Path, before: Option<&Self>) -> Result<Self, Error> {
+        let mut config = Self::from_bytes(&path.display().to_string(), &text::read(path)?)?;
+        subscribers::load(&mut config, path, before)?;
         Ok(Self { path: Some(path.to_owned()), ..config })
     }
 
     /// Reads a config file, and logs its warnings.
     pub(crate) fn load(path: &Path) -> Result<Self, Error> {
-        let config = Self::read(path)?;
+        let config = Self::read(path, None)?;
         config.warnings.iter().take(WARNINGS_SHOWN).for_each(|warning| tracing::warn!("{warning}"));
         if let Some(more @ 1..) = config.warnings.len().checked_sub(WARNINGS_SHOWN) {
             tracing::warn!("there are {more} more warnings; `twolane check --json` lists them all");
@@ -68,7 +72,7 @@ impl Config {
         Ok(config)
     }
 
-    /// Reads the contents of the config file `name`.
+    /// Reads the contents of the config file `name`, but no file that it names.
     ///
     /// # Errors
     /// The first fault, with its line, key and remedy.
@@ -83,6 +87,7 @@ impl Config {
             "stats",
             "port",
             "table",
+            "subscribers",
         ])?;
 
         let (mut ports, mut settings, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
@@ -132,8 +137,18 @@ impl Config {
         let dpdk = root.read("dpdk", |value| {
             read_dpdk(&value.table(&["cores", "eal_args", "busy_poll"])?)
         })?;
-        let mut config =
-            Self { plane, ports, dpdk: dpdk.unwrap_or_default(), warnings, interval, path: None };
+        let mut config = Self {
+            plane,
+            ports,
+            dpdk: dpdk.unwrap_or_default(),
+            subscribers: None,
+            warnings,
+            interval,
+            path: None,
+        };
+        root.read("subscribers", |value| {
+            subscribers::read(&value.table(subscribers::KEYS)?, &mut config)
+        })?;
         placement::check(&mut config).map(|()| config)
     }
 
@@ -161,6 +176,7 @@ impl Config {
             plane: PlaneConfig::new(vec![settings.clone(); specs.len()]),
             ports: specs.iter().copied().map(port).collect(),
             dpdk: Dpdk::default(),
+            subscribers: None,
             warnings: Vec::new(),
             interval: INTERVAL,
             path: None,

@@ -15,6 +15,8 @@ pub(crate) struct Placement {
     /// One for each receive queue.
     pub(crate) rx: Vec<usize>,
     pub(crate) tx: usize,
+    /// Those that transmit: `tx`, and then any that share the port's subscribers.
+    pub(crate) senders: Vec<usize>,
 }
 
 pub(super) fn core(value: &Value<'_>) -> Result<(usize, Place), Error> {
@@ -39,6 +41,10 @@ pub(super) fn cores(value: &Value<'_>) -> Result<Vec<(usize, Place)>, Error> {
     }
 }
 
+pub(super) fn no_worker(core: usize, place: &Place) -> Error {
+    place.error(format!("CPU {core} has no worker; add it to `cores` under [dpdk]"))
+}
+
 /// Refuses a CPU that has no worker, and warns of a worker that has no work.
 pub(super) fn check(config: &mut Config) -> Result<(), Error> {
     let cores = config.cores();
@@ -46,9 +52,7 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
         if let Some((core, place)) =
             port.rx_cores.iter().chain(&port.tx_core).find(|(core, _)| !cores.contains(core))
         {
-            return Err(
-                place.error(format!("CPU {core} has no worker; add it to `cores` under [dpdk]"))
-            );
+            return Err(no_worker(*core, place));
         }
         if let (Device::Interface(..), [_, (_, place), ..]) = (&port.device, &port.rx_cores[..]) {
             return Err(place.error("a kernel interface is read through one queue; list one CPU"));
@@ -56,7 +60,7 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
     }
     let placement = config.placement();
     for (worker, (core, place)) in config.dpdk.cores.iter().enumerate() {
-        if !placement.iter().any(|own| own.tx == worker || own.rx.contains(&worker)) {
+        if !placement.iter().any(|own| own.senders.contains(&worker) || own.rx.contains(&worker)) {
             config.warnings.push(place.say(format!("the worker on CPU {core} has no queue; remove it, or name it in a port's `rx_cores`")));
         }
     }
@@ -107,7 +111,7 @@ impl Config {
                 [] => [first].into_iter().chain(spare.filter(|&worker| worker != first)).collect(),
                 named => named.iter().map(worker).collect(),
             };
-            Placement { rx, tx: tx(port) }
+            Placement { rx, tx: tx(port), senders: self.plane.senders(port, tx(port)) }
         };
         (0..ports).map(place).collect()
     }
@@ -116,7 +120,7 @@ impl Config {
     pub(crate) fn hands_over(&self) -> bool {
         let placement = self.placement();
         let crosses = |(port, own): (usize, &Placement)| {
-            self.peer(port).is_none_or(|peer| own.rx != [placement[peer].tx])
+            self.peer(port).is_none_or(|peer| own.rx != placement[peer].senders || own.rx.len() > 1)
         };
         self.workers() > 1 && placement.iter().enumerate().any(crosses)
     }

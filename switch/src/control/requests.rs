@@ -1,16 +1,17 @@
 //! What each control request does.
 
-use pipelines::Class;
+use pipelines::{Class, Nanos, Survey};
 use serde_json::{Map, Value, json};
 
 use crate::config::{choose, values};
 use crate::run::Keeper;
 use crate::summary::plain;
 use crate::text::suggest;
-use crate::{Error, check, report};
+use crate::{Error, check, report, subscribers};
 
 const COMMANDS: &[&str] = &["stats", "watch", "events", "show", "set", "reload"];
-const TOPICS: &[&str] = &["ports", "tables", "macs", "flows", "config"];
+const TOPICS: &[&str] =
+    &["ports", "tables", "macs", "flows", "config", "subscriber", "subscribers"];
 /// The most addresses that `show macs` lists.
 const MAX_STATIONS: usize = 1 << 16;
 
@@ -55,13 +56,17 @@ pub(super) fn answer(keeper: &Keeper, line: &[u8]) -> Result<Answer, Error> {
     let command = request.one_of("command", COMMANDS)?;
     request.has_only(match command {
         "stats" => &["histograms"],
+        "show" if request.one_of("what", TOPICS)? == "subscriber" => &["what", "id"],
         "show" => &["what"],
         "set" => &["port", "values"],
         _ => &[],
     })?;
     Ok(Answer::Once(match command {
         "stats" => stats(keeper, request.0.get("histograms") == Some(&Value::Bool(true)))?,
-        "show" => show(keeper, request.one_of("what", TOPICS)?)?,
+        "show" => match request.one_of("what", TOPICS)? {
+            "subscriber" => keeper.subscriber(request.text("id")?)?,
+            what => show(keeper, what)?,
+        },
         "set" => {
             let values = request
                 .0
@@ -117,6 +122,13 @@ fn show(keeper: &Keeper, what: &str) -> Result<Value, Error> {
                 })
             };
             names.iter().copied().zip((0..).map(port)).collect()
+        }
+        "subscribers" => {
+            let quiet = subscribers::survey_json(config.listed()?, &Survey::default(), Nanos::ZERO);
+            snapshot
+                .interval
+                .as_ref()
+                .map_or(quiet, |interval| interval.json["subscribers"].clone())
         }
         "tables" => report::tables_json(config, &snapshot.totals.tables),
         "flows" => names

@@ -2,9 +2,10 @@
 
 use std::fmt::{Display, Write};
 
-use pipelines::{Class, DropReason, Nanos, PortStats, QueueStats};
+use pipelines::{Class, Direction, DropReason, Nanos, PortStats, QueueStats};
 
 use crate::run::Snapshot;
+use crate::summary::{items, number};
 
 /// The delay histogram's bounds, in µs.
 const BOUNDS: [u64; 20] = [
@@ -127,6 +128,7 @@ pub(super) fn render(snapshot: &Snapshot) -> String {
     counts(&mut page, snapshot);
     devices(&mut page, snapshot);
     tables(&mut page, snapshot);
+    subscribers(&mut page, snapshot);
     switch(&mut page, snapshot);
     page.text
 }
@@ -200,6 +202,50 @@ fn tables(page: &mut Page, snapshot: &Snapshot) {
     }
     page.family("bridge_stations", "The addresses that the bridge knows.");
     snapshot.totals.stations.into_iter().for_each(|count| page.sample("", &[], count));
+}
+
+/// No label has an ID, since each new one would start a series that never ends.
+fn subscribers(page: &mut Page, snapshot: &Snapshot) {
+    let Some(roster) = snapshot.config.roster() else { return };
+    page.family("subscribers", "The subscribers that are listed.");
+    page.sample("", &[], roster.len());
+    let Some(survey) = snapshot.interval.as_ref().map(|interval| &interval.json["subscribers"])
+    else {
+        return;
+    };
+    let directions = Direction::ALL.map(Direction::name);
+    page.family(
+        "subscribers_active",
+        "The subscribers that had a packet in the last sample interval.",
+    );
+    directions
+        .iter()
+        .for_each(|&own| page.sample("", &[("direction", own)], number(&survey[own]["active"])));
+    let rankings = [
+        (
+            "subscriber_top_bytes_per_second",
+            "The ten highest rates in the last sample interval.",
+            "busiest",
+            "/bits_per_second",
+            8.0,
+        ),
+        (
+            "subscriber_top_delay_seconds",
+            "The ten longest mean delays in the last sample interval.",
+            "most_delayed",
+            "/mean_delay_us/both",
+            1e6,
+        ),
+    ];
+    for (name, help, ranking, figure, unit) in rankings {
+        page.family(name, help);
+        for direction in directions {
+            for (usage, rank) in items(&survey[direction][ranking]).zip(1_u8..) {
+                let value = usage.pointer(figure).map_or(0.0, number) / unit;
+                page.sample("", &[("direction", direction), ("rank", &rank.to_string())], value);
+            }
+        }
+    }
 }
 
 fn switch(page: &mut Page, snapshot: &Snapshot) {

@@ -45,7 +45,7 @@ impl Devices {
         let claims = plan::claim(&plans)?;
         let mut opened = ports::open(&config, &cpus, &mut plans)?;
         let queues =
-            opened.queues.drain(..).filter_map(|(mut rx, tx)| Some((rx.pop()?, tx))).collect();
+            opened.queues.drain(..).filter_map(|(mut rx, mut tx)| rx.pop().zip(tx.pop())).collect();
         let held = (become_worker(opened.eal, cpus.workers[0])?, claims);
         Ok(Self { queues, pool: opened.pools[0].1, eal: opened.eal, opened, _held: held })
     }

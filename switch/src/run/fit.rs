@@ -22,6 +22,12 @@ pub(super) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
     if dpdk(old) != dpdk(new) {
         return Some("[dpdk]".into());
     }
+    let layout = |config: &Config| {
+        config.plane.subscribers.as_ref().map(|own| (own.ports, own.buffers, own.helpers.clone()))
+    };
+    if layout(old) != layout(new) {
+        return Some("[subscribers], but for its `file`,".into());
+    }
     if old.placement() != new.placement() {
         return Some("`rx_cores` and `tx_core`".into());
     }

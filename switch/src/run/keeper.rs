@@ -5,19 +5,20 @@
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use pipelines::{PortStats, Station, Table, TableStats, Update};
+use pipelines::{PortStats, Station, Survey, Table, TableStats, Update};
 use serde_json::{Value, json};
 
+use super::census;
 use super::fit::{Fixture, fit, needs_restart};
 use super::ledger::{DeviceState, Interval, Ledger, Snapshot};
 use super::mailbox::{Letter, Mailbox, Sample};
 use super::plan::link_rate;
 use crate::config::{Config, amend, values};
-use crate::{Error, report, summary};
+use crate::{Error, report, subscribers, summary};
 
 /// The slots of a bridge's table that the worker lists between two bursts.
 const STATION_PAGE: usize = 4096;
-/// A subscriber that is this far behind is cut off. An interval holds its histograms, so few may wait.
+/// A follower that is this far behind is cut off. An interval holds its histograms, so few may wait.
 const BACKLOG: usize = 64;
 
 pub(crate) enum News {
@@ -25,7 +26,7 @@ pub(crate) enum News {
     Event(Value),
 }
 
-struct Subscriber {
+struct Follower {
     wants_intervals: bool,
     to: SyncSender<News>,
     alive: Weak<()>,
@@ -45,8 +46,7 @@ struct State {
     owners: Vec<usize>,
     /// For each port, the number of its last overload report.
     reported: Vec<u64>,
-
-    subscribers: Vec<Subscriber>,
+    followers: Vec<Follower>,
     /// Events that are yet to be logged.
     unlogged: Vec<Value>,
     has_stopped: bool,
@@ -69,7 +69,7 @@ impl State {
         let current = &self.ledger.current;
         (event["event"], event["time_unix_s"]) =
             (json!(kind), json!(current.unix_time(current.totals.elapsed)));
-        self.subscribers.retain(|own| {
+        self.followers.retain(|own| {
             own.wants_intervals || own.to.try_send(News::Event(event.clone())).is_ok()
         });
         if self.unlogged.len() < 1024 {
@@ -128,9 +128,13 @@ impl State {
         self.ledger.current.config.plane.tables.iter().map(blank).collect()
     }
 
-    fn close_interval(&mut self) {
-        let interval = self.ledger.close_interval();
-        self.subscribers.retain(|own| {
+    fn survey(&self, mailboxes: &[Mailbox]) -> Result<Option<Box<Survey>>, Error> {
+        self.ledger.current.config.roster().map(|_| census::survey(mailboxes)).transpose()
+    }
+
+    fn close_interval(&mut self, survey: Option<Box<Survey>>) {
+        let interval = self.ledger.close_interval(survey.as_deref());
+        self.followers.retain(|own| {
             !own.wants_intervals || own.to.try_send(News::Interval(interval.clone())).is_ok()
         });
     }
@@ -151,7 +155,7 @@ impl Keeper {
             spare,
             owners,
             reported,
-            subscribers: Vec::new(),
+            followers: Vec::new(),
             unlogged: Vec::new(),
             has_stopped: false,
         };
@@ -173,8 +177,8 @@ impl Keeper {
     pub(crate) fn subscribe(&self, wants_intervals: bool) -> Subscription {
         let ((to, news), alive, mut state) =
             (sync_channel(BACKLOG), Arc::new(()), lock(&self.state));
-        state.subscribers.retain(|own| own.alive.strong_count() > 0);
-        state.subscribers.push(Subscriber { wants_intervals, to, alive: Arc::downgrade(&alive) });
+        state.followers.retain(|own| own.alive.strong_count() > 0);
+        state.followers.push(Follower { wants_intervals, to, alive: Arc::downgrade(&alive) });
         Subscription { news, _alive: alive }
     }
 
@@ -198,6 +202,13 @@ impl Keeper {
             page.clear();
         }
         Ok(())
+    }
+
+    /// One subscriber's plan and totals.
+    pub(crate) fn subscriber(&self, id: &str) -> Result<Value, Error> {
+        let state = lock(&self.state);
+        let (slot, own) = state.ledger.current.config.subscriber(id)?;
+        Ok(subscribers::subscriber_json(own, census::stats(&self.mailboxes, slot)?))
     }
 
     pub(super) fn count_stations(&self) -> Result<(), Error> {
@@ -232,7 +243,8 @@ impl Keeper {
             }
         }
         if ends_interval {
-            state.close_interval();
+            let survey = state.survey(&self.mailboxes)?;
+            state.close_interval(survey);
         }
         drop(state);
         self.follow_links(&devices);
@@ -272,6 +284,7 @@ impl Keeper {
     pub(super) fn stop(&self) -> Result<Snapshot, Error> {
         let (_no_more_changes, mut state) = (lock(&self.wanted), lock(&self.state));
         self.mailboxes.iter().for_each(|mailbox| _ = mailbox.call(Letter::Halt));
+        let survey = state.survey(&self.mailboxes).ok().flatten();
         if let Err(error) = state.sample(&self.mailboxes, true, true) {
             // One worker never started, and the others must not be left running.
             let last = || {
@@ -284,8 +297,8 @@ impl Keeper {
             self.mailboxes.iter().for_each(|mailbox| _ = mailbox.call(last()));
             return Err(error);
         }
-        state.close_interval();
-        (state.subscribers, state.has_stopped) = (Vec::new(), true);
+        state.close_interval(survey);
+        (state.followers, state.has_stopped) = (Vec::new(), true);
         let last = state.ledger.current.clone();
         drop(state);
         self.log();
@@ -306,7 +319,7 @@ impl Keeper {
                     path.display()
                 )));
             }
-            let new = Config::read(path)?;
+            let new = Config::read(path, Some(old))?;
             match needs_restart(old, &new) {
                 Some(what) => Err(Error::Input(format!(
                     "{what} cannot change while packets flow; restart to change that"
@@ -341,11 +354,14 @@ impl Keeper {
             let mut running = fit(&new, fixtures, &mut warnings)?;
             let old = self.config();
             running.plane.seed = old.plane.seed;
-            let placement = old.placement();
-            let prepare = |worker| {
-                Update::for_worker(&old.plane, &running.plane, |port| placement[port].tx == worker)
-            };
-            let updates: Result<Vec<_>, _> = (0..self.mailboxes.len()).map(prepare).collect();
+            if let Some((own, old)) =
+                running.plane.subscribers.as_mut().zip(old.plane.subscribers.as_ref())
+            {
+                own.buffers = old.buffers;
+            }
+            let owners: Vec<usize> = old.placement().iter().map(|place| place.tx).collect();
+            let updates =
+                Update::for_workers(&old.plane, &running.plane, self.mailboxes.len(), &owners);
             let updates = updates.map_err(|error| Error::Input(error.to_string()))?;
             let mut state = lock(&self.state);
             self.mailboxes

@@ -1,16 +1,21 @@
 //! The statistics of a running switch. Every sample is added both to the totals and to the current
 //! interval, so the intervals add up to the totals exactly.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use dpdk_bindings::DeviceStats;
-use pipelines::{Nanos, PortStats};
+use pipelines::{Nanos, PortStats, Survey};
 use serde_json::{Value, json};
 
 use super::mailbox::{Load, Sample};
 use crate::config::Config;
 use crate::report::{self, Totals};
+use crate::subscribers::survey_json;
+
+/// The scored flows that are listed for a port, from all its workers.
+const FLOWS: usize = 8;
 
 /// What is known of a port's device.
 #[derive(Debug, Clone, Copy)]
@@ -126,7 +131,18 @@ impl Ledger {
                 total.add(&sample.ports[port]);
                 interval.add(&sample.ports[port]);
             }
-            total.queued += total.handed_over.saturating_sub(total.taken_over);
+            let held: u64 = samples.iter().map(|sample| sample.ports[port].queued).sum();
+            total.queued = held + total.handed_over.saturating_sub(total.taken_over);
+            if samples.len() > 1 {
+                let flows = &mut total.protection.flows;
+                *flows = samples
+                    .iter()
+                    .flat_map(|sample| &sample.ports[port].protection.flows)
+                    .copied()
+                    .collect();
+                flows.sort_by_key(|flow| Reverse((flow.peak_score, flow.sanctioned)));
+                flows.truncate(FLOWS);
+            }
             interval.queued = total.queued;
         }
         for loads in [&mut self.current.loads, &mut self.interval_loads] {
@@ -146,7 +162,7 @@ impl Ledger {
     }
 
     /// Ends the interval at the last sample.
-    pub(super) fn close_interval(&mut self) -> Arc<Interval> {
+    pub(super) fn close_interval(&mut self, survey: Option<&Survey>) -> Arc<Interval> {
         let (current, fresh) = (&mut self.current, vec![PortStats::default(); self.interval.len()]);
         let start = std::mem::replace(&mut self.interval_start, current.totals.elapsed);
         let (length, ports) =
@@ -156,12 +172,15 @@ impl Ledger {
             .iter()
             .zip(&current.config.plane.ports)
             .map(|(port, settings)| report::interval_port_json(port, settings, length));
-        let json = json!({
+        let mut json = json!({
             "start_s": start.as_secs_f64(),
             "duration_s": length.as_secs_f64(),
             "ports": Value::from_iter(current.config.port_names().into_iter().zip(each)),
             "workers": current.workers_json(&loads, length),
         });
+        if let Some((roster, survey)) = current.config.roster().zip(survey) {
+            json["subscribers"] = survey_json(roster, survey, length);
+        }
         current.interval.insert(Arc::new(Interval { start, length, ports, loads, json })).clone()
     }
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use pipelines::{Nanos, PortStats, Station, TableStats, Update};
+use pipelines::{Nanos, PortStats, Station, SubscriberStats, Survey, TableStats, Update};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::worker::Frame;
@@ -50,6 +50,10 @@ pub(super) enum Letter {
     Halt,
     Apply(Update<Frame>),
     Stations(Range<usize>, Vec<Station>),
+    /// One step of a survey, and whether it was the worker's last.
+    Survey(Box<Survey>, bool),
+    /// The statistics of the subscriber in a slot, for each direction that the worker has.
+    Subscriber(usize, Box<[SubscriberStats; 2]>),
 }
 
 pub(super) struct Mailbox {

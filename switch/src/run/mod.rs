@@ -1,5 +1,6 @@
 //! `twolane run`: opens the ports, starts the worker and the services, and keeps time for them.
 
+mod census;
 mod devices;
 mod fit;
 mod host;
@@ -170,6 +171,10 @@ fn as_opened(
         log_port(plan, driver);
         running.plane.ports[index] = plan.settings.clone();
         (running.ports[index].sets_rate, running.ports[index].sets_mtu) = (true, true);
+    }
+    // The pool was sized for these, whatever rate a link has come up at.
+    if let Some(own) = &mut running.plane.subscribers {
+        own.buffers = own.ports.map(|port| Some(plans[port].subscriber_buffers));
     }
     let mut warnings = Vec::new();
     let running = fit(&running, fixtures, &mut warnings);

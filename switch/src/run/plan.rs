@@ -4,12 +4,11 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use dpdk_bindings::{Interface, Mempool, PortOptions};
-use pipelines::{Nanos, PlaneConfig, PortConfig, Rate};
+use pipelines::{Nanos, PlaneConfig, PortConfig, Rate, SubscriberConfig};
 
 use super::worker::{RX_BURST, TX_BURST};
 use crate::Error;
 use crate::config::device::{Device, Driver, argument};
-use crate::config::placement::Placement;
 use crate::config::{Config, Port};
 use crate::sysfs::Sysfs;
 
@@ -44,11 +43,39 @@ pub(super) struct Plan<'a> {
     /// The rate that it has unless the config gives one.
     pub(super) link_rate: Option<Rate>,
     pub(super) rx_queues: u16,
+    /// One for each worker that queues for it.
+    tx_queues: u16,
+    /// The packets that its subscribers may hold.
+    pub(super) subscriber_buffers: u32,
     /// The number of workers in all.
     workers: usize,
 }
 
-impl Plan<'_> {
+impl<'a> Plan<'a> {
+    fn new(port: &'a Port, route: Route, settings: PortConfig, is_physical: bool) -> Self {
+        Self {
+            port,
+            route,
+            settings,
+            is_physical,
+            link_rate: None,
+            rx_queues: 1,
+            tx_queues: 1,
+            subscriber_buffers: 0,
+            workers: 1,
+        }
+    }
+
+    /// Gives it the queues and buffers of the port numbered `index`.
+    pub(super) fn place(&mut self, config: &Config, index: usize) {
+        let place = &config.placement()[index];
+        (self.rx_queues, self.tx_queues, self.workers) =
+            (place.rx.len() as u16, place.senders.len() as u16, config.workers());
+        let buffers =
+            |own: &SubscriberConfig| Some(own.buffers(own.direction(index)?, &self.settings));
+        self.subscriber_buffers = config.plane.subscribers.as_ref().and_then(buffers).unwrap_or(0);
+    }
+
     pub(super) fn is_pci(&self) -> bool {
         matches!(self.port.device, Device::Pci(_))
     }
@@ -72,7 +99,7 @@ impl Plan<'_> {
     pub(super) fn options(&self) -> PortOptions {
         let mut options = PortOptions::new(self.settings.mtu as u16, self.max_rx_frame());
         (options.rx_ring, options.tx_ring, options.is_physical) = (RING, RING, self.is_pci());
-        options.rx_queues = self.rx_queues;
+        (options.rx_queues, options.tx_queues) = (self.rx_queues, self.tx_queues);
         // What waits in a NIC's ring is out of the AQM's sight, so it gets only what speed needs.
         if let Some(rate) = self.settings.rate.filter(|_| self.is_pci()) {
             let frames = rate.bytes_in(Nanos::from_micros(250)) / 1538;
@@ -109,12 +136,16 @@ impl Plan<'_> {
             // Fill, transmit and completion.
             _ if self.is_xdp() => 3,
             Route::Packet(_) => 0,
-            _ => 1 + u64::from(self.rx_queues),
+            _ => u64::from(self.tx_queues + self.rx_queues),
         };
+        let in_rings = if self.workers > 1 { PlaneConfig::IN_RINGS } else { 0 };
+        let senders = u64::from(self.tx_queues);
         self.settings.capacity()
+            + u64::from(self.subscriber_buffers)
+            + (senders - 1) * u64::from(self.settings.delay_limit())
             + rings * u64::from(RING)
-            + ((RX_BURST + PlaneConfig::IN_FLIGHT) * self.workers + TX_BURST) as u64
-            + if self.workers > 1 { PlaneConfig::IN_RINGS as u64 } else { 0 }
+            + ((RX_BURST + PlaneConfig::IN_FLIGHT) * self.workers) as u64
+            + senders * (TX_BURST + in_rings) as u64
     }
 }
 
@@ -153,27 +184,14 @@ impl PoolSize {
 
 /// What one pool of `config` takes if its NICs can run at `mbps`.
 pub(crate) fn pool_memory(config: &Config, mbps: u32) -> u64 {
-    let plan = |((port, settings), place): ((_, &PortConfig), Placement)| {
-        let mut plan = Plan {
-            port,
-            route: Route::Dpdk,
-            settings: settings.clone(),
-            is_physical: true,
-            link_rate: None,
-            rx_queues: place.rx.len() as u16,
-            workers: config.workers(),
-        };
+    let plan = |(index, (port, settings)): (usize, (_, &PortConfig))| {
+        let mut plan = Plan::new(port, Route::Dpdk, settings.clone(), true);
         plan.on_link_speed(plan.is_pci().then_some(mbps));
+        plan.place(config, index);
         plan
     };
     PoolSize::of(
-        &config
-            .ports
-            .iter()
-            .zip(&config.plane.ports)
-            .zip(config.placement())
-            .map(plan)
-            .collect::<Vec<_>>(),
+        &config.ports.iter().zip(&config.plane.ports).enumerate().map(plan).collect::<Vec<_>>(),
     )
     .bytes()
 }
@@ -184,16 +202,17 @@ pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
         .map(|(port, settings)| plan_port(port, settings.clone()))
         .collect::<Result<_, _>>()?;
 
-    for (plan, place) in plans.iter_mut().zip(config.placement()) {
-        (plan.rx_queues, plan.workers) = (place.rx.len() as u16, config.workers());
-    }
+    plans.iter_mut().enumerate().for_each(|(index, plan)| plan.place(config, index));
 
     // All ports share one pool, so one jumbo port makes the buffers too long for AF_XDP.
     let mtu = plans.iter().map(|plan| plan.settings.mtu).max().unwrap_or(0);
     for plan in &mut plans {
         let Route::Xdp { interface, or_packet } = &plan.route else { continue };
         let merged = || merged_frames(interface).filter(|_| *or_packet);
-        let Some(obstacle) = xdp_obstacle(interface, mtu).or_else(merged) else { continue };
+        let shared = || (plan.tx_queues > 1).then(|| "with AF_XDP only one worker can send".into());
+        let Some(obstacle) = xdp_obstacle(interface, mtu).or_else(merged).or_else(shared) else {
+            continue;
+        };
         if !or_packet {
             return Err(plan
                 .port
@@ -270,15 +289,7 @@ fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
             return Err(place.failure(fault));
         }
         settings.max_frame = settings.mtu + FRAMING;
-        return Ok(Plan {
-            port,
-            route: Route::Dpdk,
-            settings,
-            is_physical,
-            link_rate: None,
-            rx_queues: 1,
-            workers: 1,
-        });
+        return Ok(Plan::new(port, Route::Dpdk, settings, is_physical));
     };
 
     let interface = Interface::find(name).map_err(|_| {
@@ -306,8 +317,7 @@ fn plan_port(port: &Port, mut settings: PortConfig) -> Result<Plan<'_>, Error> {
         Driver::AfPacket => Route::Packet(interface),
         _ => Route::Xdp { interface, or_packet: *driver == Driver::Auto },
     };
-    let mut plan =
-        Plan { port, route, settings, is_physical, link_rate: None, rx_queues: 1, workers: 1 };
+    let mut plan = Plan::new(port, route, settings, is_physical);
     plan.on_link_speed(speed);
     Ok(plan)
 }

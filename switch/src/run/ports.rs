@@ -22,7 +22,7 @@ pub(super) struct Opened {
     pub(super) huge_pages: bool,
     /// Each port, with the name of the driver that it got.
     pub(super) ports: Vec<(&'static str, Port)>,
-    pub(super) queues: Vec<(Vec<RxQueue>, TxQueue)>,
+    pub(super) queues: Vec<(Vec<RxQueue>, Vec<TxQueue>)>,
     promiscuity: Vec<Promiscuity>,
 }
 
@@ -57,9 +57,10 @@ pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Resu
 
     // A link's speed is known only once its port has a pool, so the pool allows for the highest.
     let mut devices = Vec::new();
-    for plan in plans.iter_mut() {
+    for (index, plan) in plans.iter_mut().enumerate() {
         let device = matches!(plan.route, Route::Dpdk).then(|| probe(eal, plan)).transpose()?;
         plan.on_link_speed(device.as_ref().and_then(Device::top_speed));
+        plan.place(config, index);
         devices.push(device);
     }
     let size = PoolSize::of(plans);
@@ -95,9 +96,10 @@ pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Resu
     };
     for (plan, device) in plans.iter().zip(devices) {
         let own = opened.pools.iter().position(|(own, _)| *own == node(plan, &device)).unwrap_or(0);
-        let (driver, (port, rx, tx)) = opened.start(plan, device, opened.pools[own].1)?;
+        let (driver, (mut port, rx, tx)) = opened.start(plan, device, opened.pools[own].1)?;
+        let more = (1..plan.options().tx_queues).map_while(|_| port.another_tx_queue());
+        opened.queues.push((rx, [tx].into_iter().chain(more).collect()));
         opened.ports.push((driver, port));
-        opened.queues.push((rx, tx));
     }
     let give_up = Instant::now() + LINK_WAIT;
     for (plan, (_, port)) in plans.iter_mut().zip(&opened.ports).filter(|(plan, _)| plan.is_pci()) {

@@ -6,7 +6,7 @@ use std::mem::take;
 use std::time::Instant;
 
 use dpdk_bindings::{Mbuf, RxQueue, TxQueue};
-use pipelines::{DataPlane, DropReason, Nanos, Offload, Packet, finish_checksum};
+use pipelines::{DataPlane, Direction, DropReason, Nanos, Offload, Packet, finish_checksum};
 
 use super::idle;
 use super::mailbox::{Letter, Load, Mailbox, Sample};
@@ -66,7 +66,7 @@ struct Inlet {
     guesses_checksums: bool,
 }
 
-/// The transmit queue of a port that this worker owns.
+/// A transmit queue of a port that this worker queues for.
 struct Link {
     port: usize,
     tx: TxQueue,
@@ -90,7 +90,7 @@ impl Worker {
     /// One for each of `planes`, with the queues that `placement` gives it.
     pub(super) fn all(
         planes: Vec<DataPlane<Frame>>,
-        queues: Vec<(Vec<RxQueue>, TxQueue)>,
+        queues: Vec<(Vec<RxQueue>, Vec<TxQueue>)>,
         placement: &[Placement],
         guesses_checksums: impl Fn(usize) -> bool,
     ) -> Vec<Self> {
@@ -113,13 +113,15 @@ impl Worker {
                 let guesses_checksums = guesses_checksums(port);
                 workers[worker].inlets.push(Inlet { port, rx, oversize: 0, guesses_checksums })
             });
-            workers[place.tx].links.push(Link {
-                port,
-                tx,
-                outlet: Outlet::new(TX_BURST),
-                accepted: 0,
-                failed: 0,
-            });
+            for (tx, &worker) in tx.into_iter().zip(&place.senders) {
+                workers[worker].links.push(Link {
+                    port,
+                    tx,
+                    outlet: Outlet::new(TX_BURST),
+                    accepted: 0,
+                    failed: 0,
+                });
+            }
         }
         workers
     }
@@ -203,6 +205,12 @@ impl Worker {
             }
             Letter::Halt => self.is_halted = true,
             Letter::Apply(update) => self.plane.apply(now, update),
+            Letter::Survey(survey, is_done) => *is_done = self.plane.survey(survey),
+            Letter::Subscriber(slot, found) => {
+                for (direction, found) in Direction::ALL.into_iter().zip(found.iter_mut()) {
+                    *found = self.plane.subscriber_stats(now, direction, *slot).unwrap_or(*found);
+                }
+            }
             Letter::Stations(slots, found) => {
                 found.extend(self.plane.stations_in(now, slots.clone()))
             }

@@ -33,6 +33,14 @@ impl Buckets {
         Self(vec![Bucket::default(); count].into())
     }
 
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(&*self.0)
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.0.fill(Bucket::default());
+    }
+
     #[inline(always)]
     fn places(&self, flow: u64, attempts: u32) -> impl Iterator<Item = usize> + use<> {
         let count = self.0.len();

@@ -8,7 +8,7 @@ use self::buckets::{Bucket, Buckets};
 pub use self::config::ProtectionConfig;
 pub(super) use self::scoreboard::Scoreboard;
 pub use self::scoreboard::{ProtectionStats, ScoredFlow};
-use super::lanes::Lanes;
+use super::fifos::Backlog;
 use super::ramp::{ByteTime, Ramp};
 use crate::hash::Hasher;
 use crate::ticket::Ticket;
@@ -18,7 +18,7 @@ use crate::{Class, FlowKey, Nanos, PortConfig, Probability};
 const OFFENDERS_PER_BUCKET: usize = 8;
 
 #[derive(Debug)]
-pub(super) struct ProtectionParams {
+pub(crate) struct ProtectionParams {
     config: ProtectionConfig,
     hasher: Hasher,
     ramp: Ramp,
@@ -29,7 +29,7 @@ pub(super) struct ProtectionParams {
 }
 
 impl ProtectionParams {
-    pub(super) fn new(port: &PortConfig, hasher: Hasher) -> Self {
+    pub(crate) fn new(port: &PortConfig, hasher: Hasher) -> Self {
         let (config, ramp) =
             (port.queue.protection.clone(), port.queue.protection_ramp(port.rate, port.mtu));
         let critical_delay = config.critical_delay.unwrap_or(ramp.1);
@@ -45,13 +45,13 @@ impl ProtectionParams {
     }
 
     /// What the layout of the buckets depends on.
-    pub(super) fn shape(&self) -> (u32, u32, bool) {
+    pub(crate) fn shape(&self) -> (u32, u32, bool) {
         (self.config.buckets, self.config.attempts, self.config.redirect)
     }
 
     /// The delay that an arrival finds in L once `more` bytes have joined it.
     #[inline(always)]
-    pub(super) fn delay<P>(&self, now: Nanos, lanes: &Lanes<P>, more: u64) -> Nanos {
+    pub(crate) fn delay(&self, now: Nanos, lanes: &impl Backlog, more: u64) -> Nanos {
         match self.link {
             Some(link) => link.of(lanes.bytes(Class::L) + more),
             None => now - lanes.head_arrival(Class::L).unwrap_or(now),
@@ -60,7 +60,7 @@ impl ProtectionParams {
 
     /// At such a delay no score grows and nothing is sanctioned, so a packet's flow does not matter.
     #[inline(always)]
-    fn is_harmless(&self, delay: Nanos) -> bool {
+    pub(crate) fn is_harmless(&self, delay: Nanos) -> bool {
         self.ramp.is_below(delay) && delay <= self.critical_delay
     }
 
@@ -73,16 +73,17 @@ impl ProtectionParams {
 }
 
 #[derive(Debug)]
-pub(super) struct Protection {
+pub(crate) struct Protection {
     buckets: Buckets,
     dregs: Bucket,
     /// The flows that are redirected as a whole, each until it has been idle for long enough.
     offenders: Buckets,
     last_offender_expires: Nanos,
+    last_score_expires: Nanos,
 }
 
 impl Protection {
-    pub(super) fn new(params: &ProtectionParams) -> Self {
+    pub(crate) fn new(params: &ProtectionParams) -> Self {
         let count = params.config.buckets as usize;
         let offenders =
             if params.config.redirect { (count * OFFENDERS_PER_BUCKET).min(1 << 16) } else { 0 };
@@ -91,18 +92,35 @@ impl Protection {
             dregs: Bucket::default(),
             offenders: Buckets::new(offenders),
             last_offender_expires: Nanos::ZERO,
+            last_score_expires: Nanos::ZERO,
         }
+    }
+
+    /// The memory that it takes.
+    pub(crate) fn bytes(&self) -> usize {
+        size_of::<Self>() + self.buckets.bytes() + self.offenders.bytes()
+    }
+
+    /// From then on it remembers no flow.
+    pub(crate) fn busy_until(&self) -> Nanos {
+        self.last_score_expires.max(self.last_offender_expires)
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.buckets.clear();
+        self.offenders.clear();
+        (self.dregs, self.last_score_expires, self.last_offender_expires) = Default::default();
     }
 
     /// Whether it has nothing to say about any packet that finds at most `delay` in L.
     #[inline(always)]
-    pub(super) fn is_idle(&self, params: &ProtectionParams, now: Nanos, delay: Nanos) -> bool {
+    pub(crate) fn is_idle(&self, params: &ProtectionParams, now: Nanos, delay: Nanos) -> bool {
         params.is_harmless(delay) && self.last_offender_expires <= now
     }
 
     /// Whether a packet that is bound for L, and finds `delay` there, must go to C.
     #[inline(always)]
-    pub(super) fn sanctions(
+    pub(crate) fn sanctions(
         &mut self,
         params: &ProtectionParams,
         board: &mut Scoreboard,
@@ -136,6 +154,7 @@ impl Protection {
         let in_dregs = own.is_none();
         let bucket = own.unwrap_or(&mut self.dregs);
         let score = bucket.fill(now, Nanos((cost >> Probability::BITS) as u64), config.max_score);
+        self.last_score_expires = self.last_score_expires.max(now + score);
         let is_sanctioned = params.deserves_sanction(delay, score);
         board.totals.scored += 1;
         board.totals.dregs += u64::from(in_dregs);

@@ -1,0 +1,168 @@
+//! A DualQ's state apart from its packets, and its way in: RFC 9332 Figure 3.
+
+use super::Params;
+use super::codel::Codel;
+use super::coupling::{Judge, Signal, Verdict};
+use super::curvy_red::CurvyRed;
+use super::fifos::{Backlog, Entry, Fifos};
+use super::pi2::Pi2;
+use super::scheduler::Wrr;
+use crate::stats::Meter;
+use crate::ticket::Ticket;
+use crate::{Aqm, Class, DropReason, Nanos, Packet, Probability, ecn};
+
+/// What sets the signal.
+#[derive(Debug)]
+pub(super) enum Base {
+    Pi2(Pi2),
+    CurvyRed(CurvyRed),
+    Codel(Codel),
+    None,
+}
+
+impl Base {
+    fn new(aqm: Aqm) -> Self {
+        match aqm {
+            Aqm::DualPi2 | Aqm::Pi2 => Self::Pi2(Pi2::default()),
+            Aqm::CurvyRed => Self::CurvyRed(CurvyRed::default()),
+            Aqm::Codel => Self::Codel(Codel::default()),
+            Aqm::Fifo => Self::None,
+        }
+    }
+}
+
+/// All but the base AQM, which the dequeue loop borrows apart from it.
+#[derive(Debug, Default)]
+pub(super) struct Core {
+    pub(super) signal: Signal,
+    pub(super) judge: Judge,
+    pub(super) wrr: Wrr,
+}
+
+#[derive(Debug)]
+pub(crate) struct Control {
+    pub(super) core: Core,
+    pub(super) base: Base,
+}
+
+/// The default has no AQM until it [adopts](Control::adopt) one.
+impl Default for Control {
+    fn default() -> Self {
+        Self { core: Core::default(), base: Base::None }
+    }
+}
+
+impl Control {
+    pub(crate) fn new(params: &Params) -> Self {
+        Self {
+            core: Core { wrr: Wrr::new(&params.wrr), ..Core::default() },
+            base: Base::new(params.aqm),
+        }
+    }
+
+    pub(crate) fn base_probability(&self) -> Probability {
+        self.core.signal.base
+    }
+
+    pub(crate) fn is_saturated(&self) -> bool {
+        self.core.signal.is_saturated
+    }
+
+    /// Brings the controller up to `now`. This must come before any change to the queue.
+    /// `on_saturation` hears from when on it has been in overload, or not.
+    #[inline(always)]
+    pub(crate) fn advance(
+        &mut self,
+        params: &Params,
+        lanes: &impl Backlog,
+        now: Nanos,
+        on_saturation: impl FnMut(Nanos, bool),
+    ) {
+        if let Base::Pi2(pi2) = &mut self.base
+            && pi2.is_due(now)
+            && !(lanes.total_len() == 0 && pi2.rests(&params.pi2, now))
+        {
+            let base = pi2.catch_up(&params.pi2, now, lanes.oldest_arrival(), on_saturation);
+            self.core.signal = Signal::new(&params.coupling, base, false);
+        }
+    }
+
+    /// Queues or drops one packet, whose ticket has been charged.
+    #[inline(always)]
+    pub(crate) fn admit<P: Packet>(
+        &mut self,
+        params: &Params,
+        meter: &mut Meter,
+        lanes: &mut impl Fifos<P>,
+        now: Nanos,
+        Entry { arrival, ticket }: Entry,
+        mut packet: P,
+    ) -> Result<Class, DropReason> {
+        let (core, class) = (&mut self.core, params.class(ticket));
+        let (len, bytes) = match params.separate_buffers {
+            true => (lanes.len(class), lanes.bytes(class)),
+            false => (lanes.total_len(), lanes.total_bytes()),
+        };
+        if bytes > params.full_bytes || len >= params.limit_packets || !lanes.has_room() {
+            meter.refused += 1;
+            if let Base::CurvyRed(curvy_red) = &mut self.base {
+                curvy_red.on_overflow(now);
+            }
+            return Err(DropReason::BufferFull);
+        }
+        meter.admitted += 1;
+        if params.drop_enqueue {
+            let (signal, response) = (core.standing_signal(params, lanes), params.response(ticket));
+            let verdict = core.judge.on_arrival(&params.coupling, class, signal, response);
+            if carry_out(verdict, params, meter, &mut packet, ticket) == Verdict::Drop {
+                return Err(DropReason::Aqm);
+            }
+        }
+        let ticket = ticket.with_company(lanes.len(Class::L) >= params.native.company);
+        lanes.push(class, Entry { arrival, ticket }, packet);
+        Ok(class)
+    }
+
+    /// Goes on under `params`, and keeps the controller if its algorithm stays.
+    pub(crate) fn adopt(&mut self, params: &Params, lanes: &impl Backlog, now: Nanos) {
+        let new = Base::new(params.aqm);
+        if std::mem::discriminant(&self.base) != std::mem::discriminant(&new) {
+            (self.base, self.core.signal) = (new, Signal::default());
+        }
+        if let Base::Pi2(pi2) = &mut self.base {
+            pi2.resume(&params.pi2, now, lanes.oldest_arrival());
+        }
+        self.core.signal = Signal::new(&params.coupling, self.core.signal.base, false);
+    }
+}
+
+impl Core {
+    /// The signal, unless the queue is too short for the base AQM to act.
+    #[inline(always)]
+    pub(super) fn standing_signal(&self, params: &Params, lanes: &impl Backlog) -> Signal {
+        if lanes.total_bytes() >= params.min_backlog { self.signal } else { Signal::default() }
+    }
+}
+
+/// Marks and counts. Returns what was done: a packet that came as CE is only forwarded.
+#[inline(always)]
+pub(super) fn carry_out(
+    verdict: Verdict,
+    params: &Params,
+    meter: &mut Meter,
+    packet: &mut impl Packet,
+    ticket: Ticket,
+) -> Verdict {
+    match verdict {
+        Verdict::Forward => {}
+        Verdict::Mark => {
+            if !packet.bytes_mut().get_mut(ticket.ip_offset().into()..).is_some_and(ecn::mark) {
+                return Verdict::Forward;
+            }
+            meter.marked += 1;
+        }
+        Verdict::Drop if params.response(ticket).is_ecn() => meter.ecn_dropped += 1,
+        Verdict::Drop => meter.non_ecn_dropped += 1,
+    }
+    verdict
+}

@@ -1,0 +1,122 @@
+//! One subscriber's queue in one direction, and the store of them all.
+
+use std::ops::{Index, IndexMut};
+
+use super::slab::Chains;
+use super::survey::SubscriberCounts;
+use crate::Nanos;
+use crate::queue::Control;
+use crate::shaper::{FRACTION, Pace};
+
+/// A shard grows by whole chunks, so that no line has to move while packets flow.
+pub(super) const CHUNK: usize = 256;
+
+/// When a line has worked off what it sent at some rate.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Clock {
+    pub(super) at: Nanos,
+    fraction: u32,
+}
+
+impl Clock {
+    #[inline(always)]
+    pub(super) fn charge(&mut self, pace: Pace, now: Nanos, bytes: u64) {
+        let time = u64::from(self.fraction) + bytes * pace.byte_time;
+        self.at = self.at.max(now - pace.slack) + Nanos(time >> FRACTION);
+        self.fraction = (time % (1 << FRACTION)) as u32;
+    }
+}
+
+/// What every packet needs comes first, to keep it within few cache lines.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub(super) struct Line {
+    pub(super) chains: Chains,
+    pub(super) max: Clock,
+    /// It is brought up to date with the shard's terms on its first use after they change.
+    pub(super) generation: u32,
+    /// The bits of `turns`, for the lists that it is on.
+    pub(super) lists: u8,
+    /// Whether it has had a packet since the last survey.
+    pub(super) is_active: bool,
+    pub(super) control: Control,
+    pub(super) plan: u32,
+    /// The queue protection that it last borrowed.
+    pub(super) guard: u32,
+    pub(super) counts: [SubscriberCounts; 2],
+
+    pub(super) min: Clock,
+    /// The bytes of the fair share that it has used, on the scale of `Turns::round`.
+    pub(super) fair: u64,
+    /// The next line in its slot of each wheel.
+    pub(super) links: [u32; 2],
+    /// Tells a new subscriber in the slot from the last one.
+    pub(super) tenant: u64,
+    pub(super) sanctioned: u64,
+    /// The bytes, packets and total delay of each queue at the last survey.
+    pub(super) surveyed: [[u64; 3]; 2],
+}
+
+impl Line {
+    #[inline(always)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.chains.lens == [0; 2]
+    }
+
+    #[inline(always)]
+    pub(super) fn has_l(&self) -> bool {
+        self.chains.lens[0] > 0
+    }
+
+    /// Reads a word of each cache line that a packet needs. For a whole burst, the reads overlap.
+    #[inline(always)]
+    pub(super) fn touch(&self) -> u64 {
+        let [l, c] = &self.counts;
+        u64::from(self.generation ^ self.control.base_probability().raw() ^ self.plan)
+            ^ l.forwarded
+            ^ c.dropped
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Lines(Vec<Box<[Line; CHUNK]>>);
+
+impl Lines {
+    /// The chunks that a store of `old` lines lacks for `new`, with room for all.
+    pub(super) fn more(old: usize, new: usize) -> Self {
+        let mut chunks = Vec::with_capacity(new.div_ceil(CHUNK));
+        let chunk = |_| Box::new(std::array::from_fn(|_| Line::default()));
+        chunks.extend((old.div_ceil(CHUNK)..new.div_ceil(CHUNK)).map(chunk));
+        Self(chunks)
+    }
+
+    /// A roster has no fewer slots than the one before it, so `more` is what this lacks.
+    pub(super) fn adopt(&mut self, more: &mut Self) {
+        let added = more.0.len();
+        if added > 0 {
+            more.0.append(&mut self.0);
+            more.0.rotate_left(added);
+            std::mem::swap(self, more);
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.0.len() * CHUNK
+    }
+}
+
+impl Index<u32> for Lines {
+    type Output = Line;
+
+    #[inline(always)]
+    fn index(&self, index: u32) -> &Line {
+        &self.0[index as usize / CHUNK][index as usize % CHUNK]
+    }
+}
+
+impl IndexMut<u32> for Lines {
+    #[inline(always)]
+    fn index_mut(&mut self, index: u32) -> &mut Line {
+        &mut self.0[index as usize / CHUNK][index as usize % CHUNK]
+    }
+}

@@ -1,0 +1,113 @@
+//! The buffer that a shard's subscribers share. Each queue is a chain through it, so an idle one
+//! holds no place.
+
+use crate::queue::{Backlog, Entry, Fifos};
+use crate::{Class, Nanos, Packet};
+
+#[derive(Debug)]
+struct Node<P> {
+    entry: Entry,
+    packet: Option<P>,
+    next: u32,
+}
+
+#[derive(Debug)]
+pub(super) struct Slab<P> {
+    nodes: Box<[Node<P>]>,
+    /// The chain of free nodes. The last to be freed is first, since it is still in the cache.
+    vacant: u32,
+    free: usize,
+}
+
+/// A head and a tail mean nothing while the length is 0.
+#[derive(Debug, Default)]
+pub(super) struct Chains {
+    heads: [u32; 2],
+    tails: [u32; 2],
+    pub(super) lens: [u32; 2],
+    bytes: [u64; 2],
+}
+
+/// One subscriber's two FIFOs.
+pub(super) struct Linked<'a, P> {
+    pub(super) slab: &'a mut Slab<P>,
+    pub(super) chains: &'a mut Chains,
+}
+
+impl<P: Packet> Slab<P> {
+    pub(super) fn new(size: u32) -> Self {
+        let nodes = (1..=size).map(|next| Node { entry: Entry::default(), packet: None, next });
+        Self { nodes: nodes.collect(), vacant: 0, free: size as usize }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.nodes.len() - self.free
+    }
+
+    /// Readies the heads of a queue that has waited.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, chains: &Chains) {
+        let heads = chains.heads.iter().zip(chains.lens).filter(|&(_, len)| len > 0);
+        heads
+            .filter_map(|(&head, _)| self.nodes.get(head as usize)?.packet.as_ref())
+            .for_each(P::prefetch);
+    }
+}
+
+impl<P> Backlog for Linked<'_, P> {
+    #[inline(always)]
+    fn len(&self, class: Class) -> usize {
+        self.chains.lens[class as usize] as usize
+    }
+
+    #[inline(always)]
+    fn bytes(&self, class: Class) -> u64 {
+        self.chains.bytes[class as usize]
+    }
+
+    #[inline(always)]
+    fn head_arrival(&self, class: Class) -> Option<Nanos> {
+        let head = (self.len(class) > 0).then_some(self.chains.heads[class as usize])?;
+        Some(self.slab.nodes.get(head as usize)?.entry.arrival)
+    }
+}
+
+impl<P> Fifos<P> for Linked<'_, P> {
+    /// A subscriber may hold half as much as is still free (Choudhury and Hahne's dynamic threshold).
+    /// However many fill their queues, some of the buffer is left for those that do not.
+    #[inline(always)]
+    fn has_room(&self) -> bool {
+        2 * self.total_len() < self.slab.free
+    }
+
+    #[inline(always)]
+    fn push(&mut self, class: Class, entry: Entry, packet: P) {
+        let (Self { slab, chains }, class) = (self, class as usize);
+        let at = slab.vacant;
+        let Some(node) = slab.nodes.get_mut(at as usize) else { return };
+        // The place is empty, and to check that would cost a load for every packet.
+        std::mem::forget(node.packet.replace(packet));
+        (node.entry, slab.vacant, slab.free) = (entry, node.next, slab.free - 1);
+        if chains.lens[class] == 0 {
+            chains.heads[class] = at;
+        } else if let Some(tail) = slab.nodes.get_mut(chains.tails[class] as usize) {
+            tail.next = at;
+        }
+        chains.tails[class] = at;
+        chains.lens[class] += 1;
+        chains.bytes[class] += u64::from(entry.ticket.size());
+    }
+
+    #[inline(always)]
+    fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
+        let (Self { slab, chains }, class) = (self, class as usize);
+        let at = (chains.lens[class] > 0).then_some(chains.heads[class])?;
+        let node = slab.nodes.get_mut(at as usize)?;
+        let packet = node.packet.take()?;
+        (chains.heads[class], node.next) = (node.next, slab.vacant);
+        (slab.vacant, slab.free) = (at, slab.free + 1);
+        chains.lens[class] -= 1;
+        chains.bytes[class] -= u64::from(node.entry.ticket.size());
+        Some((node.entry, packet))
+    }
+}

@@ -1,0 +1,354 @@
+//! Which line sends next.
+//!
+//! A line that has used its maximum rate waits in a wheel. While the port has room, the others go in
+//! the order in which they became able to. Once it is full, they go in three tiers:
+//!
+//! 1. Lines with packets in L, which may borrow three packets from either tier below.
+//! 2. Lines that are owed their minimum rate, by when it fell due. If the port cannot give all that,
+//!    this tier's clock falls behind, and so they share in proportion to their minimums.
+//! 3. All lines, by deficit round robin.
+//!
+//! A line is on each list at most once. It is not taken off when it no longer belongs there, but
+//! passed over when its turn comes.
+
+use std::collections::VecDeque;
+
+use super::line::{Line, Lines};
+use super::terms::{Plan, Terms};
+use super::wheel::Wheel;
+use crate::Nanos;
+
+/// The lists, as bits of `Line::lists`.
+const LIMITED: u8 = 1;
+const READY: u8 = 2;
+const EXPRESS: u8 = 4;
+const MINIMUM: u8 = 8;
+const FAIR: u8 = 16;
+
+/// The port is full once lines have been waiting for it for so long.
+const PATIENCE: Nanos = Nanos::from_micros(50);
+/// The most of its minimum rate that a line can be owed.
+const ARREARS: Nanos = Nanos::from_millis(4);
+/// In full packets: a line's own turn, the one that its scheduler may give to C ahead of L, and L's.
+const LOAN: u64 = 3;
+
+/// What a packet is charged to, beside its line's maximum.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Account {
+    None,
+    Minimum,
+    Fair,
+}
+
+/// What the shards of a port tell each other.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Standing {
+    /// The next packet's tier, and then its place within that. The lowest goes first.
+    pub(super) rank: u64,
+    pub(super) round: u64,
+    pub(super) lag: Nanos,
+}
+
+impl Standing {
+    pub(super) const IDLE: Self = Self { rank: u64::MAX, round: 0, lag: Nanos::ZERO };
+}
+
+/// A queue of lines that never allocates, because it has a place for every line.
+#[derive(Debug, Default)]
+pub(super) struct List(pub(super) VecDeque<u32>);
+
+impl List {
+    pub(super) fn new(lines: usize) -> Self {
+        Self(VecDeque::with_capacity(lines))
+    }
+
+    pub(super) fn adopt(&mut self, new: &mut Self) {
+        if new.0.capacity() > self.0.capacity() {
+            new.0.append(&mut self.0);
+            std::mem::swap(self, new);
+        }
+    }
+
+    #[inline(always)]
+    fn join(&mut self, list: u8, index: u32, line: &mut Line) {
+        if line.lists & list == 0 {
+            line.lists |= list;
+            self.0.push_back(index);
+        }
+    }
+
+    #[inline(always)]
+    fn leave(&mut self, list: u8, lines: &mut Lines) -> Option<u32> {
+        self.0.pop_front().inspect(|&index| lines[index].lists &= !list)
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Turns {
+    limited: Wheel<0>,
+    minimums: Wheel<1>,
+    ready: List,
+    express: List,
+    fair: List,
+    is_full: bool,
+    /// When no line was last waiting for the port.
+    clear_at: Nanos,
+    /// The bytes that round robin has offered each line so far, and the lines left in this round.
+    round: u64,
+    left: usize,
+    /// How far the minimums' clock is behind.
+    lag: Nanos,
+}
+
+#[inline(always)]
+fn can_send(line: &Line) -> bool {
+    !line.is_empty() && line.lists & LIMITED == 0
+}
+
+impl Turns {
+    pub(super) fn new() -> Self {
+        let [ready, express, fair] = Default::default();
+        let (limited, minimums, zero) = (Wheel::new(), Wheel::new(), Nanos::ZERO);
+        Self {
+            limited,
+            minimums,
+            ready,
+            express,
+            fair,
+            is_full: false,
+            clear_at: zero,
+            round: 0,
+            left: 0,
+            lag: zero,
+        }
+    }
+
+    pub(super) fn adopt(&mut self, lists: &mut [List; 3]) {
+        [&mut self.ready, &mut self.express, &mut self.fair]
+            .into_iter()
+            .zip(lists)
+            .for_each(|(own, new)| own.adopt(new));
+    }
+
+    /// Whether a line may be waiting for the port.
+    #[inline(always)]
+    pub(super) fn has_waiting(&self) -> bool {
+        !self.ready.0.is_empty() || !self.fair.0.is_empty()
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.is_full
+    }
+
+    /// When the next line is within its maximum rate again.
+    pub(super) fn next_release(&self) -> Option<Nanos> {
+        self.limited.next_time()
+    }
+
+    /// Puts a line on the lists that it belongs on, after any change to it.
+    #[inline(always)]
+    pub(super) fn offer(&mut self, lines: &mut Lines, terms: &Terms, index: u32, now: Nanos) {
+        let line = &mut lines[index];
+        if !can_send(line) {
+        } else if line.max.at > now {
+            line.lists |= LIMITED;
+            let due = line.max.at;
+            self.limited.insert(lines, index, due);
+        } else if self.is_full {
+            self.rank_line(lines, terms, index);
+        } else {
+            self.ready.join(READY, index, line);
+        }
+    }
+
+    #[inline(never)]
+    fn rank_line(&mut self, lines: &mut Lines, terms: &Terms, index: u32) {
+        let line = &mut lines[index];
+        if self.loan(line, terms, index).is_some() {
+            self.express.join(EXPRESS, index, line);
+        }
+        self.fair.join(FAIR, index, line);
+        if line.lists & MINIMUM == 0 && terms.plan(index).min.is_some() {
+            line.lists |= MINIMUM;
+            let due = line.min.at;
+            self.minimums.insert(lines, index, due);
+        }
+    }
+
+    /// What a line can borrow from, if it has a packet in L to send.
+    fn loan(&self, line: &Line, terms: &Terms, index: u32) -> Option<Account> {
+        let most = LOAN * terms.quantum;
+        if !can_send(line) || !line.has_l() {
+            None
+        } else if terms
+            .plan(index)
+            .min
+            .is_some_and(|min| line.min.at <= self.minimums.time() + min.time_for(most))
+        {
+            Some(Account::Minimum)
+        } else {
+            (line.fair < self.round + most).then_some(Account::Fair)
+        }
+    }
+
+    /// Takes the next line that is within its maximum rate again, and tells since when it has been.
+    #[inline(always)]
+    pub(super) fn release(&mut self, lines: &mut Lines, now: Nanos) -> Option<(u32, Nanos)> {
+        let index = self.limited.pop(lines, now)?;
+        lines[index].lists &= !LIMITED;
+        Some((index, self.limited.time()))
+    }
+
+    /// No line has been waiting for the port up to `now`.
+    #[inline(always)]
+    pub(super) fn on_clear(&mut self, now: Nanos) {
+        self.clear_at = now;
+    }
+
+    /// Decides whether the port is full, and keeps step with the `others` of its shards.
+    #[inline(always)]
+    pub(super) fn review(
+        &mut self,
+        lines: &mut Lines,
+        terms: &Terms,
+        now: Nanos,
+        others: Standing,
+    ) {
+        self.lag = self.lag.max(others.lag);
+        self.round = self.round.max(
+            others.round.saturating_sub(2 * terms.quantum * u64::from(!self.fair.0.is_empty())),
+        );
+        self.is_full &= !self.fair.0.is_empty();
+        if self.is_full {
+            return;
+        }
+        while let Some(index) = self.minimums.pop(lines, now - self.lag) {
+            lines[index].lists &= !MINIMUM;
+        }
+        if !self.ready.0.is_empty()
+            && (now - self.clear_at > PATIENCE || others.rank != Standing::IDLE.rank)
+        {
+            (self.is_full, self.left) = (true, 0);
+            while let Some(index) = self.ready.leave(READY, lines) {
+                self.rank_line(lines, terms, index);
+            }
+        }
+    }
+
+    /// The line that sends next, unless its rank is beyond `ceiling`.
+    #[inline(always)]
+    pub(super) fn next(
+        &mut self,
+        lines: &mut Lines,
+        terms: &Terms,
+        now: Nanos,
+        ceiling: u64,
+    ) -> Option<(u32, Account)> {
+        if self.is_full {
+            return self.next_by_tier(lines, terms, now, ceiling);
+        }
+        Some((self.ready.leave(READY, lines)?, Account::None))
+    }
+
+    #[inline(never)]
+    fn next_by_tier(
+        &mut self,
+        lines: &mut Lines,
+        terms: &Terms,
+        now: Nanos,
+        ceiling: u64,
+    ) -> Option<(u32, Account)> {
+        let is_owed = self.find_owed(lines, now);
+        while let Some(index) = self.express.leave(EXPRESS, lines) {
+            if let Some(account) = self.loan(&lines[index], terms, index) {
+                return Some((index, account));
+            }
+        }
+        if is_owed {
+            let index = (self.minimum_rank() <= ceiling)
+                .then(|| self.minimums.pop(lines, now - self.lag))??;
+            lines[index].lists &= !MINIMUM;
+            self.lag = self.lag.max(now - self.minimums.time() - ARREARS);
+            return Some((index, Account::Minimum));
+        }
+        self.find_fair(lines, terms)
+            .filter(|_| self.fair_rank() <= ceiling)
+            .map(|index| (index, Account::Fair))
+    }
+
+    /// Whether a line is owed its minimum. It is then the wheel's first.
+    fn find_owed(&mut self, lines: &mut Lines, now: Nanos) -> bool {
+        while let Some(index) = self.minimums.peek(now - self.lag) {
+            let (is_able, due) = (can_send(&lines[index]), lines[index].min.at);
+            if is_able && due <= self.minimums.time() {
+                return true;
+            }
+            self.minimums.pop(lines, now - self.lag);
+            match is_able {
+                true => self.minimums.insert(lines, index, due),
+                false => lines[index].lists &= !MINIMUM,
+            }
+        }
+        false
+    }
+
+    /// A line stays at the front until it has had its bytes of this round.
+    fn find_fair(&mut self, lines: &mut Lines, terms: &Terms) -> Option<u32> {
+        loop {
+            let index = *self.fair.0.front()?;
+            if self.left == 0 {
+                (self.round, self.left) = (self.round + terms.quantum, self.fair.0.len());
+            }
+            if !can_send(&lines[index]) {
+                self.fair.leave(FAIR, lines);
+            } else if lines[index].fair >= self.round {
+                self.fair.0.rotate_left(1);
+            } else {
+                return Some(index);
+            }
+            self.left -= 1;
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn charge(
+        &self,
+        line: &mut Line,
+        plan: &Plan,
+        quantum: u64,
+        account: Account,
+        bytes: u64,
+    ) {
+        match (account, plan.min) {
+            (Account::Minimum, Some(min)) => {
+                line.min.charge(min, self.minimums.time() - ARREARS, bytes)
+            }
+            (Account::Fair, _) => {
+                line.fair = line.fair.max(self.round.saturating_sub(quantum)) + bytes
+            }
+            _ => {}
+        }
+    }
+
+    /// In steps of a millisecond, so that shards seldom have to take turns.
+    fn minimum_rank(&self) -> u64 {
+        1 << 62 | self.minimums.time().0 >> 20
+    }
+
+    fn fair_rank(&self) -> u64 {
+        2 << 62 | self.round
+    }
+
+    pub(super) fn standing(&mut self, lines: &mut Lines, terms: &Terms, now: Nanos) -> Standing {
+        let rank = if !self.is_full || self.find_fair(lines, terms).is_none() {
+            Standing::IDLE.rank
+        } else if !self.express.0.is_empty() {
+            0
+        } else if self.find_owed(lines, now) {
+            self.minimum_rank()
+        } else {
+            self.fair_rank()
+        };
+        Standing { rank, round: self.round, lag: self.lag }
+    }
+}

@@ -1,0 +1,85 @@
+//! Addresses and rates, as they stand in a cell.
+
+use std::net::IpAddr;
+
+use pipelines::Rate;
+
+fn without_comment(cell: &str) -> &str {
+    cell.split('#').next().unwrap_or_default().trim()
+}
+
+/// Each prefix has its host bits cleared.
+pub(super) fn prefixes(cell: &str) -> Result<Vec<(IpAddr, u8)>, String> {
+    let prefix = |word: &str| {
+        let (address, len) =
+            word.split_once('/').map_or((word, None), |(address, len)| (address, Some(len)));
+        let address: IpAddr = address.parse().ok()?;
+        let width = if address.is_ipv4() { 32 } else { 128 };
+        let len =
+            len.map_or(Some(width), |len| len.parse().ok()).filter(|&len: &u8| len <= width)?;
+        let mask = u128::MAX.checked_shl((width - len).into()).unwrap_or(0);
+        Some(match address {
+            IpAddr::V4(v4) => (IpAddr::V4((v4.to_bits() & mask as u32).into()), len),
+            IpAddr::V6(v6) => (IpAddr::V6((v6.to_bits() & mask).into()), len),
+        })
+    };
+    let words = without_comment(cell).split(|own: char| ",;".contains(own) || own.is_whitespace());
+    let fault = |word: &str| {
+        format!(
+            "{word:.60?} is no address or prefix; write it like 192.0.2.7, 192.0.2.0/28 or 2001:db8::/56"
+        )
+    };
+    words
+        .filter(|word| !word.is_empty())
+        .map(|word| prefix(word).ok_or_else(|| fault(word)))
+        .collect()
+}
+
+/// From Mbit/s. An empty cell and 0 are `None`. `delimiter` is the file's, which tells its decimal mark.
+pub(super) fn rate(cell: &str, delimiter: u8) -> Result<Option<Rate>, String> {
+    let cell = without_comment(cell);
+    let lower = cell.to_ascii_lowercase();
+    let number = ["mbps", "mbit/s", "mbit", "m"]
+        .iter()
+        .find_map(|unit| lower.strip_suffix(unit))
+        .unwrap_or(&lower);
+    let mbps = if cell.is_empty() { 0.0 } else { decimal(number.trim(), delimiter)? };
+    if mbps != 0.0 && !(0.001..=1_600_000.0).contains(&mbps) {
+        return Err(format!("{cell:.60?} is out of range; use from 0.001 to 1600000 Mbit/s"));
+    }
+    Ok(Rate::from_bits_per_second((mbps * 1e6).round() as u64))
+}
+
+fn decimal(number: &str, delimiter: u8) -> Result<f64, String> {
+    let is_grouped = |whole: &str, marks: &[char]| {
+        let mut groups = whole.split(marks);
+        let first = groups.next().unwrap_or_default();
+        whole.contains(marks)
+            && (1..=3).contains(&first.len())
+            && !first.starts_with('0')
+            && groups.all(|group| group.len() == 3)
+    };
+    let usual = match delimiter {
+        b',' => Some('.'),
+        b';' => Some(','),
+        _ => None,
+    };
+    let last = number
+        .rfind(['.', ','])
+        .map(|at| (&number[..at], char::from(number.as_bytes()[at]), &number[at + 1..]));
+    let (whole, fraction) = match last {
+        Some((whole, mark, _)) if whole.contains(mark) => (number, ""),
+        Some((whole, mark, fraction)) if Some(mark) != usual && is_grouped(number, &[mark]) => {
+            return Err(format!(
+                "the `{mark}` in {number:?} could mark decimals or thousands; write {whole}{fraction} or {whole}{mark}{fraction}0"
+            ));
+        }
+        Some((whole, _, fraction)) => (whole, fraction),
+        None => (number, ""),
+    };
+    const MARKS: [char; 7] = ['.', ',', ' ', '\u{a0}', '\u{202f}', '\'', '’'];
+    let whole = if is_grouped(whole, &MARKS) { whole.replace(MARKS, "") } else { whole.to_owned() };
+    let text = if fraction.is_empty() { whole } else { format!("{whole}.{fraction}") };
+    let value = text.parse::<f64>().ok().filter(|value| value.is_finite());
+    value.ok_or_else(|| format!("{number:.60?} is no rate; write it in Mbit/s, like 100 or 2.5"))
+}

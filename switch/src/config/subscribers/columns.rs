@@ -1,0 +1,227 @@
+//! Which cell of a row is which, also where the row and the header differ in length.
+
+use std::net::IpAddr;
+
+use csv::StringRecord;
+use pipelines::RatePlan;
+
+use super::cells;
+
+/// The ways of fitting a short row to the header that are tried.
+const MAX_LAYOUTS: usize = 64;
+
+const TITLES: [&str; 8] = [
+    "Circuit ID",
+    "Circuit Name",
+    "IPv4",
+    "IPv6",
+    "Download Min Mbps",
+    "Upload Min Mbps",
+    "Download Max Mbps",
+    "Upload Max Mbps",
+];
+const ID: usize = 0;
+const NAME: usize = 1;
+pub(super) const ADDRESSES: [usize; 2] = [2, 3];
+/// By direction.
+const MIN: [usize; 2] = [4, 5];
+const MAX: [usize; 2] = [6, 7];
+
+/// The cell of each of `TITLES`.
+type Layout = [Option<usize>; TITLES.len()];
+
+/// A fault, or a doubt, and the one of `TITLES` that it is in.
+pub(super) type Finding = (Option<usize>, String);
+
+pub(super) struct Entry {
+    pub(super) id: String,
+    pub(super) name: String,
+    /// Those of each of the two columns.
+    pub(super) prefixes: [Vec<(IpAddr, u8)>; 2],
+    /// Only a subscriber's first row needs them.
+    pub(super) plans: Result<[RatePlan; 2], Vec<Finding>>,
+    pub(super) faults: Vec<Finding>,
+    pub(super) doubts: Vec<Finding>,
+}
+
+impl Entry {
+    fn is_sound(&self) -> bool {
+        self.faults.is_empty() && self.plans.is_ok()
+    }
+}
+
+pub(super) struct Columns {
+    layout: Layout,
+    width: usize,
+    delimiter: u8,
+    /// The titles of the columns that are passed over.
+    pub(super) others: Vec<String>,
+}
+
+fn title_of(cell: &str) -> Option<usize> {
+    fn letters(text: &str) -> impl Iterator<Item = char> {
+        text.chars().filter(|own| own.is_alphanumeric()).map(|own| own.to_ascii_lowercase())
+    }
+    // LibreQoS goes by position, so files in use also have `Download Min`.
+    let is_named = |title: &&str| {
+        [title, title.trim_end_matches("Mbps")].iter().any(|own| letters(own).eq(letters(cell)))
+    };
+    TITLES.iter().position(is_named)
+}
+
+impl Columns {
+    pub(super) fn is_header(cells: &StringRecord) -> bool {
+        cells.iter().filter_map(title_of).count() >= 2
+    }
+
+    pub(super) fn new(header: &StringRecord, delimiter: u8) -> Result<Self, String> {
+        let width = header
+            .iter()
+            .enumerate()
+            .filter(|(_, cell)| !cell.trim().is_empty())
+            .last()
+            .map_or(0, |(at, _)| at + 1);
+        let mut this = Self { layout: Layout::default(), width, delimiter, others: Vec::new() };
+        for (at, cell) in header.iter().enumerate().filter(|(_, cell)| !cell.trim().is_empty()) {
+            let Some(title) = title_of(cell) else {
+                this.others.push(cell.trim().to_owned());
+                continue;
+            };
+            if let Some(first) = this.layout[title].replace(at) {
+                return Err(format!(
+                    "columns {} and {} are both {}; remove or rename one",
+                    first + 1,
+                    at + 1,
+                    TITLES[title]
+                ));
+            }
+        }
+        let needed = [&[ID][..], &ADDRESSES, &MAX[..1], &MAX[1..]];
+        let lacking =
+            needed.iter().filter(|any| any.iter().all(|&title| this.layout[title].is_none()));
+        let lacking: Vec<&str> = lacking.map(|any| TITLES[any[0]]).collect();
+        if lacking.is_empty() {
+            Ok(this)
+        } else {
+            Err(format!("the header lacks {}; add or rename that", lacking.join(", ")))
+        }
+    }
+
+    /// Names a column for a message.
+    pub(super) fn place(&self, title: Option<usize>) -> String {
+        let named = title.and_then(|title| {
+            Some(format!(", column {} ({})", self.layout[title]? + 1, TITLES[title]))
+        });
+        named.unwrap_or_default()
+    }
+
+    pub(super) fn read(&self, cells: &StringRecord) -> Result<Entry, Finding> {
+        // No name or comment has a line that looks like a whole row.
+        let is_row = |line: &str| {
+            line.bytes().filter(|&byte| byte == self.delimiter).count() >= 3
+                && cells::prefixes(line).is_err()
+        };
+        if cells.iter().any(|cell| cell.lines().skip(1).any(is_row)) {
+            return Err((None, "a quote opens here, and takes in the rows below; close it".into()));
+        }
+        let entry = self.read_as(cells, &self.layout);
+        let (len, width) = (cells.len(), self.width);
+        if len < width {
+            return self.read_short(cells, entry);
+        }
+        // A comma too many moves a rate to the next column, or else lies in a comment beyond them all.
+        let next = self.layout.iter().flatten().max().map_or(0, |last| last + 1);
+        let has_spilled = cells
+            .get(next)
+            .is_some_and(|cell| cell.trim().starts_with(|first: char| first.is_ascii_digit()));
+        let has_more = cells.iter().skip(width).any(|cell| !cell.trim().is_empty());
+        if len > width && (has_spilled || (has_more && !entry.is_sound())) {
+            let remedy = format!(
+                "put quotes around any cell that has a `{}`",
+                char::from(self.delimiter).escape_default()
+            );
+            return Err((None, format!("it has {len} cells, and the header {width}; {remedy}")));
+        }
+        Ok(entry)
+    }
+
+    /// `plain` is the row as if it lacked only its last cells.
+    fn read_short(&self, cells: &StringRecord, plain: Entry) -> Result<Entry, Finding> {
+        let mut layouts = Vec::new();
+        self.shorten(self.layout, 0, self.width - cells.len(), &mut layouts);
+        let is_plausible =
+            |entry: &Entry| entry.is_sound() && entry.prefixes.iter().any(|own| !own.is_empty());
+        let others = layouts.iter().map(|layout| self.read_as(cells, layout)).filter(is_plausible);
+        let mut readings: Vec<Entry> = others.collect();
+        if is_plausible(&plain) || readings.is_empty() {
+            readings.insert(0, plain);
+        }
+        let first = readings.swap_remove(0);
+        let agrees = |other: &Entry| {
+            (&other.id, other.prefixes.concat(), &other.plans)
+                == (&first.id, first.prefixes.concat(), &first.plans)
+        };
+        if readings.iter().all(agrees) {
+            return Ok(first);
+        }
+        let (len, width) = (cells.len(), self.width);
+        Err((
+            None,
+            format!(
+                "it has {len} cells, and the header {width}, and can be read in two ways; add the empty cells"
+            ),
+        ))
+    }
+
+    /// Adds each layout that leaves out up to `count` of the unused columns from `from` on.
+    fn shorten(&self, layout: Layout, from: usize, count: usize, found: &mut Vec<Layout>) {
+        let is_used = |at: usize| layout.contains(&Some(at));
+        let end = layout.iter().flatten().max().copied().unwrap_or(0);
+        // Of unused columns side by side, it does not matter which goes.
+        for at in
+            (from..end).filter(|&at| count > 0 && !is_used(at) && (at == from || is_used(at - 1)))
+        {
+            if found.len() < MAX_LAYOUTS {
+                let shorter = layout.map(|cell| cell.map(|cell| cell - usize::from(cell > at)));
+                found.push(shorter);
+                self.shorten(shorter, at, count - 1, found);
+            }
+        }
+    }
+
+    fn read_as(&self, cells: &StringRecord, layout: &Layout) -> Entry {
+        let cell =
+            |title: usize| layout[title].and_then(|at| cells.get(at)).unwrap_or_default().trim();
+        let (mut faults, mut doubts, mut unrated) = (Vec::new(), Vec::new(), Vec::new());
+        if cell(ID).is_empty() {
+            faults.push((Some(ID), "it is empty; give the subscriber an ID".into()));
+        }
+        let prefixes = ADDRESSES.map(|title| {
+            cells::prefixes(cell(title))
+                .map_err(|fault| faults.push((Some(title), fault)))
+                .unwrap_or_default()
+        });
+        let plans = [0, 1].map(|direction| {
+            let [min, max] = [MIN, MAX].map(|titles| {
+                let title = titles[direction];
+                let rate = cells::rate(cell(title), self.delimiter).and_then(|rate| match rate {
+                    None if titles == MAX => {
+                        Err("a maximum must be above zero; write it in Mbit/s, like 100".into())
+                    }
+                    rate => Ok(rate),
+                });
+                rate.map_err(|fault| unrated.push((Some(title), fault))).ok().flatten()
+            });
+            if min.zip(max).is_some_and(|(min, max)| min > max) {
+                doubts.push((
+                    Some(MIN[direction]),
+                    "it is above the maximum, which so counts as both".into(),
+                ));
+            }
+            max.map(|max| RatePlan::new(min, max))
+        });
+        let plans =
+            plans[0].zip(plans[1]).filter(|_| unrated.is_empty()).map(Into::into).ok_or(unrated);
+        Entry { id: cell(ID).into(), name: cell(NAME).into(), prefixes, plans, faults, doubts }
+    }
+}

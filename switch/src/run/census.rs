@@ -1,0 +1,33 @@
+//! Asks the workers about subscribers.
+
+use pipelines::{SubscriberStats, Survey};
+
+use super::mailbox::{Letter, Mailbox};
+use crate::Error;
+
+/// Ranks the subscribers since the last survey. A worker does a little at a time, between bursts.
+pub(super) fn survey(mailboxes: &[Mailbox]) -> Result<Box<Survey>, Error> {
+    let mut survey = Box::default();
+    for mailbox in mailboxes {
+        let mut is_done = false;
+        while !is_done {
+            let Letter::Survey(answer, done) = mailbox.call(Letter::Survey(survey, false))? else {
+                return Err(Error::Runtime("the switch is stopping".into()));
+            };
+            (survey, is_done) = (answer, done);
+        }
+    }
+    Ok(survey)
+}
+
+/// By direction. Each may be with another worker.
+pub(super) fn stats(mailboxes: &[Mailbox], slot: usize) -> Result<[SubscriberStats; 2], Error> {
+    let mut found = Box::default();
+    for mailbox in mailboxes {
+        let Letter::Subscriber(_, answer) = mailbox.call(Letter::Subscriber(slot, found))? else {
+            return Err(Error::Runtime("the switch is stopping".into()));
+        };
+        found = answer;
+    }
+    Ok(*found)
+}
