@@ -64,6 +64,12 @@ impl Control {
         self.core.signal.base
     }
 
+    /// Reads a word of each half, to bring it into the cache.
+    #[inline(always)]
+    pub(crate) fn touch(&self) -> u32 {
+        u32::from(matches!(self.base, Base::None)) ^ self.core.signal.base.raw()
+    }
+
     pub(crate) fn is_saturated(&self) -> bool {
         self.core.signal.is_saturated
     }

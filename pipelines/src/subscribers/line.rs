@@ -71,10 +71,7 @@ impl Line {
     /// Reads a word of each cache line that a packet needs. For a whole burst, the reads overlap.
     #[inline(always)]
     pub(super) fn touch(&self) -> u64 {
-        let [l, c] = &self.counts;
-        u64::from(self.generation ^ self.control.base_probability().raw() ^ self.plan)
-            ^ l.forwarded
-            ^ c.dropped
+        u64::from(self.generation ^ self.control.touch() ^ self.plan) ^ self.counts[1].forwarded
     }
 }
 

@@ -256,7 +256,7 @@ impl<P: Packet> Shard<P> {
         }
         if let Some(peers) = &mut self.peers {
             peers.spend(shaper, now, bytes);
-            peers.publish(self.turns.standing(&mut self.lines, &self.terms, now), now);
+            peers.publish(self.turns.standing(&mut self.lines, now), now);
         }
         count
     }

@@ -25,8 +25,8 @@ const EXPRESS: u8 = 4;
 const MINIMUM: u8 = 8;
 const FAIR: u8 = 16;
 
-/// The port is full once lines have been waiting for it for so long.
-const PATIENCE: Nanos = Nanos::from_micros(50);
+/// The port is full once lines have been waiting for it for so long, and over so many bursts.
+const PATIENCE: (Nanos, u32) = (Nanos::from_micros(50), 2);
 /// The most of its minimum rate that a line can be owed.
 const ARREARS: Nanos = Nanos::from_millis(4);
 /// In full packets: a line's own turn, the one that its scheduler may give to C ahead of L, and L's.
@@ -91,8 +91,9 @@ pub(super) struct Turns {
     express: List,
     fair: List,
     is_full: bool,
-    /// When no line was last waiting for the port.
+    /// When no line was last waiting for the port, and the bursts since then.
     clear_at: Nanos,
+    bursts: u32,
     /// The bytes that round robin has offered each line so far, and the lines left in this round.
     round: u64,
     left: usize,
@@ -117,6 +118,7 @@ impl Turns {
             fair,
             is_full: false,
             clear_at: zero,
+            bursts: 0,
             round: 0,
             left: 0,
             lag: zero,
@@ -202,7 +204,7 @@ impl Turns {
     /// No line has been waiting for the port up to `now`.
     #[inline(always)]
     pub(super) fn on_clear(&mut self, now: Nanos) {
-        self.clear_at = now;
+        (self.clear_at, self.bursts, self.is_full) = (now, 0, false);
     }
 
     /// Decides whether the port is full, and keeps step with the `others` of its shards.
@@ -218,16 +220,15 @@ impl Turns {
         self.round = self.round.max(
             others.round.saturating_sub(2 * terms.quantum * u64::from(!self.fair.0.is_empty())),
         );
-        self.is_full &= !self.fair.0.is_empty();
         if self.is_full {
             return;
         }
         while let Some(index) = self.minimums.pop(lines, now - self.lag) {
             lines[index].lists &= !MINIMUM;
         }
-        if !self.ready.0.is_empty()
-            && (now - self.clear_at > PATIENCE || others.rank != Standing::IDLE.rank)
-        {
+        self.bursts = self.bursts.saturating_add(1);
+        let has_waited = now - self.clear_at > PATIENCE.0 && self.bursts > PATIENCE.1;
+        if !self.ready.0.is_empty() && (has_waited || others.rank != Standing::IDLE.rank) {
             (self.is_full, self.left) = (true, 0);
             while let Some(index) = self.ready.leave(READY, lines) {
                 self.rank_line(lines, terms, index);
@@ -271,9 +272,7 @@ impl Turns {
             self.lag = self.lag.max(now - self.minimums.time() - ARREARS);
             return Some((index, Account::Minimum));
         }
-        self.find_fair(lines, terms)
-            .filter(|_| self.fair_rank() <= ceiling)
-            .map(|index| (index, Account::Fair))
+        self.find_fair(lines, terms, ceiling).map(|index| (index, Account::Fair))
     }
 
     /// Whether a line is owed its minimum. It is then the wheel's first.
@@ -292,21 +291,28 @@ impl Turns {
         false
     }
 
-    /// A line stays at the front until it has had its bytes of this round.
-    fn find_fair(&mut self, lines: &mut Lines, terms: &Terms) -> Option<u32> {
+    /// The first line in round robin, once those that cannot send have been taken off.
+    fn front(&mut self, lines: &mut Lines) -> Option<u32> {
+        while !can_send(&lines[*self.fair.0.front()?]) {
+            self.fair.leave(FAIR, lines);
+            self.left = self.left.saturating_sub(1);
+        }
+        self.fair.0.front().copied()
+    }
+
+    /// A line stays at the front until it has had its bytes of this round. A new round renews all
+    /// loans, so none begins out of turn.
+    fn find_fair(&mut self, lines: &mut Lines, terms: &Terms, ceiling: u64) -> Option<u32> {
         loop {
-            let index = *self.fair.0.front()?;
+            let index = self.front(lines).filter(|_| self.fair_rank() <= ceiling)?;
             if self.left == 0 {
                 (self.round, self.left) = (self.round + terms.quantum, self.fair.0.len());
-            }
-            if !can_send(&lines[index]) {
-                self.fair.leave(FAIR, lines);
-            } else if lines[index].fair >= self.round {
-                self.fair.0.rotate_left(1);
-            } else {
+            } else if lines[index].fair < self.round {
                 return Some(index);
+            } else {
+                self.fair.0.rotate_left(1);
+                self.left -= 1;
             }
-            self.left -= 1;
         }
     }
 
@@ -339,8 +345,8 @@ impl Turns {
         2 << 62 | self.round
     }
 
-    pub(super) fn standing(&mut self, lines: &mut Lines, terms: &Terms, now: Nanos) -> Standing {
-        let rank = if !self.is_full || self.find_fair(lines, terms).is_none() {
+    pub(super) fn standing(&mut self, lines: &mut Lines, now: Nanos) -> Standing {
+        let rank = if !self.is_full || self.front(lines).is_none() {
             Standing::IDLE.rank
         } else if !self.express.0.is_empty() {
             0
