@@ -8,5 +8,6 @@ mod containers;
 mod frames;
 mod operations;
 mod prague;
+mod subscribers;
 mod support;
 mod traffic;

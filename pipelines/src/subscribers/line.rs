@@ -4,9 +4,9 @@ use std::ops::{Index, IndexMut};
 
 use super::slab::Chains;
 use super::survey::SubscriberCounts;
-use crate::Nanos;
 use crate::queue::Control;
 use crate::shaper::{FRACTION, Pace};
+use crate::{Class, Nanos};
 
 /// A shard grows by whole chunks, so that no line has to move while packets flow.
 pub(super) const CHUNK: usize = 256;
@@ -60,12 +60,12 @@ pub(super) struct Line {
 impl Line {
     #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
-        self.chains.lens == [0; 2]
+        self.chains.is_empty()
     }
 
     #[inline(always)]
     pub(super) fn has_l(&self) -> bool {
-        self.chains.lens[0] > 0
+        self.chains.len(Class::L) > 0
     }
 
     /// Reads a word of each cache line that a packet needs. For a whole burst, the reads overlap.

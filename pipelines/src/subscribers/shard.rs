@@ -209,7 +209,7 @@ impl<P: Packet> Shard<P> {
 
     /// Takes note of a change to the port's own DualQ.
     pub(crate) fn on_unlisted(&mut self, own: &DualQ<P>, now: Nanos) {
-        self.lines[UNLISTED].chains.lens = own.lens();
+        self.lines[UNLISTED].chains.mirror(own.lens());
         self.turns.offer(&mut self.lines, &self.terms, UNLISTED, now);
     }
 
@@ -334,7 +334,7 @@ impl<P: Packet> Shard<P> {
 
     /// Drops all packets, and forgets those of the port's own DualQ.
     pub(crate) fn clear(&mut self) {
-        self.lines[UNLISTED].chains.lens = [0; 2];
+        self.lines[UNLISTED].chains.mirror([0; 2]);
         for index in 0..self.lines.len() as u32 {
             let mut lanes = Linked { slab: &mut self.slab, chains: &mut self.lines[index].chains };
             Class::ALL.into_iter().for_each(|class| while lanes.pop(class).is_some() {});
@@ -356,7 +356,7 @@ impl<P: Packet> Shard<P> {
         let base_probability = control.base_probability();
         Some(SubscriberStats {
             queues: *counts,
-            queued: chains.lens,
+            queued: Class::ALL.map(|class| chains.len(class)),
             sanctioned: *sanctioned,
             base_probability,
         })

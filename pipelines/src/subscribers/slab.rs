@@ -24,8 +24,26 @@ pub(super) struct Slab<P> {
 pub(super) struct Chains {
     heads: [u32; 2],
     tails: [u32; 2],
-    pub(super) lens: [u32; 2],
+    /// L's in the low half. As two numbers, they would be written apart and read as one, which stalls.
+    lens: u64,
     bytes: [u64; 2],
+}
+
+impl Chains {
+    #[inline(always)]
+    pub(super) fn len(&self, class: Class) -> u32 {
+        (self.lens >> (32 * class as u32)) as u32
+    }
+
+    #[inline(always)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.lens == 0
+    }
+
+    /// For a line that stands for a queue which is kept elsewhere.
+    pub(super) fn mirror(&mut self, [l, c]: [u32; 2]) {
+        self.lens = u64::from(c) << 32 | u64::from(l);
+    }
 }
 
 /// One subscriber's two FIFOs.
@@ -47,7 +65,7 @@ impl<P: Packet> Slab<P> {
     /// Readies the heads of a queue that has waited.
     #[inline(always)]
     pub(super) fn prefetch(&self, chains: &Chains) {
-        let heads = chains.heads.iter().zip(chains.lens).filter(|&(_, len)| len > 0);
+        let heads = chains.heads.iter().zip(Class::ALL).filter(|&(_, class)| chains.len(class) > 0);
         heads
             .filter_map(|(&head, _)| self.nodes.get(head as usize)?.packet.as_ref())
             .for_each(P::prefetch);
@@ -57,7 +75,7 @@ impl<P: Packet> Slab<P> {
 impl<P> Backlog for Linked<'_, P> {
     #[inline(always)]
     fn len(&self, class: Class) -> usize {
-        self.chains.lens[class as usize] as usize
+        self.chains.len(class) as usize
     }
 
     #[inline(always)]
@@ -82,31 +100,33 @@ impl<P> Fifos<P> for Linked<'_, P> {
 
     #[inline(always)]
     fn push(&mut self, class: Class, entry: Entry, packet: P) {
+        let is_empty = self.len(class) == 0;
         let (Self { slab, chains }, class) = (self, class as usize);
         let at = slab.vacant;
         let Some(node) = slab.nodes.get_mut(at as usize) else { return };
         // The place is empty, and to check that would cost a load for every packet.
         std::mem::forget(node.packet.replace(packet));
         (node.entry, slab.vacant, slab.free) = (entry, node.next, slab.free - 1);
-        if chains.lens[class] == 0 {
+        if is_empty {
             chains.heads[class] = at;
         } else if let Some(tail) = slab.nodes.get_mut(chains.tails[class] as usize) {
             tail.next = at;
         }
         chains.tails[class] = at;
-        chains.lens[class] += 1;
+        chains.lens += 1 << (32 * class);
         chains.bytes[class] += u64::from(entry.ticket.size());
     }
 
     #[inline(always)]
     fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
+        let is_empty = self.len(class) == 0;
         let (Self { slab, chains }, class) = (self, class as usize);
-        let at = (chains.lens[class] > 0).then_some(chains.heads[class])?;
+        let at = (!is_empty).then_some(chains.heads[class])?;
         let node = slab.nodes.get_mut(at as usize)?;
         let packet = node.packet.take()?;
         (chains.heads[class], node.next) = (node.next, slab.vacant);
         (slab.vacant, slab.free) = (at, slab.free + 1);
-        chains.lens[class] -= 1;
+        chains.lens -= 1 << (32 * class);
         chains.bytes[class] -= u64::from(node.entry.ticket.size());
         Some((node.entry, packet))
     }

@@ -36,13 +36,18 @@ fn every_default_is_printed_and_no_device_is_opened() {
 #[test]
 fn each_example_passes_and_what_check_prints_means_the_same() {
     let examples = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples")).unwrap();
-    let examples: Vec<_> =
-        examples.map(|entry| std::fs::read(entry.unwrap().path()).unwrap()).collect();
+    let examples: Vec<_> = examples
+        .map(|entry| entry.unwrap().path())
+        .filter(|path| path.extension().unwrap() == "toml")
+        .collect();
+    let list = concat!("\"", env!("CARGO_MANIFEST_DIR"), "/../examples/Shaped");
+    let read = |path| std::fs::read_to_string(path).unwrap().replace("\"Shaped", list);
+    let examples: Vec<_> = examples.iter().map(read).collect();
     assert!(!examples.is_empty());
     let odd_name = TUNED.replace("\"wan\"", r#""a\"\n\u001b\u007f[b""#);
-    for config in examples.into_iter().chain([odd_name.into()]) {
+    for config in examples.into_iter().chain([odd_name]) {
         let printed = Dir::new(&config).run("check c.toml").succeeds();
-        assert_eq!(printed.stderr, "");
+        assert!(printed.stderr.lines().all(|line| line.contains("parent nodes are not enforced")));
         assert!(!printed.stdout.contains('\x1b'));
         assert_eq!(resolved(printed.stdout), resolved(config));
     }

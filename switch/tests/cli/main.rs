@@ -10,6 +10,7 @@ mod metrics;
 mod replay;
 mod run;
 mod running;
+mod subscribers;
 mod support;
 mod tables;
 mod tc;

@@ -4,8 +4,21 @@ use std::net::IpAddr;
 
 use pipelines::Rate;
 
-fn without_comment(cell: &str) -> &str {
-    cell.split('#').next().unwrap_or_default().trim()
+/// The error value that `text` starts with, as a spreadsheet writes it where a formula failed.
+pub(super) fn error_value(text: &str) -> Option<&'static str> {
+    let values = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#ERROR!"];
+    values.into_iter().find(|value| text.starts_with(value))
+}
+
+/// Such a value must not pass for a comment, nor for an ID.
+pub(super) fn sound(cell: &str) -> Result<&str, String> {
+    error_value(cell).map_or(Ok(cell), |value| {
+        Err(format!("{value} is a spreadsheet's error; mend its formula"))
+    })
+}
+
+fn without_comment(cell: &str) -> Result<&str, String> {
+    Ok(sound(cell)?.split('#').next().unwrap_or_default().trim())
 }
 
 /// Each prefix has its host bits cleared.
@@ -23,7 +36,7 @@ pub(super) fn prefixes(cell: &str) -> Result<Vec<(IpAddr, u8)>, String> {
             IpAddr::V6(v6) => (IpAddr::V6((v6.to_bits() & mask).into()), len),
         })
     };
-    let words = without_comment(cell).split(|own: char| ",;".contains(own) || own.is_whitespace());
+    let words = without_comment(cell)?.split(|own: char| ",;".contains(own) || own.is_whitespace());
     let fault = |word: &str| {
         format!(
             "{word:.60?} is no address or prefix; write it like 192.0.2.7, 192.0.2.0/28 or 2001:db8::/56"
@@ -37,7 +50,7 @@ pub(super) fn prefixes(cell: &str) -> Result<Vec<(IpAddr, u8)>, String> {
 
 /// From Mbit/s. An empty cell and 0 are `None`. `delimiter` is the file's, which tells its decimal mark.
 pub(super) fn rate(cell: &str, delimiter: u8) -> Result<Option<Rate>, String> {
-    let cell = without_comment(cell);
+    let cell = without_comment(cell)?;
     let lower = cell.to_ascii_lowercase();
     let number = ["mbps", "mbit/s", "mbit", "m"]
         .iter()

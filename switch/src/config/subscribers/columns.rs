@@ -196,6 +196,7 @@ impl Columns {
         if cell(ID).is_empty() {
             faults.push((Some(ID), "it is empty; give the subscriber an ID".into()));
         }
+        faults.extend(cells::sound(cell(ID)).err().map(|fault| (Some(ID), fault)));
         let prefixes = ADDRESSES.map(|title| {
             cells::prefixes(cell(title))
                 .map_err(|fault| faults.push((Some(title), fault)))

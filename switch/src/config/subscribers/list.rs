@@ -158,7 +158,7 @@ pub(super) fn read(
     let refuse = |fault: &str| Error::Input(format!("{name}: {fault}"));
     let mut file = text::decode(&bytes).map_err(refuse)?;
     drop(bytes);
-    file.text.push('\n');
+    file.text = sheet::without_comments(&file.text);
     let (columns, rows) = sheet::open(&file.text).map_err(|fault| refuse(&fault))?;
     let (subscribers, ids, owners, faults, doubts) = Default::default();
     let mut reader = Reader { name, columns, subscribers, ids, owners, faults, warnings: doubts };

@@ -2,6 +2,7 @@
 
 use csv::{ReaderBuilder, StringRecord};
 
+use super::cells::error_value;
 use super::columns::Columns;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
@@ -17,43 +18,60 @@ pub(super) struct Row {
 impl Row {
     /// A spreadsheet may have put quotes around it.
     fn is_comment(&self) -> bool {
-        self.cells.get(0).is_some_and(|cell| cell.trim_start().starts_with('#'))
+        self.cells.get(0).is_some_and(|cell| is_comment(cell.trim_start()))
     }
 }
 
+fn is_comment(text: &str) -> bool {
+    text.starts_with('#') && error_value(text).is_none()
+}
+
+/// Empties the lines that are comments, so that a quote in one opens nothing. One that is the header
+/// stays, unless there is another.
+pub(super) fn without_comments(text: &str) -> String {
+    let kept = |line| if is_comment(line) { "" } else { line };
+    let plain: String = text.lines().flat_map(|line| [kept(line), "\n"]).collect();
+    let is_header = |line: &&str| is_comment(line) && header(line).is_some();
+    let Some(header) =
+        text.lines().take(TITLES).find(is_header).filter(|_| header(&plain).is_none())
+    else {
+        return plain;
+    };
+    let kept = |line| if line == header { &header[1..] } else { kept(line) };
+    text.lines().flat_map(|line| [kept(line), "\n"]).collect()
+}
+
+/// The header's row, and the delimiter by which it is one.
+fn header(text: &str) -> Option<(Row, u8)> {
+    DELIMITERS.into_iter().find_map(|delimiter| {
+        let mut titles = rows(text, delimiter).take(TITLES);
+        titles.find(|row| Columns::is_header(&row.cells)).map(|row| (row, delimiter))
+    })
+}
+
 /// Each row that has any text.
-fn rows(text: &str, delimiter: u8, comment: Option<u8>) -> impl Iterator<Item = Row> {
+fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     let mut builder = ReaderBuilder::new();
-    builder.has_headers(false).flexible(true).delimiter(delimiter).comment(comment);
+    builder.has_headers(false).flexible(true).delimiter(delimiter);
     // The text is UTF-8 and in memory, so reading cannot fail.
     let records = builder.from_reader(text.as_bytes()).into_records().map_while(Result::ok);
     records.filter(|cells| cells.iter().any(|cell| !cell.trim().is_empty())).map(move |cells| {
-        // A record's position is from before the blank lines and comments ahead of it.
+        // A record's position is from before the blank lines ahead of it.
         let (line, byte) = cells.position().map_or((0, 0), |at| (at.line(), at.byte() as usize));
-        let ahead = text.get(byte..).unwrap_or_default().split('\n');
-        let skipped =
-            ahead.take_while(|line| line.is_empty() || line.bytes().next() == comment).count();
+        let skipped = text.bytes().skip(byte).take_while(|&byte| byte == b'\n').count();
         Row { line: line + skipped as u64, cells }
     })
 }
 
-/// The header's columns, and the rows below it that are no comments. `text` ends with a line end.
+/// The header's columns, and the rows below it that are no comments.
 pub(super) fn open(text: &str) -> Result<(Columns, impl Iterator<Item = Row>), String> {
-    // A header may be written as a comment, but another one that is not goes first.
-    let header = |(is_commented, delimiter): (bool, u8)| {
-        let titles = rows(text, delimiter, (!is_commented).then_some(b'#'));
-        let mut titles = titles.filter(|row| is_commented || !row.is_comment()).take(TITLES);
-        titles.find(|row| Columns::is_header(&row.cells)).map(|row| (row, delimiter))
-    };
-    let attempts = [false, true]
-        .into_iter()
-        .flat_map(|is_commented| DELIMITERS.map(|own| (is_commented, own)));
-    let (header, delimiter) = attempts.into_iter().find_map(header).ok_or(
+    let (header, delimiter) = header(text).ok_or(
         "it has no header; start it with a row like `Circuit ID,IPv4,IPv6,Download Max Mbps,Upload Max Mbps`",
     )?;
     let columns = Columns::new(&header.cells, delimiter)
         .map_err(|fault| format!("row {}: {fault}", header.line))?;
-    let is_data =
-        move |row: &Row| row.line > header.line && !row.is_comment() && row.cells != header.cells;
-    Ok((columns, rows(text, delimiter, Some(b'#')).filter(is_data)))
+    let is_data = move |row: &Row| {
+        row.line > header.line && !row.is_comment() && !row.cells.iter().eq(&header.cells)
+    };
+    Ok((columns, rows(text, delimiter).filter(is_data)))
 }
