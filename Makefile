@@ -19,8 +19,10 @@ deb: build
 	@scripts/setup.sh deb
 	scripts/deb.sh $(dir $(BENCH)) target/deb
 
+# An image that the user names is not ours to build.
 lab:
-	scripts/compose.sh build
+	$(if $(HOST_IMAGE),,scripts/compose.sh build rack)
+	$(if $(SWITCH_IMAGE),,scripts/compose.sh build switch)
 	scripts/compose.sh run --rm client; status=$$?; scripts/compose.sh down --volumes --timeout 1; exit $$status
 
 perf:

@@ -13,7 +13,6 @@ step() { echo "== $* (at $SECONDS s)"; }
 fail() { echo "FAILED: $*" >&2 && exit 1; }
 
 export COMPOSE_PROJECT_NAME=twolane-test-$$ SWITCH_IMAGE=twolane-test HOST_IMAGE=twolane-test-host
-export CLIENT_IMAGE=$HOST_IMAGE SERVER_IMAGE=$HOST_IMAGE
 work=$(mktemp -d)
 export REPORTS=$work/reports
 compose=scripts/compose.sh

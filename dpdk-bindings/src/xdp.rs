@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{Read, Write};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
+use crate::error::last_errno;
 use crate::{Interface, socket};
 
 // Numbers of linux/bpf.h and linux/if_link.h.
@@ -24,10 +25,12 @@ fn bpf_open(command: c_int, mut attributes: [u32; 4]) -> Option<OwnedFd> {
     (fd >= 0).then(|| unsafe { OwnedFd::from_raw_fd(fd as c_int) })
 }
 
-/// Whether this process may create the socket and the BPF map that AF_XDP needs.
+/// Whether this process may create the socket and the BPF map that AF_XDP needs, and find that map
+/// again by its id, as libxdp does. That last takes `CAP_SYS_ADMIN`.
 pub fn xdp_is_permitted() -> bool {
     // The map's type, key size, value size and entries.
     bpf_open(BPF_MAP_CREATE, [BPF_MAP_TYPE_XSKMAP, 4, 4, 1]).is_some()
+        && (bpf_open(BPF_PROG_GET_FD_BY_ID, [0; 4]).is_some() || last_errno() != libc::EPERM)
         && socket::open(libc::AF_XDP, libc::SOCK_RAW, "open an AF_XDP socket").is_ok()
 }
 

@@ -55,7 +55,7 @@ pub(super) fn of_idle(idle: &Sample) -> Vec<Check> {
             ("ecn", "RFC 9331 §5.1", "each codepoint to arrive, unchanged or as a mark"),
             ecn(idle),
         ),
-        check(("dscp", "RFC 9331 §5.4", "no DSCP to be rewritten"), dscp(idle)),
+        check(("dscp", "RFC 9331 §5.4.1.1", "no DSCP to be rewritten"), dscp(idle)),
     ]
 }
 
@@ -81,7 +81,7 @@ pub(super) fn of_loaded(loaded: Option<&Loaded>, requires_protection: bool) -> V
         (
             (
                 "threshold",
-                "RFC 9332 §2.4",
+                "RFC 9332 A.1",
                 "half of ECT(1) to be marked by 2 ms, or by 1 ms more than two full packets",
             ),
             &threshold,
@@ -105,7 +105,7 @@ pub(super) fn of_loaded(loaded: Option<&Loaded>, requires_protection: bool) -> V
         (
             (
                 "overload",
-                "RFC 9332 §2.5.1",
+                "RFC 9332 §2.5.1.1",
                 "an L flood to be dropped like Classic traffic, with under 100 ms of queue",
             ),
             &overload,
@@ -230,7 +230,12 @@ fn square_law(loaded: &Loaded) -> Finding {
         ("light_drop", low_c),
         ("light_marking", low_l),
     ];
-    let (grade, meaning) = if high_c > 0.0 && high_l == 0.0 {
+    let [light, bulk] =
+        [Ecn::NotEct as u8, BULK].map(|flow| loaded.classic[0].flow(flow).delay_ms());
+    // RFC 9331 §5.2 asks for no coupling where each flow has a queue of its own.
+    let (grade, meaning) = if light < bulk / 4.0 && bulk > low_delay_ms(loaded) {
+        (Grade::NotApplicable, "flows are queued apart".into())
+    } else if high_c > 0.0 && high_l == 0.0 {
         (Grade::Fail, "no coupling".into())
     } else if loaded.classic[1].flow(BULK).lost() < ENOUGH_DROPS || high_c < 1.5 * low_c {
         (Grade::NotApplicable, "too few drops to tell".into())

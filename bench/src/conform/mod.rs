@@ -109,7 +109,7 @@ impl Report {
 
 /// A failed check is a result, so it is printed before the error that sets the exit code.
 pub(crate) fn run(options: &Options) -> Result<String> {
-    let mut path = udp::Udp::connect(&options.to)?;
+    let mut path = udp::Udp::connect(&options.to, options.max_rate)?;
     let step = |what: &str| eprintln!("{what}");
     let report = examine(&mut path, options.max_rate, options.require_qprot, &step)?;
     twolane::print(&if options.json {

@@ -7,13 +7,15 @@ use std::num::NonZeroU64;
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail, ensure};
-use pipelines::{Ecn, Nanos};
+use pipelines::{Ecn, Nanos, Rate};
 
-use super::probes::{Echo, Path, Probe};
+use super::probes::{Echo, Path, Probe, wire_bits};
 use crate::live::socket::{self, Socket};
 use crate::process;
 use crate::transport::wire::{self, Data, Times};
 
+/// After a stall, overdue probes may exceed the highest rate for so long.
+const BURST: Nanos = Nanos::from_millis(2);
 const GREETINGS: u32 = 5;
 const GIVE_UP: Nanos = Nanos::from_secs(2);
 /// No test takes longer, whatever the path does.
@@ -29,6 +31,11 @@ pub(super) struct Udp {
     /// The number of the next run's first probe.
     next_seq: u32,
     packet: Vec<u8>,
+    max_rate: Rate,
+    /// When the probes so far would have been sent at that rate.
+    free_at: Nanos,
+    /// For each flow, the probes that the receiver has counted, and the answers that have come.
+    tallies: [(u32, u32); Probe::FLOWS as usize],
 }
 
 /// The run in progress.
@@ -37,18 +44,29 @@ struct Flight {
     first_seq: u32,
     sent: Vec<Nanos>,
     echoes: Vec<Option<Echo>>,
+    /// Each answer's time on the way back in µs, plus the unknown offset between the two clocks.
+    returns: Vec<u32>,
     answered: usize,
     last_answer: Nanos,
     longest_rtt: Nanos,
 }
 
 impl Udp {
-    pub(super) fn connect(to: &str) -> Result<Self> {
+    pub(super) fn connect(to: &str, max_rate: Rate) -> Result<Self> {
         let to = socket::resolve(to)?;
         let sockets = (0..Probe::FLOWS).map(|_| Socket::connect(to)).collect::<Result<_>>()?;
         let run = RandomState::new().hash_one(()) as u32;
-        let mut path =
-            Self { to, sockets, start: Instant::now(), run, next_seq: 1, packet: Vec::new() };
+        let mut path = Self {
+            to,
+            sockets,
+            start: Instant::now(),
+            run,
+            next_seq: 1,
+            packet: Vec::new(),
+            max_rate,
+            free_at: Nanos::ZERO,
+            tallies: Default::default(),
+        };
         // The default slack of 50 µs would bunch the probes.
         let _ = rustix::thread::set_current_timer_slack(NonZeroU64::new(1_000));
         for _ in 0..GREETINGS {
@@ -74,6 +92,8 @@ impl Udp {
             Some((Ecn::from_bits(probe.class), self.run)),
         );
         Data { times, seq, note }.write(probe.size.into(), &mut self.packet);
+        self.free_at = self.free_at.max(now - BURST)
+            + self.max_rate.time_for(wire_bits(probe.size) as u64 / 8);
         flight.sent.push(now - flight.began);
         let sent = self.sockets[usize::from(probe.flow)].send_or_lose(&self.packet, probe.class);
         sent.with_context(|| format!("no receiver; {}", self.advice()))
@@ -99,10 +119,42 @@ impl Udp {
             let micros = wire::timestamp(now - arrival.age).wrapping_sub(times.echo).cast_signed();
             let rtt = Nanos::from_micros(micros.max(0) as u64).min(now - flight.began - sent);
             *echo = Some(Echo { sent, rtt, class });
+            flight.returns[index] = wire::timestamp(now - arrival.age).wrapping_sub(times.own);
+            self.tallies[flow] = (self.tallies[flow].0.max(ack.received), self.tallies[flow].1 + 1);
             (flight.answered, flight.last_answer) = (flight.answered + 1, now - flight.began);
             flight.longest_rtt = flight.longest_rtt.max(rtt);
         }
         Ok(())
+    }
+
+    /// Keeps the way back out of the result: its queuing is taken off, and its loss is an error.
+    fn finish(&mut self, mut flight: Flight) -> Result<Vec<Option<Echo>>> {
+        let lost: u32 =
+            self.tallies.iter().map(|(counted, answers)| counted.saturating_sub(*answers)).sum();
+        self.tallies.iter_mut().for_each(|(counted, answers)| *answers = *counted);
+        ensure!(
+            lost as usize <= 5 + flight.answered / 200,
+            "{lost} answers were lost on the way back, which needs a tenth of the bottleneck's rate; widen it, or shape the path to less"
+        );
+        let mut answers: Vec<_> = flight
+            .echoes
+            .iter_mut()
+            .zip(&flight.returns)
+            .filter_map(|(echo, &back)| Some((echo.as_mut()?, back)))
+            .collect();
+        // Within a second, the clocks drift by too little to matter.
+        let second = |echo: &Echo| echo.sent.0 / Nanos::from_secs(1).0;
+        for near in answers.chunk_by_mut(|a, b| second(a.0) == second(b.0)) {
+            let first = near[0].1;
+            let offset = |back: u32| i64::from(back.wrapping_sub(first).cast_signed());
+            // The tenth fastest in a hundred is an empty queue's, and no outlier.
+            let mut offsets: Vec<i64> = near.iter().map(|&(_, back)| offset(back)).collect();
+            let base = *offsets.select_nth_unstable(near.len() / 10).1;
+            for (echo, back) in near {
+                echo.rtt = echo.rtt - Nanos::from_micros((offset(*back) - base).max(0) as u64);
+            }
+        }
+        Ok(flight.echoes)
     }
 }
 
@@ -113,6 +165,7 @@ impl Path for Udp {
             first_seq: self.next_seq,
             sent: Vec::with_capacity(probes.len()),
             echoes: vec![None; probes.len()],
+            returns: vec![0; probes.len()],
             answered: 0,
             last_answer: Nanos::ZERO,
             longest_rtt: Nanos::ZERO,
@@ -128,6 +181,9 @@ impl Path for Udp {
             for &probe in
                 probes[flight.sent.len()..].iter().take(32).take_while(|probe| probe.at <= now)
             {
+                if self.free_at > flight.began + now {
+                    break;
+                }
                 self.send(probe, &mut flight)?;
             }
             let wake = match (probes.get(flight.sent.len()), flight.sent.last()) {
@@ -137,20 +193,20 @@ impl Path for Udp {
                         "no answer for {GIVE_UP}; {}",
                         self.advice()
                     );
-                    next.at
+                    next.at.max(self.free_at - flight.began)
                 }
                 (None, Some(&last)) if flight.answered == 0 => last + Nanos::from_secs(1),
                 (None, Some(&last)) if flight.answered < probes.len() => {
                     (last + flight.longest_rtt).max(flight.last_answer) + SILENCE
                 }
-                _ => return Ok(flight.echoes),
+                _ => return self.finish(flight),
             };
             let sockets = flows.iter().map(|&flow| &self.sockets[flow]);
             for ready in socket::wait(sockets, wake - (self.now() - flight.began)) {
                 self.collect(flows[ready], &mut flight)?;
             }
             if flight.sent.len() == probes.len() && now >= wake && flight.last_answer <= now {
-                return Ok(flight.echoes);
+                return self.finish(flight);
             }
         }
     }

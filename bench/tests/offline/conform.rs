@@ -2,7 +2,10 @@
 
 use std::net::UdpSocket;
 
-use pipelines::{Aqm, DataPlane, Nanos, PlaneConfig, PortConfig, QueueConfig, Rate, Saturation};
+use pipelines::{
+    Aqm, DataPlane, Nanos, PlaneConfig, PortConfig, QueueConfig, Rate, RatePlan, Roster,
+    Saturation, Subscriber, SubscriberConfig,
+};
 use twolane_bench::conform::{Echo, Grade, Path, Probe, Report, examine};
 use twolane_bench::frames;
 
@@ -38,7 +41,7 @@ impl Path for Virtual {
                 std::net::SocketAddrV4::new([192, 0, 2, 1].into(), 5000 + u16::from(probe.flow));
             let mut frame = frames::udp(
                 from,
-                "192.0.2.2:8080".parse()?,
+                std::net::SocketAddrV4::new([192, 0, 2, probe.flow].into(), 8080),
                 probe.class & self.keeps,
                 42 + probe.size,
             );
@@ -105,6 +108,26 @@ fn each_fault_fails_the_checks_that_it_should_and_no_others() {
     let bleached = test(20, 0xfc, true, |_| ()).unwrap();
     assert_eq!(bleached.failed(), ["ecn"]);
     assert!(bleached.checks[2..].iter().all(|check| check.grade == Grade::NotApplicable));
+}
+
+#[test]
+fn a_queue_for_each_flow_needs_no_coupling_and_fails_nothing() {
+    let mut config = PlaneConfig::new(vec![PortConfig::default(); 2]);
+    config.ports[1].rate = Rate::from_bits_per_second(20_000_000);
+    let plan = RatePlan::new(None, Rate::from_bits_per_second(1_000_000_000).unwrap());
+    let own = |flow: u8| {
+        Subscriber::new(flow.to_string(), vec![([192, 0, 2, flow].into(), 32)], plan, plan)
+    };
+    let roster = Roster::new((0..Probe::FLOWS).map(own).collect()).unwrap();
+    config.subscribers = Some(SubscriberConfig::new(roster, 1, 0));
+    let mut path =
+        Virtual { plane: DataPlane::new(&config).unwrap(), now: Nanos::ZERO, keeps: 0xff };
+    let report = examine(&mut path, plan.max, true, &|_| ()).unwrap();
+    assert!(
+        report.failed().is_empty() && report.checks[5].grade == Grade::NotApplicable,
+        "{}",
+        report.to_text()
+    );
 }
 
 #[test]

@@ -56,6 +56,11 @@ impl Peers {
         })
     }
 
+    /// The time since this shard last tried the link.
+    pub(super) fn absence(&self, now: Nanos) -> Nanos {
+        now - self.published
+    }
+
     pub(super) fn free_at(&self) -> Nanos {
         Nanos(self.board.free_at.load(Relaxed))
     }

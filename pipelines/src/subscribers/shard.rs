@@ -7,7 +7,7 @@ use super::line::{CHUNK, Line, Lines};
 use super::peers::{Board, Peers};
 use super::slab::{Linked, Slab};
 use super::terms::{Directory, Plan, Terms};
-use super::turns::{Account, List, Standing, Turns};
+use super::turns::{ARREARS, Account, List, Standing, Turns};
 use super::{SubscriberStats, Survey};
 use crate::hash::Hasher;
 use crate::queue::{Backlog, Control, DualQ, Entry, Fifos, Meters, Params};
@@ -132,13 +132,15 @@ impl<P: Packet> Shard<P> {
         let (params, tenant) =
             (&self.terms.plan(index).params, self.terms.tenancies[index as usize].1);
         line.plan = self.terms.tenancies[index as usize].0;
+        let lanes = Linked { slab: &mut self.slab, chains: &mut line.chains };
         if tenant != 0 && tenant != line.tenant {
             (line.tenant, line.control) = (tenant, Control::new(params));
             (line.counts, line.surveyed, line.sanctioned, line.max, line.min) = Default::default();
+        } else {
+            line.control.advance(params, &lanes, now, |_, _| ());
         }
-        let lanes = Linked { slab: &mut self.slab, chains: &mut line.chains };
-        line.control.advance(params, &lanes, now, |_, _| ());
         line.control.adopt(params, &lanes, now);
+        self.turns.limit_debts(line, self.terms.plan(index), now);
     }
 
     /// Lets the lines go that have waited out their maximum rate. This comes before all else at `now`.
@@ -147,6 +149,7 @@ impl<P: Packet> Shard<P> {
         self.now = now;
         while let Some((index, since)) = self.turns.release(&mut self.lines, now) {
             self.wake(shaper, since);
+            self.open(index, now);
             self.slab.prefetch(&self.lines[index].chains);
             self.turns.offer(&mut self.lines, &self.terms, index, now);
         }
@@ -226,6 +229,10 @@ impl<P: Packet> Shard<P> {
     ) -> usize {
         self.advance(shaper, now);
         let others = self.peers.as_ref().map_or(Standing::IDLE, Peers::standing);
+        if self.peers.as_ref().is_some_and(|peers| peers.absence(now) > ARREARS + shaper.patience())
+        {
+            self.turns.after_stall(&mut self.lines, &self.terms, now, others);
+        }
         self.turns.review(&mut self.lines, &self.terms, now, others);
         let (mut count, mut bytes) = (0, 0);
         // No shard knows when all are idle, so a shared link earns credit then too, up to its catch-up.
@@ -372,9 +379,15 @@ impl<P: Packet> Shard<P> {
         let left = self.unsurveyed.get_or_insert(self.active.0.len());
         let page = SURVEY_PAGE.min(*left);
         for index in self.active.0.drain(..page) {
-            self.lines[index].is_active = false;
-            survey.rankings[directory.direction as usize]
-                .note(directory.slot_at(shard, index), &mut self.lines[index]);
+            let line = &mut self.lines[index];
+            let oldest = Linked { slab: &mut self.slab, chains: &mut line.chains }.oldest_arrival();
+            line.is_active = false;
+            let ranking = &mut survey.rankings[directory.direction as usize];
+            ranking.note(
+                directory.slot_at(shard, index),
+                line,
+                oldest.map(|arrival| self.now - arrival),
+            );
         }
         *left -= page;
         *left == 0

@@ -48,7 +48,7 @@ pub struct Usage {
     pub slot: usize,
     /// Without the port's overhead.
     pub bytes: u64,
-    /// Over both queues.
+    /// Over both queues. If it could send nothing, the age of its oldest packet.
     pub mean_delay: Nanos,
     /// By [`Class`](crate::Class), for a queue that forwarded anything.
     pub mean_delays: [Option<Nanos>; 2],
@@ -78,7 +78,8 @@ impl Ranking {
         self.most_delayed.iter().flatten()
     }
 
-    pub(super) fn note(&mut self, slot: u32, line: &mut Line) {
+    /// `waited` is the age of the line's oldest packet.
+    pub(super) fn note(&mut self, slot: u32, line: &mut Line, waited: Option<Nanos>) {
         let [l, c] = [0, 1].map(|class| {
             let counts = &line.counts[class];
             let now = [counts.bytes, counts.forwarded, counts.total_delay.0];
@@ -87,7 +88,9 @@ impl Ranking {
         });
         let mean = |total: u64, packets: u64| total.checked_div(packets).map(Nanos);
         self.active += 1;
-        let Some(mean_delay) = mean(l[2].saturating_add(c[2]), l[1] + c[1]) else { return };
+        let Some(mean_delay) = mean(l[2].saturating_add(c[2]), l[1] + c[1]).or(waited) else {
+            return;
+        };
         let mean_delays = [l, c].map(|[_, packets, total]| mean(total, packets));
         let usage = Usage { slot: slot as usize, bytes: l[0] + c[0], mean_delay, mean_delays };
         place(&mut self.busiest, usage, |usage| usage.bytes);

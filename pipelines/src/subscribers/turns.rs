@@ -16,7 +16,7 @@ use std::collections::VecDeque;
 use super::line::{Line, Lines};
 use super::terms::{Plan, Terms};
 use super::wheel::Wheel;
-use crate::Nanos;
+use crate::{MAX_FRAME, Nanos};
 
 /// The lists, as bits of `Line::lists`.
 const LIMITED: u8 = 1;
@@ -28,7 +28,7 @@ const FAIR: u8 = 16;
 /// The port is full once lines have been waiting for it for so long, and over so many bursts.
 const PATIENCE: (Nanos, u32) = (Nanos::from_micros(50), 2);
 /// The most of its minimum rate that a line can be owed.
-const ARREARS: Nanos = Nanos::from_millis(4);
+pub(super) const ARREARS: Nanos = Nanos::from_millis(4);
 /// In full packets: a line's own turn, the one that its scheduler may give to C ahead of L, and L's.
 const LOAN: u64 = 3;
 
@@ -97,6 +97,8 @@ pub(super) struct Turns {
     /// The bytes that round robin has offered each line so far, and the lines left in this round.
     round: u64,
     left: usize,
+    /// The least that the next round is, to keep up with other shards.
+    next_round: u64,
     /// How far the minimums' clock is behind.
     lag: Nanos,
 }
@@ -121,6 +123,7 @@ impl Turns {
             bursts: 0,
             round: 0,
             left: 0,
+            next_round: 0,
             lag: zero,
         }
     }
@@ -217,15 +220,15 @@ impl Turns {
         others: Standing,
     ) {
         self.lag = self.lag.max(others.lag);
-        self.round = self.round.max(
-            others.round.saturating_sub(2 * terms.quantum * u64::from(!self.fair.0.is_empty())),
-        );
+        // A new round renews all loans, so one that is under way is not cut short.
+        self.next_round = others.round.saturating_sub(2 * terms.quantum);
+        if self.fair.0.is_empty() {
+            self.round = self.round.max(others.round);
+        }
         if self.is_full {
             return;
         }
-        while let Some(index) = self.minimums.pop(lines, now - self.lag) {
-            lines[index].lists &= !MINIMUM;
-        }
+        self.clear_minimums(lines, now);
         self.bursts = self.bursts.saturating_add(1);
         let has_waited = now - self.clear_at > PATIENCE.0 && self.bursts > PATIENCE.1;
         if !self.ready.0.is_empty() && (has_waited || others.rank != Standing::IDLE.rank) {
@@ -234,6 +237,36 @@ impl Turns {
                 self.rank_line(lines, terms, index);
             }
         }
+    }
+
+    #[inline(always)]
+    fn clear_minimums(&mut self, lines: &mut Lines, now: Nanos) {
+        while let Some(index) = self.minimums.pop(lines, now - self.lag) {
+            lines[index].lists &= !MINIMUM;
+        }
+    }
+
+    /// Gives up the minimums that fell due while this shard's worker stalled. To make them up would
+    /// hold back the clock that the other shards' minimums run on.
+    #[cold]
+    pub(super) fn after_stall(
+        &mut self,
+        lines: &mut Lines,
+        terms: &Terms,
+        now: Nanos,
+        others: Standing,
+    ) {
+        self.lag = self.lag.max(others.lag);
+        self.clear_minimums(lines, now);
+        (0..self.fair.0.len()).for_each(|at| self.rank_line(lines, terms, self.fair.0[at]));
+    }
+
+    /// Lets a line owe no more than it could under `plan`, which may be faster than its last.
+    pub(super) fn limit_debts(&self, line: &mut Line, plan: &Plan, now: Nanos) {
+        let longest = u64::from(MAX_FRAME + plan.params.overhead);
+        line.max.at = line.max.at.min(now + plan.max.time_for(longest + 1));
+        let loans = plan.min.map_or(Nanos::ZERO, |min| min.time_for((LOAN + 2) * longest));
+        line.min.at = line.min.at.min(self.minimums.time() + loans);
     }
 
     /// The line that sends next, unless its rank is beyond `ceiling`.
@@ -306,7 +339,8 @@ impl Turns {
         loop {
             let index = self.front(lines).filter(|_| self.fair_rank() <= ceiling)?;
             if self.left == 0 {
-                (self.round, self.left) = (self.round + terms.quantum, self.fair.0.len());
+                (self.round, self.left) =
+                    (self.next_round.max(self.round + terms.quantum), self.fair.0.len());
             } else if lines[index].fair < self.round {
                 return Some(index);
             } else {

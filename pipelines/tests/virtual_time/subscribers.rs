@@ -53,6 +53,8 @@ struct Switch {
     planes: Vec<DataPlane<Probe>>,
     now: Nanos,
     out: Vec<(Nanos, Probe)>,
+    /// Whether the first sends nothing.
+    stalled: bool,
 }
 
 impl Switch {
@@ -63,13 +65,15 @@ impl Switch {
             planes: DataPlane::for_workers(&config, workers, &[0, 0]).unwrap(),
             now: Nanos::ZERO,
             out: Vec::new(),
+            stalled: false,
         }
     }
 
     fn run_until(&mut self, end: Nanos) {
         loop {
-            let deadlines: Vec<_> =
+            let mut deadlines: Vec<_> =
                 self.planes.iter().map(|plane| plane.next_deadline(1)).collect();
+            deadlines[0].take_if(|_| self.stalled);
             let Some(&due) = deadlines.iter().flatten().min().filter(|&&due| due <= end) else {
                 return;
             };
@@ -514,4 +518,50 @@ fn the_subscribers_packet_path_allocates_nothing_nor_does_a_longer_list() {
         (0, 0, packets.len() as u64)
     );
     assert!(stats.protection.sanctioned > 0 && stats.drops[DropReason::Shutdown] > 0);
+}
+
+#[test]
+fn a_throttled_subscriber_is_free_soon_after_its_rate_is_raised() {
+    let old = config(shaped(0), &[(0, 1000)]);
+    let mut switch = Switch::new(&old, 1);
+    // Each of these takes 12 s.
+    switch.play(to_subscribers(&[(0, flow(Ecn::NotEct, MBIT))], Nanos::ZERO, ms(30)));
+    let new = with_list(&old, vec![subscriber(0, (0, 100 * MBIT))]);
+    switch.planes[0].apply(switch.now, &mut Update::new(&old, &new).unwrap());
+    switch.run_until(ms(170));
+    assert!(switch.out.len() >= 2 && switch.stats().queued == 0);
+}
+
+#[test]
+fn a_slot_that_changes_hands_with_a_backlog_starts_its_controller_afresh() {
+    let (mut old, start) = (config(shaped(0), &[(0, 100_000)]), secs(1_000_000_000));
+    let mut switch = Switch::new(&old, 1);
+    switch.play(to_subscribers(
+        &[(0, Flow { start, ..flow(Ecn::NotEct, MBIT) })],
+        start,
+        start + ms(100),
+    ));
+    for list in [vec![], vec![subscriber(7, (0, MBIT))]] {
+        let new = with_list(&old, list);
+        switch.planes[0].apply(switch.now, &mut Update::new(&old, &new).unwrap());
+        old = new;
+    }
+    switch.run_until(Nanos::MAX);
+    assert!(switch.out.len() > 2 && switch.stats().queued == 0);
+}
+
+#[test]
+fn one_workers_stall_leaves_the_minimums_of_the_others() {
+    // The first and the last are the second worker's.
+    let plans = [(60, 100), (10, 100), (0, 100)].map(|(min, max)| (min * MBIT, max * MBIT));
+    let flows: Vec<_> = (0..3).map(|n| (n, flow(Ecn::NotEct, 110 * MBIT))).collect();
+    let mut switch = Switch::new(&config(shaped(100 * MBIT), &plans), 2);
+    switch.play(to_subscribers(&flows, Nanos::ZERO, secs(1)));
+    switch.stalled = true;
+    switch.play(to_subscribers(&flows, secs(1), ms(1300)));
+    (switch.stalled, switch.out) = (false, Vec::new());
+    switch.play(to_subscribers(&flows, ms(1300), ms(1500)));
+    let bits =
+        switch.out.iter().filter(|(_, packet)| packet.flow == 0).count() as f64 * 8.0 * 1538.0;
+    assert_near("rate", bits / 0.2, 70e6, 0.03);
 }

@@ -44,8 +44,8 @@ pub(super) fn fit(
     warnings: &mut Vec<String>,
 ) -> Result<Config, Error> {
     let mut config = wanted.clone();
-    for ((own, port), Fixture { settings: first, link_rate }) in
-        config.ports.iter_mut().zip(&mut config.plane.ports).zip(fixtures)
+    for (index, ((own, port), Fixture { settings: first, link_rate })) in
+        config.ports.iter_mut().zip(&mut config.plane.ports).zip(fixtures).enumerate()
     {
         let say = |message: String| format!("port {:?}: {message}", own.name);
         if own.sets_mtu && port.mtu != first.mtu {
@@ -73,6 +73,12 @@ pub(super) fn fit(
             warnings.push(say(format!(
                 "the delay line stays at {} packets until a restart",
                 first.delay_limit()
+            )));
+        }
+        let is_shared = wanted.plane.senders(index, 0).len() > 1;
+        if is_shared && port.delay_limit() > first.delay_limit() && port.delay == first.delay {
+            return Err(Error::Input(say(
+                "delay_limit: with several workers it cannot grow; restart to raise it".into(),
             )));
         }
         let room = first.capacity().saturating_sub(port.delay_limit().into()) as u32;
