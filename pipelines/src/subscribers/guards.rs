@@ -3,7 +3,7 @@
 use crate::Nanos;
 use crate::queue::{Protection, ProtectionParams};
 
-/// With the default buckets, this is enough for 14,000 subscribers at once.
+/// With the default buckets, this is enough for 13,000 subscribers at once.
 const BYTES: usize = 8 << 20;
 const PROBES: usize = 4;
 
