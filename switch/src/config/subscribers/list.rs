@@ -185,3 +185,32 @@ pub(super) fn read(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 3000, rng_seed: RngSeed::Fixed(9332), failure_persistence: None, ..Default::default()
+        })]
+
+        #[test]
+        fn a_damaged_list_is_refused_by_name_or_makes_a_roster(
+            edits in prop::collection::vec((any::<prop::sample::Index>(), 0..9_usize, "[,;\t\"#\n./:0-9 eé-]{0,3}"), 1..5),
+        ) {
+            let mut bytes = include_bytes!("../../../../examples/ShapedDevices.csv").to_vec();
+            for (at, len, text) in edits {
+                let at = at.index(bytes.len() - len);
+                bytes.splice(at..at + len, text.bytes());
+            }
+            match read("s.csv", bytes, &mut Vec::new()) {
+                Ok(list) => prop_assert!(Roster::new(list).is_ok()),
+                Err(error) => prop_assert!(error.exit_code() == 2 && error.to_string().starts_with("s.csv")),
+            }
+        }
+    }
+}
