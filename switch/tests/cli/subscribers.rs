@@ -51,6 +51,9 @@ fn a_list_reads_the_same_however_it_was_saved() {
         ),
         format!("#{}{ROWS}", LONG.to_uppercase().replace(' ', "_")),
         clean.replace(",20,,", ",20 # raised,a comment, with, commas"),
+        clean.replace(",20,,", ",20,\"see ticket\n#4411, at\n12 Main St, Apt 4, Town, IL\","),
+        clean.replace("1, 192", "1 # router\n192"),
+        clean.replace('\n', ",\n").replace(",20,,", ",20,12,"),
         // Rows that lack their last cells, and rows from before two columns were added.
         clean.replace(",,\n", "\n"),
         clean.replace("AP,,,,\"", "AP,,\"").replace("8,,2,,,,,,", "8,,2,,,,"),
@@ -111,6 +114,11 @@ fn all_faults_come_at_once_each_with_its_row_and_column() {
 fn what_cannot_be_read_in_just_one_way_is_refused() {
     let cases = [
         ("", "it has no header"),
+        ("Circuit ID,IPv4,Download Max,Upload Max\n1.23457E+11,10.0.0.1,1,1", "has rounded it"),
+        (
+            "Circuit ID;IPv4;Download Max;Upload Max\n#WERT!;10.0.0.1;1;1",
+            "#WERT! is a spreadsheet's error",
+        ),
         ("Circuit ID,IPv4,Download Max Mbps\n", "row 1: the header lacks Upload Max Mbps"),
         ("Circuit ID,IPv4,ipv4\n", "columns 2 and 3 are both IPv4"),
         ("Circuit ID;IPv4;Download Max;Upload Max\n1;10.0.0.1;1.000;1", "write 1000 or 1.0000"),
@@ -128,6 +136,40 @@ fn what_cannot_be_read_in_just_one_way_is_refused() {
     let same = Dir::new(format!("{WIRE}{}", TABLE.replace("\"a\"", "\"b\"")));
     same.run("check c.toml").fails(2, &["upstream", "name the other one"]);
     with_list(SHORT).run("run c.toml --stats s.csv").fails(2, &["s.csv"]);
+}
+
+#[test]
+fn what_may_have_been_meant_otherwise_gets_a_warning() {
+    let cases = [
+        (
+            "Circuit ID,IPv4 Address,IPv6,Download Max,Upload Max\n1,10.0.0.1,::1,1,1",
+            "\"IPv4 Address\" is not read",
+        ),
+        (
+            "Circuit ID,IPv4,Download Max,Upload Max,Comment\n1,10.0.0.1,2,5,1",
+            "row 2: its last cell is a number",
+        ),
+        (
+            "Circuit ID,IPv4,Download Max,Upload Max\n\"#1\",10.0.0.1,1,1",
+            "row 2: it starts with `#`",
+        ),
+        (
+            "Circuit ID,IPv4,Download Max,Upload Max\n1,10.0.0.1,1,1\n1,10.0.0.2,#N/A,",
+            "row 3, column 3",
+        ),
+        (
+            "Circuit ID,IPv4,Download Max,Upload Max\n1,10.0.0.1,1,1\n1,10.0.0.2,2,1",
+            "other rates in row 2",
+        ),
+        (
+            "Circuit ID,IPv4,Download Max,Upload Max\nTotal,,1,1",
+            "row 2: this subscriber has no address",
+        ),
+    ];
+    for (list, warning) in cases {
+        let logged = with_list(list).run("check c.toml").succeeds().stderr;
+        assert!(logged.contains(warning), "{logged}");
+    }
 }
 
 #[test]

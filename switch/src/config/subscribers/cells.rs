@@ -4,14 +4,33 @@ use std::net::IpAddr;
 
 use pipelines::Rate;
 
-/// The error value that `text` starts with, as a spreadsheet writes it where a formula failed.
-pub(super) fn error_value(text: &str) -> Option<&'static str> {
-    let values = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#ERROR!"];
-    values.into_iter().find(|value| text.starts_with(value))
+/// The error value that `text` starts with, as a spreadsheet in any language writes it where a formula
+/// failed: `#REF!`, `#NAME?`, `#WERT!`, `#N/A`, `#NV`.
+pub(super) fn error_value(text: &str) -> Option<&str> {
+    let end = text.find([',', ';', '\t', '|', '"']).unwrap_or(text.len());
+    let name = text[..end].strip_prefix('#')?;
+    let is_shouted = name.strip_suffix(['!', '?']).is_some_and(|word| {
+        !word.is_empty()
+            && word.chars().all(|letter| letter.is_uppercase() || "/0¡¿".contains(letter))
+    });
+    (is_shouted || ["N/A", "NV", "N/D", "N/B"].contains(&name)).then(|| &text[..end])
+}
+
+pub(super) fn check_id(cell: &str) -> Result<(), String> {
+    if sound(cell)?.is_empty() {
+        return Err("it is empty; give the subscriber an ID".into());
+    }
+    // Several IDs may have become this one.
+    if cell.contains("E+") && cell.replace(',', ".").parse::<f64>().is_ok() {
+        return Err(format!(
+            "a spreadsheet has rounded it to {cell}; format the column as text, and restore it"
+        ));
+    }
+    Ok(())
 }
 
 /// Such a value must not pass for a comment, nor for an ID.
-pub(super) fn sound(cell: &str) -> Result<&str, String> {
+fn sound(cell: &str) -> Result<&str, String> {
     error_value(cell).map_or(Ok(cell), |value| {
         Err(format!("{value} is a spreadsheet's error; mend its formula"))
     })
@@ -36,7 +55,10 @@ pub(super) fn prefixes(cell: &str) -> Result<Vec<(IpAddr, u8)>, String> {
             IpAddr::V6(v6) => (IpAddr::V6((v6.to_bits() & mask).into()), len),
         })
     };
-    let words = without_comment(cell)?.split(|own: char| ",;".contains(own) || own.is_whitespace());
+    let lines: Vec<&str> = cell.lines().map(without_comment).collect::<Result<_, _>>()?;
+    let words = lines
+        .iter()
+        .flat_map(|line| line.split(|own: char| ",;".contains(own) || own.is_whitespace()));
     let fault = |word: &str| {
         format!(
             "{word:.60?} is no address or prefix; write it like 192.0.2.7, 192.0.2.0/28 or 2001:db8::/56"

@@ -20,6 +20,7 @@ const TITLES: [&str; 8] = [
     "Download Max Mbps",
     "Upload Max Mbps",
 ];
+pub(super) const NO_MAXIMUM: &str = "a maximum must be above zero; write it in Mbit/s, like 100";
 const ID: usize = 0;
 const NAME: usize = 1;
 pub(super) const ADDRESSES: [usize; 2] = [2, 3];
@@ -45,14 +46,16 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    fn is_sound(&self) -> bool {
+    pub(super) fn is_sound(&self) -> bool {
         self.faults.is_empty() && self.plans.is_ok()
     }
 }
 
 pub(super) struct Columns {
     layout: Layout,
+    /// The header's cells up to its last title, and with the empty ones beyond that.
     width: usize,
+    padded_width: usize,
     delimiter: u8,
     /// The titles of the columns that are passed over.
     pub(super) others: Vec<String>,
@@ -81,7 +84,13 @@ impl Columns {
             .filter(|(_, cell)| !cell.trim().is_empty())
             .last()
             .map_or(0, |(at, _)| at + 1);
-        let mut this = Self { layout: Layout::default(), width, delimiter, others: Vec::new() };
+        let mut this = Self {
+            layout: Layout::default(),
+            width,
+            padded_width: header.len(),
+            delimiter,
+            others: Vec::new(),
+        };
         for (at, cell) in header.iter().enumerate().filter(|(_, cell)| !cell.trim().is_empty()) {
             let Some(title) = title_of(cell) else {
                 this.others.push(cell.trim().to_owned());
@@ -107,6 +116,19 @@ impl Columns {
         }
     }
 
+    /// Those of the others that look like a misspelt title.
+    pub(super) fn near_misses(&self) -> impl Iterator<Item = &String> {
+        let stems = [["ipv4", "ipv4"], ["ipv6", "ipv6"], ["down", "min"], ["up", "min"]];
+        let lacking = stems
+            .into_iter()
+            .zip([ADDRESSES, MIN].concat())
+            .filter(|&(_, title)| self.layout[title].is_none());
+        let lacking: Vec<_> = lacking.map(|(stems, _)| stems).collect();
+        self.others.iter().filter(move |own| {
+            lacking.iter().any(|stems| stems.iter().all(|stem| own.to_lowercase().contains(stem)))
+        })
+    }
+
     /// Names a column for a message.
     pub(super) fn place(&self, title: Option<usize>) -> String {
         let named = title.and_then(|title| {
@@ -116,31 +138,37 @@ impl Columns {
     }
 
     pub(super) fn read(&self, cells: &StringRecord) -> Result<Entry, Finding> {
+        let next = self.layout.iter().flatten().max().map_or(0, |last| last + 1);
         // No name or comment has a line that looks like a whole row.
         let is_row = |line: &str| {
-            line.bytes().filter(|&byte| byte == self.delimiter).count() >= 3
+            line.bytes().filter(|&byte| byte == self.delimiter).count() + 1 >= next
                 && cells::prefixes(line).is_err()
         };
         if cells.iter().any(|cell| cell.lines().skip(1).any(is_row)) {
             return Err((None, "a quote opens here, and takes in the rows below; close it".into()));
         }
-        let entry = self.read_as(cells, &self.layout);
+        let mut entry = self.read_as(cells, &self.layout);
         let (len, width) = (cells.len(), self.width);
         if len < width {
             return self.read_short(cells, entry);
         }
         // A comma too many moves a rate to the next column, or else lies in a comment beyond them all.
-        let next = self.layout.iter().flatten().max().map_or(0, |last| last + 1);
         let has_spilled = cells
             .get(next)
-            .is_some_and(|cell| cell.trim().starts_with(|first: char| first.is_ascii_digit()));
+            .is_some_and(|cell| matches!(cells::rate(cell, self.delimiter), Ok(Some(_))));
         let has_more = cells.iter().skip(width).any(|cell| !cell.trim().is_empty());
-        if len > width && (has_spilled || (has_more && !entry.is_sound())) {
+        if (len > self.padded_width && has_spilled) || (has_more && !entry.is_sound()) {
             let remedy = format!(
-                "put quotes around any cell that has a `{}`",
+                "put quotes around any cell that has a `{}`, with no space before them",
                 char::from(self.delimiter).escape_default()
             );
             return Err((None, format!("it has {len} cells, and the header {width}; {remedy}")));
+        }
+        if has_spilled && next + 1 >= width {
+            entry.doubts.push((
+                None,
+                "its last cell is a number, as if the rates had moved by one; check them".into(),
+            ));
         }
         Ok(entry)
     }
@@ -193,10 +221,7 @@ impl Columns {
         let cell =
             |title: usize| layout[title].and_then(|at| cells.get(at)).unwrap_or_default().trim();
         let (mut faults, mut doubts, mut unrated) = (Vec::new(), Vec::new(), Vec::new());
-        if cell(ID).is_empty() {
-            faults.push((Some(ID), "it is empty; give the subscriber an ID".into()));
-        }
-        faults.extend(cells::sound(cell(ID)).err().map(|fault| (Some(ID), fault)));
+        faults.extend(cells::check_id(cell(ID)).err().map(|fault| (Some(ID), fault)));
         let prefixes = ADDRESSES.map(|title| {
             cells::prefixes(cell(title))
                 .map_err(|fault| faults.push((Some(title), fault)))
@@ -206,9 +231,7 @@ impl Columns {
             let [min, max] = [MIN, MAX].map(|titles| {
                 let title = titles[direction];
                 let rate = cells::rate(cell(title), self.delimiter).and_then(|rate| match rate {
-                    None if titles == MAX => {
-                        Err("a maximum must be above zero; write it in Mbit/s, like 100".into())
-                    }
+                    None if titles == MAX => Err(NO_MAXIMUM.into()),
                     rate => Ok(rate),
                 });
                 rate.map_err(|fault| unrated.push((Some(title), fault))).ok().flatten()

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use pipelines::{Roster, Subscriber};
 
-use super::columns::{ADDRESSES, Columns, Entry, Finding};
+use super::columns::{ADDRESSES, Columns, Entry, Finding, NO_MAXIMUM};
 use super::sheet;
 use crate::Error;
 use crate::text::{self, printable};
@@ -57,7 +57,12 @@ impl Reader<'_> {
                 );
                 (Some(at), first)
             }
-            (Some(known), _) => known,
+            (Some(known), plans) => {
+                let unread =
+                    plans.err().into_iter().flatten().filter(|(_, fault)| fault != NO_MAXIMUM);
+                self.note(false, line, unread);
+                known
+            }
             (None, Ok([download, upload])) => {
                 self.note(false, line, doubts);
                 let mut subscriber = Subscriber::new(id.clone(), Vec::new(), download, upload);
@@ -145,7 +150,10 @@ impl Reader<'_> {
             .into_iter()
             .filter(|&(applies, _)| applies)
             .map(|(_, notice)| format!("{}: {notice}", self.name));
-        notices.chain(std::mem::take(&mut self.warnings.listed)).collect()
+        let near_misses = self.columns.near_misses().map(|title| {
+            format!("{}: the column {title:?} is not read; if it should be, name it like `IPv4` or `Download Min Mbps`", self.name)
+        });
+        notices.chain(near_misses).chain(std::mem::take(&mut self.warnings.listed)).collect()
     }
 }
 
@@ -164,6 +172,14 @@ pub(super) fn read(
     let mut reader = Reader { name, columns, subscribers, ids, owners, faults, warnings: doubts };
     for row in rows {
         match reader.columns.read(&row.cells) {
+            Ok(entry) if row.is_comment() && entry.is_sound() => {
+                reader.note(
+                    false,
+                    row.line,
+                    [(None, "it starts with `#`, so it counts as a comment".into())],
+                );
+            }
+            _ if row.is_comment() => {}
             Ok(entry) => reader.add(row.line, entry),
             Err(fault) => reader.note(true, row.line, [fault]),
         }

@@ -17,7 +17,7 @@ pub(super) struct Row {
 
 impl Row {
     /// A spreadsheet may have put quotes around it.
-    fn is_comment(&self) -> bool {
+    pub(super) fn is_comment(&self) -> bool {
         self.cells.get(0).is_some_and(|cell| is_comment(cell.trim_start()))
     }
 }
@@ -29,16 +29,29 @@ fn is_comment(text: &str) -> bool {
 /// Empties the lines that are comments, so that a quote in one opens nothing. One that is the header
 /// stays, unless there is another.
 pub(super) fn without_comments(text: &str) -> String {
-    let kept = |line| if is_comment(line) { "" } else { line };
-    let plain: String = text.lines().flat_map(|line| [kept(line), "\n"]).collect();
+    let plain = blank_comments(text, None);
     let is_header = |line: &&str| is_comment(line) && header(line).is_some();
-    let Some(header) =
-        text.lines().take(TITLES).find(is_header).filter(|_| header(&plain).is_none())
-    else {
-        return plain;
-    };
-    let kept = |line| if line == header { &header[1..] } else { kept(line) };
-    text.lines().flat_map(|line| [kept(line), "\n"]).collect()
+    match text.lines().take(TITLES).find(is_header).filter(|_| header(&plain).is_none()) {
+        Some(header) => blank_comments(text, Some(header)),
+        None => plain,
+    }
+}
+
+fn blank_comments(text: &str, header: Option<&str>) -> String {
+    let (mut kept, mut is_in_quotes) = (String::with_capacity(text.len() + 1), false);
+    for mut line in text.lines() {
+        if !is_in_quotes && is_comment(line) {
+            line = if Some(line) == header { &line[1..] } else { "" };
+        }
+        // A quote opens a cell only at its start, or where it doubles one that has just closed it.
+        for (at, _) in line.match_indices('"') {
+            let before = line.as_bytes()[..at].last();
+            is_in_quotes = !is_in_quotes
+                && before.is_none_or(|byte| *byte == b'"' || DELIMITERS.contains(byte));
+        }
+        kept.extend([line, "\n"]);
+    }
+    kept
 }
 
 /// The header's row, and the delimiter by which it is one.
@@ -63,15 +76,13 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = Row> {
     })
 }
 
-/// The header's columns, and the rows below it that are no comments.
+/// The header's columns, and the rows below it.
 pub(super) fn open(text: &str) -> Result<(Columns, impl Iterator<Item = Row>), String> {
     let (header, delimiter) = header(text).ok_or(
         "it has no header; start it with a row like `Circuit ID,IPv4,IPv6,Download Max Mbps,Upload Max Mbps`",
     )?;
     let columns = Columns::new(&header.cells, delimiter)
         .map_err(|fault| format!("row {}: {fault}", header.line))?;
-    let is_data = move |row: &Row| {
-        row.line > header.line && !row.is_comment() && !row.cells.iter().eq(&header.cells)
-    };
+    let is_data = move |row: &Row| row.line > header.line && !row.cells.iter().eq(&header.cells);
     Ok((columns, rows(text, delimiter).filter(is_data)))
 }
