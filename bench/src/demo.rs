@@ -9,7 +9,7 @@ use serde_json::Value;
 use twolane::config::units;
 
 use crate::flow::Flow;
-use crate::lab::{Lab, Paced, Ping, Switch};
+use crate::lab::{Lab, Paced, Ping, Switch, median_mbps, tcp_server};
 use crate::outcome::FlowRecord;
 use crate::process::{self, PATIENCE};
 use crate::{Progress, median};
@@ -43,6 +43,8 @@ pub struct Options {
 #[derive(Debug)]
 pub struct Trial {
     pub cubic_mbps: f64,
+    /// Over tenths of a second, so that a few stalls of the machine do not move it.
+    pub cubic_median_mbps: f64,
     /// The Prague flows' total rate, and their mean RTT.
     pub prague: (f64, f64),
     pub idle_ping: f64,
@@ -65,12 +67,10 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
 
     step("running the flows with pings");
     let _receiver = Paced::receiver(lab)?;
-    let mut sink =
-        server.start(&format!("iperf3 --server --one-off --forceflush --bind {address}"))?;
-    sink.await_output("listening")?;
+    let _sink = tcp_server(server, 5201, 0.1)?;
     let (flows, seconds, omit) = (options.flows, options.seconds, WARM_UP.as_secs());
     let mut cubic = client.start(&format!(
-        "iperf3 --client {address} -C cubic -P {flows} --json -t {seconds} -O {omit}"
+        "iperf3 --client {address} -C cubic -P {flows} --json --get-server-output -t {seconds} -O {omit}"
     ))?;
     let flow: Flow = "prague".parse().map_err(anyhow::Error::msg)?;
     let pragues: Vec<(usize, &Flow)> =
@@ -93,6 +93,7 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
     Ok(Trial {
         cubic_mbps: bits.with_context(|| format!("iperf3 gave no rate: {}", report["error"]))?
             / 1e6,
+        cubic_median_mbps: median_mbps(&report),
         prague: (total("goodput_mbps"), total("rtt_ms") / records.len() as f64),
         idle_ping: median(idle),
         ect1_ping: median(ect1.finish()?),

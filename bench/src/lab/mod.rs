@@ -14,7 +14,7 @@ use std::time::Duration;
 use anyhow::Result;
 
 pub use self::namespace::Namespace;
-pub use self::senders::Paced;
+pub use self::senders::{Paced, median_mbps, tcp_server};
 pub use self::switch::Switch;
 use crate::process::{PATIENCE, Process, numbers_after};
 

@@ -15,6 +15,21 @@ use crate::process::{self, PATIENCE, Process};
 /// The seconds between two readings.
 const INTERVAL: f64 = 0.25;
 
+/// An iperf3 server that takes a reading every `interval` seconds.
+pub fn tcp_server(host: &Namespace, port: u16, interval: f64) -> Result<Process> {
+    let server = host.start(&format!("iperf3 --server --json -i {interval} -p {port}"))?;
+    // With `--json` it does not say when it listens.
+    let listens = || Ok((!host.run(&format!("ss -Hltn sport = {port}"))?.is_empty()).then_some(()));
+    process::poll(PATIENCE, listens)?.context("iperf3 does not listen").map(|()| server)
+}
+
+/// The median of the server's readings, in a client's `report` with `--get-server-output`.
+pub fn median_mbps(report: &Value) -> f64 {
+    let readings = report["server_output_json"]["intervals"].as_array().into_iter().flatten();
+    let counted = readings.map(|reading| &reading["sum"]).filter(|sum| sum["omitted"] == false);
+    crate::median(counted.filter_map(|sum| sum["bits_per_second"].as_f64())) / 1e6
+}
+
 pub(super) fn is_kernel(flow: &Flow) -> bool {
     matches!(flow.kind, Kind::Cubic | Kind::Reno)
 }
@@ -83,11 +98,7 @@ impl<'a> Kernel<'a> {
     pub(super) const FIRST_PORT: u16 = 5201;
 
     pub(super) fn server(host: &Namespace, port: u16) -> Result<Process> {
-        let server = host.start(&format!("iperf3 --server --json -i {INTERVAL} -p {port}"))?;
-        // With `--json` it does not say when it listens.
-        let listens =
-            || Ok((!host.run(&format!("ss -Hltn sport = {port}"))?.is_empty()).then_some(()));
-        process::poll(PATIENCE, listens)?.context("iperf3 does not listen").map(|()| server)
+        tcp_server(host, port, INTERVAL)
     }
 
     pub(super) fn new(index: usize, flow: &Flow, host: &'a Namespace, to: SocketAddr) -> Self {

@@ -27,7 +27,7 @@ fn conform(lab: &Lab) -> (Option<i32>, Vec<String>) {
 
 #[test]
 fn a_protected_dualpi2_conforms_until_a_host_bleaches_ecn() {
-    in_a_lab(2, |lab| {
+    on_steady_cpus(2, |lab| {
         let _switch = wire(lab, "auto", "--rate 20mbit --delay 5ms --queue qprot=true");
         let _receiver = Paced::receiver(lab).unwrap();
         assert_eq!(conform(lab), (Some(0), vec!["pass".to_owned(); 9]));

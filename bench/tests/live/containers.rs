@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use twolane_bench::lab::{Lab, Switch};
+use twolane_bench::lab::{Lab, Switch, median_mbps, tcp_server};
 use twolane_bench::process::{self, PATIENCE};
 
 use crate::support::*;
@@ -44,7 +44,7 @@ fn assert_nothing_was_too_long(stats: &Value) {
 
 #[test]
 fn with_default_offloads_tcp_fills_the_port_and_100_mb_arrive_intact() {
-    on_each_driver(2, |lab, driver| {
+    timed_on_each_driver(2, |lab, driver| {
         lab.add_ipv6().unwrap();
         let features = lab.hosts[1].run("ethtool -k eth0").unwrap();
         assert!(
@@ -52,14 +52,15 @@ fn with_default_offloads_tcp_fills_the_port_and_100_mb_arrive_intact() {
                 && features.contains("tx-checksumming: on")
         );
         let mut switch = wire(lab, driver, "--rate 100mbit --delay 2ms");
-        let _server = lab.hosts[0].start("iperf3 --server --one-off").unwrap();
-        await_listener(lab, 5201);
+        let _server = tcp_server(&lab.hosts[0], 5201, 0.1).unwrap();
         let report = lab.hosts[1]
-            .run(&format!("iperf3 -c {} -C cubic -t 3 -O 1 --json", Lab::ipv4(0)))
+            .run(&format!(
+                "iperf3 -c {} -C cubic -t 3 -O 1 --json --get-server-output",
+                Lab::ipv4(0)
+            ))
             .unwrap();
-        let report: Value = serde_json::from_str(&report).unwrap();
-        let rate = report["end"]["sum_received"]["bits_per_second"].as_f64().unwrap();
-        assert!((90e6..100e6).contains(&rate), "{rate}");
+        let rate = median_mbps(&serde_json::from_str(&report).unwrap());
+        assert!((90.0..100.0).contains(&rate), "{rate}");
         assert_nothing_was_too_long(&switch.stop().unwrap());
 
         let mut switch = wire(lab, driver, "--rate 600mbit");

@@ -46,7 +46,9 @@ fn a_hundred_reloads_under_load_lose_and_reorder_no_packet() {
                 );
             }
         });
-        assert!(capture.until(&frames[4999]) == frames[..4999] && backlogged > 20);
+        let arrived = capture.until(&frames[4999]);
+        assert!(arrived == frames[..4999], "{} arrived", arrived.len());
+        assert!(backlogged > 20, "only {backlogged} reloads met a backlog");
         assert_eq!(switch.stop().unwrap()["changes"]["applied"], 100);
     });
 }

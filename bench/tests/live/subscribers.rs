@@ -13,7 +13,7 @@ fn megabits(mut client: Process) -> f64 {
 
 #[test]
 fn tcp_gets_each_subscribers_rate_in_each_direction() {
-    on_each_driver(2, |lab, driver| {
+    timed_on_each_driver(2, |lab, driver| {
         let cpus = twolane::allowed_cpus().unwrap();
         let cores = format!(
             "cores = {:?}\n",

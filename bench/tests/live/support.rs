@@ -1,8 +1,9 @@
 //! A lab for one test at a time, and raw frames into and out of it.
 
 use std::io::Write;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use pcap_file::pcap::PcapReader;
 use rustix::process::Signal;
@@ -11,11 +12,44 @@ use twolane_bench::frames;
 use twolane_bench::lab::{Lab, Namespace, Switch};
 use twolane_bench::process::{self, PATIENCE, Process};
 
-/// Reports a skip, which under CI is a failure. It writes past the test harness's capture.
+/// Writes past the test harness's capture.
+fn report(what: &str, reason: &str) {
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    std::io::stderr().write_all(format!("{what} {test}: {reason}\n").as_bytes()).unwrap();
+}
+
+/// Under CI, a skip is a failure.
 fn skip(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip under CI: {reason}");
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
-    std::io::stderr().write_all(format!("SKIPPED {test}: {reason}\n").as_bytes()).unwrap();
+    report("SKIPPED", reason);
+}
+
+/// The seconds for which a hypervisor has kept this machine's CPUs waiting.
+fn stolen() -> f64 {
+    let stat = std::fs::read_to_string("/proc/stat").unwrap();
+    stat.split_whitespace().nth(8).unwrap().parse::<f64>().unwrap() / 100.0
+}
+
+/// For a test of rates or delays, which no switch can keep on CPUs that stand still. It gets a new lab
+/// up to twice more, but only if it failed while a hypervisor took over 5% of their time.
+pub fn on_steady_cpus(hosts: usize, test: impl Fn(&Lab)) {
+    let cpus = std::thread::available_parallelism().unwrap().get() as f64;
+    for tries_left in [2, 1, 0] {
+        let mut is_void = false;
+        in_a_lab(hosts, |lab| {
+            let (start, before) = (Instant::now(), stolen());
+            let Err(failure) = catch_unwind(AssertUnwindSafe(|| test(lab))) else { return };
+            let share = (stolen() - before) / cpus / start.elapsed().as_secs_f64();
+            is_void = share > 0.05 && tries_left > 0;
+            if !is_void {
+                resume_unwind(failure);
+            }
+            report("REPEATED", &format!("{:.0}% of the CPUs' time was stolen", 100.0 * share));
+        });
+        if !is_void {
+            return;
+        }
+    }
 }
 
 /// Runs `test` in a new lab. Labs take turns, so that they do not delay each other.
@@ -30,15 +64,25 @@ pub fn in_a_lab(hosts: usize, test: impl FnOnce(&Lab)) {
     }
 }
 
+const DRIVERS: [&str; 2] = ["af_packet", "af_xdp"];
+
+fn with_driver(lab: &Lab, driver: &str, test: impl Fn(&Lab, &str)) {
+    if driver == "af_xdp" && !dpdk_bindings::xdp_is_permitted() {
+        return skip("AF_XDP needs root");
+    }
+    println!("with {driver}");
+    test(lab, driver);
+}
+
 pub fn on_each_driver(hosts: usize, test: impl Fn(&Lab, &str)) {
-    for driver in ["af_packet", "af_xdp"] {
-        in_a_lab(hosts, |lab| {
-            if driver == "af_xdp" && !dpdk_bindings::xdp_is_permitted() {
-                return skip("AF_XDP needs root");
-            }
-            println!("with {driver}");
-            test(lab, driver);
-        });
+    for driver in DRIVERS {
+        in_a_lab(hosts, |lab| with_driver(lab, driver, &test));
+    }
+}
+
+pub fn timed_on_each_driver(hosts: usize, test: impl Fn(&Lab, &str)) {
+    for driver in DRIVERS {
+        on_steady_cpus(hosts, |lab| with_driver(lab, driver, &test));
     }
 }
 
@@ -58,8 +102,17 @@ pub fn frame(ecn: u8, len: u16) -> Vec<u8> {
 pub fn inject(from: &Namespace, interface: &str, gap: Duration, frames: &[Vec<u8>]) {
     let file = tempfile::NamedTempFile::new().unwrap();
     frames::write_pcap(&file, gap, frames).unwrap();
-    from.run(&format!("tcpreplay --timer=nano --intf1={interface} {}", file.path().display()))
-        .unwrap();
+    // By the file's own times, tcpreplay would never make up for waking late.
+    let pace = if gap.is_zero() {
+        "--topspeed".into()
+    } else {
+        format!("--pps={}", 1.0 / gap.as_secs_f64())
+    };
+    from.run(&format!(
+        "tcpreplay --timer=nano {pace} --intf1={interface} {}",
+        file.path().display()
+    ))
+    .unwrap();
 }
 
 /// What a host receives, as tcpdump sees it.

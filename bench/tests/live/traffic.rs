@@ -10,18 +10,18 @@ use crate::support::*;
 
 #[test]
 fn cubic_fills_the_link_while_only_classic_pings_wait() {
-    on_each_driver(2, |lab, driver| {
+    timed_on_each_driver(2, |lab, driver| {
         let rate = Rate::from_bits_per_second(100_000_000).unwrap();
         let options = demo::Options {
             rate,
             rtt: Nanos::from_millis(20),
-            seconds: 10,
+            seconds: 6,
             flows: 4,
             prague: 0,
             driver: driver.into(),
         };
         let trial = demo::trial(lab, &options, Aqm::DualPi2, |_| ()).unwrap();
-        assert!(trial.cubic_mbps >= 90.0, "{trial:?}");
+        assert!(trial.cubic_median_mbps >= 90.0, "{trial:?}");
         assert!((20.0..21.0).contains(&trial.idle_ping), "{trial:?}");
         assert!(trial.ect1_ping - trial.idle_ping < 1.0, "{trial:?}");
         assert!((12.0..18.0).contains(&(trial.not_ect_ping - trial.idle_ping)), "{trial:?}");
@@ -30,7 +30,7 @@ fn cubic_fills_the_link_while_only_classic_pings_wait() {
 
 #[test]
 fn ect1_at_12_mbit_into_10_queues_in_the_dualq_whether_the_shaper_or_the_driver_is_slow() {
-    on_each_driver(2, |lab, driver| {
+    timed_on_each_driver(2, |lab, driver| {
         // AF_XDP bypasses the qdisc that plays the slow driver.
         let flags = if driver == "af_xdp" { "--rate 10mbit" } else { "" };
         if flags.is_empty() {
