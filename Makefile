@@ -5,7 +5,7 @@ BENCH = $(or $(CARGO_TARGET_DIR),target)/release/twolane-bench
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: build deb demo lab perf test test-packages lint fuzz qemu
+.PHONY: build deb demo lab perf test test-install test-packages lint fuzz qemu
 
 build:
 	@scripts/setup.sh build
@@ -33,6 +33,11 @@ perf:
 test:
 	@scripts/setup.sh test
 	cargo test --locked
+
+test-install:
+	@scripts/setup.sh demo
+	cargo install --force --locked --git file://$(CURDIR) --root target/installed twolane twolane-bench
+	cd / && $(SUDO) $(CURDIR)/target/installed/bin/twolane-bench demo --seconds 1
 
 test-packages:
 	@scripts/setup.sh docker

@@ -3,14 +3,15 @@
 ARG BUILD_IMAGE=rust:1-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
 
+# If this base already has the package in /deb, nothing is compiled.
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
 COPY scripts/setup.sh scripts/
-RUN scripts/setup.sh deb
+RUN test -d /deb || scripts/setup.sh deb
 COPY . .
 # Cargo's own variable. `off` halves the time of the build, and costs some speed.
 ARG CARGO_PROFILE_RELEASE_LTO=fat
-RUN cargo build --release --locked && scripts/deb.sh target/release /deb && rm -r target
+RUN test -d /deb || { cargo build --release --locked && scripts/deb.sh target/release /deb && rm -r target; }
 
 FROM ${RUNTIME_IMAGE} AS installed
 COPY --from=build /deb /deb

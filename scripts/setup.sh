@@ -7,7 +7,7 @@ lab=(iperf3 iproute2 iputils-ping util-linux)
 case "${1:-}" in
 build) ;;
 deb) packages+=(binutils dpkg-dev) ;;
-docker) packages+=(debootstrap git) ;;
+docker) packages+=(binutils debootstrap dpkg-dev) ;;
 demo) packages+=("${lab[@]}") ;;
 perf) packages+=(dpdk-dev util-linux valgrind) ;;
 qemu) packages+=(cpio kmod qemu-system-x86 util-linux) ;;

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Makes base images without a registry: twolane-debian from this host's release and package sources,
-# and twolane-rust with this host's toolchain and the crates of Cargo.lock. It needs root.
+# and unless --runtime-only is given, twolane-rust with its toolchain and the crates of Cargo.lock.
+# It needs root.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$(mktemp -d)
@@ -16,6 +17,7 @@ rm -rf "$root"/var/cache/apt/archives/*.deb "$root"/var/lib/apt/lists/* "$root"/
 printf '#!/bin/sh\nexit 101\n' | install /dev/stdin "$root/usr/sbin/policy-rc.d"
 echo force-unsafe-io >"$root/etc/dpkg/dpkg.cfg.d/unsafe-io"
 tar -C "$root" -c . | docker import - twolane-debian
+[[ ${1:-} != --runtime-only ]] || exit 0
 
 toolchain=$(rustc --print sysroot)
 cp -a "$toolchain"/bin/{cargo,rustc} "$root/usr/local/bin"

@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
-# Builds the images and tests them, the Compose lab, the .deb and `cargo install`, as a user meets them.
+# Builds the images and tests them, the Compose lab and the .deb, as a user meets them.
 # BUILD_IMAGE and RUNTIME_IMAGE name the bases; without them, local stand-ins are made.
+# BINARIES names a directory with both programs, to pack those instead of compiling in a container.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -21,7 +22,12 @@ trap '$compose down --volumes --timeout 1 >/dev/null 2>&1; rm -rf "$work"' EXIT
 step "Building the images"
 if [[ -z ${BUILD_IMAGE:-} ]]; then
     export BUILD_IMAGE=twolane-rust RUNTIME_IMAGE=twolane-debian
-    scripts/stand-ins.sh
+    scripts/stand-ins.sh ${BINARIES:+--runtime-only}
+fi
+if [[ -n ${BINARIES:-} ]]; then
+    scripts/deb.sh "$BINARIES" "$work/deb"
+    export BUILD_IMAGE=twolane-test-deb
+    printf 'FROM %s\nCOPY deb /deb\n' "${RUNTIME_IMAGE:-debian:bookworm-slim}" | docker build -q -t $BUILD_IMAGE -f - "$work"
 fi
 bases=(--build-arg BUILD_IMAGE --build-arg RUNTIME_IMAGE --build-arg CARGO_PROFILE_RELEASE_LTO=off)
 docker build -q --network host -f docker/Dockerfile "${bases[@]}" --target host -t $HOST_IMAGE .
@@ -52,8 +58,4 @@ for expected in man1/twolane-run.1.gz man1/twolane-bench-conform.1.gz completion
     grep -qF "$expected" "$work/files" || fail "the package lacks $expected"
 done
 
-step "Running the demo from cargo install"
-cargo install --quiet --debug --locked --git "file://$PWD" --target-dir "${CARGO_TARGET_DIR:-target}" \
-    --root "$work/cargo" twolane twolane-bench
-(cd "$work" && cargo/bin/twolane-bench demo --seconds 1) | grep 'Prague throughput'
 step "All passed"

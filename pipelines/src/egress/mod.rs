@@ -248,8 +248,23 @@ impl<P: Packet> Egress<P> {
         count
     }
 
+    /// Each type of sink gets its own copy of all that follows, which only a release build has time for.
     #[inline(always)]
-    fn dequeue(&mut self, now: Nanos, max: usize, sink: impl FnMut(P)) -> usize {
+    fn dequeue(&mut self, now: Nanos, max: usize, mut sink: impl FnMut(P)) -> usize {
+        if cfg!(debug_assertions) {
+            self.dequeue_to_any(now, max, &mut sink)
+        } else {
+            self.dequeue_to(now, max, sink)
+        }
+    }
+
+    #[inline(never)]
+    fn dequeue_to_any(&mut self, now: Nanos, max: usize, sink: &mut dyn FnMut(P)) -> usize {
+        self.dequeue_to(now, max, sink)
+    }
+
+    #[inline(always)]
+    fn dequeue_to(&mut self, now: Nanos, max: usize, sink: impl FnMut(P)) -> usize {
         if let Some(shard) = &mut self.shard {
             let own = (&mut self.queue, &self.params);
             return shard.dequeue(own, &mut self.meters, &mut self.shaper, now, max, sink);
