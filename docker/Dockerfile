@@ -30,6 +30,6 @@ CMD ["serve"]
 
 FROM installed AS switch
 # The answer comes from the workers, so it shows that they poll.
-HEALTHCHECK --interval=2s --timeout=5s --start-period=60s CMD ["twolane", "stats"]
+HEALTHCHECK --interval=5s --timeout=5s --start-period=60s CMD ["twolane", "stats"]
 ENTRYPOINT ["twolane"]
 CMD ["run", "eth1", "eth2", "--wait"]

@@ -2,6 +2,7 @@
 #
 # No container is on a Docker network. `rack` and the two ends hold the namespaces and the veth pairs
 # between them, so the hosts need no tools, and the switch can restart without losing its cables.
+# It is healthy only once both are plugged. The ends have no checks, which would disturb a small machine.
 
 x-bases: &bases
   BUILD_IMAGE: ${BUILD_IMAGE:-rust:1-bookworm}
@@ -15,10 +16,6 @@ x-end: &end
   cap_add: [NET_ADMIN]
   environment:
     MTU: ${MTU:-1500}
-  healthcheck:
-    test: ip link show eth0 | grep -q LOWER_UP
-    interval: 1s
-    retries: 30
 
 services:
   rack:
@@ -58,7 +55,7 @@ services:
     network_mode: service:server-end
     cap_add: [NET_ADMIN]
     depends_on:
-      server-end: { condition: service_healthy }
+      switch: { condition: service_healthy }
 
   client:
     image: ${CLIENT_IMAGE:-twolane-host}
@@ -71,7 +68,6 @@ services:
       - ${REPORTS:-./reports}:/reports
       - control:/run/twolane
     depends_on:
-      client-end: { condition: service_healthy }
       switch: { condition: service_healthy }
       server: { condition: service_started }
 

@@ -36,9 +36,10 @@ docker build -q --network host -f docker/Dockerfile "${bases[@]}" -t $SWITCH_IMA
 step "Running the Compose lab"
 $compose run --rm -T client | tee "$work/table"
 grep -q '<svg' "$REPORTS/lab.html" || fail "the lab left no report"
+# This shows that both flows ran. The live tests judge their rates.
 for flow in prague cubic; do
-    awk -v flow=$flow '$1 == flow && $3 > 15 { found = 1 } END { exit !found }' "$work/table" ||
-        fail "$flow got under 15 Mbit/s"
+    awk -v flow=$flow '$1 == flow && $2 > 2 { found = 1 } END { exit !found }' "$work/table" ||
+        fail "$flow got under 2 Mbit/s"
 done
 
 step "Killing and restarting the switch"
