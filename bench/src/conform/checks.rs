@@ -1,5 +1,7 @@
 //! From what was measured to a grade. The RFCs give few numbers, so most bounds are this test's own.
 
+use std::ops::RangeInclusive;
+
 use pipelines::{Ecn, Nanos};
 
 use super::probes::{Echo, Sample, wire_bits};
@@ -214,6 +216,7 @@ fn threshold(loaded: &Loaded) -> Finding {
 /// p_C = (p_L / k)² has two unknowns, so it takes two loads to tell the power from k.
 fn square_law(loaded: &Loaded) -> Finding {
     const ENOUGH_DROPS: usize = 10;
+    const POWERS: RangeInclusive<f64> = 1.5..=2.7;
     let [(high_c, high_l), (low_c, low_l)] = (loaded.classic.each_ref())
         .map(|load| (load.flow(BULK).loss(), load.flow(Ecn::Ect1 as u8).marking()));
     let (power, k) = ((high_c / low_c).ln() / (high_l / low_l).ln(), high_l / high_c.sqrt());
@@ -222,6 +225,7 @@ fn square_law(loaded: &Loaded) -> Finding {
         "drop {:.1} and {:.1}%, marks {:.0} and {:.0}%",
         percent[0], percent[1], percent[2], percent[3]
     );
+    let late = loaded.classic[0].lateness().max(loaded.classic[1].lateness());
     let values = vec![
         ("power", power),
         ("k", k),
@@ -229,20 +233,27 @@ fn square_law(loaded: &Loaded) -> Finding {
         ("heavy_marking", high_l),
         ("light_drop", low_c),
         ("light_marking", low_l),
+        ("sent_late", late),
     ];
     let [light, bulk] =
         [Ecn::NotEct as u8, BULK].map(|flow| loaded.classic[0].flow(flow).delay_ms());
+    let is_measurable =
+        loaded.classic[1].flow(BULK).lost() >= ENOUGH_DROPS && high_c >= 1.5 * low_c;
     // RFC 9331 §5.2 asks for no coupling where each flow has a queue of its own.
     let (grade, meaning) = if light < bulk / 4.0 && bulk > low_delay_ms(loaded) {
         (Grade::NotApplicable, "flows are queued apart".into())
     } else if high_c > 0.0 && high_l == 0.0 {
         (Grade::Fail, "no coupling".into())
-    } else if loaded.classic[1].flow(BULK).lost() < ENOUGH_DROPS || high_c < 1.5 * low_c {
+    } else if late > 0.1 && !(POWERS.contains(&power) && is_measurable) {
+        // Bursts make the probability swing, and the mean of its square is not the square of its mean.
+        let remedy = "give the test a free CPU";
+        (Grade::NotApplicable, format!("this host sent {:.0}% late; {remedy}", 100.0 * late))
+    } else if !is_measurable {
         (Grade::NotApplicable, "too few drops to tell".into())
     } else if low_l > 0.99 || !power.is_finite() {
         (Grade::Fail, "marks do not follow drop".into())
     } else {
-        (Grade::of((1.5..=2.7).contains(&power)), format!("power {power:.2}, k {k:.2}"))
+        (Grade::of(POWERS.contains(&power)), format!("power {power:.2}, k {k:.2}"))
     };
     (grade, format!("{meaning}: {seen}"), values)
 }

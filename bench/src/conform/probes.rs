@@ -98,6 +98,13 @@ impl Sample {
         )
     }
 
+    /// The share that left over 1 ms after their time.
+    pub(super) fn lateness(&self) -> f64 {
+        let late =
+            self.echoes().filter(|(probe, echo)| echo.sent > probe.at + Nanos::from_millis(1));
+        ratio(late.count() as f64, self.echoes().count() as f64)
+    }
+
     /// The median queuing delay, or NaN if nothing arrived.
     pub(super) fn delay_ms(&self) -> f64 {
         median(self.echoes().map(|(_, echo)| echo.delay_ms(self.base_rtt)))

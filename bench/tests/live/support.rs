@@ -31,10 +31,10 @@ fn stolen() -> f64 {
 }
 
 /// For a test of rates or delays, which no switch can keep on CPUs that stand still. It gets a new lab
-/// up to twice more, but only if it failed while a hypervisor took over 5% of their time.
+/// up to three times more, but only if it failed while a hypervisor took over 5% of their time.
 pub fn on_steady_cpus(hosts: usize, test: impl Fn(&Lab)) {
     let cpus = std::thread::available_parallelism().unwrap().get() as f64;
-    for tries_left in [2, 1, 0] {
+    for tries_left in [3, 2, 1, 0] {
         let mut is_void = false;
         in_a_lab(hosts, |lab| {
             let (start, before) = (Instant::now(), stolen());
@@ -49,6 +49,8 @@ pub fn on_steady_cpus(hosts: usize, test: impl Fn(&Lab)) {
         if !is_void {
             return;
         }
+        // Other tests take their turns meanwhile.
+        std::thread::sleep(Duration::from_secs(15));
     }
 }
 

@@ -20,17 +20,22 @@ struct Virtual {
     now: Nanos,
     /// The bits of the DSCP and ECN byte that get through.
     keeps: u8,
+    /// For how much of every 100 ms the sender stands still.
+    stall: Nanos,
 }
 
 impl Path for Virtual {
     fn run(&mut self, probes: &[Probe]) -> anyhow::Result<Vec<Option<Echo>>> {
         let (began, mut echoes) = (self.now, vec![None; probes.len()]);
+        let stall = self.stall.0;
+        let leaves =
+            |probe: &Probe| Nanos(probe.at.0 + stall.saturating_sub(probe.at.0 % 100_000_000));
         for (index, probe) in probes.iter().map(Some).chain([None]).enumerate() {
-            let at = probe.map_or(Nanos::MAX, |probe| began + probe.at);
+            let at = probe.map_or(Nanos::MAX, |probe| began + leaves(probe));
             while let Some(now) = self.plane.next_deadline(1).filter(|&due| due <= at) {
                 self.plane.transmit(1, now, 64, |frame| {
                     let index = usize::from_be_bytes(frame[42..50].try_into().unwrap());
-                    let sent = probes[index].at;
+                    let sent = leaves(&probes[index]);
                     echoes[index] =
                         Some(Echo { sent, rtt: now - began - sent + RTT, class: frame[15] });
                 });
@@ -53,13 +58,23 @@ impl Path for Virtual {
 }
 
 fn test(mbit: u64, keeps: u8, requires_protection: bool, change: Change) -> anyhow::Result<Report> {
+    test_stalling(Nanos::ZERO, mbit, keeps, requires_protection, change)
+}
+
+fn test_stalling(
+    stall: Nanos,
+    mbit: u64,
+    keeps: u8,
+    requires_protection: bool,
+    change: Change,
+) -> anyhow::Result<Report> {
     let mut port = PortConfig::default();
     port.rate = Rate::from_bits_per_second(mbit * 1_000_000);
     change(&mut port.queue);
     let plane = DataPlane::new(&PlaneConfig::new(vec![PortConfig::default(), port]))?;
     let top = Rate::from_bits_per_second(300_000_000).unwrap();
     let report = examine(
-        &mut Virtual { plane, now: Nanos::ZERO, keeps },
+        &mut Virtual { plane, now: Nanos::ZERO, keeps, stall },
         top,
         requires_protection,
         &|_| (),
@@ -86,6 +101,17 @@ fn dualpi2_with_queue_protection_passes_every_check_and_shows_its_settings() {
     let report = test(20, 0xff, false, |queue| queue.k = 1.4).unwrap();
     assert!(report.failed().is_empty() && (1.25..1.55).contains(&value(&report, "k")));
     assert_eq!(report.checks[8].grade, Grade::NotApplicable);
+}
+
+#[test]
+fn a_sender_that_stalls_does_not_blame_the_bottlenecks_square_law() {
+    let square_law = |millis, change: Change| {
+        test_stalling(Nanos::from_millis(millis), 20, 0xff, false, change).unwrap().checks.remove(5)
+    };
+    assert!([12, 19].into_iter().all(|millis| square_law(millis, |_| ()).grade != Grade::Fail));
+    // With ECT(1) in a single queue, marks equal drops, which a steady sender shows to be a fault.
+    let check = square_law(19, |queue| queue.aqm = Aqm::Pi2);
+    assert!(check.grade == Grade::NotApplicable && check.measured.contains("% late"), "{check:?}");
 }
 
 #[test]
@@ -120,8 +146,12 @@ fn a_queue_for_each_flow_needs_no_coupling_and_fails_nothing() {
     };
     let roster = Roster::new((0..Probe::FLOWS).map(own).collect()).unwrap();
     config.subscribers = Some(SubscriberConfig::new(roster, 1, 0));
-    let mut path =
-        Virtual { plane: DataPlane::new(&config).unwrap(), now: Nanos::ZERO, keeps: 0xff };
+    let mut path = Virtual {
+        plane: DataPlane::new(&config).unwrap(),
+        now: Nanos::ZERO,
+        keeps: 0xff,
+        stall: Nanos::ZERO,
+    };
     let report = examine(&mut path, plan.max, true, &|_| ()).unwrap();
     assert!(
         report.failed().is_empty() && report.checks[5].grade == Grade::NotApplicable,

@@ -124,8 +124,9 @@ fn parsed_fields_agree_with_tshark() {
             let context = format!("{file:?}: {ours}\n{theirs:?}");
 
             // The packet that an ICMP error quotes is no tunnel.
-            let layers: Vec<&str> =
-                theirs["frame.protocols"].split(":icmp").next().unwrap().split(':').collect();
+            // tshark 4.4 leaves the IP header after MPLS out of this list.
+            let layers = theirs["frame.protocols"].replace(":mpls:tcp", ":mpls:ip:tcp");
+            let layers: Vec<&str> = layers.split(":icmp").next().unwrap().split(':').collect();
             let count =
                 |names: &[&str]| layers.iter().filter(|layer| names.contains(layer)).count();
             let tunnels = packet["tunnels"].as_array().unwrap().len();

@@ -7,13 +7,12 @@ use pipelines::Rate;
 /// The error value that `text` starts with, as a spreadsheet in any language writes it where a formula
 /// failed: `#REF!`, `#NAME?`, `#WERT!`, `#N/A`, `#NV`.
 pub(super) fn error_value(text: &str) -> Option<&str> {
-    let end = text.find([',', ';', '\t', '|', '"']).unwrap_or(text.len());
-    let name = text[..end].strip_prefix('#')?;
+    let name = text.strip_prefix('#')?.split([',', ';', '\t', '|', '"']).next()?;
     let is_shouted = name.strip_suffix(['!', '?']).is_some_and(|word| {
         !word.is_empty()
             && word.chars().all(|letter| letter.is_uppercase() || "/0¡¿".contains(letter))
     });
-    (is_shouted || ["N/A", "NV", "N/D", "N/B"].contains(&name)).then(|| &text[..end])
+    (is_shouted || ["N/A", "NV", "N/D", "N/B"].contains(&name)).then(|| &text[..=name.len()])
 }
 
 pub(super) fn check_id(cell: &str) -> Result<(), String> {
