@@ -1,0 +1,130 @@
+//! Subscribers, and a switch of several workers to test them on.
+
+mod accounts;
+mod changes;
+mod lookup;
+mod rates;
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use pipelines::{
+    Aqm, Class, DataPlane, Direction, DropReason, Ecn, Nanos, PlaneConfig, PortConfig, PortStats,
+    Rate, RatePlan, Roster, Subscriber, SubscriberConfig, Survey, Update,
+};
+use proptest::prelude::*;
+
+use crate::frames::*;
+use crate::harness::*;
+
+const GBIT: u64 = 1000 * MBIT;
+const UNLISTED: u16 = u16::MAX;
+
+fn address(n: u16) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0x6440_0000 + u32::from(n))
+}
+
+fn subscriber(n: u16, (min, max): (u64, u64)) -> Subscriber {
+    let plan =
+        RatePlan::new(Rate::from_bits_per_second(min), Rate::from_bits_per_second(max).unwrap());
+    Subscriber::new(format!("c{n}"), vec![(address(n).into(), 32)], plan, plan)
+}
+
+/// Port 1 faces the subscribers, whose minimum and maximum rates are `plans`.
+fn config(port: PortConfig, plans: &[(u64, u64)]) -> PlaneConfig {
+    let mut config = PlaneConfig::new(vec![PortConfig::default(), port]);
+    let list = (0..).zip(plans).map(|(n, &plan)| subscriber(n, plan)).collect();
+    config.subscribers = Some(SubscriberConfig::new(Roster::new(list).unwrap(), 1, 0));
+    config
+}
+
+fn with_list(old: &PlaneConfig, list: Vec<Subscriber>) -> PlaneConfig {
+    let mut new = old.clone();
+    let own = new.subscribers.as_mut().unwrap();
+    own.roster = own.roster.followed_by(list).unwrap().into();
+    new
+}
+
+/// Each flow goes to the subscriber whose number is beside it.
+fn to_subscribers(flows: &[(u16, Flow)], from: Nanos, to: Nanos) -> Vec<Probe> {
+    let mut packets = traffic(&flows.iter().map(|&(_, flow)| flow).collect::<Vec<_>>(), from, to);
+    for packet in &mut packets {
+        packet.head[30..34].copy_from_slice(&address(flows[usize::from(packet.flow)].0).octets());
+    }
+    packets
+}
+
+/// Several workers in virtual time. The first receives everything.
+struct Switch {
+    planes: Vec<DataPlane<Probe>>,
+    now: Nanos,
+    out: Vec<(Nanos, Probe)>,
+    /// Whether the first sends nothing.
+    stalled: bool,
+}
+
+impl Switch {
+    fn new(config: &PlaneConfig, workers: usize) -> Self {
+        let mut config = config.clone();
+        config.subscribers.iter_mut().for_each(|own| own.helpers[0] = (1..workers).collect());
+        Self {
+            planes: DataPlane::for_workers(&config, workers, &[0, 0]).unwrap(),
+            now: Nanos::ZERO,
+            out: Vec::new(),
+            stalled: false,
+        }
+    }
+
+    fn run_until(&mut self, end: Nanos) {
+        loop {
+            let mut deadlines: Vec<_> =
+                self.planes.iter().map(|plane| plane.next_deadline(1)).collect();
+            deadlines[0].take_if(|_| self.stalled);
+            let Some(&due) = deadlines.iter().flatten().min().filter(|&&due| due <= end) else {
+                return;
+            };
+            self.now = self.now.max(due);
+            for (plane, _) in
+                self.planes.iter_mut().zip(&deadlines).filter(|(_, own)| **own == Some(due))
+            {
+                plane.transmit(1, self.now, 64, |packet| self.out.push((self.now, packet)));
+            }
+        }
+    }
+
+    fn play(&mut self, packets: Vec<Probe>) {
+        for packet in packets {
+            self.run_until(packet.born);
+            self.now = packet.born;
+            self.planes[0].receive(0, self.now, [packet]);
+            self.planes[1..].iter_mut().for_each(|plane| _ = plane.collect(1, self.now));
+        }
+    }
+
+    /// Each flow's rate on the wire from `warm_up` to `end`, and its sorted delays in that time.
+    fn measure(
+        &mut self,
+        flows: &[(u16, Flow)],
+        warm_up: Nanos,
+        end: Nanos,
+    ) -> Vec<(f64, Outcome)> {
+        self.play(to_subscribers(flows, Nanos::ZERO, end));
+        let mut seen: Vec<(f64, Outcome)> = flows.iter().map(|_| Default::default()).collect();
+        for (left, packet) in self.out.iter().filter(|(left, _)| (warm_up..end).contains(left)) {
+            let (rate, outcome) = &mut seen[usize::from(packet.flow)];
+            *rate += f64::from(8 * (packet.len + 24)) / (end - warm_up).as_secs_f64();
+            outcome.delays.push(*left - packet.born);
+        }
+        seen.iter_mut().for_each(|(_, outcome)| outcome.delays.sort());
+        seen
+    }
+
+    fn stats(&self) -> PortStats {
+        let mut sum = PortStats::default();
+        self.planes.iter().for_each(|plane| sum.add(&plane.stats()[1]));
+        sum
+    }
+}
+
+fn sized(ecn: Ecn, rate: u64, len: u32) -> Flow {
+    Flow { len, ..flow(ecn, rate) }
+}
