@@ -5,7 +5,7 @@ use std::process::ChildStdin;
 
 use anyhow::{Context, Result};
 
-use crate::process::{PATIENCE, Process, find};
+use crate::process::{PATIENCE, Process, find, poll};
 
 pub struct Namespace {
     /// A `cat` that waits for more input, unless this is our own namespace.
@@ -68,6 +68,13 @@ impl Namespace {
         let words: Vec<&str> = command.split_whitespace().collect();
         let (program, args) = words.split_first().context("empty command")?;
         Process::start(&self.prefix()?, program, args)
+    }
+
+    /// Waits until a TCP or UDP socket listens on `port`.
+    pub fn await_listener(&self, port: u16) -> Result<()> {
+        let listens =
+            || Ok((!self.run(&format!("ss -Hlntu sport = {port}"))?.is_empty()).then_some(()));
+        poll(PATIENCE, listens)?.with_context(|| format!("nothing listens on port {port}"))
     }
 
     /// Runs `command` to its successful end, and returns its output.

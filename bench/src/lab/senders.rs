@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use super::{Lab, Namespace};
 use crate::flow::{Flow, Kind};
 use crate::outcome::{FlowRecord, Series, ratio};
-use crate::process::{self, PATIENCE, Process};
+use crate::process::{PATIENCE, Process};
 
 /// The seconds between two readings.
 const INTERVAL: f64 = 0.25;
@@ -19,8 +19,7 @@ const INTERVAL: f64 = 0.25;
 pub fn tcp_server(host: &Namespace, port: u16, interval: f64) -> Result<Process> {
     let server = host.start(&format!("iperf3 --server --json -i {interval} -p {port}"))?;
     // With `--json` it does not say when it listens.
-    let listens = || Ok((!host.run(&format!("ss -Hltn sport = {port}"))?.is_empty()).then_some(()));
-    process::poll(PATIENCE, listens)?.context("iperf3 does not listen").map(|()| server)
+    host.await_listener(port).context("iperf3 does not listen").map(|()| server)
 }
 
 /// The median of the server's readings, in a client's `report` with `--get-server-output`.

@@ -10,12 +10,6 @@ use twolane_bench::process::{self, PATIENCE};
 
 use crate::support::*;
 
-fn await_listener(lab: &Lab, port: u16) {
-    let listens =
-        || Ok((!lab.hosts[0].run(&format!("ss -Hlntu sport = {port}"))?.is_empty()).then_some(()));
-    process::poll(PATIENCE, listens).unwrap().unwrap();
-}
-
 fn noise(len: usize) -> tempfile::NamedTempFile {
     let mut file = tempfile::NamedTempFile::new().unwrap();
     let words =
@@ -30,7 +24,7 @@ fn transfer(lab: &Lab, to: &str, len: usize) {
     let [from, into] = [&sent, &received].map(|file| file.path().display());
     let mut sink =
         lab.hosts[0].start(&format!("socat -u TCP6-LISTEN:7000,reuseaddr OPEN:{into}")).unwrap();
-    await_listener(lab, 7000);
+    lab.hosts[0].await_listener(7000).unwrap();
     lab.hosts[1].run(&format!("socat -u OPEN:{from} TCP:{to}:7000")).unwrap();
     sink.finish(PATIENCE).unwrap();
     assert!(std::fs::read(&sent).unwrap() == std::fs::read(&received).unwrap());
@@ -81,7 +75,7 @@ fn udp_that_its_sender_left_to_be_segmented_arrives_as_datagrams() {
             let [from, into] = [&sent, &received].map(|file| file.path().display());
             let _sink =
                 lab.hosts[0].start(&format!("socat -u UDP6-RECV:7000 OPEN:{into}")).unwrap();
-            await_listener(lab, 7000);
+            lab.hosts[0].await_listener(7000).unwrap();
             // SOL_UDP and UDP_SEGMENT.
             lab.hosts[1]
                 .run(&format!("socat -u OPEN:{from} UDP:{to}:7000,setsockopt-int=17:103:1200"))

@@ -1,7 +1,7 @@
 //! Subscribers between real hosts, on one worker and shared by two.
 
 use serde_json::Value;
-use twolane_bench::lab::{Lab, Switch};
+use twolane_bench::lab::{Lab, Switch, tcp_server};
 use twolane_bench::process::{PATIENCE, Process};
 
 use crate::support::*;
@@ -39,10 +39,7 @@ fn tcp_gets_each_subscribers_rate_in_each_direction() {
         let config = format!("[dpdk]\nbusy_poll = false\n{cores}{}{}{table}", port(0), port(1));
         let mut switch = Switch::with_config(&lab.switch.prefix().unwrap(), &config).unwrap();
         for (flag, plans) in [("-R", [20.0, 10.0]), ("", [5.0, 40.0])] {
-            let mut servers = [5201, 5202].map(|port| {
-                lab.hosts[0].start(&format!("iperf3 -s -1 --forceflush -p {port}")).unwrap()
-            });
-            servers.iter_mut().for_each(|server| server.await_output("listening").unwrap());
+            let _servers = [5201, 5202].map(|port| tcp_server(&lab.hosts[0], port, 1.0).unwrap());
             let client = |(to, port)| {
                 lab.hosts[1]
                     .start(&format!(

@@ -118,14 +118,17 @@ impl Columns {
 
     /// Those of the others that look like a misspelt title.
     pub(super) fn near_misses(&self) -> impl Iterator<Item = &String> {
-        let stems = [["ipv4", "ipv4"], ["ipv6", "ipv6"], ["down", "min"], ["up", "min"]];
-        let lacking = stems
-            .into_iter()
-            .zip([ADDRESSES, MIN].concat())
-            .filter(|&(_, title)| self.layout[title].is_none());
-        let lacking: Vec<_> = lacking.map(|(stems, _)| stems).collect();
+        let stems: [(usize, &[&str]); 4] = [
+            (ADDRESSES[0], &["ipv4"]),
+            (ADDRESSES[1], &["ipv6"]),
+            (MIN[0], &["down", "min"]),
+            (MIN[1], &["up", "min"]),
+        ];
         self.others.iter().filter(move |own| {
-            lacking.iter().any(|stems| stems.iter().all(|stem| own.to_lowercase().contains(stem)))
+            let own = own.to_lowercase();
+            stems.iter().any(|&(title, stems)| {
+                self.layout[title].is_none() && stems.iter().all(|stem| own.contains(stem))
+            })
         })
     }
 
