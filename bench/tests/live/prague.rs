@@ -9,7 +9,7 @@ use crate::support::*;
 #[test]
 fn prague_shares_with_kernel_cubic_and_l_stays_under_a_millisecond() {
     timed_on_each_driver(0, |_, driver| {
-        // One flow of each needs so few marks that a sender's jitter causes them all, and C stays short.
+        // With one flow of each, the controller often rests at zero, and C stays well below its target.
         let (count, seconds) = if driver == "af_xdp" { (4, 9) } else { (1, 18) };
         let args = format!(
             "lab --rate=100mbit --rtt=20ms --duration={seconds}s --json --driver={driver} \
