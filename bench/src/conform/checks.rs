@@ -250,7 +250,8 @@ fn square_law(loaded: &Loaded) -> Finding {
         (Grade::NotApplicable, format!("this host sent {:.0}% late; {remedy}", 100.0 * late))
     } else if !is_measurable {
         (Grade::NotApplicable, "too few drops to tell".into())
-    } else if low_l > 0.99 || !power.is_finite() {
+    } else if low_l > 0.99 || !power.is_finite() || high_l <= high_c {
+        // A coupled queue marks more than it drops. Fewer marks are too few to give a power.
         (Grade::Fail, "marks do not follow drop".into())
     } else {
         (Grade::of(POWERS.contains(&power)), format!("power {power:.2}, k {k:.2}"))
