@@ -1,7 +1,9 @@
 # Each target first installs the Debian or Ubuntu packages that it lacks.
 # ARGS goes to the program: make demo ARGS="--rate 40mbit --rtt 10ms"
 
-BENCH = $(or $(CARGO_TARGET_DIR),target)/release/twolane-bench
+TARGET = $(or $(CARGO_TARGET_DIR),target)
+BENCH = $(TARGET)/release/twolane-bench
+AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
 
@@ -48,13 +50,14 @@ lint:
 	cargo fmt --check
 	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --locked -p pipelines -p dpdk-bindings
-	shellcheck .ci/run scripts/*.sh docker/*.sh packaging/postinst packaging/prerm bench/tests/qemu/init.sh
+	shellcheck .ci/run scripts/*.sh docker/*.sh packaging/postinst packaging/prerm
 
 qemu:
 	@scripts/setup.sh qemu
-	scripts/guest.sh target/guest
 	cargo build --locked
-	TWOLANE_GUEST=$(CURDIR)/target/guest cargo test --locked --test qemu
+	$(AS_ROOT) scripts/guest.sh $(TARGET)/debug $(TARGET)/guest
+	CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="$(AS_ROOT) env TWOLANE_GUEST=$(abspath $(TARGET))/guest" \
+		cargo test --locked --test qemu -- --test-threads=1 $(ARGS)
 
 FUZZ_SECONDS = 600
 

@@ -3,7 +3,7 @@
 ARG BUILD_IMAGE=rust:1-bookworm
 ARG RUNTIME_IMAGE=debian:bookworm-slim
 
-# If this base already has the package in /deb, nothing is compiled.
+# If this base already has the packages in /deb, nothing is compiled.
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
 COPY scripts/setup.sh scripts/
@@ -11,10 +11,22 @@ RUN test -d /deb || scripts/setup.sh deb
 COPY . .
 # Cargo's own variable. `off` halves the time of the build, and costs some speed.
 ARG CARGO_PROFILE_RELEASE_LTO=fat
-RUN test -d /deb || { cargo build --release --locked && scripts/deb.sh target/release /deb && rm -r target; }
+RUN test -d /deb || { cargo build --release --locked \
+    && scripts/deb.sh target/release /deb/nics && scripts/deb.sh target/release /deb/lab --without-nics \
+    && rm -r target; }
+
+# The switch for PCI devices, with DPDK's drivers and dpdk-devbind.py.
+FROM ${RUNTIME_IMAGE} AS nics
+COPY --from=build /deb/nics /deb
+RUN apt-get update -qq \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends /deb/*.deb \
+    && rm -r /var/lib/apt/lists/* && apt-get clean
+HEALTHCHECK --interval=5s --timeout=5s --start-period=60s CMD ["twolane", "stats"]
+ENTRYPOINT ["twolane"]
+CMD ["run", "/etc/twolane/twolane.toml"]
 
 FROM ${RUNTIME_IMAGE} AS installed
-COPY --from=build /deb /deb
+COPY --from=build /deb/lab /deb
 RUN apt-get update -qq \
     && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends /deb/*.deb \
     && rm -r /var/lib/apt/lists/* && apt-get clean

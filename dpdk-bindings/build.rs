@@ -5,7 +5,7 @@ use std::{env, error::Error, path::PathBuf, process::ExitCode};
 const INSTALL: &str = "sudo apt-get install libdpdk-dev libclang-dev pkg-config gcc";
 
 /// The drivers are plug-ins that the EAL loads itself.
-const LIBRARIES: [&str; 4] = ["rte_ethdev", "rte_mbuf", "rte_mempool", "rte_eal"];
+const LIBRARIES: [&str; 5] = ["rte_ethdev", "rte_mbuf", "rte_mempool", "rte_timer", "rte_eal"];
 
 fn main() -> ExitCode {
     match build() {
@@ -36,7 +36,11 @@ fn build() -> Result<(), Box<dyn Error>> {
         flags.push(format!("-isystem{}", path.display()));
     }
 
-    cc::Build::new().file("shim/shim.c").flags(&flags).opt_level(3).try_compile("twolane_shim")?;
+    cc::Build::new()
+        .files(["shim/shim.c", "shim/port.c"])
+        .flags(&flags)
+        .opt_level(3)
+        .try_compile("twolane_shim")?;
     // An archive of its own, so that a program which does not call it links none of it.
     if cfg!(feature = "sched") {
         cc::Build::new()

@@ -1,8 +1,11 @@
 #!/usr/bin/env bash
 # Packs the programs in BINARIES as a .deb in OUTPUT, for the release of Debian or Ubuntu that built them.
+# With --without-nics it depends on no driver for PCI devices, which suits an image for labs.
 set -euo pipefail
-binaries=$(realpath "${1:?usage: $0 BINARIES OUTPUT}")
-mkdir -p "${2:?usage: $0 BINARIES OUTPUT}"
+usage="usage: $0 BINARIES OUTPUT [--without-nics]"
+binaries=$(realpath "${1:?$usage}")
+mkdir -p "${2:?$usage}"
+[[ ${3:---without-nics} == --without-nics ]] || { echo "$usage" >&2 && exit 2; }
 output=$(realpath "$2")
 cd "$(dirname "$0")/.."
 umask 022
@@ -38,6 +41,13 @@ touch "$work/debian/control"
 libraries=$(cd "$work" && dpkg-shlibdeps -O --warnings=0 root/usr/bin/* | cut -d= -f2-)
 # DPDK loads its drivers as plug-ins, from packages that end in its ABI's number.
 abi=$(grep -oP 'librte-eal\K[0-9]+' <<<"$libraries")
+if [[ -n ${3:-} ]]; then
+    drivers=librte-net-af-xdp$abi
+else
+    # libdpdk-dev depends on every driver. dpdk has dpdk-devbind.py, which runs `ip` and `modprobe`.
+    drivers=$(dpkg-query --show --showformat='${Depends}' libdpdk-dev | grep -oP 'librte-net-[a-z0-9-]+' | paste -sd,)
+    drivers="${drivers//,/, }, dpdk, iproute2, kmod"
+fi
 version=$("$binaries/twolane" --version | cut -d' ' -f2)
 architecture=$(dpkg --print-architecture)
 cat >"$root/DEBIAN/control" <<END
@@ -46,9 +56,9 @@ Version: $version
 Architecture: $architecture
 Maintainer: ${DEB_MAINTAINER:-Twolane <root@localhost>}
 Installed-Size: $(du -sk "$root" | cut -f1)
-Depends: $libraries, librte-mempool-ring$abi, librte-net-af-xdp$abi
-Recommends: iperf3, iproute2, iputils-ping, librte-net-memif$abi, librte-net-null$abi, librte-net-pcap$abi
-Suggests: dpdk, ethtool
+Depends: $libraries, librte-mempool-ring$abi, $drivers
+Recommends: iperf3, iproute2, iputils-ping
+Suggests: ethtool, firmware-intel-misc | firmware-misc-nonfree | linux-firmware
 Section: net
 Priority: optional
 Description: DPDK software switch that brings L4S to any link

@@ -1,34 +1,46 @@
 #!/usr/bin/env bash
-# Makes the kernel and the initramfs of the QEMU test in the directory given, from Debian's packages.
+# Makes the guest of the QEMU tests in OUTPUT: a minimal system with systemd and a kernel, on which the
+# .deb of the programs in BINARIES is installed with only what it depends on. It needs root.
 set -euo pipefail
-init=$(realpath "$(dirname "$0")/../bench/tests/qemu/init.sh")
-mkdir -p "$1"
-cd "$1"
+binaries=$(realpath "${1:?usage: $0 BINARIES OUTPUT}")
+mkdir -p "${2:?usage: $0 BINARIES OUTPUT}"
+output=$(realpath "$2")
+scripts=$(realpath "$(dirname "$0")")
+base=$output/base
+root=$output/root
 
-if [[ ! -f kernel ]]; then
-    image=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image-/ { print $2; exit }')
-    apt-get download -qq "$image" busybox-static
-    for package in ./*.deb; do
-        dpkg-deb --extract "$package" packages
+# Runs a command in a system, and shows its output only if it fails.
+inside() {
+    DEBIAN_FRONTEND=noninteractive LC_ALL=C chroot "$@" >"$output/log" 2>&1 || { cat "$output/log" >&2 && exit 1; }
+}
+
+# The part that does not change with our code is kept.
+if [[ ! -f $output/initrd ]]; then
+    rm -rf --one-file-system "$base"
+    "$scripts/bootstrap.sh" "$base"
+    inside "$base" apt-get update
+    inside "$base" apt-get install -y --no-install-recommends systemd-sysv udev kmod tiny-initramfs-core
+    # Unpacked and not installed, since that would build a large initramfs.
+    kernel=linux-image-amd64
+    ! grep -q ^ID=ubuntu /etc/os-release || kernel=linux-image-generic
+    inside "$base" sh -ec "cd /tmp
+        apt-get download \$(apt-cache depends --recurse --important $kernel | grep -E '^linux-(image|modules)')"
+    for package in "$base"/tmp/*.deb; do
+        dpkg-deb --fsys-tarfile "$package" | tar -x --keep-directory-symlink -C "$base"
         rm "$package"
     done
-    cp packages/boot/vmlinuz-* kernel
+    version=$(basename "$base"/lib/modules/*)
+    inside "$base" depmod "$version"
+    inside "$base" mktirfs -o /tmp/initrd -m no -M no --include-modules=virtio_pci,virtio_blk,crc32c_generic,ext4 "$version"
+    echo '/dev/vda / ext4 defaults 0 0' >"$base/etc/fstab"
+    install -m644 "$base/boot/vmlinuz-$version" "$output/kernel"
+    install -m644 "$base/tmp/initrd" "$output/initrd"
 fi
 
-rm -rf root
-mkdir -p root/{bin,busybox,dev,modules,proc,run,sys,tmp,usr,var/run,work}
-ln -s usr/lib usr/lib64 root
-cp "$(find packages -name busybox -type f -path '*bin/*')" root/bin/busybox
-install "$init" root/init
-
-# The guest loads the modules in the order of their names, so each is numbered after those it needs.
-count=10
-add_module() {
-    local file needed
-    file=$(find packages -name "${1//[-_]/[-_]}.ko*" | head -n 1)
-    [[ -n $file ]] && ! compgen -G "root/modules/??-$(basename "$file")" >/dev/null || return 0
-    for needed in $(/sbin/modinfo --field depends "$file" | tr , ' '); do add_module "$needed"; done
-    cp "$file" "root/modules/$((count++))-$(basename "$file")"
-}
-for module in virtio_pci 9pnet_virtio 9p vfio_iommu_type1 vfio-pci; do add_module "$module"; done
-(cd root && find . | cpio --quiet --create --format=newc) >initrd
+rm -rf --one-file-system "$root" "$output/disk"
+cp -a "$base" "$root"
+DPKG_DEB_COMPRESSOR_TYPE=none "$scripts/deb.sh" "$binaries" "$root/tmp" >/dev/null
+inside "$root" apt-get update
+inside "$root" sh -ec 'apt-get install -y --no-install-recommends /tmp/*.deb && apt-get clean'
+mkfs.ext4 -q -d "$root" "$output/disk" 3G >/dev/null
+rm -rf --one-file-system "$root"

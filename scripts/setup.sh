@@ -10,8 +10,8 @@ deb) packages+=(binutils dpkg-dev) ;;
 docker) packages+=(binutils debootstrap dpkg-dev) ;;
 demo) packages+=("${lab[@]}") ;;
 perf) packages+=(dpdk-dev util-linux valgrind) ;;
-qemu) packages+=(cpio kmod qemu-system-x86 util-linux) ;;
-test) packages+=("${lab[@]}" dpdk-dev ethtool g++ nftables shellcheck socat tcpdump tcpreplay tshark) ;;
+qemu) packages+=(binutils debootstrap dpkg-dev e2fsprogs iproute2 util-linux) ;;
+test) packages+=("${lab[@]}" dpdk-dev ethtool g++ nftables procps shellcheck socat tcpdump tcpreplay tshark) ;;
 *)
     echo "usage: $0 build|deb|demo|docker|perf|qemu|test" >&2
     exit 2
@@ -41,6 +41,28 @@ if ((${#missing[@]})); then
     echo "Installing ${missing[*]}" >&2
     update
     "${as_root[@]}" apt-get install -y -qq --no-install-recommends "${missing[@]}"
+fi
+
+# QEMU emulates the igb from version 8 on, which Debian 12 has only among its backports.
+has_qemu() { qemu-system-x86_64 -device help 2>/dev/null | grep '"igb"' >/dev/null; }
+if [[ $1 == qemu ]] && ! has_qemu; then
+    echo "Installing qemu-system-x86" >&2
+    update
+    options=()
+    if grep -q '^VERSION_CODENAME=bookworm' /etc/os-release; then
+        # The host's own list of sources stays as it is.
+        apt=$(mktemp -d)
+        trap '"${as_root[@]}" rm -rf "$apt"' EXIT
+        chmod 755 "$apt"
+        mkdir -p "$apt/lists/partial"
+        # shellcheck disable=SC2016 # These are apt's variables.
+        mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Codename: bookworm' 'Created-By: Packages' | sed -n 1p)
+        printf 'deb %s %s main\n' "$mirror" bookworm "$mirror" bookworm-backports >"$apt/sources.list"
+        options=(-o "Dir::Etc::SourceList=$apt/sources.list" -o "Dir::Etc::SourceParts=$apt/none" -o "Dir::State::Lists=$apt/lists")
+        "${as_root[@]}" apt-get "${options[@]}" update -qq
+        options+=(-t bookworm-backports)
+    fi
+    "${as_root[@]}" apt-get "${options[@]}" install -y -qq --no-install-recommends qemu-system-x86
 fi
 
 # To install Prometheus would start a server, so the tests get an unpacked copy.

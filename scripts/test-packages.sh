@@ -25,13 +25,16 @@ if [[ -z ${BUILD_IMAGE:-} ]]; then
     scripts/stand-ins.sh ${BINARIES:+--runtime-only}
 fi
 if [[ -n ${BINARIES:-} ]]; then
-    scripts/deb.sh "$BINARIES" "$work/deb"
+    export DPKG_DEB_COMPRESSOR_TYPE=none
+    scripts/deb.sh "$BINARIES" "$work/deb/nics"
+    scripts/deb.sh "$BINARIES" "$work/deb/lab" --without-nics
     export BUILD_IMAGE=twolane-test-deb
     printf 'FROM %s\nCOPY deb /deb\n' "${RUNTIME_IMAGE:-debian:bookworm-slim}" | docker build -q -t $BUILD_IMAGE -f - "$work"
 fi
 bases=(--build-arg BUILD_IMAGE --build-arg RUNTIME_IMAGE --build-arg CARGO_PROFILE_RELEASE_LTO=off)
 docker build -q --network host -f docker/Dockerfile "${bases[@]}" --target host -t $HOST_IMAGE .
 docker build -q --network host -f docker/Dockerfile "${bases[@]}" -t $SWITCH_IMAGE .
+docker build -q --network host -f docker/Dockerfile "${bases[@]}" --target nics -t twolane-test-nics .
 
 step "Running the Compose lab"
 $compose run --rm -T client | tee "$work/table"
@@ -58,5 +61,14 @@ docker run --rm --network none --entrypoint sh $SWITCH_IMAGE -c 'dpkg --listfile
 for expected in man1/twolane-run.1.gz man1/twolane-bench-conform.1.gz completions/twolane-bench twolane.service '(DPDK '; do
     grep -qF "$expected" "$work/files" || fail "the package lacks $expected"
 done
+
+step "Looking for the drivers in the image for NICs"
+docker run --rm --network none --entrypoint sh twolane-test-nics -ec \
+    'dpdk-devbind.py --status-dev net; ls /usr/lib/*/dpdk/pmds-*' >"$work/drivers"
+for driver in bnxt e1000 ena i40e iavf ice igc ixgbe mlx5 virtio vmxnet3; do
+    grep -qF "librte_net_$driver.so" "$work/drivers" || fail "the image for NICs lacks the driver $driver"
+done
+# It also shows that all the drivers load.
+docker run --rm --network none twolane-test-nics run net_null0 net_null1 --duration 100ms --no-control >/dev/null
 
 step "All passed"

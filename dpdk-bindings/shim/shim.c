@@ -11,6 +11,7 @@
 #include <rte_log.h>
 #include <rte_mbuf.h>
 #include <rte_mbuf_pool_ops.h>
+#include <rte_timer.h>
 
 /* The AF_XDP driver's libraries print a dozen alarming lines on every good start.
  * The driver reports real failures itself. */
@@ -41,6 +42,27 @@ int tl_errno(void)
 uint64_t tl_tsc(void)
 {
 	return rte_rdtsc();
+}
+
+void tl_run_timers(void)
+{
+	/* It refuses by itself until a driver has set the timers up. */
+	if (rte_lcore_id() != LCORE_ID_ANY)
+		rte_timer_manage();
+}
+
+const char *tl_driver_directory(void)
+{
+	return RTE_EAL_PMD_PATH;
+}
+
+bool tl_reads_compressed_firmware(void)
+{
+#ifdef RTE_HAS_LIBARCHIVE
+	return true;
+#else
+	return false;
+#endif
 }
 
 /* Without huge pages DPDK keeps each buffer within one 4 kB page, which nearly doubles
@@ -131,136 +153,6 @@ void tl_mbuf_free(struct rte_mbuf *mbuf)
 		rte_mbuf_raw_free(mbuf);
 	else
 		free_chain(mbuf);
-}
-
-int tl_port_find(const char *name, uint16_t *port)
-{
-	return rte_eth_dev_get_port_by_name(name, port);
-}
-
-int tl_port_socket(uint16_t port)
-{
-	return rte_eth_dev_socket_id(port);
-}
-
-uint32_t tl_port_top_speed(uint16_t port)
-{
-	static const uint32_t speeds[] = { 400000, 200000, 100000, 56000, 50000, 40000, 25000,
-					   20000, 10000, 5000, 2500, 1000, 100, 10 };
-	struct rte_eth_dev_info info;
-	if (rte_eth_dev_info_get(port, &info) != 0)
-		return 0;
-	for (size_t i = 0; i < RTE_DIM(speeds); i++)
-		if (info.speed_capa & rte_eth_speed_bitflag(speeds[i], RTE_ETH_LINK_FULL_DUPLEX))
-			return speeds[i];
-	return 0;
-}
-
-int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_options *options,
-		  const char **step)
-{
-	uint16_t mtu = options->mtu, rx = options->rx_ring, tx = options->tx_ring;
-	struct rte_eth_conf conf = { .rxmode.mtu = mtu };
-	struct rte_eth_dev_info info;
-	struct rte_eth_fc_conf pause;
-	bool physical = options->physical;
-	/* The pool is on the NIC's node, unless that has no memory for rings either. */
-	int socket = pool->socket_id;
-	int status;
-
-	*step = "read the device's abilities";
-	if ((status = rte_eth_dev_info_get(port, &info)) != 0)
-		return status;
-	/* A NIC may allow for only one VLAN tag beyond its MTU, and we promise three. */
-	if (physical)
-		conf.rxmode.mtu = RTE_MAX(mtu, RTE_MIN(mtu + 8, info.max_mtu));
-	/* No other offload is asked for: frames stay whole, and drivers keep their vector paths. */
-	if (options->one_pool)
-		conf.txmode.offloads = info.tx_offload_capa & RTE_ETH_TX_OFFLOAD_MBUF_FAST_FREE;
-	*step = "spread flows over that many receive queues (list fewer `rx_cores`)";
-	if (options->rx_queues > info.max_rx_queues)
-		return -ENOTSUP;
-	if (options->rx_queues > 1) {
-		uint64_t flows = RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP;
-		conf.rx_adv_conf.rss_conf.rss_hf = flows & info.flow_type_rss_offloads;
-		if (conf.rx_adv_conf.rss_conf.rss_hf)
-			conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
-		else if (physical)
-			return -ENOTSUP;
-	}
-
-	*step = "send from that many workers (list fewer `cores` under [subscribers])";
-	if (options->tx_queues > info.max_tx_queues)
-		return -ENOTSUP;
-
-	*step = "configure the device";
-	if ((status = rte_eth_dev_configure(port, options->rx_queues, options->tx_queues, &conf)) != 0)
-		return status;
-	/* mlx5 before 24.11 ignores the MTU of the configuration. */
-	*step = "set the MTU";
-	status = physical ? rte_eth_dev_set_mtu(port, conf.rxmode.mtu) : 0;
-	if (status != 0 && status != -ENOTSUP && mtu > RTE_ETHER_MTU)
-		return status;
-	*step = "size the rings";
-	if ((status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx, &tx)) != 0)
-		return status;
-	*step = "set up the receive queue";
-	for (uint16_t queue = 0; queue < options->rx_queues; queue++)
-		if ((status = rte_eth_rx_queue_setup(port, queue, rx, socket, NULL, pool)) != 0)
-			return status;
-	*step = "set up the transmit queue";
-	for (uint16_t queue = 0; queue < options->tx_queues; queue++)
-		if ((status = rte_eth_tx_queue_setup(port, queue, tx, socket, NULL)) != 0)
-			return status;
-	*step = "start the device";
-	if ((status = rte_eth_dev_start(port)) != 0)
-		return status;
-	/* A pause would hold packets in the NIC, where the AQM cannot see them wait. */
-	if (physical && rte_eth_dev_flow_ctrl_get(port, &pause) == 0) {
-		pause.mode = RTE_ETH_FC_NONE;
-		rte_eth_dev_flow_ctrl_set(port, &pause);
-	}
-	return 0;
-}
-
-int tl_port_promiscuous(uint16_t port)
-{
-	return rte_eth_promiscuous_enable(port);
-}
-
-bool tl_port_link(uint16_t port, uint32_t *mbps)
-{
-	struct rte_eth_link link;
-	if (rte_eth_link_get_nowait(port, &link) != 0)
-		return false;
-	*mbps = link.link_speed == RTE_ETH_SPEED_NUM_UNKNOWN ? 0 : link.link_speed;
-	return link.link_status == RTE_ETH_LINK_UP;
-}
-
-int tl_port_stats(uint16_t port, struct tl_port_stats *out)
-{
-	struct rte_eth_stats stats;
-	int status = rte_eth_stats_get(port, &stats);
-	if (status == 0)
-		*out = (struct tl_port_stats){ stats.imissed, stats.ierrors, stats.oerrors };
-	return status;
-}
-
-void tl_port_close(uint16_t port)
-{
-	struct rte_eth_dev_info info;
-	bool known = rte_eth_dev_info_get(port, &info) == 0;
-	struct rte_device *device = known ? info.device : NULL;
-	uint16_t other;
-
-	rte_eth_dev_stop(port);
-	rte_eth_dev_close(port);
-	if (!device)
-		return;
-	/* Removing the device frees its name for another probe, but closes all its ports. */
-	RTE_ETH_FOREACH_DEV_OF(other, device)
-		return;
-	rte_dev_remove(device);
 }
 
 /* A chain that does not fit its first buffer stays a chain. */

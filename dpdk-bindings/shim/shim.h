@@ -35,28 +35,65 @@ struct tl_port_options {
 	bool physical, one_pool;
 };
 
+struct tl_ring_limits {
+	uint16_t min, max;
+};
+
+struct tl_port_info {
+	char driver[64], firmware[128];
+	uint16_t max_rx_queues, max_tx_queues, mtu, max_mtu;
+	struct tl_ring_limits rx_ring, tx_ring;
+	bool has_rss, has_kernel_interface;
+};
+
+/* Of a started port's first queue in one direction. Each is empty if the driver does not tell. */
+struct tl_queue_info {
+	uint16_t descriptors;
+	char burst_mode[128];
+};
+
+struct tl_xstat {
+	char name[64];
+	uint64_t value;
+};
+
+enum tl_health { TL_WORKING, TL_RECOVERING, TL_NEEDS_RESET, TL_REMOVED };
+
 int tl_eal_init(int argc, char **argv);
 int tl_errno(void);
 uint64_t tl_tsc(void);
+void tl_run_timers(void);
+const char *tl_driver_directory(void);
+bool tl_reads_compressed_firmware(void);
 
 int tl_pool_create(const char *name, uint32_t count, uint16_t room, int socket,
 		   struct rte_mempool **pool);
 uint32_t tl_pool_fit_to_xdp(struct rte_mempool *pool);
 struct rte_mbuf *tl_mbuf_alloc(struct rte_mempool *pool);
 void tl_mbuf_free(struct rte_mbuf *mbuf);
-
-int tl_port_find(const char *name, uint16_t *port);
-int tl_port_socket(uint16_t port);
-uint32_t tl_port_top_speed(uint16_t port);
-int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_options *options,
-		  const char **step);
-int tl_port_promiscuous(uint16_t port);
-bool tl_port_link(uint16_t port, uint32_t *mbps);
-int tl_port_stats(uint16_t port, struct tl_port_stats *stats);
-void tl_port_close(uint16_t port);
 void tl_mbuf_join(struct rte_mbuf *mbuf);
 uint16_t tl_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 uint16_t tl_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
+
+/* In port.c. */
+int tl_port_find(const char *name, uint16_t *port);
+int tl_port_socket(uint16_t port);
+uint32_t tl_port_top_speed(uint16_t port);
+int tl_port_info(uint16_t port, struct tl_port_info *info);
+int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_options *options,
+		  const char **step);
+void tl_port_queue_info(uint16_t port, struct tl_queue_info *rx, struct tl_queue_info *tx);
+int tl_port_promiscuous(uint16_t port);
+int tl_port_set_mtu(uint16_t port, uint16_t mtu);
+int tl_port_pause(uint16_t port, bool *obeys, bool *sends);
+int tl_port_set_pause(uint16_t port, bool obeys, bool sends);
+bool tl_port_link(uint16_t port, uint32_t *mbps);
+int tl_port_set_link(uint16_t port, bool up);
+enum tl_health tl_port_health(uint16_t port);
+int tl_port_stats(uint16_t port, struct tl_port_stats *stats);
+int tl_port_xstats(uint16_t port, struct tl_xstat *xstats, unsigned room);
+int tl_port_stop(uint16_t port);
+void tl_port_close(uint16_t port);
 
 /* In sched.c, which only the feature `sched` builds. */
 struct rte_sched_port *tl_sched_create(uint32_t pipes, uint16_t queue_size, uint16_t target_ms);

@@ -2,7 +2,8 @@
 
 use std::ffi::{CStr, c_char, c_int};
 use std::marker::PhantomData;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::path::PathBuf;
+use std::sync::{LazyLock, Mutex, MutexGuard, PoisonError};
 
 use crate::error::{Error, c_string, check};
 use crate::ffi;
@@ -41,6 +42,14 @@ impl Eal {
             (_, errno) => Err(Error::new("register a worker with DPDK", errno)),
         }
     }
+
+    /// Runs the drivers' timers that are due. The thread that starts ports should call it several
+    /// times a second: ENA's driver notices a dead device only in such a timer.
+    pub fn run_timers(self) {
+        let _control = control_lock();
+        // SAFETY: the EAL runs, and the lock keeps the timers' devices open.
+        unsafe { ffi::tl_run_timers() }
+    }
 }
 
 /// A thread's registration with the EAL, which ends when this is dropped.
@@ -63,9 +72,25 @@ pub(crate) fn control_lock() -> MutexGuard<'static, Vec<u16>> {
 
 /// The linked DPDK's name and version, such as `DPDK 22.11.11`.
 pub fn version() -> String {
-    let _control = control_lock();
-    // SAFETY: rte_version needs no EAL and returns a static string.
-    unsafe { CStr::from_ptr(ffi::rte_version()) }.to_string_lossy().into_owned()
+    // Later calls need no lock, which a device's restart may hold for seconds.
+    static VERSION: LazyLock<String> = LazyLock::new(|| {
+        let _control = control_lock();
+        // SAFETY: rte_version needs no EAL and returns a static string.
+        unsafe { CStr::from_ptr(ffi::rte_version()) }.to_string_lossy().into_owned()
+    });
+    VERSION.clone()
+}
+
+/// Where the EAL looks for its drivers, such as `librte_net_ice.so.23`. It needs no EAL.
+pub fn driver_directory() -> PathBuf {
+    // SAFETY: it returns a string literal.
+    unsafe { CStr::from_ptr(ffi::tl_driver_directory()) }.to_string_lossy().into_owned().into()
+}
+
+/// Whether DPDK was built to read firmware files that end in `.xz` or `.zst`. It needs no EAL.
+pub fn reads_compressed_firmware() -> bool {
+    // SAFETY: it returns a constant.
+    unsafe { ffi::tl_reads_compressed_firmware() }
 }
 
 /// The processor's time-stamp counter. It needs no EAL.

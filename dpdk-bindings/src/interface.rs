@@ -1,16 +1,17 @@
 //! Facts about a kernel network interface.
 //!
-//! They come from ioctls, because sysfs may show another network namespace than ours.
+//! They come from ioctls and netlink, because sysfs may show another network namespace than ours.
 
 use std::ffi::c_int;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use crate::error::{Error, check_os};
-use crate::socket;
+use crate::{LinkStatus, netlink, socket};
 
 // Commands of linux/ethtool.h.
 const ETHTOOL_GSET: u32 = 0x01;
 const ETHTOOL_GDRVINFO: u32 = 0x03;
+const ETHTOOL_GRINGPARAM: u32 = 0x10;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 
 /// A kernel network interface, as it was when it was looked up.
@@ -37,6 +38,12 @@ pub struct Interface {
     pub speed: Option<u32>,
     /// The number of receive queues in use.
     pub rx_queues: u32,
+    /// Its firmware's version, or empty if it does not tell.
+    pub firmware: String,
+    /// The descriptors of each receive ring, if it tells.
+    pub rx_ring: Option<u32>,
+    /// The descriptors of each transmit ring, likewise.
+    pub tx_ring: Option<u32>,
 }
 
 impl Interface {
@@ -55,9 +62,11 @@ impl Interface {
                 query.ask(libc::SIOCGIFHWADDR)?.ifr_ifru.ifru_hwaddr.sa_family,
             )
         };
-        // Word offsets follow struct ethtool_drvinfo, ethtool_cmd and ethtool_channels.
+        // Word offsets follow struct ethtool_drvinfo, ethtool_cmd, ethtool_channels and
+        // ethtool_ringparam.
         let (info, link) = (query.ethtool(ETHTOOL_GDRVINFO), query.ethtool(ETHTOOL_GSET));
         let channels = query.ethtool(ETHTOOL_GCHANNELS);
+        let rings = query.ethtool(ETHTOOL_GRINGPARAM);
         let first_half = |word: u32| {
             let [a, b, ..] = word.to_ne_bytes();
             u32::from(u16::from_ne_bytes([a, b]))
@@ -74,7 +83,26 @@ impl Interface {
             bus: text(&info[25..33]),
             speed: (speed != 0 && speed != u32::MAX).then_some(speed),
             rx_queues: channels[5].saturating_add(channels[8]).max(1),
+            firmware: text(&info[17..25]),
+            rx_ring: Some(rings[5]).filter(|&descriptors| descriptors > 0),
+            tx_ring: Some(rings[8]).filter(|&descriptors| descriptors > 0),
         })
+    }
+
+    /// Its carrier and counters as they are now, even if it has been renamed.
+    ///
+    /// # Errors
+    /// If the interface is gone.
+    pub fn status(&self) -> Result<LinkStatus, Error> {
+        Ok(netlink::Link::get(self.index)?.status())
+    }
+
+    /// Does what `ip link set up` and `down` do.
+    ///
+    /// # Errors
+    /// If the process lacks `CAP_NET_ADMIN`, or the interface is gone.
+    pub fn set_up(&self, up: bool) -> Result<(), Error> {
+        netlink::set_up(self.index, up)
     }
 }
 
@@ -118,7 +146,7 @@ impl Query {
         words[0] = command;
         let mut request = self.request;
         request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
-        // SAFETY: the longest answer to our three commands has 196 bytes, and `words` has 256.
+        // SAFETY: the longest answer to our four commands has 196 bytes, and `words` has 256.
         unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) };
         words
     }

@@ -8,15 +8,18 @@
 
 #![allow(unsafe_code)]
 
+mod device_info;
 mod eal;
 mod error;
 mod ethdev;
 mod interface;
 mod mbuf;
 mod mempool;
+mod netlink;
 mod packet_ring;
 mod packet_socket;
 mod port;
+mod queue;
 #[cfg(feature = "sched")]
 mod sched;
 mod socket;
@@ -27,14 +30,17 @@ mod ffi {
     include!(concat!(env!("OUT_DIR"), "/ffi.rs"));
 }
 
-pub use eal::{Eal, Lcore, tsc, version};
+pub use device_info::{DeviceInfo, Health, Pause, QueueInfo};
+pub use eal::{Eal, Lcore, driver_directory, reads_compressed_firmware, tsc, version};
 pub use error::Error;
 pub use ethdev::Device;
 pub use interface::{Interface, Promiscuity};
 pub use mbuf::Mbuf;
 pub use mempool::Mempool;
+pub use netlink::LinkStatus;
 pub use packet_ring::Finisher;
-pub use port::{DeviceStats, Port, PortOptions, RxQueue, Sent, TxQueue};
+pub use port::{DeviceStats, Port, PortOptions};
+pub use queue::{QueueCount, RxQueue, Sent, TxQueue};
 #[cfg(feature = "sched")]
 pub use sched::Sched;
 pub use xdp::{xdp_is_permitted, xdp_program};

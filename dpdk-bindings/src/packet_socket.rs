@@ -114,8 +114,11 @@ impl PacketSocket {
     /// The frames that found the ring full.
     pub(crate) fn missed(&self) -> u64 {
         // Reading the kernel's counters, packets and drops, resets them.
-        let counters =
-            socket::option(self.fd.as_raw_fd(), libc::SOL_PACKET, libc::PACKET_STATISTICS);
+        let counters = socket::option::<u32, 2>(
+            self.fd.as_raw_fd(),
+            libc::SOL_PACKET,
+            libc::PACKET_STATISTICS,
+        );
         let new = counters.map_or(0, |[_, drops]| u64::from(drops));
         self.missed.fetch_add(new, Ordering::Relaxed) + new
     }

@@ -1,16 +1,18 @@
-//! A started port and its queues, the same for a DPDK device and a packet socket.
+//! The control side of a started port, the same for a DPDK device and a packet socket.
 
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd, RawFd};
-use std::ptr;
+use std::os::fd::RawFd;
 use std::sync::Arc;
 
-use crate::packet_ring::{Cursor, Finisher};
 use crate::packet_socket::PacketSocket;
-use crate::{Device, Error, Interface, Mbuf, Mempool, ffi, socket};
+use crate::queue::Counter;
+use crate::{
+    Device, DeviceInfo, Error, Health, Interface, Mempool, Pause, QueueCount, QueueInfo, RxQueue,
+    TxQueue, socket, xdp,
+};
 
 #[derive(Debug)]
-enum Backend {
+pub(crate) enum Backend {
     Device { device: Device, xdp_socket: Option<RawFd> },
     Socket(PacketSocket),
 }
@@ -56,32 +58,9 @@ pub struct Port {
     backend: Arc<Backend>,
     /// The transmit queues that have not been handed out.
     spare_tx: Range<u16>,
-}
-
-/// A port's receive queue.
-#[derive(Debug)]
-pub struct RxQueue {
-    backend: Arc<Backend>,
-    queue: u16,
-    max_frame: usize,
-    cursor: Cursor,
-}
-
-/// A port's transmit queue.
-#[derive(Debug)]
-pub struct TxQueue {
-    backend: Arc<Backend>,
-    queue: u16,
-}
-
-/// What became of the frames that a [`TxQueue`] took.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Sent {
-    /// Frames that the driver accepted.
-    pub accepted: usize,
-    /// Frames that it refused for good, which are freed.
-    pub failed: usize,
+    /// Of each queue that has been handed out.
+    rx_counters: Vec<Arc<Counter>>,
+    tx_counters: Vec<Arc<Counter>>,
 }
 
 /// Losses that the device or the kernel counted, outside the application's view.
@@ -102,7 +81,7 @@ impl Port {
     /// # Errors
     /// If the driver refuses a step; the device is then closed.
     pub fn start(
-        device: Device,
+        mut device: Device,
         pool: &Mempool,
         options: PortOptions,
     ) -> Result<(Self, Vec<RxQueue>, TxQueue), Error> {
@@ -136,24 +115,30 @@ impl Port {
         max_frame: u16,
     ) -> (Self, Vec<RxQueue>, TxQueue) {
         let backend = Arc::new(backend);
-        let rx = (0..queues)
-            .map(|queue| RxQueue {
-                backend: backend.clone(),
-                queue,
-                max_frame: max_frame.into(),
-                cursor: Cursor::new(matches!(*backend, Backend::Socket(_))),
-            })
-            .collect();
-        (
-            Self { backend: backend.clone(), spare_tx: 1..tx_queues },
-            rx,
-            TxQueue { backend, queue: 0 },
-        )
+        let rx: Vec<RxQueue> =
+            (0..queues).map(|queue| RxQueue::new(backend.clone(), queue, max_frame)).collect();
+        let tx = TxQueue::new(backend.clone(), 0);
+        let port = Self {
+            backend,
+            spare_tx: 1..tx_queues,
+            rx_counters: rx.iter().map(RxQueue::counter).collect(),
+            tx_counters: vec![tx.counter()],
+        };
+        (port, rx, tx)
     }
 
     /// A transmit queue for another thread. A packet socket has any number.
     pub fn another_tx_queue(&mut self) -> Option<TxQueue> {
-        Some(TxQueue { queue: self.spare_tx.next()?, backend: self.backend.clone() })
+        let queue = TxQueue::new(self.backend.clone(), self.spare_tx.next()?);
+        self.tx_counters.push(queue.counter());
+        Some(queue)
+    }
+
+    fn device(&self) -> Option<&Device> {
+        match &*self.backend {
+            Backend::Device { device, .. } => Some(device),
+            Backend::Socket(_) => None,
+        }
     }
 
     /// Makes the port receive frames for every address.
@@ -161,104 +146,88 @@ impl Port {
     /// # Errors
     /// If the driver cannot.
     pub fn set_promiscuous(&self) -> Result<(), Error> {
-        match &*self.backend {
-            Backend::Device { device, .. } => device.set_promiscuous(),
-            Backend::Socket(_) => Ok(()),
-        }
+        self.device().map_or(Ok(()), Device::set_promiscuous)
     }
 
     /// The speed in Mbit/s that a DPDK driver reports, while the link is up. It is 0 if unknown.
     pub fn link_speed(&self) -> Option<u32> {
-        match &*self.backend {
-            Backend::Device { device, .. } => device.link_speed(),
-            Backend::Socket(_) => None,
+        self.device()?.link_speed()
+    }
+
+    /// Turns a DPDK device's transmitter on or off, so that the far end gains or loses its link.
+    ///
+    /// # Errors
+    /// [`Unsupported`](std::io::ErrorKind::Unsupported) if the driver cannot, and for a packet
+    /// socket: see [`Interface::set_up`].
+    pub fn set_link(&self, up: bool) -> Result<(), Error> {
+        let device = self.device().ok_or_else(|| Error::new("change the link", libc::ENOTSUP))?;
+        device.set_link(up)
+    }
+
+    /// Stops a DPDK device for good, without closing it. Its rings give their buffers back.
+    ///
+    /// # Errors
+    /// If one of its queues has not been dropped, or the driver refuses.
+    pub fn stop(&mut self) -> Result<(), Error> {
+        let backend = Arc::get_mut(&mut self.backend)
+            .ok_or_else(|| Error::new("stop a port whose queues are in use", libc::EBUSY))?;
+        self.spare_tx = 0..0;
+        match backend {
+            // SAFETY: each queue shares the backend, and we have it alone.
+            Backend::Device { device, .. } => unsafe { device.stop() },
+            Backend::Socket(_) => Ok(()),
         }
     }
 
-    /// The device's own loss counters.
+    /// What the driver has reported by its events. A packet socket always works.
+    pub fn health(&self) -> Health {
+        self.device().map_or(Health::Working, Device::health)
+    }
+
+    /// What a DPDK driver tells of its device.
+    pub fn info(&self) -> Option<DeviceInfo> {
+        self.device()?.info().ok()
+    }
+
+    /// The receive queues, and the transmit queues, as a DPDK driver has set them up.
+    pub fn queue_info(&self) -> [QueueInfo; 2] {
+        self.device().map(Device::queue_info).unwrap_or_default()
+    }
+
+    /// How the device treats pause frames, if its driver tells.
+    pub fn pause(&self) -> Option<Pause> {
+        self.device()?.pause()
+    }
+
+    /// What each receive queue has passed. Any thread may ask at any time.
+    pub fn rx_counts(&self) -> Vec<QueueCount> {
+        self.rx_counters.iter().map(|counter| counter.read()).collect()
+    }
+
+    /// The same for each transmit queue.
+    pub fn tx_counts(&self) -> Vec<QueueCount> {
+        self.tx_counters.iter().map(|counter| counter.read()).collect()
+    }
+
+    /// Every counter that a DPDK driver keeps, under the driver's own names.
+    pub fn xstats(&self) -> Vec<(String, u64)> {
+        self.device().map(Device::xstats).unwrap_or_default()
+    }
+
+    /// The device's own loss counters. Some drivers keep more in their [`xstats`](Self::xstats).
     pub fn stats(&self) -> DeviceStats {
         match &*self.backend {
             Backend::Device { device, xdp_socket: None } => device.stats(),
-            // AF_XDP counts each frame that it has no room for as an error, though we send it later.
-            Backend::Device { device, .. } => DeviceStats { tx_errors: 0, ..device.stats() },
+            Backend::Device { device, xdp_socket: Some(socket) } => {
+                let mut stats = device.stats();
+                stats.rx_missed += xdp::ring_overflows(*socket);
+                // AF_XDP counts each frame that it has no room for as an error, though we send it later.
+                stats.tx_errors = 0;
+                stats
+            }
             Backend::Socket(socket) => {
                 DeviceStats { rx_missed: socket.missed(), ..DeviceStats::default() }
             }
-        }
-    }
-}
-
-impl RxQueue {
-    /// Appends received frames to `burst`, up to its capacity: this never allocates.
-    /// Returns the number of further frames that were discarded for being too long.
-    #[inline]
-    pub fn receive(&mut self, burst: &mut Vec<Mbuf>) -> u64 {
-        let first = burst.len();
-        let room = (burst.capacity() - first).min(u16::MAX.into());
-        let id = match &*self.backend {
-            Backend::Device { device, .. } => device.id,
-            // SAFETY: a socket has one `RxQueue`, which is borrowed exclusively and owns the cursor.
-            Backend::Socket(socket) => unsafe {
-                return socket.receive(&mut self.cursor, burst, room, self.max_frame);
-            },
-        };
-        // SAFETY: the port is started and this is its queue's only handle. `Mbuf` is a
-        // transparent pointer, and the driver gives us `count` of them, at most `room`.
-        // Any that break `Mbuf`'s invariant are freed below, before anything reads them.
-        unsafe {
-            let count =
-                ffi::tl_rx_burst(id, self.queue, burst.as_mut_ptr().add(first).cast(), room as u16);
-            burst.set_len(first + usize::from(count));
-        }
-        let mut whole = true;
-        for mbuf in &burst[first..] {
-            mbuf.prefetch_headers();
-            whole &= mbuf.is_whole_within(self.max_frame);
-        }
-        if whole {
-            return 0;
-        }
-        burst[first..].iter_mut().for_each(Mbuf::join);
-        burst.extract_if(first.., |mbuf| !mbuf.is_whole_within(self.max_frame)).count() as u64
-    }
-
-    /// Has a packet socket pass each frame through `finisher`. Without one, checksums stay as the
-    /// sender left them, and a frame of segmentation offload is too long. Other ports ignore it.
-    pub fn set_finisher(&mut self, finisher: Finisher) {
-        self.cursor.finisher = finisher;
-    }
-
-    /// A descriptor that polls readable while frames wait, if the port has one.
-    pub fn wake_fd(&self) -> Option<BorrowedFd<'_>> {
-        match &*self.backend {
-            Backend::Device { xdp_socket, .. } => {
-                // SAFETY: the socket is open until the device, which `self` holds, closes.
-                xdp_socket.map(|fd| unsafe { BorrowedFd::borrow_raw(fd) })
-            }
-            Backend::Socket(socket) => Some(socket.fd.as_fd()),
-        }
-    }
-}
-
-impl TxQueue {
-    /// Hands the driver frames from the front of `burst`. What it has no room for stays there.
-    #[inline]
-    pub fn transmit(&mut self, burst: &mut Vec<Mbuf>) -> Sent {
-        let id = match &*self.backend {
-            Backend::Device { device, .. } => device.id,
-            Backend::Socket(socket) => return socket.transmit(burst),
-        };
-        let (len, start) = (burst.len(), burst.as_mut_ptr());
-        // SAFETY: the port is started and this is its queue's only handle. The driver owns the
-        // first `accepted` buffers from here on, so the rest are moved over them without a drop.
-        unsafe {
-            let offered = len.min(u16::MAX.into()) as u16;
-            let accepted = usize::from(ffi::tl_tx_burst(id, self.queue, start.cast(), offered));
-            if accepted < len {
-                ptr::copy(start.add(accepted), start, len - accepted);
-            }
-            burst.set_len(len - accepted);
-            Sent { accepted, failed: 0 }
         }
     }
 }

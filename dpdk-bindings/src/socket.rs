@@ -24,11 +24,20 @@ pub(crate) fn set_option<T>(
     check_os(status, "set up the packet socket").map(drop)
 }
 
-/// Reads an option that consists of `N` 32-bit words.
-pub(crate) fn option<const N: usize>(fd: RawFd, level: c_int, name: c_int) -> Option<[u32; N]> {
-    let mut words = [0_u32; N];
+/// A type of which any bits are a value.
+pub(crate) trait Word: Copy + Default {}
+impl Word for u32 {}
+impl Word for u64 {}
+
+/// Reads an option that consists of `N` words.
+pub(crate) fn option<W: Word, const N: usize>(
+    fd: RawFd,
+    level: c_int,
+    name: c_int,
+) -> Option<[W; N]> {
+    let mut words = [W::default(); N];
     let mut size = size_of_val(&words) as libc::socklen_t;
-    // SAFETY: the kernel writes at most `size` bytes, and any bits are a valid u32.
+    // SAFETY: the kernel writes at most `size` bytes, and any bits are a valid `Word`.
     let status = unsafe { libc::getsockopt(fd, level, name, words.as_mut_ptr().cast(), &mut size) };
     (status == 0).then_some(words)
 }

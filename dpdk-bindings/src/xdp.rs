@@ -1,11 +1,10 @@
-//! What the kernel says of XDP, before DPDK's AF_XDP driver is let near an interface.
+//! What the kernel says of XDP, and DPDK's AF_XDP driver does not.
 
 use std::ffi::c_int;
-use std::fs::File;
-use std::io::{Read, Write};
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use crate::error::last_errno;
+use crate::netlink::{Link, attribute};
 use crate::{Interface, socket};
 
 // Numbers of linux/bpf.h and linux/if_link.h.
@@ -36,32 +35,16 @@ pub fn xdp_is_permitted() -> bool {
 
 /// The name of the XDP program on `interface`, if it has one. It is empty if it cannot be read.
 pub fn xdp_program(interface: &Interface) -> Option<String> {
-    // A netlink header, and then struct ifinfomsg.
-    let mut request = [0; 32];
-    request[..4].copy_from_slice(&32_u32.to_ne_bytes());
-    request[4..6].copy_from_slice(&libc::RTM_GETLINK.to_ne_bytes());
-    request[6..8].copy_from_slice(&(libc::NLM_F_REQUEST as u16).to_ne_bytes());
-    request[20..24].copy_from_slice(&interface.index.to_ne_bytes());
-    let mut netlink =
-        File::from(socket::open(libc::AF_NETLINK, libc::SOCK_RAW, "open netlink").ok()?);
-    netlink.write_all(&request).ok()?;
-    let mut reply = vec![0; 1 << 16];
-    let len = netlink.read(&mut reply).ok()?;
-    let id = attribute(attribute(reply.get(request.len()..len)?, IFLA_XDP)?, IFLA_XDP_PROG_ID)?;
+    let link = Link::get(interface.index).ok()?;
+    let id = attribute(link.attribute(IFLA_XDP)?, IFLA_XDP_PROG_ID)?;
     Some(program_name(u32::from_ne_bytes(*id.first_chunk()?)).unwrap_or_default())
 }
 
-/// The value of the netlink attribute of this `kind`.
-fn attribute(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    loop {
-        let [a, b, c, d] = *attributes.first_chunk()?;
-        let len = usize::from(u16::from_ne_bytes([a, b]));
-        let value = attributes.get(4..len)?;
-        if u16::from_ne_bytes([c, d]) & libc::NLA_TYPE_MASK as u16 == kind {
-            return Some(value);
-        }
-        attributes = attributes.get(len.next_multiple_of(4)..)?;
-    }
+/// The frames that found an AF_XDP socket's receive ring full. DPDK's driver leaves them out.
+pub(crate) fn ring_overflows(socket: RawFd) -> u64 {
+    // `rx_ring_full` is the fourth of the six counters of struct xdp_statistics.
+    let counters = socket::option::<u64, 6>(socket, libc::SOL_XDP, libc::XDP_STATISTICS);
+    counters.map_or(0, |counters| counters[3])
 }
 
 fn program_name(id: u32) -> Option<String> {

@@ -31,6 +31,8 @@ pub enum DropReason {
     NoBuffer,
     /// The ring to the worker that owns its egress port was full.
     RingFull,
+    /// Its port had no link or was being restarted, and the driver did not take it.
+    LinkDown,
 }
 
 impl DropReason {
@@ -46,6 +48,7 @@ impl DropReason {
         Self::Runt,
         Self::NoBuffer,
         Self::RingFull,
+        Self::LinkDown,
     ];
 
     /// The reason's name in statistics.
@@ -61,6 +64,7 @@ impl DropReason {
             Self::Runt => "runt",
             Self::NoBuffer => "no_buffer",
             Self::RingFull => "ring_full",
+            Self::LinkDown => "link_down",
         }
     }
 }

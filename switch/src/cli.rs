@@ -131,6 +131,9 @@ struct WireArgs {
     /// How to reach kernel interfaces: auto, af_xdp or af_packet [default: auto]
     #[arg(long, value_parser = |word: &str| choose(word, Driver::ALL, Driver::name))]
     driver: Option<Driver>,
+    /// Take each port down while the other has no link
+    #[arg(long)]
+    propagate_link: bool,
 }
 
 impl WireArgs {
@@ -139,7 +142,10 @@ impl WireArgs {
         port.rate = self.rate.flatten();
         port.delay = self.delay.unwrap_or_default();
         self.queue.apply(&mut port)?.iter().for_each(|warning| tracing::warn!("{warning}"));
-        Ok(Config::wire(&devices, self.driver.unwrap_or_default(), &port, self.rate.is_some()))
+        let mut config =
+            Config::wire(&devices, self.driver.unwrap_or_default(), &port, self.rate.is_some());
+        config.propagate_link = self.propagate_link;
+        Ok(config)
     }
 }
 

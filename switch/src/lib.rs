@@ -17,6 +17,7 @@ mod doctor;
 mod error;
 mod hdr_log;
 mod metrics;
+mod nic;
 #[doc(hidden)]
 pub mod outputs;
 mod replay;

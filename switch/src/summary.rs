@@ -220,6 +220,28 @@ pub(crate) fn event(event: &Value) -> String {
             event["episodes"],
             if event["ongoing"] == true { ", and it goes on" } else { "" },
         ),
+        Some("link") if event["held_down"] == true => {
+            format!("{port}: link down, held while the wire's other port has none")
+        }
+        Some("link_control") => format!("{port}: {}", plain(&event["error"])),
+        Some("restart") if event["error"].is_null() => format!(
+            "{port}: the device was restarted ({}); {} packets were lost in its transmit rings",
+            plain(&event["cause"]),
+            event["lost"]
+        ),
+        Some("restart") => format!(
+            "{port}: the device could not be restarted ({}), and is tried again in {} s: {}",
+            plain(&event["cause"]),
+            event["retry_in_s"],
+            plain(&event["error"])
+        ),
+        Some("rss_skew") => format!(
+            "{port}: receive queue {} gets {:.0}% of the packets, so one worker does nearly all the \
+             work; either one flow is that large, or the NIC cannot hash inside an encapsulation \
+             such as PPPoE or QinQ",
+            event["queue"],
+            100.0 * number(&event["share"])
+        ),
         Some("link") => format!("{port}: link {}", if event["up"] == true { "up" } else { "down" }),
         Some("config") if event["applied"] == true => {
             let warnings: String = items(&event["warnings"])

@@ -2,15 +2,12 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use crate::config::Config;
 use crate::config::device::Device;
 
-/// Kernel drivers that leave a device to DPDK, or share it.
-const DPDK_DRIVERS: [&str; 4] = ["vfio-pci", "igb_uio", "uio_pci_generic", "mlx5_core"];
-
-/// The directory that has `sys`.
+/// The host's root directory, which has `sys`.
 pub(crate) struct Sysfs(pub(crate) PathBuf);
 
 impl Default for Sysfs {
@@ -20,8 +17,10 @@ impl Default for Sysfs {
 }
 
 impl Sysfs {
-    /// In Mbit/s. Nothing here tells the speed of a NIC that is bound to vfio-pci.
-    pub(crate) const FASTEST_NIC: u32 = 400_000;
+    /// Any file of the host, such as `dev/vfio/7`.
+    pub(crate) fn path(&self, path: &str) -> PathBuf {
+        self.0.join(path)
+    }
 
     /// A file's text, which is empty if there is no such file.
     pub(crate) fn read(&self, path: &str) -> String {
@@ -54,10 +53,28 @@ impl Sysfs {
         self.cpus(&format!("devices/system/node/node{node}/cpulist"))
     }
 
+    /// The last part of what a symbolic link points to.
+    pub(crate) fn link_name(&self, path: &str) -> Option<String> {
+        let target = fs::read_link(self.0.join("sys").join(path)).ok()?;
+        Some(target.file_name()?.to_string_lossy().into_owned())
+    }
+
     pub(crate) fn driver(&self, address: &str) -> Option<String> {
-        let link =
-            fs::read_link(self.0.join("sys/bus/pci/devices").join(address).join("driver")).ok();
-        link.as_deref().and_then(Path::file_name).map(|name| name.to_string_lossy().into_owned())
+        self.link_name(&format!("bus/pci/devices/{address}/driver"))
+    }
+
+    /// The vendor's number, and the device's.
+    pub(crate) fn pci_id(&self, address: &str) -> Option<(u16, u16)> {
+        let number = |file: &str| {
+            let text = self.read(&format!("bus/pci/devices/{address}/{file}"));
+            u16::from_str_radix(text.trim_start_matches("0x"), 16).ok()
+        };
+        number("vendor").zip(number("device"))
+    }
+
+    /// Whether vfio has the device in its unsafe mode, with no IOMMU behind it.
+    pub(crate) fn has_no_iommu(&self, address: &str) -> bool {
+        self.read(&format!("bus/pci/devices/{address}/iommu_group/name")) == "vfio-noiommu"
     }
 
     pub(crate) fn device_node(&self, device: &Device) -> Option<u16> {
@@ -69,22 +86,6 @@ impl Sysfs {
     /// The NUMA nodes that have a NIC of `config`. Each gets a pool.
     pub(crate) fn nic_nodes(&self, config: &Config) -> BTreeSet<u16> {
         config.ports.iter().filter_map(|port| self.device_node(&port.device)).collect()
-    }
-
-    /// Why the PCI device at `address` is not ready for DPDK, if so.
-    pub(crate) fn pci_fault(&self, address: &str) -> Option<String> {
-        if !self.0.join("sys/bus/pci/devices").join(address).exists() {
-            return Some(format!(
-                "this host has no PCI device {address}; find the NIC with `lspci -D`, and bind it to vfio-pci"
-            ));
-        }
-        let driver = self.driver(address).unwrap_or_else(|| "no driver".into());
-        (!DPDK_DRIVERS.contains(&driver.as_str())).then(|| {
-            format!(
-                "{address} is bound to {driver}, not to vfio-pci; run `modprobe vfio-pci` and \
-                 `dpdk-devbind.py --bind=vfio-pci {address}`, or name its kernel interface instead"
-            )
-        })
     }
 
     /// Those that the config names, or else the last of `allowed`, on the first NIC's node if any is.

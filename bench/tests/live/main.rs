@@ -6,6 +6,7 @@ mod bridge;
 mod conform;
 mod containers;
 mod frames;
+mod links;
 mod operations;
 mod prague;
 mod subscribers;

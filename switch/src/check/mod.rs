@@ -100,6 +100,12 @@ fn port(whole: &Config, index: usize) -> [Settings; 2] {
         ));
     }
 
+    if !matches!(port.device, Device::Interface(..)) {
+        let ring = |size: Option<u16>, default| size.map_or(Setting::Later(default), plain);
+        own.push(("rx_ring", ring(port.rx_ring, "follows from the link's speed")));
+        own.push(("tx_ring", ring(port.tx_ring, "follows from the rate")));
+    }
+
     let (cores, place) = (whole.cores(), &whole.placement()[index]);
     if let Some(&tx) = cores.get(place.tx) {
         own.extend([
@@ -136,6 +142,7 @@ fn object(settings: Settings) -> Map<String, Value> {
 
 pub(crate) fn to_text(config: &Config) -> String {
     let mut text = format!("forwarding = \"{}\"\n", config.plane.forwarding.name());
+    text += &format!("propagate_link = {}\n", config.propagate_link);
     text.extend(bridge(config).map(|settings| section("[bridge]", &settings)));
     text += &section("[dpdk]", &dpdk(config));
     text += &section("[stats]", &stats(config));
@@ -183,6 +190,7 @@ pub(crate) fn to_json(config: &Config) -> Value {
     json!({
         "subscribers": subscribers,
         "forwarding": config.plane.forwarding.name(),
+        "propagate_link": config.propagate_link,
         "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),
         "stats": object(stats(config)),

@@ -8,9 +8,11 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand, ValueEnum};
+use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 pub use self::connection::Client;
+use crate::nic::report::NicReport;
 use crate::summary::{self, Section, entries, items, number, plain, rate};
 use crate::{Error, subscribers, text};
 
@@ -30,6 +32,7 @@ pub(crate) enum Topic {
     Config,
     Subscriber,
     Subscribers,
+    Nic,
 }
 
 #[derive(Subcommand)]
@@ -47,11 +50,11 @@ pub(crate) enum Command {
     },
     /// Show a running switch's rates, delays, marks and drops in the terminal
     Top(Target),
-    /// List a running switch's ports, rule hits, MAC addresses, scored flows, config or subscribers
+    /// List a running switch's ports, rule hits, MAC addresses, scored flows, config, subscribers or a NIC
     Show {
         what: Topic,
-        /// For `subscriber`: its Circuit ID, or one of its addresses
-        #[arg(required_if_eq("what", "subscriber"))]
+        /// For `subscriber`: its Circuit ID, or one of its addresses. For `nic`: the port's name
+        #[arg(value_name = "ID|PORT", required_if_eq_any([("what", "subscriber"), ("what", "nic")]))]
         id: Option<String>,
         /// Print JSON
         #[arg(long)]
@@ -59,7 +62,7 @@ pub(crate) enum Command {
         #[command(flatten)]
         target: Target,
     },
-    /// Follow a running switch's overload reports, link changes and config changes
+    /// Follow a running switch's overload reports, link changes, device restarts and config changes
     Events {
         /// Print a line of JSON for each
         #[arg(long)]
@@ -134,7 +137,9 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
         Command::Show { what, id, json, target } => {
             let name = what.to_possible_value().map(|value| value.get_name().to_owned());
             let mut request = json!({ "command": "show", "what": name });
-            id.iter().for_each(|id| request["id"] = json!(id));
+            if let Some(id) = id {
+                request[if matches!(what, Topic::Nic) { "port" } else { "id" }] = json!(id);
+            }
             let result = target.ask(&request)?;
             text::print(&if *json {
                 format!(
@@ -142,7 +147,7 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
                     if matches!(what, Topic::Config) { &result["config"] } else { &result }
                 )
             } else {
-                show(*what, &result)
+                show(*what, &result)?
             })
         }
         Command::Events { json, target } => {
@@ -165,10 +170,18 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
     }
 }
 
-fn show(what: Topic, result: &Value) -> String {
+fn show(what: Topic, result: &Value) -> Result<String, Error> {
     let (section, nothing) = match what {
-        Topic::Config => return plain(&result["toml"]),
-        Topic::Subscriber => return subscribers::subscriber_text(result),
+        Topic::Config => return Ok(plain(&result["toml"])),
+        Topic::Subscriber => return Ok(subscribers::subscriber_text(result)),
+        Topic::Nic => {
+            let report = NicReport::deserialize(result).map_err(|error| {
+                Error::Runtime(format!(
+                    "cannot read the reply: {error}; use the switch's own version"
+                ))
+            })?;
+            return Ok(report.to_text());
+        }
         Topic::Subscribers => (
             subscribers::rankings(result, usize::MAX),
             "No subscriber had traffic in the last interval.",
@@ -178,7 +191,8 @@ fn show(what: Topic, result: &Value) -> String {
         Topic::Ports => {
             let mut ports = Section::new("port,device,driver,link,aqm,rate,MTU,queued", 5);
             for (name, port) in entries(result) {
-                let link = if port["link_up"] == true { "up" } else { "down" };
+                let down = if port["held_down"] == true { "held down" } else { "down" };
+                let link = if port["link_up"] == true { "up" } else { down };
                 ports.row([
                     name.clone(),
                     plain(&port["device"]),
@@ -211,7 +225,6 @@ fn show(what: Topic, result: &Value) -> String {
             (stations, "No address is known; only a bridge learns them.")
         }
     };
-    Some(Section::join([section]))
-        .filter(|table| !table.is_empty())
-        .unwrap_or_else(|| format!("{nothing}\n"))
+    let table = Section::join([section]);
+    Ok(if table.is_empty() { format!("{nothing}\n") } else { table })
 }

@@ -36,6 +36,8 @@ pub struct Config {
     pub(crate) plane: PlaneConfig,
     /// In the order of `plane.ports`.
     pub(crate) ports: Vec<Port>,
+    /// Whether a wire takes one of its ports down while the other has no link.
+    pub(crate) propagate_link: bool,
     pub(crate) dpdk: Dpdk,
     pub(crate) subscribers: Option<subscribers::Subscribers>,
     pub(crate) warnings: Vec<String>,
@@ -82,6 +84,7 @@ impl Config {
         let document = source.parse()?;
         let root = source.root(&document).table(&[
             "forwarding",
+            "propagate_link",
             "bridge",
             "dpdk",
             "stats",
@@ -114,6 +117,13 @@ impl Config {
             }
         }
 
+        let propagate_link = root.read("propagate_link", Value::boolean)?.unwrap_or(false);
+        if propagate_link && plane.forwarding != Forwarding::Wire && ports.len() != 2 {
+            let message =
+                "a bridge's ports have no pairs; remove it, or set `forwarding = \"wire\"`";
+            return Err(root.place("propagate_link").error(message));
+        }
+
         let (stats, mut interval) =
             (root.read("stats", |value| value.table(&["interval", "overload_hold"]))?, INTERVAL);
         if let Some(stats) = &stats {
@@ -140,6 +150,7 @@ impl Config {
         let mut config = Self {
             plane,
             ports,
+            propagate_link,
             dpdk: dpdk.unwrap_or_default(),
             subscribers: None,
             warnings,
@@ -168,6 +179,8 @@ impl Config {
                 device_place,
                 sets_rate,
                 sets_mtu: false,
+                rx_ring: None,
+                tx_ring: None,
                 rx_cores: Vec::new(),
                 tx_core: None,
             }
@@ -175,6 +188,7 @@ impl Config {
         Self {
             plane: PlaneConfig::new(vec![settings.clone(); specs.len()]),
             ports: specs.iter().copied().map(port).collect(),
+            propagate_link: false,
             dpdk: Dpdk::default(),
             subscribers: None,
             warnings: Vec::new(),

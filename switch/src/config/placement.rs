@@ -19,6 +19,13 @@ pub(crate) struct Placement {
     pub(crate) senders: Vec<usize>,
 }
 
+impl Placement {
+    /// A device may have more receive queues than were asked for, so the workers take them in turn.
+    pub(crate) fn rx_worker(&self, queue: usize) -> usize {
+        self.rx[queue % self.rx.len()]
+    }
+}
+
 pub(super) fn core(value: &Value<'_>) -> Result<(usize, Place), Error> {
     Ok((value.integer(0..=1023)? as usize, value.place()))
 }
@@ -78,7 +85,7 @@ impl Config {
     }
 
     /// The port that most of `port`'s packets leave by, if that is known.
-    fn peer(&self, port: usize) -> Option<usize> {
+    pub(crate) fn peer(&self, port: usize) -> Option<usize> {
         Some(port ^ 1).filter(|&peer| {
             peer < self.ports.len()
                 && (self.plane.forwarding == Forwarding::Wire || self.ports.len() == 2)

@@ -17,6 +17,8 @@ pub(super) const KEYS: &[&str] = &[
     "delay",
     "delay_limit",
     "catch_up",
+    "rx_ring",
+    "tx_ring",
     "rx_cores",
     "tx_core",
     "queue",
@@ -32,6 +34,9 @@ pub(crate) struct Port {
     /// Whether the config sets these. If not, the device has the last word.
     pub(crate) sets_rate: bool,
     pub(crate) sets_mtu: bool,
+    /// The descriptors that the config sets for each of the device's rings.
+    pub(crate) rx_ring: Option<u16>,
+    pub(crate) tx_ring: Option<u16>,
     /// The CPUs that the config names for receiving, and for the queue.
     pub(crate) rx_cores: Vec<(usize, Place)>,
     pub(crate) tx_core: Option<(usize, Place)>,
@@ -58,6 +63,19 @@ pub(super) fn unique_name<'a>(
     }
 }
 
+fn ring(value: &Value<'_>, device: &Device) -> Result<u16, Error> {
+    if let Device::Interface(name, _) = device {
+        let message = format!("the kernel owns this ring; remove it, and use `ethtool -G {name}`");
+        return Err(value.error(message));
+    }
+    let size = value.integer(64..=32_768)? as u16;
+    if !size.is_power_of_two() {
+        let above = size.next_power_of_two();
+        return Err(value.error(format!("{size} is no power of two; use {} or {above}", above / 2)));
+    }
+    Ok(size)
+}
+
 pub(super) fn read(
     value: &Value<'_>,
     earlier: &[Port],
@@ -75,6 +93,9 @@ pub(super) fn read(
         let message = "it applies only where `device` is a kernel interface's name; remove it";
         return Err(table.place("driver").error(message));
     }
+
+    let rx_ring = table.read("rx_ring", |value| ring(value, &device))?;
+    let tx_ring = table.read("tx_ring", |value| ring(value, &device))?;
 
     let mut config = PortConfig::default();
     table.set(&mut config.rate, "rate", |value| value.parse(shaping))?;
@@ -103,6 +124,8 @@ pub(super) fn read(
             device_place: spec.place(),
             sets_rate,
             sets_mtu,
+            rx_ring,
+            tx_ring,
             rx_cores: table.read("rx_cores", placement::cores)?.unwrap_or_default(),
             tx_core: table.read("tx_core", placement::core)?,
         },

@@ -11,7 +11,7 @@ use crate::{Error, check, report, subscribers};
 
 const COMMANDS: &[&str] = &["stats", "watch", "events", "show", "set", "reload"];
 const TOPICS: &[&str] =
-    &["ports", "tables", "macs", "flows", "config", "subscriber", "subscribers"];
+    &["ports", "tables", "macs", "flows", "config", "subscriber", "subscribers", "nic"];
 /// The most addresses that `show macs` lists.
 const MAX_STATIONS: usize = 1 << 16;
 
@@ -57,6 +57,7 @@ pub(super) fn answer(keeper: &Keeper, line: &[u8]) -> Result<Answer, Error> {
     request.has_only(match command {
         "stats" => &["histograms"],
         "show" if request.one_of("what", TOPICS)? == "subscriber" => &["what", "id"],
+        "show" if request.one_of("what", TOPICS)? == "nic" => &["what", "port"],
         "show" => &["what"],
         "set" => &["port", "values"],
         _ => &[],
@@ -65,6 +66,7 @@ pub(super) fn answer(keeper: &Keeper, line: &[u8]) -> Result<Answer, Error> {
         "stats" => stats(keeper, request.0.get("histograms") == Some(&Value::Bool(true)))?,
         "show" => match request.one_of("what", TOPICS)? {
             "subscriber" => keeper.subscriber(request.text("id")?)?,
+            "nic" => json!(keeper.nic(request.text("port")?)?),
             what => show(keeper, what)?,
         },
         "set" => {
@@ -115,6 +117,7 @@ fn show(keeper: &Keeper, what: &str) -> Result<Value, Error> {
                     "device": config.ports[index].device.spec(),
                     "driver": device.driver,
                     "link_up": device.has_link,
+                    "held_down": device.is_held_down,
                     "mtu": settings.mtu,
                     "rate_bps": settings.rate.map(|rate| rate.bits_per_second()),
                     "aqm": settings.queue.aqm.name(),

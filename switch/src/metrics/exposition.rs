@@ -171,6 +171,20 @@ fn devices(page: &mut Page, snapshot: &Snapshot) {
     ports().for_each(|((name, _), device)| {
         page.sample("", &[("port", name)], u8::from(device.has_link))
     });
+    page.family(
+        "port_held_down",
+        "1 while the link is kept down, because the wire's other port has none.",
+    );
+    for ((name, _), device) in ports() {
+        page.sample("", &[("port", name)], u8::from(device.is_held_down));
+    }
+    page.family(
+        "device_restarts_total",
+        "Restarts of a device that asked for one, hung or was removed.",
+    );
+    for ((name, _), device) in ports() {
+        page.sample("", &[("port", name)], device.restarts);
+    }
     page.family("port_rate_bytes_per_second", "The shaper's rate, if the port has one.");
     for ((name, settings), _) in ports() {
         settings.rate.into_iter().for_each(|rate| {
@@ -181,7 +195,7 @@ fn devices(page: &mut Page, snapshot: &Snapshot) {
     ports().for_each(|((name, settings), _)| page.sample("", &[("port", name)], settings.overhead));
     page.family("device_lost_packets_total", "Losses that the NIC or the kernel counted.");
     for ((name, _), device) in ports() {
-        device.losses().into_iter().for_each(|(reason, count)| {
+        device.losses.by_name().into_iter().for_each(|(reason, count)| {
             page.sample("", &[("port", name), ("reason", reason)], count)
         });
     }

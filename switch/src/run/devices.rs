@@ -5,7 +5,9 @@ use std::os::unix::net::UnixDatagram;
 use dpdk_bindings::{Eal, Lcore, Mempool, RxQueue, TxQueue};
 use pipelines::PortConfig;
 
-use super::{become_worker, host, plan, ports};
+use super::ports::PortQueues;
+use super::threads::become_worker;
+use super::{claim, host, plan, ports};
 use crate::Error;
 use crate::config::device::Driver;
 use crate::config::{Config, Place};
@@ -42,12 +44,13 @@ impl Devices {
         config.dpdk.eal_args = eal_args.iter().map(|&arg| arg.into()).collect();
         config.check_devices()?;
         let (cpus, mut plans) = (host::cpus(&config)?, plan::plan(&config)?);
-        let claims = plan::claim(&plans)?;
+        let claims = claim::claim(&plans)?;
         let mut opened = ports::open(&config, &cpus, &mut plans)?;
-        let queues =
-            opened.queues.drain(..).filter_map(|(mut rx, mut tx)| rx.pop().zip(tx.pop())).collect();
+        let first_pair =
+            |mut queues: PortQueues| queues.rx.swap_remove(0).zip(queues.tx.swap_remove(0));
+        let queues = opened.queues.drain(..).filter_map(first_pair).collect();
         let held = (become_worker(opened.eal, cpus.workers[0])?, claims);
-        Ok(Self { queues, pool: opened.pools[0].1, eal: opened.eal, opened, _held: held })
+        Ok(Self { queues, pool: opened.pools.on(None), eal: opened.eal, opened, _held: held })
     }
 
     /// Whether every device that tells has a link.
@@ -55,7 +58,7 @@ impl Devices {
         self.opened
             .ports
             .iter()
-            .all(|(driver, port)| *driver == "af_packet" || port.link_speed().is_some())
+            .all(|(opening, port)| opening.driver == "af_packet" || port.link_speed().is_some())
     }
 
     /// The frames that the devices had no room to receive.

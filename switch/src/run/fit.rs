@@ -10,6 +10,8 @@ use crate::config::Config;
 pub(super) struct Fixture {
     pub(super) settings: PortConfig,
     pub(super) link_rate: Option<Rate>,
+    /// A virtual NIC's rate is only a default, and no limit.
+    pub(super) has_nominal_speed: bool,
 }
 
 /// The first difference between two configs that only a restart could make.
@@ -21,6 +23,15 @@ pub(super) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
         |config: &Config| (config.cores(), config.dpdk.eal_args.clone(), config.dpdk.busy_poll);
     if dpdk(old) != dpdk(new) {
         return Some("[dpdk]".into());
+    }
+    if old.propagate_link != new.propagate_link {
+        return Some("`propagate_link`".into());
+    }
+    let rings = |config: &Config| -> Vec<_> {
+        config.ports.iter().map(|port| (port.rx_ring, port.tx_ring)).collect()
+    };
+    if rings(old) != rings(new) {
+        return Some("`rx_ring` and `tx_ring`".into());
     }
     let layout = |config: &Config| {
         config.plane.subscribers.as_ref().map(|own| (own.ports, own.buffers, own.helpers.clone()))
@@ -44,7 +55,7 @@ pub(super) fn fit(
     warnings: &mut Vec<String>,
 ) -> Result<Config, Error> {
     let mut config = wanted.clone();
-    for (index, ((own, port), Fixture { settings: first, link_rate })) in
+    for (index, ((own, port), Fixture { settings: first, link_rate, has_nominal_speed })) in
         config.ports.iter_mut().zip(&mut config.plane.ports).zip(fixtures).enumerate()
     {
         let say = |message: String| format!("port {:?}: {message}", own.name);
@@ -59,7 +70,10 @@ pub(super) fn fit(
             port.rate = *link_rate;
         }
         // At no more than the link's rate, the NIC's ring holds no more than the shaper's catch-up.
-        if let Some((rate, link)) = port.rate.zip(*link_rate).filter(|(rate, link)| rate > link) {
+        if let Some((rate, link)) = port.rate.zip(*link_rate)
+            && rate > link
+            && !has_nominal_speed
+        {
             port.rate = Some(link);
             warnings.extend((rate.bits_per_second() / 1001 > link.bits_per_second() / 1000).then(
                 || say(format!("its link is slower than {rate}, so it is shaped to {link}")),
@@ -103,4 +117,30 @@ pub(super) fn fit(
         (own.sets_rate, own.sets_mtu) = (true, true);
     }
     Ok(config)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::plan::link_rate;
+    use super::*;
+    use crate::nic::Family;
+
+    #[test]
+    fn only_a_speed_that_is_a_real_links_caps_the_rate() {
+        let text = "port = [{ name = 'a', device = '03:00.0', rate = '25gbit', queue.limit_packets = 900 },
+                            { name = 'b', device = '03:00.1', queue.limit_packets = 900 }]";
+        let config = Config::from_bytes("c.toml", text.as_bytes()).unwrap();
+        // Both drivers report 10G.
+        for (driver, expected) in [("net_ixgbe", 9_998_000_000), ("net_vmxnet3", 25_000_000_000)] {
+            let fixture = |settings: &PortConfig| Fixture {
+                settings: settings.clone(),
+                link_rate: link_rate(10_000),
+                has_nominal_speed: Family::of_driver(driver).unwrap().has_nominal_speed,
+            };
+            let fixtures: Vec<Fixture> = config.plane.ports.iter().map(fixture).collect();
+            let ports = fit(&config, &fixtures, &mut Vec::new()).unwrap().plane.ports;
+            assert_eq!(ports[0].rate, Rate::from_bits_per_second(expected));
+            assert_eq!(ports[1].rate, Rate::from_bits_per_second(9_998_000_000));
+        }
+    }
 }

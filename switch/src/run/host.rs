@@ -2,16 +2,12 @@
 
 use std::fs;
 
-use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::Error;
 use crate::config::{Config, Dpdk};
+use crate::nic::huge_pages::EAL_BYTES;
 use crate::sysfs::Sysfs;
-
-/// The EAL's own memory, beside the pool.
-const EAL_BYTES: u64 = 64 << 20;
-const HUGE_PAGE: u64 = 2 << 20;
 
 pub(super) struct Cpus {
     pub(super) workers: Vec<usize>,
@@ -56,7 +52,6 @@ pub(super) fn cpus(config: &Config) -> Result<Cpus, Error> {
     }
     let sysfs = Sysfs::default();
     let workers = sysfs.worker_cpus(config, &control);
-    sysfs.remote_workers(config, &workers).for_each(|warning| tracing::warn!("{warning}"));
     if control.iter().any(|cpu| !workers.contains(cpu)) {
         control.retain(|cpu| !workers.contains(cpu));
     }
@@ -68,32 +63,6 @@ fn can_use(cpu: usize, allowed: &[usize]) -> bool {
     Sysfs::default().isolated_cpus().contains(&cpu)
         && move_to(&[cpu]).is_ok()
         && move_to(allowed).is_ok()
-}
-
-/// Whether huge pages for a pool of `bytes` can be had. Taking them for a moment is the only
-/// sure test: a container may see free pages that it is not allowed to use.
-pub(crate) fn has_huge_pages(bytes: u64) -> bool {
-    [(MemfdFlags::HUGE_2MB, HUGE_PAGE), (MemfdFlags::HUGE_1GB, 1 << 30)].into_iter().any(
-        |(size, page)| {
-            memfd_create("twolane", MemfdFlags::CLOEXEC | MemfdFlags::HUGETLB | size)
-                .and_then(|fd| {
-                    fallocate(
-                        fd,
-                        FallocateFlags::empty(),
-                        0,
-                        (bytes + EAL_BYTES).next_multiple_of(page),
-                    )
-                })
-                .is_ok()
-        },
-    )
-}
-
-pub(crate) fn huge_page_remedy(bytes: u64) -> String {
-    let pages = (bytes + EAL_BYTES).div_ceil(HUGE_PAGE);
-    format!(
-        "it needs {pages} free huge pages of 2 MB; reserve them with `sysctl vm.nr_hugepages={pages}`"
-    )
 }
 
 /// The bytes that this process can still have. Beyond them it would be killed, not refused.

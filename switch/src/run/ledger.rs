@@ -5,12 +5,12 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use dpdk_bindings::DeviceStats;
 use pipelines::{Nanos, PortStats, Survey};
 use serde_json::{Value, json};
 
 use super::mailbox::{Load, Sample};
 use crate::config::Config;
+use crate::nic::losses::Losses;
 use crate::report::{self, Totals};
 use crate::subscribers::survey_json;
 
@@ -18,23 +18,16 @@ use crate::subscribers::survey_json;
 const FLOWS: usize = 8;
 
 /// What is known of a port's device.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct DeviceState {
     pub(crate) driver: &'static str,
     pub(crate) has_link: bool,
+    /// Whether we keep its link down, because the wire's other port has none.
+    pub(crate) is_held_down: bool,
     /// A physical port's speed in Mbit/s, while it is known.
     pub(crate) speed: Option<u32>,
-    pub(crate) losses: DeviceStats,
-}
-
-impl DeviceState {
-    pub(crate) fn losses(&self) -> [(&'static str, u64); 3] {
-        [
-            ("rx_missed", self.losses.rx_missed),
-            ("rx_errors", self.losses.rx_errors),
-            ("tx_errors", self.losses.tx_errors),
-        ]
-    }
+    pub(crate) losses: Losses,
+    pub(crate) restarts: u64,
 }
 
 /// A sample interval that has ended.
@@ -93,7 +86,9 @@ impl Snapshot {
             port["driver"] = json!(device.driver);
             port["link_up"] = json!(device.has_link);
             port["rate_bps"] = json!(settings.rate.map(|rate| rate.bits_per_second()));
-            port["device"] = Value::from_iter(device.losses());
+            port["device"] = json!(device.losses);
+            port["held_down"] = json!(device.is_held_down);
+            port["restarts"] = json!(device.restarts);
         }
         report["started_unix_s"] = json!(self.unix_time(Nanos::ZERO));
         report["workers"] = self.workers_json(&self.loads, self.totals.elapsed);

@@ -13,6 +13,8 @@ use crossbeam_queue::ArrayQueue;
 use pipelines::{Nanos, PortStats, Station, SubscriberStats, Survey, TableStats, Update};
 use rustix::event::{EventfdFlags, eventfd};
 
+use super::ports::PortQueues;
+use super::watchdog::Pulse;
 use super::worker::Frame;
 use crate::Error;
 
@@ -49,6 +51,12 @@ pub(super) enum Letter {
     /// It is to move no more packets, so that no ring fills behind another worker's last sample.
     Halt,
     Apply(Update<Frame>),
+    /// It is to exchange its queues of this port for these.
+    SwapQueues(usize, PortQueues),
+    Link {
+        port: usize,
+        is_up: bool,
+    },
     Stations(Range<usize>, Vec<Station>),
     /// One step of a survey, and whether it was the worker's last.
     Survey(Box<Survey>, bool),
@@ -61,6 +69,8 @@ pub(super) struct Mailbox {
     replies: ArrayQueue<Letter>,
     doorbell: OwnedFd,
     is_closed: AtomicBool,
+    /// It is busy while a letter waits for its answer.
+    pub(super) pulse: Pulse,
 }
 
 impl Mailbox {
@@ -71,12 +81,14 @@ impl Mailbox {
             replies: ArrayQueue::new(1),
             doorbell,
             is_closed: AtomicBool::new(false),
+            pulse: Pulse::default(),
         })
     }
 
     /// Waits for the answer. There is one caller at a time.
     pub(super) fn call(&self, letter: Letter) -> Result<Letter, Error> {
         let stopped = || Error::Runtime("the switch is stopping".into());
+        let _waiting = self.pulse.busy();
         self.letters.push(letter).map_err(|_| stopped())?;
         // Without the bell, the worker still wakes within a second.
         let _ = rustix::io::write(&self.doorbell, &1_u64.to_ne_bytes());

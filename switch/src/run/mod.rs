@@ -1,52 +1,58 @@
-//! `twolane run`: opens the ports, starts the worker and the services, and keeps time for them.
+//! `twolane run`: opens the ports, and starts the workers and the services.
 
 mod census;
+mod claim;
 mod devices;
 mod fit;
 mod host;
 mod idle;
+mod interfaces;
 mod keeper;
 mod ledger;
 mod mailbox;
 mod notify;
 mod outlet;
 mod plan;
+mod pools;
 mod ports;
+mod probe;
+mod rehearsal;
+mod services;
 mod signals;
+mod supervisor;
+mod threads;
 mod wait;
+mod watchdog;
 mod worker;
 
 use std::hash::{BuildHasher, RandomState};
 use std::net::TcpListener;
-use std::num::NonZeroU64;
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant, SystemTime};
 
-use dpdk_bindings::{Eal, Interface, Lcore, Port};
+use dpdk_bindings::Port;
 use pipelines::{DataPlane, DropReason, Nanos};
-use rustix::thread::set_current_timer_slack;
 use serde_json::Value;
 
 pub use self::devices::Devices;
 use self::fit::{Fixture, fit};
 pub use self::host::allowed_cpus;
-pub(crate) use self::host::{has_huge_pages, huge_page_remedy};
 pub(crate) use self::keeper::{Keeper, News};
-use self::ledger::DeviceState;
 pub(crate) use self::ledger::Snapshot;
 use self::mailbox::Mailbox;
-pub(crate) use self::plan::pool_memory;
 use self::plan::{Plan, Route};
-use self::signals::{Signal, Signals};
+pub(crate) use self::pools::estimate as estimate_huge_pages;
+use self::ports::Opening;
+pub(crate) use self::rehearsal::{Rehearsal, rehearse};
+use self::signals::Signals;
+use self::supervisor::Supervisor;
 use self::worker::Worker;
 use crate::config::Config;
-use crate::outputs::{Output, write_failed};
+use crate::outputs::Output;
 use crate::report::Totals;
-use crate::{Error, control, hdr_log, metrics};
+use crate::{Error, control};
 
-/// How often links and overload are looked at.
-const TICK: Nanos = Nanos::from_millis(250);
 /// How long streams get to write their last lines.
 const FAREWELL: Duration = Duration::from_secs(2);
 
@@ -72,11 +78,15 @@ pub(crate) fn run(
     let cpus = host::cpus(config)?;
     options.wait.map_or(Ok(()), |limit| wait::for_interfaces(config, limit, &signals))?;
     let mut plans = plan::plan(config)?;
-    let _claims = plan::claim(&plans)?;
+    let _claims = claim::claim(&plans)?;
     let mut opened = ports::open(config, &cpus, &mut plans)?;
     let fixtures: Vec<_> = plans
         .iter()
-        .map(|plan| Fixture { settings: plan.settings.clone(), link_rate: plan.link_rate })
+        .map(|plan| Fixture {
+            settings: plan.settings.clone(),
+            link_rate: plan.link_rate,
+            has_nominal_speed: plan.has_nominal_speed,
+        })
         .collect();
     let (running, placement) =
         (as_opened(config, &plans, &opened.ports, &fixtures)?, config.placement());
@@ -84,13 +94,17 @@ pub(crate) fn run(
     let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &owners)
         .map_err(|error| Error::Input(error.to_string()))?;
     let totals = Totals::of(&planes[0], Nanos::ZERO);
-    let guesses_checksums = |port: usize| plans[port].guesses_checksums(opened.ports[port].0);
+    let guesses_checksums =
+        |port: usize| plans[port].guesses_checksums(opened.ports[port].0.driver);
     let workers =
         Worker::all(planes, std::mem::take(&mut opened.queues), &placement, guesses_checksums);
     let needs_polling = config.hands_over() || plans.iter().any(|plan| plan.is_physical);
     let busy_poll = options.busy_poll || config.dpdk.busy_poll.unwrap_or(needs_polling);
 
-    let devices = || plans.iter().zip(&opened.ports).map(device_state).collect::<Vec<_>>();
+    let ports = std::mem::take(&mut opened.ports);
+    let mut supervisor = Supervisor::new(opened.eal, config, &plans, ports, &cpus.workers);
+    let (to_supervisor, requests) = mpsc::channel();
+    let pools = &opened.pools;
     let (start, started) = (Instant::now(), SystemTime::now());
     let first = Snapshot {
         config: Arc::new(running),
@@ -98,8 +112,8 @@ pub(crate) fn run(
         cpus: cpus.workers.clone(),
         totals,
         loads: vec![Default::default(); workers.len()],
-        devices: devices(),
-        pool: opened.buffers(),
+        devices: supervisor.states(),
+        pool: (pools.size(), pools.free()),
         changes: [0; 2],
         interval: None,
     };
@@ -108,24 +122,25 @@ pub(crate) fn run(
         .map(|_| Mailbox::new())
         .collect::<Result<_, _>>()
         .map_err(|error| cannot("start a worker", &error))?;
-    let keeper = Arc::new(Keeper::new(mailboxes, config.clone(), fixtures, first));
+    let keeper = Arc::new(Keeper::new(mailboxes, config.clone(), fixtures, first, to_supervisor));
     let streams = Arc::new(());
-    let logged = start_services(&mut options, &keeper, &streams, started)?;
+    let logged = services::start(&mut options, &keeper, &streams, started)?;
 
-    let mut last = forward(workers, &keeper, opened.eal, &cpus.workers, start, busy_poll, || {
-        tracing::info!(
-            "ready: {} workers on CPUs {:?}, {} buffers {} huge pages, {}",
-            if busy_poll { "busy-polling" } else { "adaptive" },
-            cpus.workers,
-            opened.buffers().0,
-            if opened.huge_pages { "in" } else { "without" },
-            dpdk_bindings::version(),
-        );
-        notify::ready();
-        keep_time(&keeper, &signals, &options, start, |ends_interval| {
-            keeper.tick(devices(), opened.buffers().1, ends_interval)
-        })
-    })?;
+    let mut last =
+        threads::forward(workers, &keeper, opened.eal, &cpus.workers, start, busy_poll, || {
+            tracing::info!(
+                "ready: {} workers on CPUs {:?}, {} buffers {} huge pages, {}",
+                if busy_poll { "busy-polling" } else { "adaptive" },
+                cpus.workers,
+                pools.size(),
+                if opened.huge_pages { "in" } else { "without" },
+                dpdk_bindings::version(),
+            );
+            notify::ready();
+            threads::control(&keeper, &mut supervisor, requests, &cpus.workers, || {
+                threads::keep_time(&keeper, &signals, &options, start, pools)
+            })
+        })?;
 
     if last.totals.ports.iter().any(|port| port.drops[DropReason::Oversize] > 0) {
         tracing::warn!(
@@ -133,10 +148,9 @@ pub(crate) fn run(
              run `ethtool -K IFACE gro off lro off` on it, and `ethtool -K IFACE tx off` on a veth's peer"
         );
     }
-    last.devices = devices();
-    // This closes the ports, whose drivers give their buffers back.
-    opened.ports.clear();
-    last.pool = opened.buffers();
+    // The drivers give their buffers back.
+    last.devices = supervisor.close();
+    last.pool = (pools.size(), pools.free());
     let give_up = Instant::now() + FAREWELL;
     while Arc::strong_count(&streams) > 1 && Instant::now() < give_up {
         thread::sleep(Duration::from_millis(1));
@@ -159,16 +173,14 @@ fn cannot(action: &str, error: &dyn std::error::Error) -> Error {
 fn as_opened(
     config: &Config,
     plans: &[Plan<'_>],
-    ports: &[(&'static str, Port)],
+    ports: &[(Opening, Port)],
     fixtures: &[Fixture],
 ) -> Result<Config, Error> {
     let mut running = config.clone();
     running.plane.seed = RandomState::new().hash_one(());
-    for (index, (plan, (driver, _))) in plans.iter().zip(ports).enumerate() {
-        plan.settings
-            .validate()
-            .map_err(|error| plan.port.device_place.error(format!("on this device, {error}")))?;
-        log_port(plan, driver);
+    for (index, (plan, (opening, _))) in plans.iter().zip(ports).enumerate() {
+        plan.validate()?;
+        log_port(plan, opening.driver);
         running.plane.ports[index] = plan.settings.clone();
         (running.ports[index].sets_rate, running.ports[index].sets_mtu) = (true, true);
     }
@@ -180,22 +192,6 @@ fn as_opened(
     let running = fit(&running, fixtures, &mut warnings);
     warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     running
-}
-
-fn device_state((plan, (driver, port)): (&Plan<'_>, &(&'static str, Port))) -> DeviceState {
-    let speed = match &plan.route {
-        Route::Dpdk => port.link_speed(),
-        Route::Xdp { interface, .. } | Route::Packet(interface) => Interface::find(&interface.name)
-            .ok()
-            .filter(|now| now.is_running && now.index == interface.index)
-            .map(|now| now.speed.unwrap_or(0)),
-    };
-    DeviceState {
-        driver,
-        has_link: speed.is_some(),
-        speed: speed.filter(|_| plan.is_physical),
-        losses: port.stats(),
-    }
 }
 
 fn log_port(plan: &Plan<'_>, driver: &str) {
@@ -210,7 +206,7 @@ fn log_port(plan: &Plan<'_>, driver: &str) {
         settings.delay,
     );
     if let (Route::Xdp { interface, .. }, "af_xdp") = (&plan.route, driver)
-        && let Some(warning) = plan::merged_frames(interface)
+        && let Some(warning) = interfaces::merged_frames(interface)
     {
         tracing::warn!("port {:?}: {warning}, or use the driver af_packet", plan.port.name);
     }
@@ -220,128 +216,5 @@ fn log_port(plan: &Plan<'_>, driver: &str) {
              for tagged traffic use the driver af_packet, or `ethtool -K IFACE txvlan off tx-vlan-stag-hw-insert off` on the peer (on a NIC, `rxvlan off`)",
             plan.port.name
         );
-    }
-}
-
-/// Returns where the outcome of the histogram log will come, if there is one.
-fn start_services(
-    options: &mut Options,
-    keeper: &Arc<Keeper>,
-    streams: &Arc<()>,
-    started: SystemTime,
-) -> Result<Option<mpsc::Receiver<Result<(), Error>>>, Error> {
-    if let Some(listener) = &options.control {
-        listener
-            .serve(keeper.clone(), streams)
-            .map_err(|error| cannot("serve the control socket", &error))?;
-        tracing::info!("control socket at {:?}", listener.path);
-    }
-    if let Some(listener) = options.metrics.take() {
-        let address = listener
-            .local_addr()
-            .and_then(|address| metrics::serve(listener, keeper.clone()).map(|()| address));
-        tracing::info!(
-            "metrics at http://{}/metrics",
-            address.map_err(|error| cannot("serve metrics", &error))?
-        );
-    }
-    let Some(output) = options.hdr_log.take() else { return Ok(None) };
-    let (path, file, news) = (output.path.clone(), output.begin()?, keeper.subscribe(true));
-    let names: Vec<String> = keeper.config().port_names().into_iter().map(String::from).collect();
-    let ((done, outcome), held, keeper) = (mpsc::channel(), streams.clone(), keeper.clone());
-    let thread = thread::Builder::new().name("hdr-log".into()).spawn(move || {
-        let news = news;
-        let result = hdr_log::write(file, &names, started, &news.news).and_then(|()| {
-            if keeper.has_stopped() { Ok(()) } else { Err("it does not keep up".into()) }
-        });
-        let _ = done.send(
-            result
-                .map_err(|error| write_failed(&path, &*error))
-                .inspect_err(|error| tracing::warn!("{error}")),
-        );
-        drop(held);
-    });
-    thread.map(|_| Some(outcome)).map_err(|error| cannot("start the histogram log", &error))
-}
-
-/// Runs each worker on its CPU for as long as `meanwhile` takes.
-fn forward(
-    workers: Vec<Worker>,
-    keeper: &Keeper,
-    eal: Eal,
-    cpus: &[usize],
-    start: Instant,
-    busy_poll: bool,
-    meanwhile: impl FnOnce() -> Result<(), Error>,
-) -> Result<Snapshot, Error> {
-    let (started, has_started) = mpsc::channel();
-    thread::scope(|scope| {
-        let spawn = |((worker, mailbox), &cpu): ((Worker, _), &usize)| {
-            let (mailbox, started): (&Mailbox, _) = (mailbox, started.clone());
-            let thread =
-                thread::Builder::new().name("worker".into()).spawn_scoped(scope, move || {
-                    let lcore = become_worker(eal, cpu);
-                    let _ = started.send(lcore.is_ok());
-                    let result = lcore.map(|_lcore| worker.run(mailbox, start, busy_poll));
-                    mailbox.close();
-                    result
-                });
-            thread
-                .inspect_err(|_| mailbox.close())
-                .map_err(|error| cannot("start a worker", &error))
-        };
-        let threads: Vec<_> =
-            workers.into_iter().zip(&keeper.mailboxes).zip(cpus).map(spawn).collect();
-        let all_run = threads.iter().all(|thread| thread.is_ok() && has_started.recv() == Ok(true));
-        let served =
-            if all_run { meanwhile().and_then(|()| keeper.count_stations()) } else { Ok(()) };
-        let last = keeper.stop();
-        let join = |thread: thread::ScopedJoinHandle<'_, _>| {
-            thread.join().map_err(|_| Error::Runtime("a worker failed".into()))?
-        };
-        threads.into_iter().try_for_each(|thread| join(thread?)).and(served).and(last)
-    })
-}
-
-fn become_worker(eal: Eal, cpu: usize) -> Result<Lcore, Error> {
-    host::move_to(&[cpu])
-        .map_err(|error| cannot(&format!("move the worker to CPU {cpu}"), &error))?;
-    // The default slack of 50 µs would only make the shaper's sleeps less exact.
-    let _ = set_current_timer_slack(NonZeroU64::new(1_000));
-    eal.register_thread().map_err(|error| Error::Runtime(error.to_string()))
-}
-
-/// Calls `tick` regularly, with whether an interval ends, until it is time to stop.
-fn keep_time(
-    keeper: &Keeper,
-    signals: &Signals,
-    options: &Options,
-    start: Instant,
-    tick: impl Fn(bool) -> Result<(), Error>,
-) -> Result<(), Error> {
-    let clock = || Nanos(start.elapsed().as_nanos() as u64);
-    let end = clock() + options.duration.unwrap_or(Nanos::MAX);
-    let (mut last_interval, mut last_census) = (Nanos::ZERO, Nanos::ZERO);
-    loop {
-        let length = options.interval.unwrap_or_else(|| keeper.config().interval);
-        match signals.wait(((last_interval + length).min(end) - clock()).min(TICK)) {
-            Some(Signal::Stop) => return Ok(()),
-            // The outcome is an event, and so is logged.
-            Some(Signal::Reload) => _ = keeper.reload(),
-            None => {}
-        }
-        let now = clock();
-        if now >= end {
-            return Ok(());
-        }
-        let ends_interval = now >= last_interval + length;
-        tick(ends_interval)?;
-        if ends_interval {
-            last_interval = now - Nanos((now - last_interval).0 % length.0);
-        }
-        if now >= last_census + Nanos::from_secs(1) {
-            keeper.count_stations()?;
-            last_census = clock();
-        }
     }
 }

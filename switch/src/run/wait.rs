@@ -22,7 +22,9 @@ pub(super) fn for_interfaces(
     let kernels = config.ports.iter().filter(|port| matches!(port.device, Device::Interface(..)));
     let names: Vec<&str> = kernels.map(|port| port.device.name()).collect();
     let state = |name: &&str| {
-        Interface::find(name).ok().filter(|own| own.is_up).map(|own| (own.index, own.mtu))
+        let interface = Interface::find(name).ok()?;
+        // With `propagate_link`, the switch sets it up.
+        (interface.is_up || config.propagate_link).then_some((interface.index, interface.mtu))
     };
     let (start, mut before, mut announced) = (Instant::now(), Vec::new(), String::new());
     loop {

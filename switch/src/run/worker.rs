@@ -2,7 +2,7 @@
 //!
 //! While packets flow, the loop makes no allocation, takes no lock and writes no log.
 
-use std::mem::take;
+use std::mem::{swap, take};
 use std::time::Instant;
 
 use dpdk_bindings::{Mbuf, RxQueue, TxQueue};
@@ -11,6 +11,7 @@ use pipelines::{DataPlane, Direction, DropReason, Nanos, Offload, Packet, finish
 use super::idle;
 use super::mailbox::{Letter, Load, Mailbox, Sample};
 use super::outlet::Outlet;
+use super::ports::PortQueues;
 use crate::config::placement::Placement;
 
 pub(super) const RX_BURST: usize = 32;
@@ -60,7 +61,10 @@ impl Packet for Frame {
 /// A receive queue, and the frames that were too long for it.
 struct Inlet {
     port: usize,
-    rx: RxQueue,
+    /// Its index among the port's receive queues.
+    queue: usize,
+    /// It is away while its device is stopped.
+    rx: Option<RxQueue>,
     oversize: u64,
     /// Whether a checksum may be unfinished, with nothing but its value to tell.
     guesses_checksums: bool,
@@ -69,10 +73,16 @@ struct Inlet {
 /// A transmit queue of a port that this worker queues for.
 struct Link {
     port: usize,
-    tx: TxQueue,
+    /// Its index among the port's transmit queues.
+    queue: usize,
+    /// It is away while its device is stopped.
+    tx: Option<TxQueue>,
+    /// Without a link, what the driver does not take is dropped: it would be stale by the time it left.
+    has_link: bool,
     outlet: Outlet<Mbuf>,
     accepted: u64,
     failed: u64,
+    lost_to_link: u64,
 }
 
 pub(super) struct Worker {
@@ -90,7 +100,7 @@ impl Worker {
     /// One for each of `planes`, with the queues that `placement` gives it.
     pub(super) fn all(
         planes: Vec<DataPlane<Frame>>,
-        queues: Vec<(Vec<RxQueue>, Vec<TxQueue>)>,
+        queues: Vec<PortQueues>,
         placement: &[Placement],
         guesses_checksums: impl Fn(usize) -> bool,
     ) -> Vec<Self> {
@@ -105,25 +115,48 @@ impl Worker {
             is_halted: false,
         };
         let mut workers: Vec<Self> = planes.into_iter().map(new).collect();
-        for (port, ((rx, tx), place)) in queues.into_iter().zip(placement).enumerate() {
-            rx.into_iter().zip(&place.rx).for_each(|(mut rx, &worker)| {
-                rx.set_finisher(|header, frame, index, out| {
-                    Offload::from_virtio(header).write_packet(frame, index, out)
+        for (port, (mut queues, place)) in queues.into_iter().zip(placement).enumerate() {
+            for queue in 0..queues.rx.len() {
+                workers[place.rx_worker(queue)].inlets.push(Inlet {
+                    port,
+                    queue,
+                    rx: None,
+                    oversize: 0,
+                    guesses_checksums: guesses_checksums(port),
                 });
-                let guesses_checksums = guesses_checksums(port);
-                workers[worker].inlets.push(Inlet { port, rx, oversize: 0, guesses_checksums })
-            });
-            for (tx, &worker) in tx.into_iter().zip(&place.senders) {
+            }
+            for (queue, &worker) in place.senders.iter().enumerate() {
                 workers[worker].links.push(Link {
                     port,
-                    tx,
+                    queue,
+                    tx: None,
+                    has_link: true,
                     outlet: Outlet::new(TX_BURST),
                     accepted: 0,
                     failed: 0,
+                    lost_to_link: 0,
                 });
+            }
+            for worker in &mut workers {
+                worker.swap_queues(port, &mut queues);
             }
         }
         workers
+    }
+
+    /// Exchanges those of the port's queues that are ours for what `queues` has in their places.
+    fn swap_queues(&mut self, port: usize, queues: &mut PortQueues) {
+        for inlet in self.inlets.iter_mut().filter(|inlet| inlet.port == port) {
+            swap(&mut inlet.rx, &mut queues.rx[inlet.queue]);
+            if let Some(rx) = &mut inlet.rx {
+                rx.set_finisher(|header, frame, index, out| {
+                    Offload::from_virtio(header).write_packet(frame, index, out)
+                });
+            }
+        }
+        for link in self.links.iter_mut().filter(|link| link.port == port) {
+            swap(&mut link.tx, &mut queues.tx[link.queue]);
+        }
     }
 
     /// Forwards until a letter tells it to stop.
@@ -149,7 +182,7 @@ impl Worker {
                 let ports = self
                     .inlets
                     .iter()
-                    .map(|inlet| inlet.rx.wake_fd())
+                    .map(|inlet| inlet.rx.as_ref()?.wake_fd())
                     .chain(self.has_peers.then_some(None));
                 idle::wait(now, last_work, self.next_deadline(now), mailbox.doorbell(), ports);
                 now = clock();
@@ -163,7 +196,8 @@ impl Worker {
         let Self { plane, inlets, links, burst, has_peers, .. } = self;
         let mut moved = false;
         for inlet in inlets {
-            inlet.oversize += inlet.rx.receive(burst);
+            let Some(rx) = &mut inlet.rx else { continue };
+            inlet.oversize += rx.receive(burst);
             if !burst.is_empty() {
                 if inlet.guesses_checksums {
                     burst.iter_mut().for_each(|mbuf| _ = finish_checksum(mbuf.data_mut()));
@@ -178,9 +212,15 @@ impl Worker {
             moved |= link.outlet.pump(
                 |max, staged| _ = plane.transmit(port, now, max, |frame| staged.push(frame.0)),
                 |staged| {
-                    let sent = link.tx.transmit(staged);
-                    link.accepted += sent.accepted as u64;
-                    link.failed += sent.failed as u64;
+                    if let Some(tx) = &mut link.tx {
+                        let sent = tx.transmit(staged);
+                        link.accepted += sent.accepted as u64;
+                        link.failed += sent.failed as u64;
+                    }
+                    if !link.has_link {
+                        link.lost_to_link += staged.len() as u64;
+                        staged.clear();
+                    }
                 },
             );
         }
@@ -204,6 +244,12 @@ impl Worker {
                 return sample.is_last;
             }
             Letter::Halt => self.is_halted = true,
+            Letter::SwapQueues(port, queues) => self.swap_queues(*port, queues),
+            Letter::Link { port, is_up } => {
+                for link in self.links.iter_mut().filter(|link| link.port == *port) {
+                    link.has_link = *is_up;
+                }
+            }
             Letter::Apply(update) => self.plane.apply(now, update),
             Letter::Survey(survey, is_done) => *is_done = self.plane.survey(survey),
             Letter::Subscriber(slot, found) => {
@@ -235,6 +281,7 @@ impl Worker {
             let stats = &mut sample.ports[link.port];
             stats.tx_packets = take(&mut link.accepted);
             stats.drops[DropReason::TxError] += take(&mut link.failed);
+            stats.drops[DropReason::LinkDown] += take(&mut link.lost_to_link);
             *(if sample.is_last {
                 &mut stats.drops[DropReason::Shutdown]
             } else {

@@ -7,6 +7,7 @@ mod check;
 mod control;
 mod docs;
 mod metrics;
+mod nics;
 mod replay;
 mod run;
 mod running;

@@ -2,8 +2,11 @@
 //!
 //! No lock is held while anything is written to a client, a file or the log.
 
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+mod devices;
+
+use std::sync::mpsc::{Receiver, Sender, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::time::SystemTime;
 
 use pipelines::{PortStats, Station, Survey, Table, TableStats, Update};
 use serde_json::{Value, json};
@@ -13,6 +16,7 @@ use super::fit::{Fixture, fit, needs_restart};
 use super::ledger::{DeviceState, Interval, Ledger, Snapshot};
 use super::mailbox::{Letter, Mailbox, Sample};
 use super::plan::link_rate;
+use super::supervisor;
 use crate::config::{Config, amend, values};
 use crate::{Error, report, subscribers, summary};
 
@@ -58,6 +62,7 @@ pub(crate) struct Keeper {
     state: Mutex<State>,
     /// The config as it was asked for. Changes take turns by this lock.
     wanted: Mutex<(Config, Vec<Fixture>)>,
+    supervisor: Sender<supervisor::Request>,
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -66,9 +71,9 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl State {
     fn publish(&mut self, kind: &str, mut event: Value) {
-        let current = &self.ledger.current;
-        (event["event"], event["time_unix_s"]) =
-            (json!(kind), json!(current.unix_time(current.totals.elapsed)));
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        event["event"] = json!(kind);
+        event["time_unix_s"] = json!(now.as_secs_f64());
         self.followers.retain(|own| {
             own.wants_intervals || own.to.try_send(News::Event(event.clone())).is_ok()
         });
@@ -146,6 +151,7 @@ impl Keeper {
         wanted: Config,
         fixtures: Vec<Fixture>,
         first: Snapshot,
+        supervisor: Sender<supervisor::Request>,
     ) -> Self {
         let (spare, reported) =
             (vec![first.totals.ports.clone(); mailboxes.len()], vec![0; fixtures.len()]);
@@ -159,7 +165,12 @@ impl Keeper {
             unlogged: Vec::new(),
             has_stopped: false,
         };
-        Self { mailboxes, state: Mutex::new(state), wanted: Mutex::new((wanted, fixtures)) }
+        Self {
+            mailboxes,
+            state: Mutex::new(state),
+            wanted: Mutex::new((wanted, fixtures)),
+            supervisor,
+        }
     }
 
     pub(crate) fn config(&self) -> Arc<Config> {
@@ -224,24 +235,12 @@ impl Keeper {
         Ok(())
     }
 
-    /// The regular round: takes a sample, notes what the devices say, and may end the interval.
-    pub(super) fn tick(
-        &self,
-        devices: Vec<DeviceState>,
-        free_buffers: u32,
-        ends_interval: bool,
-    ) -> Result<(), Error> {
+    /// The regular round: takes a sample, follows the links' speeds, and may end the interval.
+    pub(super) fn tick(&self, free_buffers: u32, ends_interval: bool) -> Result<(), Error> {
         let mut state = lock(&self.state);
         state.sample(&self.mailboxes, false, false)?;
-        let current = &mut state.ledger.current;
-        let (config, before) =
-            (current.config.clone(), std::mem::replace(&mut current.devices, devices.clone()));
-        current.pool.1 = free_buffers;
-        for ((port, before), now) in config.ports.iter().zip(before).zip(&devices) {
-            if before.has_link != now.has_link {
-                state.publish("link", json!({ "port": port.name, "up": now.has_link }));
-            }
-        }
+        state.ledger.current.pool.1 = free_buffers;
+        let devices = state.ledger.current.devices.clone();
         if ends_interval {
             let survey = state.survey(&self.mailboxes)?;
             state.close_interval(survey);

@@ -1,0 +1,273 @@
+//! A guest in QEMU, with a root shell on its second serial port.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+use serde_json::Value;
+use tempfile::TempDir;
+use twolane_bench::lab::Namespace;
+use twolane_bench::process::{self, Process};
+
+use crate::cable::Cable;
+
+/// Without KVM, and on a busy host.
+const SLOW: Duration = Duration::from_secs(180);
+/// The emulator stalls a worker for tens of milliseconds. With this key, the AQM drops nothing for that.
+pub const PATIENT_QUEUE: &str =
+    "queue = { limit_packets = 4096, limit = '5s', target = '2s', beta = 0 }";
+pub const CONFIG: &str = "/etc/twolane/twolane.toml";
+
+/// Gives this thread, and so QEMU and the cables, a network namespace of their own.
+/// It is false, after a report, if the test has to be skipped.
+pub fn enter_namespace() -> bool {
+    if !rustix::process::geteuid().is_root() || std::env::var_os("TWOLANE_GUEST").is_none() {
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip under CI");
+        std::io::stderr()
+            .write_all(b"SKIPPED: it needs root and a guest; run `make qemu`\n")
+            .unwrap();
+        return false;
+    }
+    let holder = Namespace::new().unwrap();
+    let namespace = File::open(format!("/proc/{}/ns/net", holder.id())).unwrap();
+    move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
+    Namespace::own().run("ip link set lo up").unwrap();
+    true
+}
+
+/// QEMU's options for a NIC on `cable`, at the guest's address `0{bus}:00.0`. Buses count from 1.
+pub fn nic(bus: usize, model: &str, id: &str, cable: &Cable) -> String {
+    format!(
+        "-device pcie-root-port,id=bus{bus},chassis={bus},addr={} -netdev {} \
+         -device {model},netdev={id},bus=bus{bus},romfile= ",
+        bus + 3,
+        cable.netdev
+    )
+}
+
+pub struct Guest {
+    qemu: Process,
+    args: Vec<String>,
+    files: Rc<TempDir>,
+    shell: BufReader<UnixStream>,
+    monitor: BufReader<UnixStream>,
+    /// QEMU's test protocol, which reaches a device's registers.
+    qtest: BufReader<UnixStream>,
+}
+
+impl Guest {
+    /// With two CPUs, huge pages, and the NICs on the buses `to_bind` bound to vfio-pci.
+    pub fn with_nics(options: &str, to_bind: &[usize]) -> Self {
+        let mut guest =
+            Self::boot(&format!("-smp 2 -m 2G {options}"), "intel_iommu=on hugepages=400");
+        guest.sh("modprobe vfio-pci");
+        for bus in to_bind {
+            guest.bind(&format!("0000:0{bus}:00.0"));
+        }
+        // Only the statistics at the exit show whether every buffer came back.
+        guest.sh("cd /etc/systemd/system && mkdir twolane.service.d && sed -n \
+             's|^ExecStart=.*|[Service]\\nExecStart=\\n& --stats /run/twolane/last.json|p' \
+             /lib/systemd/system/twolane.service >twolane.service.d/stats.conf");
+        guest
+    }
+
+    /// As `dpdk-devbind.py` does, in a fraction of the time that the emulator takes over that.
+    pub fn bind(&mut self, address: &str) {
+        self.sh(&format!(
+            "cd /sys/bus/pci/devices/{address}
+            echo vfio-pci >driver_override
+            [ ! -e driver ] || echo {address} >driver/unbind
+            echo {address} >/sys/bus/pci/drivers_probe"
+        ));
+    }
+
+    pub fn boot(options: &str, kernel_options: &str) -> Self {
+        let image = std::env::var("TWOLANE_GUEST").unwrap();
+        let files = tempfile::tempdir().unwrap();
+        let at = files.path().display();
+        Namespace::own().run(&format!("cp --sparse=always {image}/disk {at}")).unwrap();
+        let options = format!(
+            "-accel tcg -cpu Nehalem -M q35,kernel-irqchip=split -device intel-iommu,intremap=on \
+             -no-reboot -nodefaults -display none -D {at}/trace -serial stdio -serial unix:{at}/shell,server,nowait \
+             -monitor unix:{at}/monitor,server,nowait -qtest unix:{at}/qtest,server,nowait -qtest-log none \
+             -kernel {image}/kernel -initrd {image}/initrd {options} \
+             -drive file={at}/disk,format=raw,if=none,id=disk,cache=unsafe \
+             -device virtio-blk-pci,drive=disk,bus=pcie.0,addr=0x1e -append"
+        );
+        let mut args: Vec<String> = options.split_whitespace().map(String::from).collect();
+        args.push(format!(
+            "root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 systemd.debug_shell=ttyS1 \
+             systemd.getty_auto=no {kernel_options}"
+        ));
+        Self::power_on(args, Rc::new(files))
+    }
+
+    fn power_on(args: Vec<String>, files: Rc<TempDir>) -> Self {
+        let qemu = Process::start(&[], "qemu-system-x86_64", &args).unwrap();
+        let connect = |name: &str| {
+            let stream = process::poll(process::PATIENCE, || {
+                Ok(UnixStream::connect(files.path().join(name)).ok())
+            });
+            let stream = stream.unwrap().unwrap_or_else(|| panic!("{}", qemu.stderr()));
+            stream.set_read_timeout(Some(SLOW)).unwrap();
+            BufReader::new(stream)
+        };
+        let (shell, monitor, qtest) = (connect("shell"), connect("monitor"), connect("qtest"));
+        let mut guest = Self { qemu, args, files, shell, monitor, qtest };
+        read_past(&mut guest.monitor, "(qemu) ");
+        guest.await_boot();
+        guest
+    }
+
+    fn await_boot(&mut self) {
+        read_past(&mut self.shell, "# ");
+        // From here on, the shell neither prompts nor echoes.
+        writeln!(self.shell.get_mut(), "stty raw -echo; echo RA''W; cat | sh").unwrap();
+        read_past(&mut self.shell, "RAW\n");
+        self.sh("until [ -S /run/systemd/private ]; do sleep 1; done; systemctl start multi-user.target dpdk.service");
+    }
+
+    /// Returns the exit code, and both outputs.
+    pub fn try_sh(&mut self, script: &str) -> (u8, String) {
+        writeln!(self.shell.get_mut(), "(\n{script}\n) </dev/null 2>&1; echo \"@exit@$?\"")
+            .unwrap();
+        let output = read_past(&mut self.shell, "@exit@");
+        (read_past(&mut self.shell, "\n").parse().unwrap(), output)
+    }
+
+    #[track_caller]
+    pub fn sh(&mut self, script: &str) -> String {
+        let (code, output) = self.try_sh(&format!("set -e\n{script}"));
+        assert_eq!(code, 0, "{script}\n{output}");
+        output
+    }
+
+    #[track_caller]
+    pub fn json(&mut self, command: &str) -> Value {
+        serde_json::from_str(&self.sh(command)).unwrap()
+    }
+
+    pub fn write(&mut self, path: &str, text: &str) {
+        self.sh(&format!("cat >{path} <<'END'\n{text}\nEND"));
+    }
+
+    /// Runs a script that ends with `reboot`.
+    pub fn reboot_by(&mut self, script: &str) {
+        writeln!(self.shell.get_mut(), "{script}").unwrap();
+        self.qemu.finish(SLOW).unwrap();
+        *self = Self::power_on(self.args.clone(), self.files.clone());
+    }
+
+    /// Has `doctor` pass the config, and then starts the service on it.
+    #[track_caller]
+    pub fn start(&mut self, config: &str) {
+        self.write(CONFIG, config);
+        self.sh(&format!("twolane doctor {CONFIG} && timeout 100 systemctl start twolane"));
+    }
+
+    /// Returns the last statistics, in which every packet and buffer must be accounted for.
+    #[track_caller]
+    pub fn stop(&mut self) -> Value {
+        let stats = self.json("systemctl stop twolane && cat /run/twolane/last.json");
+        let ports = || stats["ports"].as_object().unwrap().values();
+        let sum = |key: &str| ports().map(|port| number(&port[key])).sum::<u64>();
+        let drops = ports().flat_map(|port| port["drops"].as_object().unwrap().values());
+        assert_eq!(
+            sum("rx_packets"),
+            sum("tx_packets") + drops.map(number).sum::<u64>(),
+            "{stats:#}"
+        );
+        assert_eq!(stats["pool"]["free"], stats["pool"]["size"]);
+        stats
+    }
+
+    pub fn nic(&mut self, port: &str) -> Value {
+        self.json(&format!("twolane show nic {port} --json"))
+    }
+
+    pub fn journal(&mut self) -> String {
+        self.sh("journalctl --unit twolane --output cat")
+    }
+
+    /// Waits until the journal has `text` so many times.
+    #[track_caller]
+    pub fn await_log(&mut self, text: &str, times: usize) {
+        let start = Instant::now();
+        while self.journal().matches(text).count() < times {
+            assert!(start.elapsed() < Duration::from_secs(90), "no {text:?}");
+            std::thread::sleep(Duration::from_millis(500));
+        }
+    }
+
+    /// Plugs a cable in, or pulls it.
+    pub fn set_link(&mut self, id: &str, is_up: bool) {
+        writeln!(self.monitor.get_mut(), "set_link {id} {}", if is_up { "on" } else { "off" })
+            .unwrap();
+        read_past(&mut self.monitor, "(qemu) ");
+    }
+
+    /// Writes a register of the NIC on `bus`, behind its driver's back.
+    pub fn poke(&mut self, bus: usize, register: u64, value: u32) {
+        let resources = self.sh(&format!("cat /sys/bus/pci/devices/0000:0{bus}:00.0/resource"));
+        let bar = u64::from_str_radix(&resources[2..18], 16).unwrap();
+        writeln!(self.qtest.get_mut(), "writel {:#x} {value:#x}", bar + register).unwrap();
+        let mut reply = String::new();
+        self.qtest.read_line(&mut reply).unwrap();
+        assert_eq!(reply, "OK\n");
+    }
+
+    /// The lines of the events that `-trace` has turned on.
+    pub fn trace(&self) -> String {
+        std::fs::read_to_string(self.files.path().join("trace")).unwrap()
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let _ = self.shell.get_ref().set_read_timeout(Some(Duration::from_secs(5)));
+            let _ = writeln!(
+                self.shell.get_mut(),
+                "journalctl -u twolane -u dpdk -o short-precise; dmesg | tail -30; ps -eLo pid,psr,stat,wchan:25,comm | grep -v ' I' | tail -n 15; twolane stats"
+            );
+            let mut journal = Vec::new();
+            let _ = self.shell.read_to_end(&mut journal);
+            println!(
+                "{}{}{}",
+                self.qemu.stderr(),
+                self.qemu.stdout(),
+                String::from_utf8_lossy(&journal)
+            );
+        }
+    }
+}
+
+/// Returns what comes before `end`.
+#[track_caller]
+fn read_past(reader: &mut impl Read, end: &str) -> String {
+    let mut bytes = Vec::new();
+    while !bytes.ends_with(end.as_bytes()) {
+        let mut byte = [0];
+        if let Err(error) = reader.read_exact(&mut byte) {
+            panic!("{error}, with no {end:?} in:\n{}", String::from_utf8_lossy(&bytes));
+        }
+        bytes.extend(byte);
+    }
+    String::from_utf8_lossy(&bytes[..bytes.len() - end.len()]).into_owned()
+}
+
+#[track_caller]
+pub fn number(value: &Value) -> u64 {
+    value.as_u64().unwrap()
+}
+
+/// A wire from `a` on bus 1 to `b` on bus 2. `top`, `a` and `b` are further keys.
+pub fn wire(top: &str, a: &str, b: &str) -> String {
+    format!(
+        "{top}\n[[port]]\nname = 'a'\ndevice = '01:00.0'\n{a}\n[[port]]\nname = 'b'\ndevice = '02:00.0'\n{b}"
+    )
+}

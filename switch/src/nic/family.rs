@@ -1,0 +1,144 @@
+//! The NICs that share a DPDK driver, and how that driver differs from the rest.
+
+use super::catalog::{FAMILIES, PHYSICAL};
+use super::losses::Loss;
+
+/// The kernel driver that a device must be bound to.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Binding {
+    Vfio,
+    /// DPDK shares the device with this driver.
+    Kernel(&'static str),
+}
+
+/// How the far end can be made to lose its link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LinkControl {
+    /// With `rte_eth_dev_set_link_down`.
+    SetLink,
+    /// Only by stopping the device, which powers its PHY down.
+    Stop,
+    /// Not at all: the cable is not ours.
+    None,
+}
+
+impl LinkControl {
+    pub(crate) const LACKING: &str =
+        "its driver cannot take the link down, so `propagate_link` does not reach its far end";
+}
+
+/// The numbers of receive queues that work. `rte_eth_dev_info` does not tell these.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum RxQueueRule {
+    Any,
+    PowerOfTwo,
+    /// Each transmit queue brings a receive queue, and the host steers flows to all of them,
+    /// with RSS or without.
+    PairedWithTx,
+}
+
+#[derive(Debug)]
+pub(crate) struct Family {
+    pub(crate) name: &'static str,
+    /// As `rte_eth_dev_info` names it.
+    pub(crate) driver: &'static str,
+    /// The driver is in `librte_net_LIBRARY.so`.
+    pub(crate) library: &'static str,
+    pub(crate) vendor: u16,
+    pub(crate) devices: &'static [u16],
+    /// The speed of its fastest member, for estimates before a device is probed.
+    pub(crate) top_mbps: u32,
+    pub(crate) binding: Binding,
+    /// A file under `/lib/firmware`, without which the driver does not probe.
+    pub(crate) firmware: Option<&'static str>,
+    pub(crate) link_control: LinkControl,
+    /// Whether the speed that it reports says nothing of what it can carry.
+    pub(crate) has_nominal_speed: bool,
+    pub(crate) rx_queue_rule: RxQueueRule,
+    /// vmxnet3 fills two rings for each receive queue.
+    pub(crate) buffers_per_rx_descriptor: u16,
+    /// Whether the driver has vector burst functions at all.
+    pub(crate) has_vector_code: bool,
+    /// Losses that the driver leaves out of `rte_eth_stats`, by the names of their xstats.
+    pub(crate) xstat_losses: &'static [(&'static str, Loss)],
+    /// What stands between it and the frames of other hosts.
+    pub(crate) host_must_allow: Option<&'static str>,
+}
+
+impl Family {
+    /// For a device that is none of the known ones.
+    pub(crate) const UNKNOWN: &Self = &PHYSICAL;
+
+    pub(crate) fn is_known(&self) -> bool {
+        !self.driver.is_empty()
+    }
+
+    pub(crate) fn of_pci_id(vendor: u16, device: u16) -> Option<&'static Self> {
+        FAMILIES.iter().find(|family| family.vendor == vendor && family.devices.contains(&device))
+    }
+
+    /// This also finds the members that a later DPDK has added, and virtio-user.
+    pub(crate) fn of_driver(driver: &str) -> Option<&'static Self> {
+        let driver = driver.trim_end_matches("_user");
+        FAMILIES.iter().find(|family| family.driver == driver)
+    }
+
+    /// The Debian or Ubuntu package of its driver, for DPDK's ABI of this number.
+    pub(crate) fn package(&self, abi: &str) -> String {
+        let ends_in_digit = self.library.ends_with(|last: char| last.is_ascii_digit());
+        format!("librte-net-{}{}{abi}", self.library, if ends_in_digit { "-" } else { "" })
+    }
+}
+
+/// The same as [`Family::has_nominal_speed`], for an interface with this kernel driver.
+pub(crate) fn has_nominal_speed(kernel_driver: &str) -> bool {
+    ["virtio_net", "vmxnet3", "ena", "gve"].contains(&kernel_driver)
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::Value;
+
+    use super::*;
+
+    /// Each of DPDK's drivers describes itself in a string, which `dpdk-pmdinfo.py` reads too.
+    fn descriptions(library: &str) -> Vec<Value> {
+        let path = dpdk_bindings::driver_directory().join(format!("librte_net_{library}.so"));
+        let bytes = std::fs::read(&path).unwrap_or_else(|error| panic!("{path:?}: {error}"));
+        let strings = bytes.split(|&byte| byte == 0);
+        strings
+            .filter_map(|string| {
+                let (_, json) = str::from_utf8(string).ok()?.split_once("PMD_INFO_STRING=")?;
+                serde_json::from_str(json).ok()
+            })
+            .collect()
+    }
+
+    #[test]
+    fn each_familys_pci_ids_are_taken_by_the_installed_driver_that_it_names() {
+        for family in FAMILIES {
+            let name = family.driver.replace("mlx5_pci", "mlx5_eth");
+            let described = descriptions(family.library);
+            let driver = described.iter().find(|driver| driver["name"] == name).expect(&name);
+            let ids = driver["pci_ids"].as_array().unwrap();
+            for &device in family.devices {
+                let is_taken = ids.iter().any(|id| id[0] == family.vendor && id[1] == device);
+                assert!(is_taken, "{name} {device:04x}");
+                assert_eq!(Family::of_pci_id(family.vendor, device).unwrap().name, family.name);
+            }
+            let module = match family.binding {
+                Binding::Vfio => "vfio-pci",
+                Binding::Kernel(module) => module,
+            };
+            assert!(driver["kmod"].as_str().unwrap().contains(module), "{name}");
+        }
+    }
+
+    #[test]
+    fn a_package_is_named_as_debian_names_it() {
+        let package = |driver| Family::of_driver(driver).unwrap().package("23");
+        assert_eq!(package("net_ice"), "librte-net-ice23");
+        assert_eq!(package("net_e1000_igb"), "librte-net-e1000-23");
+        assert_eq!(package("mlx5_pci"), "librte-net-mlx5-23");
+    }
+}

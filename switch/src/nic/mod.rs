@@ -1,0 +1,13 @@
+//! What we know of NICs and their drivers, and the decisions that follow from it.
+//!
+//! Nothing here touches a device, so each decision can be tested against a driver's limits as data.
+
+mod catalog;
+mod family;
+pub(crate) mod huge_pages;
+pub(crate) mod losses;
+pub(crate) mod queues;
+pub(crate) mod readiness;
+pub(crate) mod report;
+
+pub(crate) use self::family::{Binding, Family, LinkControl, has_nominal_speed};

@@ -1,0 +1,29 @@
+//! Keeps two switches off one device. Neither the kernel's sockets nor mlx5 would.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use super::plan::Plan;
+use crate::Error;
+
+/// The claims last for as long as the result is held.
+/// An abstract socket's name belongs to the network namespace, and goes with the process.
+pub(super) fn claim(plans: &[Plan<'_>]) -> Result<Vec<UnixDatagram>, Error> {
+    let mut claims = Vec::new();
+    for plan in plans {
+        let device = plan.port.device.name();
+        let name = match plan.interface() {
+            Some(interface) => format!("twolane/interface/{}", interface.index),
+            None if plan.is_pci() => format!("twolane/pci/{device}"),
+            None => continue,
+        };
+        let bound =
+            SocketAddr::from_abstract_name(name).and_then(|at| UnixDatagram::bind_addr(&at));
+        claims.push(bound.map_err(|error| {
+            let message =
+                format!("cannot claim {device}: {error}; stop the switch that runs on it");
+            plan.port.device_place.failure(message)
+        })?);
+    }
+    Ok(claims)
+}

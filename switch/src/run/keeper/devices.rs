@@ -1,0 +1,64 @@
+//! What passes between the supervisor of the devices, the workers and the clients.
+
+use std::sync::mpsc;
+
+use serde_json::{Value, json};
+
+use super::{Keeper, lock};
+use crate::Error;
+use crate::config::values;
+use crate::nic::report::NicReport;
+use crate::run::ledger::DeviceState;
+use crate::run::mailbox::Letter;
+use crate::run::ports::PortQueues;
+use crate::run::supervisor::Request;
+
+impl Keeper {
+    /// Records a device's state, and announces a change of its link.
+    pub(in crate::run) fn note_device(&self, port: usize, now: DeviceState) {
+        let mut state = lock(&self.state);
+        let before = std::mem::replace(&mut state.ledger.current.devices[port], now);
+        if before.has_link != now.has_link {
+            let name = &state.ledger.current.config.ports[port].name;
+            let event = json!({ "port": name, "up": now.has_link, "held_down": now.is_held_down });
+            state.publish("link", event);
+        }
+    }
+
+    pub(in crate::run) fn announce(&self, kind: &str, event: Value) {
+        lock(&self.state).publish(kind, event);
+    }
+
+    /// Tells the workers whether to keep the packets that the port's driver has no room for.
+    pub(in crate::run) fn tell_link(&self, port: usize, is_up: bool) -> Result<(), Error> {
+        self.pass_round(Letter::Link { port, is_up }).map(drop)
+    }
+
+    /// Gives the workers `queues` in place of those that they have, which are dropped.
+    pub(in crate::run) fn replace_queues(
+        &self,
+        port: usize,
+        queues: PortQueues,
+    ) -> Result<(), Error> {
+        self.pass_round(Letter::SwapQueues(port, queues)).map(drop)
+    }
+
+    /// Each worker in turn gets the letter as the one before has left it.
+    fn pass_round(&self, letter: Letter) -> Result<Letter, Error> {
+        let _turn = lock(&self.state);
+        self.mailboxes.iter().try_fold(letter, |letter, mailbox| mailbox.call(letter))
+    }
+
+    /// It waits while a device is being restarted.
+    pub(crate) fn nic(&self, name: &str) -> Result<NicReport, Error> {
+        let port = values::port(name, &self.config().port_names()).map_err(Error::Input)?;
+        let (reply, report) = mpsc::channel();
+        // If the supervisor has gone, the request is dropped, and no report comes.
+        let _ = self.supervisor.send(Request::Describe(port, reply));
+        report.recv().map_err(|_| Error::Runtime("the switch is stopping".into()))
+    }
+
+    pub(in crate::run) fn stop_supervisor(&self) {
+        let _ = self.supervisor.send(Request::Stop);
+    }
+}

@@ -1,0 +1,129 @@
+//! Starts DPDK, probes its devices and makes the pools. No port is started, so no frame moves.
+
+use dpdk_bindings::{Device, Eal};
+
+use super::host::{self, Cpus};
+use super::plan::{Plan, Route};
+use super::pools::{self, PoolSize, Pools};
+use crate::Error;
+use crate::config::Config;
+use crate::nic::huge_pages::{self, Need, Supply};
+use crate::sysfs::Sysfs;
+
+/// DPDK, with the devices that it has probed.
+pub(super) struct Probed {
+    pub(super) eal: Eal,
+    /// For each port.
+    pub(super) devices: Vec<Option<Device>>,
+    pub(super) size: PoolSize,
+    pub(super) needs: Vec<Need>,
+    /// If huge pages are used: those that were free for each need at the start.
+    pub(super) supplies: Option<Vec<Supply>>,
+    pub(super) warnings: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scope {
+    All,
+    /// To probe a vdev may create an interface or empty a file.
+    PciOnly,
+}
+
+impl Probed {
+    pub(super) fn new(
+        config: &Config,
+        cpus: &Cpus,
+        plans: &mut [Plan<'_>],
+        scope: Scope,
+    ) -> Result<Self, Error> {
+        let sysfs = Sysfs::default();
+        let size = PoolSize::of(plans);
+        let needs = pools::needs(config, &sysfs, size);
+        let supplies: Vec<Supply> =
+            needs.iter().map(|need| Supply::read(&sysfs, need.node)).collect();
+        let huge_pages = uses_huge_pages(config, plans, &needs)?;
+        let eal = start_eal(config, cpus, plans, huge_pages, size)?;
+
+        // A link's speed is known only once its port has a pool, so the pool allows for the highest.
+        let mut devices = Vec::new();
+        let mut warnings = Vec::new();
+        for (index, plan) in plans.iter_mut().enumerate() {
+            if !matches!(plan.route, Route::Dpdk) || (scope == Scope::PciOnly && !plan.is_pci()) {
+                devices.push(None);
+                continue;
+            }
+            let device = probe(eal, plan)?;
+            let info = device.info().map_err(|error| plan.port.device_place.failure(error))?;
+            warnings.extend(plan.on_probe(info, device.top_speed())?);
+            plan.place(config, index);
+            devices.push(Some(device));
+        }
+        let size = PoolSize::of(plans);
+        let needs = pools::needs(config, &sysfs, size);
+        Ok(Self { eal, devices, size, needs, supplies: huge_pages.then_some(supplies), warnings })
+    }
+
+    pub(super) fn make_pools(&mut self) -> Result<Pools, Error> {
+        Pools::new(self.eal, self.size, &self.needs, self.supplies.as_deref(), &mut self.warnings)
+    }
+}
+
+fn uses_huge_pages(config: &Config, plans: &[Plan<'_>], needs: &[Need]) -> Result<bool, Error> {
+    let wanted = host::wants_huge_pages(&config.dpdk);
+    if let Some(plan) = plans.iter().find(|plan| plan.is_pci()) {
+        let place = &plan.port.device_place;
+        if wanted == Some(false) {
+            return Err(
+                place.failure("a PCI device needs huge pages; take --no-huge out of `eal_args`")
+            );
+        }
+        // The exact need is known once the NICs are probed, which takes only a few.
+        if !huge_pages::can_be_had(0) {
+            let most = pools::estimate(config, &Sysfs::default());
+            return Err(place.failure(pools::remedies(&most)));
+        }
+        return Ok(true);
+    }
+    let bytes = needs.iter().map(|need| need.pool_bytes).sum();
+    match wanted {
+        Some(true) if !huge_pages::can_be_had(bytes) => {
+            Err(Error::Runtime(format!("with these `eal_args`, {}", pools::remedies(needs))))
+        }
+        Some(wanted) => Ok(wanted),
+        None => Ok(huge_pages::can_be_had(bytes)),
+    }
+}
+
+fn start_eal(
+    config: &Config,
+    cpus: &Cpus,
+    plans: &[Plan<'_>],
+    huge_pages: bool,
+    size: PoolSize,
+) -> Result<Eal, Error> {
+    let pci: Vec<&str> =
+        plans.iter().filter(|plan| plan.is_pci()).map(|plan| plan.port.device.spec()).collect();
+    let args = host::eal_args(&config.dpdk, cpus, &pci, huge_pages, size.buffers);
+    // DPDK puts its own threads on those of our CPUs that it is not given, which would be the
+    // workers'. If the move fails, they only cost some jitter.
+    let _ = host::move_to(&cpus.control);
+    Eal::init(&args).map_err(|error| {
+        Error::Runtime(format!(
+            "{error}; see its messages above, and check `eal_args`. It was given: {}",
+            args.join(" ")
+        ))
+    })
+}
+
+pub(super) fn probe(eal: Eal, plan: &Plan<'_>) -> Result<Device, Error> {
+    Device::probe(eal, plan.port.device.spec()).map_err(|error| {
+        // A known NIC's binding, driver and firmware have been checked by now.
+        let remedy = if !plan.family.is_known() {
+            "check the device's name and arguments, and that its driver (a package named \
+             librte-net-*) is installed"
+        } else {
+            "check the device's arguments, and that no other program has it"
+        };
+        plan.port.device_place.failure(format!("{error}; see DPDK's messages above, {remedy}"))
+    })
+}

@@ -1,0 +1,45 @@
+//! The start of `run`, up to the point where it would start a port. `doctor` makes it, so that the
+//! two cannot disagree.
+
+use dpdk_bindings::Promiscuity;
+
+use super::plan::{self, Plan};
+use super::probe::{Probed, Scope};
+use super::{claim, host};
+use crate::Error;
+use crate::config::Config;
+use crate::nic::huge_pages::Need;
+
+pub(crate) struct Rehearsal {
+    /// The exact needs, if it came as far as knowing them.
+    pub(crate) needs: Option<Vec<Need>>,
+    /// The warnings that `run` would give, or its error.
+    pub(crate) outcome: Result<Vec<String>, Error>,
+}
+
+/// It starts DPDK, so a process can call it once.
+pub(crate) fn rehearse(config: &Config) -> Rehearsal {
+    let mut needs = None;
+    let outcome = go_through(config, &mut needs);
+    Rehearsal { needs, outcome }
+}
+
+fn go_through(config: &Config, needs: &mut Option<Vec<Need>>) -> Result<Vec<String>, Error> {
+    config.check_devices()?;
+    let cpus = host::cpus(config)?;
+    let mut plans = plan::plan(config)?;
+    let _claims = claim::claim(&plans)?;
+    plans.iter().try_for_each(may_open_socket)?;
+    let mut probed = Probed::new(config, &cpus, &mut plans, Scope::PciOnly)?;
+    *needs = Some(probed.needs.clone());
+    probed.make_pools()?;
+    plans.iter().try_for_each(Plan::validate)?;
+    Ok(probed.warnings)
+}
+
+fn may_open_socket(plan: &Plan<'_>) -> Result<(), Error> {
+    match plan.interface().map(Promiscuity::new) {
+        Some(Err(error)) => Err(plan.socket_failure(&error)),
+        _ => Ok(()),
+    }
+}
