@@ -69,3 +69,14 @@ tests:
           - exp_labels: { severity: warning, cpu: "1" }
             exp_annotations:
               summary: A worker keeps stalling for longer than L queues. Give it an isolated CPU.
+  - interval: 1m
+    input_series:
+      - { series: 'twolane_device_restarts_total{port="a"}', values: 0x19 1x11 }
+    alert_rule_test:
+      - { alertname: TwolaneDeviceRestarted, eval_time: 10m }
+      - alertname: TwolaneDeviceRestarted
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: { severity: warning, port: a }
+            exp_annotations:
+              summary: A device hung or asked for a reset, and was restarted. The log has the cause.

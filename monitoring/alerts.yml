@@ -32,6 +32,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: Packets are lost before or after the queue, where the AQM cannot see it.
+      - alert: TwolaneDeviceRestarted
+        expr: increase(twolane_device_restarts_total[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: A device hung or asked for a reset, and was restarted. The log has the cause.
       - alert: TwolaneWorkerStalls
         expr: twolane_worker_longest_stall_seconds > 0.002
         for: 5m

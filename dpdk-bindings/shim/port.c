@@ -125,7 +125,7 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 		return status;
 	conf.intr_conf.rmv = (*info.dev_flags & RTE_ETH_DEV_INTR_RMV) != 0;
 	/* A NIC may allow for only one VLAN tag beyond its MTU, and we promise three. */
-	if (physical)
+	if (physical && !options->exact_mtu)
 		conf.rxmode.mtu = RTE_MAX(mtu, RTE_MIN(mtu + 8, max_mtu(&info)));
 	/* No other offload is asked for: frames stay whole, and drivers keep their vector paths. */
 	if (options->one_pool)
@@ -176,6 +176,9 @@ void tl_port_queue_info(uint16_t port, struct tl_queue_info *rx, struct tl_queue
 
 int tl_port_promiscuous(uint16_t port)
 {
+	/* iavf's promiscuous mode leaves multicast out. This comes first, because in ixgbevf
+	 * the later of the two replaces the other. Most drivers need no such call. */
+	rte_eth_allmulticast_enable(port);
 	return rte_eth_promiscuous_enable(port);
 }
 
@@ -246,9 +249,9 @@ int tl_port_xstats(uint16_t port, struct tl_xstat *out, unsigned room)
 	}
 	if (count > (int)room)
 		count = -EAGAIN;
+	/* The two lists have one order. bnxt leaves some of the values' ids unset. */
 	for (int i = 0; i < count; i++) {
-		const char *name = values[i].id < room ? names[values[i].id].name : "";
-		snprintf(out[i].name, sizeof(out[i].name), "%s", name);
+		snprintf(out[i].name, sizeof(out[i].name), "%s", names[i].name);
 		out[i].value = values[i].value;
 	}
 	free(names);

@@ -32,7 +32,7 @@ struct tl_port_stats {
 
 struct tl_port_options {
 	uint16_t mtu, rx_queues, tx_queues, rx_ring, tx_ring;
-	bool physical, one_pool;
+	bool physical, exact_mtu, one_pool;
 };
 
 struct tl_ring_limits {

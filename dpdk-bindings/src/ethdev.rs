@@ -104,6 +104,7 @@ impl Device {
             rx_ring,
             tx_ring,
             physical,
+            exact_mtu: options.is_mtu_exact,
             one_pool: physical && Mempool::is_only_one(),
         };
         let mut step = ptr::null();

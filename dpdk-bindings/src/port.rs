@@ -35,6 +35,8 @@ pub struct PortOptions {
     pub tx_ring: u16,
     /// Whether this is a NIC, which is made to ignore pause frames and to accept stacked tags.
     pub is_physical: bool,
+    /// Whether a NIC is given `mtu` as it is, with no room beyond it for stacked tags.
+    pub is_mtu_exact: bool,
 }
 
 impl PortOptions {
@@ -48,6 +50,7 @@ impl PortOptions {
             rx_ring: 2048,
             tx_ring: 2048,
             is_physical: false,
+            is_mtu_exact: false,
         }
     }
 }

@@ -24,7 +24,7 @@ fn the_kernels_mtu_is_put_back_by_a_stop_and_by_a_close() {
     let pool = Mempool::new(eal, 4096, 2048, None).unwrap();
     let mtu = || Interface::find("nic").unwrap().mtu;
     let start = || {
-        let mut options = PortOptions::new(1600, 1626);
+        let mut options = PortOptions::new(1000, 1026);
         options.is_physical = true;
         Port::start(Device::probe(eal, "net_af_packet0,iface=nic").unwrap(), &pool, options)
             .unwrap()
@@ -32,7 +32,7 @@ fn the_kernels_mtu_is_put_back_by_a_stop_and_by_a_close() {
 
     let (mut port, rx, tx) = start();
     // It has room for two more VLAN tags.
-    assert_eq!(mtu(), 1608);
+    assert_eq!(mtu(), 1008);
     assert_eq!(port.stop().unwrap_err().kind(), std::io::ErrorKind::ResourceBusy);
     drop((rx, tx));
     port.stop().unwrap();
@@ -40,7 +40,7 @@ fn the_kernels_mtu_is_put_back_by_a_stop_and_by_a_close() {
     drop(port);
 
     let started = start();
-    assert_eq!(mtu(), 1608);
+    assert_eq!(mtu(), 1008);
     drop(started);
     assert_eq!(mtu(), 1500);
 }

@@ -197,8 +197,8 @@ fn show_nic_tells_of_a_kernel_interface_and_doctor_of_one_that_run_would_refuse(
             nic["kind"],
             nic["driver"],
             nic["rx"]["queues"][0]["packets"],
-            nic["xstats"]["rx_bytes"]
+            nic["xstats"]["rx_packets"]
         ]);
-        assert_eq!(shown, json!([driver, "veth", 3, 400]));
+        assert_eq!(shown, json!([driver, "veth", 3, 3]));
     });
 }

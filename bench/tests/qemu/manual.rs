@@ -51,9 +51,9 @@ fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts(
     // Two NUMA nodes, a NIC with two ports on bus 3 of the first, and three NICs that Linux keeps.
     let (wan, lan) = (Cable::udp("wan"), Cable::udp("lan"));
     let machine = format!(
-        "-smp 6,sockets=3,cores=2 -m 9G \
+        "-smp 4 -m 9G \
          -object memory-backend-ram,id=near,size=8G -numa node,memdev=near,cpus=0-3 \
-         -object memory-backend-ram,id=far,size=1G -numa node,memdev=far,cpus=4-5 \
+         -object memory-backend-ram,id=far,size=1G -numa node,memdev=far \
          -device pxb-pcie,id=host,bus_nr=2,numa_node=0 -device pcie-root-port,id=riser,bus=host,chassis=9 \
          -netdev {} -device e1000e,netdev=wan,bus=riser,addr=0.0,multifunction=on,romfile= \
          -netdev {} -device e1000e,netdev=lan,bus=riser,addr=0.1,romfile= {}",

@@ -65,7 +65,7 @@ impl Doctor<'_> {
             }
             return;
         };
-        if let Some(condition) = family.host_must_allow {
+        if let Some(condition) = family.promiscuous_mode.caveat() {
             self.note(Grade::Warn, "driver", format!("{address}: {condition}"));
         }
         if self.config.propagate_link && family.link_control == LinkControl::None {

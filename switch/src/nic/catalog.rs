@@ -1,12 +1,12 @@
 //! The common NICs, with what DPDK 22.11's drivers do and need.
 
-use super::family::{Binding, Family, LinkControl, RxQueueRule};
+use super::family::{Binding, Family, LinkControl, PromiscuousMode, RxQueueRule};
 use super::losses::Loss;
 
 const INTEL: u16 = 0x8086;
 
-const NO_PROMISCUOUS_MODE: &str =
-    "it has no promiscuous mode, so only frames for its own MAC address arrive";
+/// These NICs take packets while they have no link, and drop them.
+const DROPPED_WITHOUT_LINK: &[(&str, Loss)] = &[("tx_link_down_dropped", Loss::TxErrors)];
 
 /// What most NICs with a cable of their own have in common. An unknown NIC is taken to be like this.
 pub(super) const PHYSICAL: Family = Family {
@@ -22,15 +22,16 @@ pub(super) const PHYSICAL: Family = Family {
     has_nominal_speed: false,
     rx_queue_rule: RxQueueRule::Any,
     buffers_per_rx_descriptor: 1,
+    needs_exact_mtu: false,
     has_vector_code: true,
     xstat_losses: &[],
-    host_must_allow: None,
+    promiscuous_mode: PromiscuousMode::Works,
 };
 
 const VIRTUAL_FUNCTION: Family = Family {
     link_control: LinkControl::None,
-    host_must_allow: Some(
-        "it passes other hosts' frames only after `ip link set PF vf N trust on spoofchk off`",
+    promiscuous_mode: PromiscuousMode::IfHostAllows(
+        "it passes other hosts' frames only after `ip link set PF vf N trust on spoofchk off`, with the PF itself promiscuous",
     ),
     ..PHYSICAL
 };
@@ -109,6 +110,9 @@ pub(super) const FAMILIES: &[Family] = &[
             0x37d0, 0x37d1, 0x37d2, 0x37d3,
         ],
         top_mbps: 40_000,
+        // After a start, its `rte_eth_dev_set_link_up` would turn autonegotiation off.
+        link_control: LinkControl::Stop,
+        xstat_losses: DROPPED_WITHOUT_LINK,
         ..PHYSICAL
     },
     Family {
@@ -123,6 +127,7 @@ pub(super) const FAMILIES: &[Family] = &[
         ],
         top_mbps: 100_000,
         firmware: Some("intel/ice/ddp/ice.pkg"),
+        xstat_losses: DROPPED_WITHOUT_LINK,
         ..PHYSICAL
     },
     Family {
@@ -131,8 +136,7 @@ pub(super) const FAMILIES: &[Family] = &[
         library: "mlx5",
         vendor: 0x15b3,
         devices: &[
-            0x1013, 0x1014, 0x1015, 0x1016, 0x1017, 0x1018, 0x1019, 0x101a, 0x101b, 0x101c, 0x101d,
-            0x101e, 0x101f, 0x1021, 0xa2d2, 0xa2d3, 0xa2d6, 0xa2dc,
+            0x1013, 0x1015, 0x1017, 0x1019, 0x101b, 0x101d, 0x101f, 0x1021, 0xa2d2, 0xa2d6, 0xa2dc,
         ],
         top_mbps: 400_000,
         binding: Binding::Kernel("mlx5_core"),
@@ -151,10 +155,9 @@ pub(super) const FAMILIES: &[Family] = &[
         library: "bnxt",
         vendor: 0x14e4,
         devices: &[
-            0x1606, 0x1609, 0x1614, 0x16c1, 0x16cb, 0x16cc, 0x16cd, 0x16d3, 0x16d6, 0x16d7, 0x16d8,
-            0x16d9, 0x16dc, 0x16de, 0x16e0, 0x16e1, 0x16e2, 0x16e3, 0x16e4, 0x16ea, 0x16ec, 0x16ee,
-            0x16f0, 0x1750, 0x1751, 0x1752, 0x1800, 0x1801, 0x1802, 0x1803, 0x1804, 0x1805, 0x1806,
-            0x1807, 0xd800, 0xd802, 0xd804, 0xd812, 0xd814, 0xd818, 0xd82e,
+            0x1614, 0x16cc, 0x16cd, 0x16d6, 0x16d7, 0x16d8, 0x16d9, 0x16de, 0x16e0, 0x16e2, 0x16e3,
+            0x16e4, 0x16ea, 0x16ec, 0x16ee, 0x16f0, 0x1750, 0x1751, 0x1752, 0x1800, 0x1801, 0x1802,
+            0x1803, 0x1804, 0x1805, 0xd802, 0xd804, 0xd812, 0xd814, 0xd818,
         ],
         top_mbps: 200_000,
         xstat_losses: &[
@@ -175,16 +178,18 @@ pub(super) const FAMILIES: &[Family] = &[
         devices: &[0x10ca, 0x1520, 0x152d, 0x152f],
         top_mbps: 1_000,
         has_vector_code: false,
+        promiscuous_mode: PromiscuousMode::None,
         ..VIRTUAL_FUNCTION
     },
     Family {
-        name: "Intel 82599 or X5xx virtual function",
+        name: "Intel X540 or X550 virtual function",
         driver: "net_ixgbe_vf",
         library: "ixgbe",
         vendor: INTEL,
-        devices: &[0x10ed, 0x1515, 0x152e, 0x1530, 0x1564, 0x1565, 0x15a8, 0x15a9, 0x15b4, 0x15c5],
+        devices: &[0x1515, 0x1530, 0x1564, 0x1565, 0x15a8, 0x15a9, 0x15b4, 0x15c5],
         top_mbps: 10_000,
         rx_queue_rule: RxQueueRule::PowerOfTwo,
+        needs_exact_mtu: true,
         ..VIRTUAL_FUNCTION
     },
     Family {
@@ -194,6 +199,39 @@ pub(super) const FAMILIES: &[Family] = &[
         vendor: INTEL,
         devices: &[0x154c, 0x1571, 0x1889, 0x374d, 0x37cd],
         top_mbps: 100_000,
+        ..VIRTUAL_FUNCTION
+    },
+    Family {
+        name: "Intel 82599 virtual function",
+        driver: "net_ixgbe_vf",
+        library: "ixgbe",
+        vendor: INTEL,
+        devices: &[0x10ed, 0x152e],
+        top_mbps: 10_000,
+        rx_queue_rule: RxQueueRule::PowerOfTwo,
+        needs_exact_mtu: true,
+        promiscuous_mode: PromiscuousMode::None,
+        ..VIRTUAL_FUNCTION
+    },
+    Family {
+        name: "NVIDIA ConnectX virtual function",
+        driver: "mlx5_pci",
+        library: "mlx5",
+        vendor: 0x15b3,
+        devices: &[0x1014, 0x1016, 0x1018, 0x101a, 0x101c, 0x101e, 0xa2d3],
+        top_mbps: 400_000,
+        binding: Binding::Kernel("mlx5_core"),
+        ..VIRTUAL_FUNCTION
+    },
+    Family {
+        name: "Broadcom NetXtreme-E virtual function",
+        driver: "net_bnxt",
+        library: "bnxt",
+        vendor: 0x14e4,
+        devices: &[
+            0x1606, 0x1609, 0x16c1, 0x16cb, 0x16d3, 0x16dc, 0x16e1, 0x1806, 0x1807, 0xd800, 0xd82e,
+        ],
+        top_mbps: 200_000,
         ..VIRTUAL_FUNCTION
     },
     Family {
@@ -216,7 +254,9 @@ pub(super) const FAMILIES: &[Family] = &[
         rx_queue_rule: RxQueueRule::PowerOfTwo,
         buffers_per_rx_descriptor: 2,
         has_vector_code: false,
-        host_must_allow: Some("its port group must accept promiscuous mode and forged transmits"),
+        promiscuous_mode: PromiscuousMode::IfHostAllows(
+            "its port group must accept promiscuous mode and forged transmits",
+        ),
         ..PARAVIRTUAL
     },
     Family {
@@ -228,7 +268,7 @@ pub(super) const FAMILIES: &[Family] = &[
         top_mbps: 400_000,
         has_vector_code: false,
         xstat_losses: &[("tx_drops", Loss::TxErrors)],
-        host_must_allow: Some(NO_PROMISCUOUS_MODE),
+        promiscuous_mode: PromiscuousMode::None,
         ..PARAVIRTUAL
     },
     Family {
@@ -239,7 +279,7 @@ pub(super) const FAMILIES: &[Family] = &[
         devices: &[0x0042],
         top_mbps: 200_000,
         has_vector_code: false,
-        host_must_allow: Some(NO_PROMISCUOUS_MODE),
+        promiscuous_mode: PromiscuousMode::None,
         ..PARAVIRTUAL
     },
 ];

@@ -16,7 +16,7 @@ pub(crate) enum Binding {
 pub(crate) enum LinkControl {
     /// With `rte_eth_dev_set_link_down`.
     SetLink,
-    /// Only by stopping the device, which powers its PHY down.
+    /// By stopping the device, which takes its link down too.
     Stop,
     /// Not at all: the cable is not ours.
     None,
@@ -35,6 +35,27 @@ pub(crate) enum RxQueueRule {
     /// Each transmit queue brings a receive queue, and the host steers flows to all of them,
     /// with RSS or without.
     PairedWithTx,
+}
+
+/// Whether it can receive the frames of other hosts. A driver may report success even if not.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum PromiscuousMode {
+    Works,
+    /// With what the host must do.
+    IfHostAllows(&'static str),
+    None,
+}
+
+impl PromiscuousMode {
+    pub(crate) fn caveat(self) -> Option<&'static str> {
+        match self {
+            Self::Works => None,
+            Self::IfHostAllows(condition) => Some(condition),
+            Self::None => {
+                Some("it has no promiscuous mode, so only frames for its own MAC address arrive")
+            }
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -57,12 +78,14 @@ pub(crate) struct Family {
     pub(crate) rx_queue_rule: RxQueueRule,
     /// vmxnet3 fills two rings for each receive queue.
     pub(crate) buffers_per_rx_descriptor: u16,
+    /// Whether it gets no room for stacked tags beyond its MTU. An 82599 cuts off a virtual function
+    /// that asks for more than the physical function has.
+    pub(crate) needs_exact_mtu: bool,
     /// Whether the driver has vector burst functions at all.
     pub(crate) has_vector_code: bool,
     /// Losses that the driver leaves out of `rte_eth_stats`, by the names of their xstats.
     pub(crate) xstat_losses: &'static [(&'static str, Loss)],
-    /// What stands between it and the frames of other hosts.
-    pub(crate) host_must_allow: Option<&'static str>,
+    pub(crate) promiscuous_mode: PromiscuousMode,
 }
 
 impl Family {
@@ -77,7 +100,7 @@ impl Family {
         FAMILIES.iter().find(|family| family.vendor == vendor && family.devices.contains(&device))
     }
 
-    /// This also finds the members that a later DPDK has added, and virtio-user.
+    /// For a device whose PCI ID says nothing: one that a later DPDK has added, or virtio-user.
     pub(crate) fn of_driver(driver: &str) -> Option<&'static Self> {
         let driver = driver.trim_end_matches("_user");
         FAMILIES.iter().find(|family| family.driver == driver)

@@ -10,4 +10,4 @@ pub(crate) mod queues;
 pub(crate) mod readiness;
 pub(crate) mod report;
 
-pub(crate) use self::family::{Binding, Family, LinkControl, has_nominal_speed};
+pub(crate) use self::family::{Binding, Family, LinkControl, PromiscuousMode, has_nominal_speed};

@@ -98,7 +98,9 @@ impl<'a> Plan<'a> {
         mut device: DeviceInfo,
         top_speed: Option<u32>,
     ) -> Result<Vec<String>, Error> {
-        self.family = Family::of_driver(&device.driver).unwrap_or(self.family);
+        if !self.family.is_known() {
+            self.family = Family::of_driver(&device.driver).unwrap_or(Family::UNKNOWN);
+        }
         self.has_nominal_speed = self.family.has_nominal_speed;
         // A virtual function names no speed until it has started, which is too late for its pool.
         let is_known_nic = !self.has_nominal_speed && self.family.is_known();
@@ -179,6 +181,7 @@ impl<'a> Plan<'a> {
         options.rx_ring = queues.rx_ring;
         options.tx_ring = queues.tx_ring;
         options.is_physical = self.is_pci();
+        options.is_mtu_exact = self.family.needs_exact_mtu;
         options
     }
 

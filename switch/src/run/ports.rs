@@ -12,7 +12,7 @@ use super::pools::Pools;
 use super::probe::{Probed, Scope, probe};
 use crate::Error;
 use crate::config::Config;
-use crate::nic::LinkControl;
+use crate::nic::{LinkControl, PromiscuousMode};
 use crate::sysfs::Sysfs;
 
 /// How long a NIC may take to negotiate a link.
@@ -121,9 +121,11 @@ fn start_device(
             options.mtu, options.rx_queues, options.rx_ring, options.tx_queues, options.tx_ring
         ))
     })?;
+    let mode = plan.family.promiscuous_mode;
+    let failure = port.set_promiscuous().err().map(|error| error.to_string());
     // Most vdevs have no address filter to turn off.
-    if let (Err(error), true) = (port.set_promiscuous(), plan.is_physical) {
-        let cause = plan.family.host_must_allow.map_or(error.to_string(), String::from);
+    if plan.is_physical && (failure.is_some() || mode == PromiscuousMode::None) {
+        let cause = mode.caveat().or(failure.as_deref()).unwrap_or_default();
         tracing::warn!("port {:?} may miss frames: {cause}", plan.port.name);
     }
     Ok((port, rx, tx))

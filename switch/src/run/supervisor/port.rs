@@ -217,7 +217,7 @@ impl<'a> SupervisedPort<'a> {
         // The order matters: ice's stop puts the link back as it was at the start.
         let is_stopped = port.stop().is_ok();
         let is_down =
-            port.set_link(false).is_ok() || self.plan.family.link_control == LinkControl::Stop;
+            self.plan.family.link_control == LinkControl::Stop || port.set_link(false).is_ok();
         if is_stopped && is_down && self.plan.is_pci() {
             // To close it would bring the link back: e1000's drivers reset the PHY then.
             std::mem::forget(port);

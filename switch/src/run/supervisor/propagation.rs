@@ -23,7 +23,9 @@ struct Side {
     up_since: Option<Instant>,
     /// After it is let go, it may be without a link until then.
     negotiating_until: Option<Instant>,
-    /// The time that it gets for that. This doubles each time that it is not enough.
+    /// If its link has come in that time, it may still bounce beyond it.
+    has_had_link: bool,
+    /// The time that it gets to negotiate. This doubles each time that it is not enough.
     allowance: Duration,
     first_allowance: Duration,
     /// A NIC's link may come and go while it negotiates, so it is trusted only after this long.
@@ -36,6 +38,7 @@ impl Side {
         Self {
             up_since: None,
             negotiating_until: None,
+            has_had_link: false,
             allowance,
             first_allowance: allowance,
             bounce: if is_nic { Duration::from_secs(2) } else { Duration::ZERO },
@@ -45,6 +48,8 @@ impl Side {
     fn observe(&mut self, now: Instant, has_link: bool) {
         self.up_since = has_link.then(|| self.up_since.unwrap_or(now));
         let Some(deadline) = self.negotiating_until else { return };
+        self.has_had_link |= has_link;
+        let deadline = if self.has_had_link { deadline + 2 * self.bounce } else { deadline };
         if self.has_been_up_for(self.bounce, now) {
             self.negotiating_until = None;
             self.allowance = self.first_allowance;
@@ -82,6 +87,7 @@ impl Wire {
             }
             let side = &mut self.sides[held];
             side.up_since = None;
+            side.has_had_link = false;
             side.negotiating_until = Some(now + side.allowance);
             self.held = None;
             return Some(Action::Release(held));
