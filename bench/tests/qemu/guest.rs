@@ -99,10 +99,9 @@ impl Guest {
              -device virtio-blk-pci,drive=disk,bus=pcie.0,addr=0x1e -append"
         );
         let mut args: Vec<String> = options.split_whitespace().map(String::from).collect();
-        // An emulated CPU's timer has been seen to stop for good. A periodic tick needs no rearming.
         args.push(format!(
             "root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 systemd.debug_shell=ttyS1 \
-             systemd.getty_auto=no nohz=off highres=off {kernel_options}"
+             systemd.getty_auto=no {kernel_options}"
         ));
         Self::power_on(args, Rc::new(files))
     }

@@ -62,10 +62,20 @@ fn a_hung_ring_restarts_its_device_with_every_packet_counted_and_a_stuck_worker_
             (dropped, number(&port["device"]["tx_errors"]))
         };
         assert_crosses(&a, &b, &frame(1, 0, 60));
+        // The second device cannot be opened again at first.
+        let fails_at_first = restarts == 2;
+        if fails_at_first {
+            guest.sh("chmod 0 /dev/vfio/[0-9]*");
+        }
         guest.poke(bus, TCTL, 0);
         for _ in 0..200 {
             from.send(&frame(1, 0, 60));
             std::thread::sleep(Duration::from_millis(2));
+        }
+        if fails_at_first {
+            guest.await_log("could not be restarted (tx_hang), and is tried again in 2 s", 1);
+            assert_eq!(guest.nic(port)["link_up"], false);
+            guest.sh("chmod 600 /dev/vfio/[0-9]*");
         }
         guest.await_log("the device was restarted (tx_hang)", restarts);
         let delivered = to.drain().len() as u64;

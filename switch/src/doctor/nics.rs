@@ -1,7 +1,7 @@
 //! The checks of the IOMMU, and of each device.
 
 use super::{Doctor, Grade};
-use crate::config::device::Device;
+use crate::config::device::{Device, Driver};
 use crate::nic::readiness::{self, UIO_DRIVERS};
 use crate::nic::{Binding, LinkControl};
 
@@ -15,6 +15,7 @@ impl Doctor<'_> {
             match &port.device {
                 Device::Pci(_) => self.check_nic(&port.device),
                 Device::Vdev(_) => self.check_vdev(port.device.name()),
+                Device::Interface(name, Driver::AfXdp) => self.check_service_may_use_xdp(name),
                 // The rehearsal has all there is to check of these.
                 Device::Interface(..) => {}
             }
@@ -83,9 +84,7 @@ impl Doctor<'_> {
         } else {
             return;
         };
-        let drop_ins = std::fs::read_dir(self.sysfs.path(DROP_INS)).into_iter().flatten().flatten();
-        let mut texts = drop_ins.filter_map(|file| std::fs::read_to_string(file.path()).ok());
-        if texts.any(|text| text.contains(grant)) {
+        if self.has_drop_in_with(grant) {
             return;
         }
         let grade = if self.sysfs.path(UNIT).exists() { Grade::Fail } else { Grade::Warn };
@@ -94,6 +93,21 @@ impl Doctor<'_> {
              the drop-in of docs/operations.md"
         );
         self.note(grade, "service", message);
+    }
+
+    fn check_service_may_use_xdp(&mut self, name: &str) {
+        if self.sysfs.path(UNIT).exists() && !self.has_drop_in_with("CAP_BPF") {
+            let message = format!(
+                "{name} is to use AF_XDP, which twolane.service denies; add the drop-in of docs/operations.md"
+            );
+            self.note(Grade::Warn, "service", message);
+        }
+    }
+
+    fn has_drop_in_with(&self, grant: &str) -> bool {
+        let files = std::fs::read_dir(self.sysfs.path(DROP_INS)).into_iter().flatten().flatten();
+        let mut texts = files.filter_map(|file| std::fs::read_to_string(file.path()).ok());
+        texts.any(|text| text.contains(grant))
     }
 
     fn check_slot(&mut self, address: &str) {

@@ -138,6 +138,17 @@ fn uio_passes_once_a_drop_in_allows_it() {
 }
 
 #[test]
+fn af_xdp_gets_a_warning_where_the_unit_would_deny_it() {
+    let config = "port = [{ name = 'a', device = 'eth0', driver = 'af_xdp' }, { name = 'b', device = 'eth1' }]";
+    assert!(complaints_after(config, &[], None).is_empty());
+    assert_only(
+        &complaints_after(config, &[(UNIT, "")], None),
+        Grade::Warn,
+        "eth0 is to use AF_XDP",
+    );
+}
+
+#[test]
 fn too_few_huge_pages_fail_unless_another_node_can_lend_them() {
     let node = "node0/hugepages/hugepages-2048kB/nr_hugepages";
     // At 10G the queue alone has 208,000 buffers of over 2 kB, which is more than 200 pages.
