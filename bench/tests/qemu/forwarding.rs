@@ -43,152 +43,149 @@ fn assert_marks(guest: &mut Guest, a: &Cable, b: &Cable) {
 
 #[test]
 fn e1000e_passes_frames_whole_and_marked_and_again_after_a_link_flap() {
-    if !enter_namespace() {
-        return;
-    }
-    let (mut guest, a, b) = pair("e1000e", Cable::udp, &[]);
-    // One worker reads `a` and the other owns `b`, so that direction is handed over.
-    let jumbo = "mtu = 9000\nqueue.limit_packets = 512";
-    let config = wire(TWO_WORKERS, &format!("{jumbo}\nrx_cores = [0]\nrx_ring = 256"), jumbo);
-    guest.write(CONFIG, &config);
-    let (code, findings) = guest.try_sh(&format!("twolane doctor {CONFIG}"));
-    assert!(
-        code == 1 && findings.contains("dpdk-devbind.py --bind=vfio-pci 0000:01:00.0"),
-        "{findings}"
-    );
-    guest.sh("dpdk-devbind.py --bind=vfio-pci 0000:01:00.0 0000:02:00.0");
-    guest.start(&config);
+    emulated(|| {
+        let (mut guest, a, b) = pair("e1000e", Cable::udp, &[]);
+        // One worker reads `a` and the other owns `b`, so that direction is handed over.
+        let jumbo = "mtu = 9000\nqueue.limit_packets = 512";
+        let config = wire(TWO_WORKERS, &format!("{jumbo}\nrx_cores = [0]\nrx_ring = 256"), jumbo);
+        guest.write(CONFIG, &config);
+        let (code, findings) = guest.try_sh(&format!("twolane doctor {CONFIG}"));
+        assert!(
+            code == 1 && findings.contains("dpdk-devbind.py --bind=vfio-pci 0000:01:00.0"),
+            "{findings}"
+        );
+        guest.sh("dpdk-devbind.py --bind=vfio-pci 0000:01:00.0 0000:02:00.0");
+        guest.start(&config);
 
-    // One at a time nothing queues, so each frame must come out as it went in.
-    let full = frame(1, 1, 1514);
-    let tagged = [&full[..12], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7], &full[12..]].concat();
-    for sent in [frame(1, 0, 60), full, frame(3, 0xba, 4000), frame(4, 3, 9014), tagged] {
-        assert_crosses(&a, &b, &sent);
-    }
-    assert_marks(&mut guest, &a, &b);
-    for (is_up, logged) in [(false, "\"b\": link down"), (true, "\"b\": link up")] {
-        guest.set_link("b", is_up);
-        guest.await_log(logged, 1);
-    }
-    a.send(&frame(1, 0, 1000));
-    assert!(b.receive() == frame(1, 0, 1000));
+        // One at a time nothing queues, so each frame must come out as it went in.
+        let full = frame(1, 1, 1514);
+        let tagged = [&full[..12], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7], &full[12..]].concat();
+        for sent in [frame(1, 0, 60), full, frame(3, 0xba, 4000), frame(4, 3, 9014), tagged] {
+            assert_crosses(&a, &b, &sent);
+        }
+        assert_marks(&mut guest, &a, &b);
+        for (is_up, logged) in [(false, "\"b\": link down"), (true, "\"b\": link up")] {
+            guest.set_link("b", is_up);
+            guest.await_log(logged, 1);
+        }
+        a.send(&frame(1, 0, 1000));
+        assert!(b.receive() == frame(1, 0, 1000));
 
-    let nic = guest.nic("a");
-    let shown = json!([
-        nic["driver"],
-        nic["rx"]["ring"],
-        nic["tx"]["ring"],
-        nic["rx"]["vector"],
-        nic["obeys_pause"]
-    ]);
-    assert_eq!(shown, json!(["net_e1000_em", 256, 128, false, false]));
-    assert_eq!(nic["xstats"]["rx_good_packets"], 70);
-    let stats = guest.stop();
-    let (a, b) = (&stats["ports"]["a"], &stats["ports"]["b"]);
-    assert!(a["driver"] == "pci" && a["rate_bps"] == 999_800_000, "{stats:#}");
-    assert!(b["tx_packets"] == 70 && b["handed_over"] == 70, "{stats:#}");
-    assert!(guest.journal().contains("in huge pages"));
+        let nic = guest.nic("a");
+        let shown = json!([
+            nic["driver"],
+            nic["rx"]["ring"],
+            nic["tx"]["ring"],
+            nic["rx"]["vector"],
+            nic["obeys_pause"]
+        ]);
+        assert_eq!(shown, json!(["net_e1000_em", 256, 128, false, false]));
+        assert_eq!(nic["xstats"]["rx_good_packets"], 70);
+        let stats = guest.stop();
+        let (a, b) = (&stats["ports"]["a"], &stats["ports"]["b"]);
+        assert!(a["driver"] == "pci" && a["rate_bps"] == 999_800_000, "{stats:#}");
+        assert!(b["tx_packets"] == 70 && b["handed_over"] == 70, "{stats:#}");
+        assert!(guest.journal().contains("in huge pages"));
+    });
 }
 
 #[test]
 fn doctor_refuses_what_run_would_and_its_remedy_for_huge_pages_is_enough() {
-    if !enter_namespace() {
-        return;
-    }
-    let (mut guest, a, b) = pair("e1000e", Cable::udp, &[1, 2]);
-    let refuses = |guest: &mut Guest, phrase: &str| {
-        let (code, findings) = guest.try_sh(&format!("twolane doctor {CONFIG}"));
-        assert!(code == 1 && findings.contains(phrase), "{findings}");
-        let (code, error) = guest.try_sh(&format!("twolane run {CONFIG} --duration 0"));
-        assert!(code == 1 && error.contains(phrase), "{error}");
-        findings
-    };
-    guest.write(CONFIG, &wire("", "mtu = 9500", ""));
-    refuses(&mut guest, "MTU is at most 9216");
+    emulated(|| {
+        let (mut guest, a, b) = pair("e1000e", Cable::udp, &[1, 2]);
+        let refuses = |guest: &mut Guest, phrase: &str| {
+            let (code, findings) = guest.try_sh(&format!("twolane doctor {CONFIG}"));
+            assert!(code == 1 && findings.contains(phrase), "{findings}");
+            let (code, error) = guest.try_sh(&format!("twolane run {CONFIG} --duration 0"));
+            assert!(code == 1 && error.contains(phrase), "{error}");
+            findings
+        };
+        guest.write(CONFIG, &wire("", "mtu = 9500", ""));
+        refuses(&mut guest, "MTU is at most 9216");
 
-    // It has no RSS, so it gets one receive queue and a warning.
-    let config = wire(TWO_WORKERS, "mtu = 9000\nrx_cores = [0, 1]", "");
-    guest.write(CONFIG, &config);
-    guest.sh("mkdir /tmp/away && mv /usr/lib/*/dpdk/pmds-*/librte_net_e1000* /tmp/away");
-    refuses(&mut guest, "apt-get install librte-net-e1000-");
-    guest.sh("mv /tmp/away/* /usr/lib/*/dpdk/pmds-*/");
+        // It has no RSS, so it gets one receive queue and a warning.
+        let config = wire(TWO_WORKERS, "mtu = 9000\nrx_cores = [0, 1]", "");
+        guest.write(CONFIG, &config);
+        guest.sh("mkdir /tmp/away && mv /usr/lib/*/dpdk/pmds-*/librte_net_e1000* /tmp/away");
+        refuses(&mut guest, "apt-get install librte-net-e1000-");
+        guest.sh("mv /tmp/away/* /usr/lib/*/dpdk/pmds-*/");
 
-    guest.sh("sysctl vm.nr_hugepages=100");
-    let findings = refuses(&mut guest, "sysctl vm.nr_hugepages=");
-    let remedy = findings.split('`').find(|quoted| quoted.starts_with("sysctl")).unwrap();
-    guest.sh(remedy);
-    guest.start(&config);
-    assert_crosses(&a, &b, &frame(1, 0, 1514));
-    assert!(guest.journal().contains("over 1 of the 2 receive queues"));
-    refuses(&mut guest, "stop the switch that runs on it");
+        guest.sh("sysctl vm.nr_hugepages=100");
+        let findings = refuses(&mut guest, "sysctl vm.nr_hugepages=");
+        let remedy = findings.split('`').find(|quoted| quoted.starts_with("sysctl")).unwrap();
+        guest.sh(remedy);
+        guest.start(&config);
+        assert_crosses(&a, &b, &frame(1, 0, 1514));
+        assert!(guest.journal().contains("over 1 of the 2 receive queues"));
+        refuses(&mut guest, "stop the switch that runs on it");
+    });
 }
 
 #[test]
 fn igb_spreads_flows_over_two_workers_in_order_and_says_when_it_cannot() {
-    if !enter_namespace() {
-        return;
-    }
-    let (mut guest, a, b) = pair("igb", Cable::udp, &[1, 2]);
-    let both = &format!("rx_cores = [0, 1]\n{PATIENT_QUEUE}");
-    guest.start(&wire(TWO_WORKERS, both, both));
-    for (from, to, port) in [(&a, &b, "a"), (&b, &a, "b")] {
-        assert_flows_keep_their_order(from, to, 64);
-        let nic = guest.nic(port);
-        assert_spread(&nic["rx"], 32 * 64);
-        assert_eq!(
-            json!([nic["driver"], nic["rx"]["queues"][1]["cpu"]]),
-            json!(["net_e1000_igb", 1])
-        );
-    }
-    println!("{}", guest.sh("twolane show nic a"));
-    assert_marks(&mut guest, &a, &b);
-    assert!(!guest.journal().contains("receive queue"));
-    guest.stop();
+    emulated(|| {
+        let (mut guest, a, b) = pair("igb", Cable::udp, &[1, 2]);
+        let both = &format!("rx_cores = [0, 1]\n{PATIENT_QUEUE}");
+        guest.start(&wire(TWO_WORKERS, both, both));
+        for (from, to, port) in [(&a, &b, "a"), (&b, &a, "b")] {
+            assert_flows_keep_their_order(from, to, 64);
+            let nic = guest.nic(port);
+            assert_spread(&nic["rx"], 32 * 64);
+            assert_eq!(
+                json!([nic["driver"], nic["rx"]["queues"][1]["cpu"]]),
+                json!(["net_e1000_igb", 1])
+            );
+        }
+        println!("{}", guest.sh("twolane show nic a"));
+        assert_marks(&mut guest, &a, &b);
+        assert!(!guest.journal().contains("receive queue"));
+        guest.stop();
 
-    // Its RSS does not look inside PPPoE.
-    guest.start(&wire(TWO_WORKERS, both, both));
-    let in_pppoe = |flow: u16| {
-        let ip = frame(flow, 0, 100);
-        [&ip[..12], &[0x88, 0x64, 0x11, 0, 0, flow as u8, 0, 88, 0, 0x21], &ip[14..]].concat()
-    };
-    for _ in 0..101 {
-        (1..=100).for_each(|flow| a.send(&in_pppoe(flow)));
-        (1..=100).for_each(|flow| assert!(b.receive() == in_pppoe(flow)));
-    }
-    guest.await_log("\"a\": receive queue 0 gets 100% of the packets", 1);
-    guest.stop();
+        // Its RSS does not look inside PPPoE.
+        guest.start(&wire(TWO_WORKERS, both, both));
+        let in_pppoe = |flow: u16| {
+            let ip = frame(flow, 0, 100);
+            [&ip[..12], &[0x88, 0x64, 0x11, 0, 0, flow as u8, 0, 88, 0, 0x21], &ip[14..]].concat()
+        };
+        for _ in 0..101 {
+            (1..=100).for_each(|flow| a.send(&in_pppoe(flow)));
+            (1..=100).for_each(|flow| assert!(b.receive() == in_pppoe(flow)));
+        }
+        guest.await_log("\"a\": receive queue 0 gets 100% of the packets", 1);
+        guest.stop();
+    });
 }
 
 #[test]
 fn virtio_reads_every_queue_that_the_host_steers_to_with_rss_and_without() {
-    if !enter_namespace() {
-        return;
-    }
-    let (a, b) = (Cable::tap("a", 2), Cable::tap("b", 2));
-    let model = "virtio-net-pci,mq=on,vectors=6,iommu_platform=on,disable-legacy=on";
-    let nics = nic(1, model, "a", &a) + &nic(2, &format!("{model},rss=on"), "b", &b);
-    let mut guest = Guest::with_nics(&nics, &[1, 2]);
+    emulated(|| {
+        let (a, b) = (Cable::tap("a", 2), Cable::tap("b", 2));
+        let model = "virtio-net-pci,mq=on,vectors=6,iommu_platform=on,disable-legacy=on";
+        let nics = nic(1, model, "a", &a) + &nic(2, &format!("{model},rss=on"), "b", &b);
+        let mut guest = Guest::with_nics(&nics, &[1, 2]);
 
-    let both = &format!("rx_cores = [0, 1]\nrate = '1gbit'\n{PATIENT_QUEUE}");
-    guest.start(&wire(TWO_WORKERS, both, both));
-    for (from, to, port) in [(&a, &b, "a"), (&b, &a, "b")] {
-        assert_flows_keep_their_order(from, to, 64);
-        assert_spread(&guest.nic(port)["rx"], 32 * 64);
-    }
-    assert_marks(&mut guest, &a, &b);
-    guest.stop();
+        let both = &format!("rx_cores = [0, 1]\nrate = '1gbit'\n{PATIENT_QUEUE}");
+        guest.start(&wire(TWO_WORKERS, both, both));
+        for (from, to, port) in [(&a, &b, "a"), (&b, &a, "b")] {
+            assert_flows_keep_their_order(from, to, 64);
+            assert_spread(&guest.nic(port)["rx"], 32 * 64);
+        }
+        assert_marks(&mut guest, &a, &b);
+        guest.stop();
 
-    // Two workers send on each port, and only one is asked to receive.
-    let subscribers: String =
-        (1..=32).map(|n| format!("{n},{n},{n},,,,192.0.2.{n},,1,1,100,100,\n")).collect();
-    guest.write("/etc/twolane/list.csv", &format!("{COLUMNS}\n{subscribers}"));
-    let top = "[subscribers]\nfile = 'list.csv'\ndownstream = 'a'\nupstream = 'b'\ncores = [0, 1]";
-    let one = &format!("rx_cores = [0]\nrate = '1gbit'\n{PATIENT_QUEUE}");
-    guest.start(&wire(&format!("{TWO_WORKERS}\n{top}"), one, one));
-    assert_flows_keep_their_order(&a, &b, 64);
-    assert_spread(&guest.nic("a")["rx"], 32 * 64);
-    assert_spread(&guest.nic("b")["tx"], 32 * 64);
-    guest.stop();
+        // Two workers send on each port, and only one is asked to receive.
+        let subscribers: String =
+            (1..=32).map(|n| format!("{n},{n},{n},,,,192.0.2.{n},,1,1,100,100,\n")).collect();
+        guest.write("/etc/twolane/list.csv", &format!("{COLUMNS}\n{subscribers}"));
+        let top =
+            "[subscribers]\nfile = 'list.csv'\ndownstream = 'a'\nupstream = 'b'\ncores = [0, 1]";
+        let one = &format!("rx_cores = [0]\nrate = '1gbit'\n{PATIENT_QUEUE}");
+        guest.start(&wire(&format!("{TWO_WORKERS}\n{top}"), one, one));
+        assert_flows_keep_their_order(&a, &b, 64);
+        assert_spread(&guest.nic("a")["rx"], 32 * 64);
+        assert_spread(&guest.nic("b")["tx"], 32 * 64);
+        guest.stop();
+    });
 }
 
 const COLUMNS: &str = "Circuit ID,Circuit Name,Device ID,Device Name,Parent Node,MAC,IPv4,IPv6,\
@@ -196,16 +193,15 @@ const COLUMNS: &str = "Circuit ID,Circuit Name,Device ID,Device Name,Parent Node
 
 #[test]
 fn vmxnet3_is_not_held_to_the_10g_that_it_always_reports() {
-    if !enter_namespace() {
-        return;
-    }
-    let (mut guest, a, b) = pair("vmxnet3", Cable::udp, &[1, 2]);
-    let small = "queue.limit_packets = 1000";
-    guest.start(&wire("", small, &format!("{small}\nrate = '25gbit'")));
-    assert_crosses(&a, &b, &frame(1, 1, 1514));
-    assert_eq!(guest.nic("b")["speed_mbps"], 10_000);
-    assert_eq!(guest.json("twolane show ports --json")["b"]["rate_bps"], 25_000_000_000_u64);
-    assert!(guest.journal().contains("\"a\" has no known speed"));
-    assert_marks(&mut guest, &a, &b);
-    guest.stop();
+    emulated(|| {
+        let (mut guest, a, b) = pair("vmxnet3", Cable::udp, &[1, 2]);
+        let small = "queue.limit_packets = 1000";
+        guest.start(&wire("", small, &format!("{small}\nrate = '25gbit'")));
+        assert_crosses(&a, &b, &frame(1, 1, 1514));
+        assert_eq!(guest.nic("b")["speed_mbps"], 10_000);
+        assert_eq!(guest.json("twolane show ports --json")["b"]["rate_bps"], 25_000_000_000_u64);
+        assert!(guest.journal().contains("\"a\" has no known speed"));
+        assert_marks(&mut guest, &a, &b);
+        guest.stop();
+    });
 }

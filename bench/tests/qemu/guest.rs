@@ -1,10 +1,12 @@
 //! A guest in QEMU, with a root shell on its second serial port.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
@@ -22,21 +24,34 @@ pub const PATIENT_QUEUE: &str =
     "queue = { limit_packets = 4096, limit = '5s', target = '2s', beta = 0 }";
 pub const CONFIG: &str = "/etc/twolane/twolane.toml";
 
-/// Gives this thread, and so QEMU and the cables, a network namespace of their own.
-/// It is false, after a report, if the test has to be skipped.
-pub fn enter_namespace() -> bool {
+/// Whether a guest's shell has stopped answering. A fault of the switch leaves that shell working.
+static HAS_FROZEN: AtomicBool = AtomicBool::new(false);
+
+/// Runs a test that boots a guest. An emulated CPU's timer has been seen to stop for good, so a test
+/// is repeated once, and only if it failed because the whole guest froze.
+pub fn emulated(test: impl Fn()) {
+    let report = |line: &str| std::io::stderr().write_all(line.as_bytes()).unwrap();
     if !rustix::process::geteuid().is_root() || std::env::var_os("TWOLANE_GUEST").is_none() {
         assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip under CI");
-        std::io::stderr()
-            .write_all(b"SKIPPED: it needs root and a guest; run `make qemu`\n")
-            .unwrap();
-        return false;
+        return report("SKIPPED: it needs root and a guest; run `make qemu`\n");
     }
+    HAS_FROZEN.store(false, Ordering::Relaxed);
+    enter_new_namespace();
+    let Err(failure) = catch_unwind(AssertUnwindSafe(&test)) else { return };
+    if !HAS_FROZEN.load(Ordering::Relaxed) {
+        resume_unwind(failure);
+    }
+    report("REPEATED: the guest froze\n");
+    enter_new_namespace();
+    test();
+}
+
+/// Gives this thread, and so QEMU and the cables, a network namespace of their own.
+fn enter_new_namespace() {
     let holder = Namespace::new().unwrap();
     let namespace = File::open(format!("/proc/{}/ns/net", holder.id())).unwrap();
     move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
     Namespace::own().run("ip link set lo up").unwrap();
-    true
 }
 
 /// QEMU's options for a NIC on `cable`, at the guest's address `0{bus}:00.0`. Buses count from 1.
@@ -254,6 +269,7 @@ fn read_past(reader: &mut impl Read, end: &str) -> String {
     while !bytes.ends_with(end.as_bytes()) {
         let mut byte = [0];
         if let Err(error) = reader.read_exact(&mut byte) {
+            HAS_FROZEN.store(error.kind() == ErrorKind::WouldBlock, Ordering::Relaxed);
             panic!("{error}, with no {end:?} in:\n{}", String::from_utf8_lossy(&bytes));
         }
         bytes.extend(byte);

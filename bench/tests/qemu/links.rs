@@ -41,47 +41,47 @@ fn await_power(guest: &Guest, phy: Phy, on: bool) {
 
 #[test]
 fn a_cut_powers_the_other_phy_down_within_half_a_second_and_so_does_a_stop() {
-    if !enter_namespace() {
-        return;
-    }
-    // The e1000e is held by a stop, and the igb by a call for its link.
-    let (a, b) = (Cable::udp("a"), Cable::udp("b"));
-    let nics = nic(1, "e1000e", "a", &a) + &nic(2, "igb", "b", &b);
-    let mut guest = Guest::with_nics(&format!("{nics} -trace *_core_mdic_write"), &[1, 2]);
-    guest.start(&wire("propagate_link = true", "", ""));
+    emulated(|| {
+        // The e1000e is held by a stop, and the igb by a call for its link.
+        let (a, b) = (Cable::udp("a"), Cable::udp("b"));
+        let nics = nic(1, "e1000e", "a", &a) + &nic(2, "igb", "b", &b);
+        let mut guest = Guest::with_nics(&format!("{nics} -trace *_core_mdic_write"), &[1, 2]);
+        guest.start(&wire("propagate_link = true", "", ""));
 
-    for (cut, other) in [(E1000E, IGB), (IGB, E1000E)] {
-        let mut times = Vec::new();
-        for _ in 0..3 {
-            let start = Instant::now();
-            guest.set_link(cut.0, false);
-            await_power(&guest, other, false);
-            times.push(start.elapsed());
-            assert_eq!(guest.nic(other.0)["held_down"], true);
-            assert!(is_on(&guest, cut));
+        for (cut, other) in [(E1000E, IGB), (IGB, E1000E)] {
+            let mut times = Vec::new();
+            for _ in 0..3 {
+                let start = Instant::now();
+                guest.set_link(cut.0, false);
+                await_power(&guest, other, false);
+                times.push(start.elapsed());
+                assert_eq!(guest.nic(other.0)["held_down"], true);
+                assert!(is_on(&guest, cut));
 
-            guest.set_link(cut.0, true);
-            await_power(&guest, other, true);
-            let is_whole = || {
-                let ports = guest.json("twolane show ports --json");
-                Ok((ports["a"]["link_up"] == true && ports["b"]["link_up"] == true).then_some(()))
-            };
-            process::poll(PATIENCE, is_whole).unwrap().unwrap();
-            // Neither goes down again, and by then both are trusted.
-            let histories = [E1000E, IGB].map(|phy| power_history(&guest, phy));
-            std::thread::sleep(Duration::from_secs(3));
-            assert_eq!([E1000E, IGB].map(|phy| power_history(&guest, phy)), histories);
-            assert_crosses(&a, &b, &frame(1, 1, 1514));
+                guest.set_link(cut.0, true);
+                await_power(&guest, other, true);
+                let is_whole = || {
+                    let ports = guest.json("twolane show ports --json");
+                    Ok((ports["a"]["link_up"] == true && ports["b"]["link_up"] == true)
+                        .then_some(()))
+                };
+                process::poll(PATIENCE, is_whole).unwrap().unwrap();
+                // Neither goes down again, and by then both are trusted.
+                let histories = [E1000E, IGB].map(|phy| power_history(&guest, phy));
+                std::thread::sleep(Duration::from_secs(3));
+                assert_eq!([E1000E, IGB].map(|phy| power_history(&guest, phy)), histories);
+                assert_crosses(&a, &b, &frame(1, 1, 1514));
+            }
+            times.sort();
+            println!("after a cut of {}, the other PHY was off in {times:?}", cut.0);
+            assert!(times[1] < Duration::from_millis(500), "{times:?}");
         }
-        times.sort();
-        println!("after a cut of {}, the other PHY was off in {times:?}", cut.0);
-        assert!(times[1] < Duration::from_millis(500), "{times:?}");
-    }
-    assert_eq!(guest.journal().matches("link down").count(), 2 * 6);
+        assert_eq!(guest.journal().matches("link down").count(), 2 * 6);
 
-    guest.stop();
-    assert!(!is_on(&guest, E1000E) && !is_on(&guest, IGB));
-    guest.sh("systemctl start twolane");
-    assert!(is_on(&guest, E1000E) && is_on(&guest, IGB));
-    assert_crosses(&a, &b, &frame(1, 1, 1514));
+        guest.stop();
+        assert!(!is_on(&guest, E1000E) && !is_on(&guest, IGB));
+        guest.sh("systemctl start twolane");
+        assert!(is_on(&guest, E1000E) && is_on(&guest, IGB));
+        assert_crosses(&a, &b, &frame(1, 1, 1514));
+    });
 }

@@ -39,18 +39,16 @@ fn configs() -> Vec<(PathBuf, String)> {
 
 #[test]
 fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts() {
-    if !enter_namespace() {
-        return;
-    }
-    let page = std::fs::read_to_string(project().join("docs/bare-metal.md")).unwrap();
-    let step = |phrase: &str| {
-        blocks(&page, "sh").into_iter().find(|block| block.contains(phrase)).unwrap()
-    };
-    let kernel_options = blocks(&page, "ini")[0].split('"').nth(1).unwrap().to_owned();
+    emulated(|| {
+        let page = std::fs::read_to_string(project().join("docs/bare-metal.md")).unwrap();
+        let step = |phrase: &str| {
+            blocks(&page, "sh").into_iter().find(|block| block.contains(phrase)).unwrap()
+        };
+        let kernel_options = blocks(&page, "ini")[0].split('"').nth(1).unwrap().to_owned();
 
-    // Two NUMA nodes, a NIC with two ports on bus 3 of the first, and three NICs that Linux keeps.
-    let (wan, lan) = (Cable::udp("wan"), Cable::udp("lan"));
-    let machine = format!(
+        // Two NUMA nodes, a NIC with two ports on bus 3 of the first, and three NICs that Linux keeps.
+        let (wan, lan) = (Cable::udp("wan"), Cable::udp("lan"));
+        let machine = format!(
         "-smp 4 -m 9G \
          -object memory-backend-ram,id=near,size=8G -numa node,memdev=near,cpus=0-3 \
          -object memory-backend-ram,id=far,size=1G -numa node,memdev=far \
@@ -65,39 +63,40 @@ fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts(
             ))
             .collect::<String>(),
     );
-    let mut guest = Guest::boot(&machine, &kernel_options);
-    let survey = guest.sh("twolane doctor");
-    assert!(
-        survey.contains("0000:03:00.1 (Intel 8254x") && survey.contains("on NUMA node 0"),
-        "{survey}"
-    );
-    guest.reboot_by(&step("reboot"));
-    guest.write(CONFIG, &blocks(&page, "toml")[0]);
-    println!("{}", guest.sh(&step("systemctl enable")));
+        let mut guest = Guest::boot(&machine, &kernel_options);
+        let survey = guest.sh("twolane doctor");
+        assert!(
+            survey.contains("0000:03:00.1 (Intel 8254x") && survey.contains("on NUMA node 0"),
+            "{survey}"
+        );
+        guest.reboot_by(&step("reboot"));
+        guest.write(CONFIG, &blocks(&page, "toml")[0]);
+        println!("{}", guest.sh(&step("systemctl enable")));
 
-    // The emulator cannot fill the page's 950 Mbit/s.
-    guest.sh("twolane set lan rate=2mbit");
-    let marked = count_marks(&wan, &lan, &vec![frame(1, ECT1, 1000); 8]);
-    assert!(marked > 0);
-    println!("{}", guest.sh(&step("twolane stats")));
-    assert_eq!(
-        guest.json("twolane stats --json")["ports"]["lan"]["queues"]["l"]["ecn_marked"],
-        marked
-    );
+        // The emulator cannot fill the page's 950 Mbit/s.
+        guest.sh("twolane set lan rate=2mbit");
+        let marked = count_marks(&wan, &lan, &vec![frame(1, ECT1, 1000); 8]);
+        assert!(marked > 0);
+        println!("{}", guest.sh(&step("twolane stats")));
+        assert_eq!(
+            guest.json("twolane stats --json")["ports"]["lan"]["queues"]["l"]["ecn_marked"],
+            marked
+        );
 
-    guest.reboot_by("reboot");
-    guest.sh("systemctl is-active twolane");
-    assert_crosses(&wan, &lan, &frame(1, ECT1, 1514));
-    guest.sh("systemctl stop twolane");
+        guest.reboot_by("reboot");
+        guest.sh("systemctl is-active twolane");
+        assert_crosses(&wan, &lan, &frame(1, ECT1, 1514));
+        guest.sh("systemctl stop twolane");
 
-    guest.sh("n=0; for nic in /sys/class/net/eth*; do ip link set ${nic##*/} name new$n; n=$((n+1)); done
+        guest.sh("n=0; for nic in /sys/class/net/eth*; do ip link set ${nic##*/} name new$n; n=$((n+1)); done
         for n in 0 1 2; do ip link set new$n name eth$n && ip link set eth$n up; done
         cp /usr/share/doc/twolane/examples/ShapedDevices.csv /etc/twolane");
-    let configs = configs();
-    assert!(configs.len() >= 11);
-    for (path, config) in configs {
-        println!("{}", path.display());
-        guest.start(&config);
-        guest.sh("twolane stats && systemctl stop twolane && systemctl reset-failed");
-    }
+        let configs = configs();
+        assert!(configs.len() >= 11);
+        for (path, config) in configs {
+            println!("{}", path.display());
+            guest.start(&config);
+            guest.sh("twolane stats && systemctl stop twolane && systemctl reset-failed");
+        }
+    });
 }
