@@ -37,6 +37,31 @@ fn configs() -> Vec<(PathBuf, String)> {
     configs
 }
 
+/// Two NUMA nodes, a NIC with two ports on bus 3 of the first, and three NICs that Linux keeps.
+fn server(wan: &Cable, lan: &Cable) -> String {
+    let mut options = format!(
+        "-smp 4 -m 9G \
+         -object memory-backend-ram,id=near,size=8G -numa node,memdev=near,cpus=0-3 \
+         -object memory-backend-ram,id=far,size=1G -numa node,memdev=far \
+         -device pxb-pcie,id=host,bus_nr=2,numa_node=0 \
+         -device pcie-root-port,id=riser,bus=host,chassis=9 \
+         -netdev {} -device e1000e,netdev=wan,bus=riser,addr=0.0,multifunction=on,romfile= \
+         -netdev {} -device e1000e,netdev=lan,bus=riser,addr=0.1,romfile=",
+        wan.netdev, lan.netdev,
+    );
+    for n in 0..3 {
+        options += &format!(" -netdev hubport,id=n{n},hubid={n}");
+        options += &format!(" -device e1000e,netdev=n{n},bus=pcie.0,romfile=");
+    }
+    options
+}
+
+/// The examples take the interfaces eth0 to eth2, and a list of subscribers beside them.
+const PREPARE_EXAMPLES: &str = "n=0
+    for nic in /sys/class/net/eth*; do ip link set ${nic##*/} name new$n; n=$((n + 1)); done
+    for n in 0 1 2; do ip link set new$n name eth$n && ip link set eth$n up; done
+    cp /usr/share/doc/twolane/examples/ShapedDevices.csv /etc/twolane";
+
 #[test]
 fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts() {
     emulated(|| {
@@ -46,24 +71,8 @@ fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts(
         };
         let kernel_options = blocks(&page, "ini")[0].split('"').nth(1).unwrap().to_owned();
 
-        // Two NUMA nodes, a NIC with two ports on bus 3 of the first, and three NICs that Linux keeps.
         let (wan, lan) = (Cable::udp("wan"), Cable::udp("lan"));
-        let machine = format!(
-        "-smp 4 -m 9G \
-         -object memory-backend-ram,id=near,size=8G -numa node,memdev=near,cpus=0-3 \
-         -object memory-backend-ram,id=far,size=1G -numa node,memdev=far \
-         -device pxb-pcie,id=host,bus_nr=2,numa_node=0 -device pcie-root-port,id=riser,bus=host,chassis=9 \
-         -netdev {} -device e1000e,netdev=wan,bus=riser,addr=0.0,multifunction=on,romfile= \
-         -netdev {} -device e1000e,netdev=lan,bus=riser,addr=0.1,romfile= {}",
-        wan.netdev,
-        lan.netdev,
-        (0..3)
-            .map(|n| format!(
-                "-netdev hubport,id=n{n},hubid={n} -device e1000e,netdev=n{n},bus=pcie.0,romfile= "
-            ))
-            .collect::<String>(),
-    );
-        let mut guest = Guest::boot(&machine, &kernel_options);
+        let mut guest = Guest::boot(&server(&wan, &lan), &kernel_options);
         let survey = guest.sh("twolane doctor");
         assert!(
             survey.contains("0000:03:00.1 (Intel 8254x") && survey.contains("on NUMA node 0"),
@@ -88,9 +97,7 @@ fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts(
         assert_crosses(&wan, &lan, &frame(1, ECT1, 1514));
         guest.sh("systemctl stop twolane");
 
-        guest.sh("n=0; for nic in /sys/class/net/eth*; do ip link set ${nic##*/} name new$n; n=$((n+1)); done
-        for n in 0 1 2; do ip link set new$n name eth$n && ip link set eth$n up; done
-        cp /usr/share/doc/twolane/examples/ShapedDevices.csv /etc/twolane");
+        guest.sh(PREPARE_EXAMPLES);
         let configs = configs();
         assert!(configs.len() >= 11);
         for (path, config) in configs {
