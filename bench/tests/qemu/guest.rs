@@ -115,9 +115,10 @@ impl Guest {
         );
         let mut args: Vec<String> = options.split_whitespace().map(String::from).collect();
         // Without `init_on_alloc=0`, the guest writes to every huge page that it reserves.
+        // The mitigations would have the emulator flush its TLB at every system call.
         args.push(format!(
             "root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 systemd.debug_shell=ttyS1 \
-             systemd.getty_auto=no init_on_alloc=0 {kernel_options}"
+             systemd.getty_auto=no init_on_alloc=0 mitigations=off {kernel_options}"
         ));
         Self::power_on(args, Rc::new(files))
     }
