@@ -41,7 +41,9 @@ pub(crate) fn check(sysfs: &Sysfs, device: &Device, eal_args: &[String]) -> Vec<
         checks.push(Check { topic: "driver", outcome: driver(sysfs, address, family) });
     }
     let is_waived = argument(device.spec(), "safe-mode-support") == Some("1");
-    if let Some(file) = family.firmware.filter(|_| !is_waived) {
+    if let Some(file) = family.firmware
+        && !is_waived
+    {
         let outcome = firmware(sysfs, file, dpdk_bindings::reads_compressed_firmware());
         checks.push(Check { topic: "firmware", outcome });
     }

@@ -164,8 +164,8 @@ impl<'a> Plan<'a> {
             rx_ring: self.port.rx_ring,
             tx_ring: self.port.tx_ring,
             mtu: self.settings.mtu,
-            link_rate: self.link_rate.filter(|_| self.is_pci()),
-            egress_rate: self.settings.rate.filter(|_| self.is_pci()),
+            link_rate: if self.is_pci() { self.link_rate } else { None },
+            egress_rate: if self.is_pci() { self.settings.rate } else { None },
         }
     }
 

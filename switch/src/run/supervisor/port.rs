@@ -213,7 +213,10 @@ impl<'a> SupervisedPort<'a> {
             }
             return;
         }
-        let Some(mut port) = self.port.take().filter(|_| propagates_link) else { return };
+        if !propagates_link {
+            return;
+        }
+        let Some(mut port) = self.port.take() else { return };
         // The order matters: ice's stop puts the link back as it was at the start.
         let is_stopped = port.stop().is_ok();
         let is_down =
@@ -227,7 +230,10 @@ impl<'a> SupervisedPort<'a> {
 
 /// The NIC's own counts since its interface was made. A veth's say nothing that we do not count.
 fn kernel_losses(plan: &Plan<'_>) -> Losses {
-    match plan.interface().filter(|_| plan.is_physical).map(Interface::status) {
+    if !plan.is_physical {
+        return Losses::default();
+    }
+    match plan.interface().map(Interface::status) {
         Some(Ok(status)) => Losses::among(&status.counters, losses::OF_KERNEL_NIC),
         _ => Losses::default(),
     }
