@@ -43,10 +43,10 @@ impl Doctor<'_> {
     fn note(&mut self, grade: Grade, topic: &'static str, message: impl Into<String>) {
         self.findings.push(Finding { grade, topic, message: message.into() });
     }
+}
 
-    fn failures(&self) -> usize {
-        self.findings.iter().filter(|finding| finding.grade == Grade::Fail).count()
-    }
+fn failures(findings: &[Finding]) -> usize {
+    findings.iter().filter(|finding| finding.grade == Grade::Fail).count()
 }
 
 /// `allowed` has the CPUs that this process may use.
@@ -62,12 +62,12 @@ fn examine(
     doctor.check_clock();
 
     let pages = doctor.read_huge_pages();
-    let is_hopeful = doctor.failures() == 0 && doctor.can_probe_with(&pages);
+    let is_hopeful = failures(&doctor.findings) == 0 && doctor.can_probe_with(&pages);
     let rehearsal = if is_hopeful { rehearse() } else { None };
     let exact_needs = rehearsal.as_ref().and_then(|done| done.needs.as_deref());
     doctor.check_huge_pages(&pages, exact_needs);
     // If the rehearsal came as far as the pools, its failure is then the lack that has just been named.
-    if exact_needs.is_some() && doctor.failures() > 0 {
+    if exact_needs.is_some() && failures(&doctor.findings) > 0 {
         return doctor.findings;
     }
     match rehearsal.map(|done| done.outcome) {
@@ -110,7 +110,7 @@ pub(crate) fn run(path: Option<&Path>) -> Result<(), Error> {
         vec![grade, finding.topic.into(), finding.message.clone()]
     };
     text::print(&text::columns(&findings.iter().map(row).collect::<Vec<_>>(), 3))?;
-    match findings.iter().filter(|finding| finding.grade == Grade::Fail).count() {
+    match failures(&findings) {
         0 => Ok(()),
         count => Err(Error::Runtime(format!(
             "{count} of the checks failed; their lines have the remedies"

@@ -59,10 +59,10 @@ pub(crate) fn estimate(config: &Config, sysfs: &Sysfs) -> Vec<Need> {
     needs(config, sysfs, PoolSize::of(&plans))
 }
 
-/// A remedy for each need, by the pages that are free now.
-pub(super) fn remedies(needs: &[Need]) -> String {
-    let remedy = |need: &Need| need.remedy(Supply::read(&Sysfs::default(), need.node));
-    needs.iter().map(remedy).collect::<Vec<_>>().join("; ")
+/// A remedy for each need, by the supply of its node.
+pub(super) fn remedies(needs: &[Need], supplies: &[Supply]) -> String {
+    let each = needs.iter().zip(supplies).map(|(need, &supply)| need.remedy(supply));
+    each.collect::<Vec<_>>().join("; ")
 }
 
 /// Each with its NUMA node.
@@ -79,11 +79,7 @@ impl Pools {
     ) -> Result<Self, Error> {
         let short = |cause: String| {
             let remedy = match supplies {
-                Some(supplies) => {
-                    let each =
-                        needs.iter().zip(supplies).map(|(need, &supply)| need.remedy(supply));
-                    each.collect::<Vec<_>>().join("; ")
-                }
+                Some(supplies) => remedies(needs, supplies),
                 None => format!("it needs {} MB; free some", size.bytes() >> 20),
             };
             Error::Runtime(format!("{cause}; {remedy}, or lower `limit_packets` or `delay_limit`"))

@@ -41,7 +41,7 @@ impl Probed {
         let needs = pools::needs(config, &sysfs, size);
         let supplies: Vec<Supply> =
             needs.iter().map(|need| Supply::read(&sysfs, need.node)).collect();
-        let huge_pages = uses_huge_pages(config, plans, &needs)?;
+        let huge_pages = uses_huge_pages(config, plans, &needs, &supplies)?;
         let eal = start_eal(config, cpus, plans, huge_pages, size)?;
 
         // A link's speed is known only once its port has a pool, so the pool allows for the highest.
@@ -68,7 +68,12 @@ impl Probed {
     }
 }
 
-fn uses_huge_pages(config: &Config, plans: &[Plan<'_>], needs: &[Need]) -> Result<bool, Error> {
+fn uses_huge_pages(
+    config: &Config,
+    plans: &[Plan<'_>],
+    needs: &[Need],
+    supplies: &[Supply],
+) -> Result<bool, Error> {
     let wanted = host::wants_huge_pages(&config.dpdk);
     if let Some(plan) = plans.iter().find(|plan| plan.is_pci()) {
         let place = &plan.port.device_place;
@@ -80,15 +85,16 @@ fn uses_huge_pages(config: &Config, plans: &[Plan<'_>], needs: &[Need]) -> Resul
         // The exact need is known once the NICs are probed, which takes only a few.
         if !huge_pages::can_be_had(0) {
             let most = pools::estimate(config, &Sysfs::default());
-            return Err(place.failure(pools::remedies(&most)));
+            return Err(place.failure(pools::remedies(&most, supplies)));
         }
         return Ok(true);
     }
     let bytes = needs.iter().map(|need| need.pool_bytes).sum();
     match wanted {
-        Some(true) if !huge_pages::can_be_had(bytes) => {
-            Err(Error::Runtime(format!("with these `eal_args`, {}", pools::remedies(needs))))
-        }
+        Some(true) if !huge_pages::can_be_had(bytes) => Err(Error::Runtime(format!(
+            "with these `eal_args`, {}",
+            pools::remedies(needs, supplies)
+        ))),
         Some(wanted) => Ok(wanted),
         None => Ok(huge_pages::can_be_had(bytes)),
     }
