@@ -10,7 +10,7 @@ use serde_json::Value;
 use twolane::about;
 
 use crate::live::{recv, send};
-use crate::outcome::Outcome;
+use crate::outcome::RunResult;
 use crate::sim::{SimFlags, simulate};
 use crate::{blast, conform, demo, grid, lab, perf, process, soak};
 
@@ -66,7 +66,7 @@ struct WithOutput<T: Args> {
 /// How to show a result: as text, as JSON and as a page.
 type Views<R> = (fn(&R) -> String, fn(&R) -> Value, fn(&R) -> Result<String>);
 
-const OUTCOME: Views<Outcome> = (Outcome::to_text, Outcome::to_json, Outcome::to_html);
+const OUTCOME: Views<RunResult> = (RunResult::to_text, RunResult::to_json, RunResult::to_html);
 
 impl<T: Args> WithOutput<T> {
     /// The report's path is checked first, and its file is left alone unless `run` succeeds.

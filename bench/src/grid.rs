@@ -7,7 +7,7 @@ use rayon::prelude::*;
 use serde_json::{Value, json};
 use twolane::config::choose;
 
-use crate::outcome::{Outcome, ratio};
+use crate::outcome::{RunResult, ratio};
 use crate::report::{Page, Plot};
 use crate::sim::{SimFlags, duration, simulate};
 use crate::{Progress, Rows, flow, testbed, titles};
@@ -42,7 +42,7 @@ struct Point {
     rate: Rate,
     rtt: Nanos,
     /// For each of `VARIANTS`. A DualQ has no use for the last.
-    runs: Vec<Outcome>,
+    runs: Vec<RunResult>,
 }
 
 pub struct Grid {
@@ -50,7 +50,7 @@ pub struct Grid {
     testbed: Vec<(&'static str, Rows)>,
 }
 
-fn rate_ratio(run: &Outcome) -> f64 {
+fn rate_ratio(run: &RunResult) -> f64 {
     ratio(run.flows[0].measured().mbps(), run.flows[1].measured().mbps())
 }
 

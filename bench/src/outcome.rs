@@ -291,7 +291,7 @@ fn dropped(queue: &Value) -> f64 {
 }
 
 #[derive(Debug, Clone)]
-pub struct Outcome {
+pub struct RunResult {
     pub how: String,
     pub scenario: Scenario,
     pub utilization: f64,
@@ -302,7 +302,7 @@ pub struct Outcome {
     pub queues: [QueueRecord; 2],
 }
 
-impl Outcome {
+impl RunResult {
     fn flows_json(&self) -> Vec<Value> {
         self.flows.iter().map(FlowRecord::to_json).collect()
     }

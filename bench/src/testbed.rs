@@ -8,7 +8,7 @@ use pipelines::Nanos;
 use rayon::prelude::*;
 
 use crate::Rows;
-use crate::outcome::{Outcome, ratio};
+use crate::outcome::{RunResult, ratio};
 use crate::sim::{SimFlags, simulate};
 use crate::{flow, titles};
 
@@ -38,7 +38,7 @@ fn beside<const N: usize>(label: String, ours: [f64; N], theirs: [f64; N]) -> Ve
 }
 
 pub(crate) fn tables(duration: Nanos, seed: u32) -> Result<Vec<(&'static str, Rows)>> {
-    let run = |rate: &str, flows: &[String]| -> Result<Outcome> {
+    let run = |rate: &str, flows: &[String]| -> Result<RunResult> {
         let (mut flags, warm_up) =
             (SimFlags { seed: Some(seed), ..SimFlags::default() }, Nanos::from_secs(45));
         let link = &mut flags.link;

@@ -154,11 +154,11 @@ impl Query {
 
 /// Keeps an interface promiscuous. Unlike the interface's own flag, this ends with the process.
 #[derive(Debug)]
-pub struct Promiscuity {
+pub struct PromiscuousGuard {
     pub(crate) socket: OwnedFd,
 }
 
-impl Promiscuity {
+impl PromiscuousGuard {
     /// Makes `interface` accept frames for every address.
     ///
     /// # Errors

@@ -8,6 +8,7 @@
 
 #![allow(unsafe_code)]
 
+mod deprecated;
 mod device_info;
 mod eal;
 mod error;
@@ -30,17 +31,19 @@ mod ffi {
     include!(concat!(env!("OUT_DIR"), "/ffi.rs"));
 }
 
+#[allow(deprecated)]
+pub use deprecated::{Finisher, Promiscuity, Sent};
 pub use device_info::{DeviceInfo, Health, Pause, QueueInfo};
 pub use eal::{Eal, Lcore, driver_directory, reads_compressed_firmware, tsc, version};
 pub use error::Error;
 pub use ethdev::Device;
-pub use interface::{Interface, Promiscuity};
+pub use interface::{Interface, PromiscuousGuard};
 pub use mbuf::Mbuf;
 pub use mempool::Mempool;
 pub use netlink::LinkStatus;
-pub use packet_ring::Finisher;
+pub use packet_ring::OffloadFn;
 pub use port::{DeviceStats, Port, PortOptions};
-pub use queue::{QueueCount, RxQueue, Sent, TxQueue};
+pub use queue::{QueueCount, RxQueue, TxQueue, TxResult};
 #[cfg(feature = "sched")]
 pub use sched::Sched;
 pub use xdp::{xdp_is_permitted, xdp_program};

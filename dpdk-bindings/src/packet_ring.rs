@@ -24,7 +24,7 @@ pub(crate) const VIRTIO: usize = 10;
 /// Does what a frame's sender left to its NIC. It is given the frame's `virtio_net_hdr`, the frame, a
 /// number from 0 up, and a buffer. It writes the packet of that number, and returns its length, or
 /// `None` if there is no such packet or no room for it.
-pub type Finisher = fn([u8; VIRTIO], &[u8], usize, &mut [u8]) -> Option<usize>;
+pub type OffloadFn = fn([u8; VIRTIO], &[u8], usize, &mut [u8]) -> Option<usize>;
 
 /// The one reader's place in the ring.
 #[derive(Debug)]
@@ -34,17 +34,17 @@ pub(crate) struct Cursor {
     packets: usize,
     /// That frame behind its `virtio_net_hdr`, once it has been read from the socket's queue.
     whole: Vec<u8>,
-    pub(crate) finisher: Finisher,
+    pub(crate) offload_fn: OffloadFn,
 }
 
 impl Cursor {
     pub(crate) fn new(has_ring: bool) -> Self {
-        let finisher: Finisher = |_, frame, index, out| {
+        let offload_fn: OffloadFn = |_, frame, index, out| {
             out.get_mut(..frame.len()).filter(|_| index == 0)?.copy_from_slice(frame);
             Some(frame.len())
         };
         let whole = Vec::with_capacity(if has_ring { VIRTIO + LONGEST } else { 0 });
-        Self { slot: 0, packets: 0, whole, finisher }
+        Self { slot: 0, packets: 0, whole, offload_fn }
     }
 }
 
@@ -139,7 +139,7 @@ impl Ring {
             let tag = (header.tp_status & libc::TP_STATUS_VLAN_VALID != 0)
                 .then_some(u32::from(header.tp_vlan_tpid) << 16 | u32::from(header.tp_vlan_tci));
             let written = frame.is_some_and(|(&virtio, frame)| {
-                fill(&mut mbuf, tag, |out| (cursor.finisher)(virtio, frame, cursor.packets, out))
+                fill(&mut mbuf, tag, |out| (cursor.offload_fn)(virtio, frame, cursor.packets, out))
             });
             if written {
                 burst.push(mbuf);

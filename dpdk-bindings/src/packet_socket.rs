@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::error::{Error, check_os, last_errno};
 use crate::packet_ring::{Cursor, Ring, VIRTIO};
 use crate::socket::{self, set_option};
-use crate::{Interface, Mbuf, Mempool, Promiscuity, Sent};
+use crate::{Interface, Mbuf, Mempool, PromiscuousGuard, TxResult};
 
 /// Bounds what can wait in the kernel, so that the queue forms in the DualQ.
 const SEND_BUFFER: c_int = 32 << 10;
@@ -30,7 +30,7 @@ impl PacketSocket {
         pool: Mempool,
         max_frame: u16,
     ) -> Result<Self, Error> {
-        let fd = Promiscuity::new(interface)?.socket;
+        let fd = PromiscuousGuard::new(interface)?.socket;
         set_option(&fd, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1 as c_int)?;
         set_option(&fd, libc::SOL_SOCKET, libc::SO_SNDBUF, SEND_BUFFER)?;
         let (raw, ring) = (fd.as_raw_fd(), Ring::new(&fd, pool, max_frame)?);
@@ -70,8 +70,8 @@ impl PacketSocket {
     }
 
     /// Sends from the front of `burst` until the kernel has no room.
-    pub(crate) fn transmit(&self, burst: &mut Vec<Mbuf>) -> Sent {
-        let mut sent = Sent::default();
+    pub(crate) fn transmit(&self, burst: &mut Vec<Mbuf>) -> TxResult {
+        let mut sent = TxResult::default();
         while !burst.is_empty() {
             match self.send_batch(burst) {
                 Ok(0) | Err(libc::EAGAIN | libc::EINTR) => break,

@@ -5,7 +5,7 @@ use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use crate::packet_ring::{Cursor, Finisher};
+use crate::packet_ring::{Cursor, OffloadFn};
 use crate::port::Backend;
 use crate::{Mbuf, ffi};
 
@@ -30,7 +30,7 @@ pub struct TxQueue {
 /// What became of the frames that a [`TxQueue`] took.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Sent {
+pub struct TxResult {
     /// Frames that the driver accepted.
     pub accepted: usize,
     /// Frames that it refused for good, which are freed.
@@ -121,10 +121,10 @@ impl RxQueue {
         burst.extract_if(first.., |mbuf| !mbuf.is_whole_within(self.max_frame)).count() as u64
     }
 
-    /// Has a packet socket pass each frame through `finisher`. Without one, checksums stay as the
+    /// Has a packet socket pass each frame through `offload_fn`. Without one, checksums stay as the
     /// sender left them, and a frame of segmentation offload is too long. Other ports ignore it.
-    pub fn set_finisher(&mut self, finisher: Finisher) {
-        self.cursor.finisher = finisher;
+    pub fn set_offload_fn(&mut self, offload_fn: OffloadFn) {
+        self.cursor.offload_fn = offload_fn;
     }
 
     /// A descriptor that polls readable while frames wait, if the port has one.
@@ -150,7 +150,7 @@ impl TxQueue {
 
     /// Hands the driver frames from the front of `burst`. What it has no room for stays there.
     #[inline]
-    pub fn transmit(&mut self, burst: &mut Vec<Mbuf>) -> Sent {
+    pub fn transmit(&mut self, burst: &mut Vec<Mbuf>) -> TxResult {
         let sent = self.transmit_uncounted(burst);
         add(&self.counter.packets, sent.accepted as u64);
         if !burst.is_empty() {
@@ -160,7 +160,7 @@ impl TxQueue {
     }
 
     #[inline(always)]
-    fn transmit_uncounted(&mut self, burst: &mut Vec<Mbuf>) -> Sent {
+    fn transmit_uncounted(&mut self, burst: &mut Vec<Mbuf>) -> TxResult {
         let id = match &*self.backend {
             Backend::Device { device, .. } => device.id,
             Backend::Socket(socket) => return socket.transmit(burst),
@@ -175,7 +175,7 @@ impl TxQueue {
                 ptr::copy(start.add(accepted), start, len - accepted);
             }
             burst.set_len(len - accepted);
-            Sent { accepted, failed: 0 }
+            TxResult { accepted, failed: 0 }
         }
     }
 }

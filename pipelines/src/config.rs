@@ -166,7 +166,7 @@ impl PlaneConfig {
 
     /// The workers that queue for `port` and transmit on it: its `owner`, and then any that share
     /// its subscribers.
-    pub fn senders(&self, port: usize, owner: usize) -> Vec<usize> {
+    pub fn tx_workers(&self, port: usize, owner: usize) -> Vec<usize> {
         let helpers = self
             .subscribers
             .iter()

@@ -22,7 +22,7 @@ impl<P> DelayLine<P> {
         })
     }
 
-    pub(crate) fn adopt(&mut self, new: &mut Self) {
+    pub(crate) fn reconfigure(&mut self, new: &mut Self) {
         self.limit = new.limit;
         if new.packets.capacity() > self.packets.capacity() {
             new.packets.append(&mut self.packets);

@@ -5,8 +5,8 @@
 
 use crossbeam_queue::ArrayQueue;
 
+use crate::meta::{Batch, PacketMeta};
 use crate::tables::BURST;
-use crate::ticket::{Batch, Ticket};
 use crate::{Class, Nanos};
 
 /// The bursts that a ring holds.
@@ -14,26 +14,26 @@ pub(crate) const PARCELS: usize = 256;
 
 /// It travels by value, so nothing is allocated for it.
 #[derive(Debug)]
-struct Parcel<P> {
+struct HandoffBurst<P> {
     received: Nanos,
     len: usize,
-    tickets: [Ticket; BURST],
+    metas: [PacketMeta; BURST],
     packets: [Option<P>; BURST],
 }
 
-impl<P> Parcel<P> {
+impl<P> HandoffBurst<P> {
     fn new(received: Nanos) -> Self {
         Self {
             received,
             len: 0,
-            tickets: [Ticket::default(); BURST],
+            metas: [PacketMeta::default(); BURST],
             packets: [const { None }; BURST],
         }
     }
 }
 
 #[derive(Debug)]
-pub(crate) struct Rings<P>([ArrayQueue<Parcel<P>>; 2]);
+pub(crate) struct Rings<P>([ArrayQueue<HandoffBurst<P>>; 2]);
 
 impl<P> Rings<P> {
     pub(crate) fn new() -> Self {
@@ -45,18 +45,18 @@ impl<P> Rings<P> {
         &self,
         now: Nanos,
         packets: &mut Vec<P>,
-        tickets: &[Ticket],
-        ring: impl Fn(Ticket) -> Class,
+        metas: &[PacketMeta],
+        ring: impl Fn(PacketMeta) -> Class,
     ) -> u64 {
         let (mut packets, mut dropped) = (packets.drain(..), 0);
-        for tickets in tickets.chunks(BURST) {
-            let mut parcels = [Parcel::new(now), Parcel::new(now)];
-            for (&ticket, packet) in tickets.iter().zip(&mut packets) {
-                let parcel = &mut parcels[ring(ticket) as usize];
+        for metas in metas.chunks(BURST) {
+            let mut parcels = [HandoffBurst::new(now), HandoffBurst::new(now)];
+            for (&meta, packet) in metas.iter().zip(&mut packets) {
+                let parcel = &mut parcels[ring(meta) as usize];
                 let at = parcel.len % BURST;
                 // The place is empty, and to check that would cost a load for every packet.
                 std::mem::forget(parcel.packets[at].replace(packet));
-                (parcel.tickets[at], parcel.len) = (ticket, at + 1);
+                (parcel.metas[at], parcel.len) = (meta, at + 1);
             }
             for (ring, parcel) in self.0.iter().zip(parcels).filter(|(_, parcel)| parcel.len > 0) {
                 dropped += ring.push(parcel).map_or_else(|parcel| parcel.len as u64, |()| 0);
@@ -71,7 +71,7 @@ impl<P> Rings<P> {
         let ring = &self.0[class as usize];
         let mut parcel = (!ring.is_empty()).then(|| ring.pop())??;
         let len = parcel.len.min(BURST);
-        batch.tickets.extend(&parcel.tickets[..len]);
+        batch.metas.extend(&parcel.metas[..len]);
         batch.packets.extend(parcel.packets[..len].iter_mut().filter_map(Option::take));
         Some(parcel.received)
     }

@@ -2,8 +2,8 @@
 
 use crate::bridge::{Bridge, Destination};
 
+use crate::meta::{Batch, PacketMeta, QueueOverride};
 use crate::tables::{BURST, Cache, Classifier, Depth, Key, Scratch, edit};
-use crate::ticket::{Batch, Choice, Ticket};
 use crate::{
     Action, ConfigError, DropReason, Drops, Nanos, Packet, PlaneConfig, PortStats, TableStats,
     Update,
@@ -13,7 +13,7 @@ use crate::{
 pub(crate) trait Observer {
     /// `rule` is the table's number of rules if none matched.
     fn on_rule(&mut self, _table: usize, _rule: usize) {}
-    fn on_output(&mut self, _port: usize, _path: Path) {}
+    fn on_output(&mut self, _port: usize, _path: ForwardReason) {}
     fn on_drop(&mut self, _reason: DropReason) {}
 }
 
@@ -22,7 +22,7 @@ impl Observer for () {}
 /// How a packet came to an egress port.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Path {
+pub enum ForwardReason {
     /// The port is the other end of its wire.
     Wire,
     /// The bridge has learned its destination.
@@ -35,7 +35,7 @@ pub enum Path {
     Mirror,
 }
 
-impl Path {
+impl ForwardReason {
     /// Its name, in lower case.
     pub const fn name(self) -> &'static str {
         match self {
@@ -50,7 +50,7 @@ impl Path {
 
 /// Where actions have sent a packet. A later choice of port replaces an earlier one.
 #[derive(Debug, Default, Clone, Copy)]
-struct Fate {
+struct ActionSet {
     /// A bit for each port.
     mirrors: u64,
     forward: Option<u8>,
@@ -59,17 +59,17 @@ struct Fate {
 
 /// A rule's hits, and its action in brief.
 #[derive(Debug)]
-struct Effect {
+struct RuleState {
     hits: u64,
-    queue: Choice,
+    queue: QueueOverride,
     /// Whether the action does more than choose a queue.
     does_more: bool,
 }
 
-impl Effect {
+impl RuleState {
     /// Returns the queue that is chosen once this rule has had its say.
     #[inline(always)]
-    fn hit(&mut self, earlier: Choice) -> Choice {
+    fn hit(&mut self, earlier: QueueOverride) -> QueueOverride {
         self.hits += 1;
         self.queue.or(earlier)
     }
@@ -81,20 +81,20 @@ struct Stage {
     classifier: Classifier,
     cache: Option<Cache>,
     actions: Vec<Action>,
-    effects: Vec<Effect>,
+    effects: Vec<RuleState>,
     /// Whether any of them does.
     does_more: bool,
 }
 
 /// What became of one port's received packets before they reached a queue.
 #[derive(Debug, Default, Clone)]
-pub(crate) struct Arrivals {
+pub(crate) struct RxCounters {
     pub(crate) received: u64,
     pub(crate) copies: u64,
     pub(crate) drops: Drops,
 }
 
-impl Arrivals {
+impl RxCounters {
     pub(crate) fn add_to(&self, port: &mut PortStats) {
         (port.rx_packets, port.copies) = (self.received, self.copies);
         port.drops.add(&self.drops);
@@ -111,22 +111,22 @@ pub(crate) struct Tables {
 pub(crate) struct Ingress {
     tables: Tables,
     pub(crate) bridge: Option<Bridge>,
-    pub(crate) arrivals: Vec<Arrivals>,
+    pub(crate) arrivals: Vec<RxCounters>,
     keys: [Key; BURST],
-    queues: [Choice; BURST],
+    queues: [QueueOverride; BURST],
     /// Of the burst that was last classified.
-    pub(crate) tickets: [Ticket; BURST],
-    fates: [Fate; BURST],
+    pub(crate) metas: [PacketMeta; BURST],
+    action_sets: [ActionSet; BURST],
     /// Whether every fate is the default.
-    is_routine: bool,
+    is_fast_path: bool,
     scratch: Scratch,
 }
 
 impl Tables {
     pub(crate) fn new(config: &PlaneConfig) -> Result<Self, ConfigError> {
-        let effect = |action: &Action| Effect {
+        let effect = |action: &Action| RuleState {
             hits: 0,
-            queue: Choice::new(action.queue),
+            queue: QueueOverride::new(action.queue),
             does_more: *action != Action { queue: action.queue, ..Action::default() },
         };
         let mut stages = Vec::new();
@@ -151,12 +151,12 @@ impl Ingress {
         Ok(Self {
             tables: Tables::new(config)?,
             bridge,
-            arrivals: vec![Arrivals::default(); config.ports.len()],
+            arrivals: vec![RxCounters::default(); config.ports.len()],
             keys: [Key::EMPTY; BURST],
-            queues: [Choice::default(); BURST],
-            tickets: [Ticket::default(); BURST],
-            fates: [Fate::default(); BURST],
-            is_routine: true,
+            queues: [QueueOverride::default(); BURST],
+            metas: [PacketMeta::default(); BURST],
+            action_sets: [ActionSet::default(); BURST],
+            is_fast_path: true,
             scratch: Scratch::default(),
         })
     }
@@ -174,26 +174,26 @@ impl Ingress {
         if self.tables.stages.is_empty() {
             burst
                 .iter()
-                .zip(&mut self.tickets)
-                .for_each(|(packet, ticket)| *ticket = Ticket::of(packet));
+                .zip(&mut self.metas)
+                .for_each(|(packet, meta)| *meta = PacketMeta::of(packet));
         } else {
             self.apply_all(port, burst, observer);
         }
-        self.is_routine && self.bridge.is_none()
+        self.is_fast_path && self.bridge.is_none()
     }
 
     #[inline(never)]
     fn apply_all(&mut self, port: u8, burst: &mut [impl Packet], observer: &mut impl Observer) {
-        for ((packet, key), ticket) in burst.iter().zip(&mut self.keys).zip(&mut self.tickets) {
-            *ticket = key.read(packet, port, self.tables.depth);
+        for ((packet, key), meta) in burst.iter().zip(&mut self.keys).zip(&mut self.metas) {
+            *meta = key.read(packet, port, self.tables.depth);
         }
-        self.queues = [Choice::default(); BURST];
-        if !self.is_routine {
-            (self.fates, self.is_routine) = ([Fate::default(); BURST], true);
+        self.queues = [QueueOverride::default(); BURST];
+        if !self.is_fast_path {
+            (self.action_sets, self.is_fast_path) = ([ActionSet::default(); BURST], true);
         }
         (0..self.tables.stages.len()).for_each(|table| self.apply(table, port, burst, observer));
-        for (ticket, &queue) in self.tickets.iter_mut().zip(&self.queues) {
-            *ticket = ticket.with_choice(queue);
+        for (meta, &queue) in self.metas.iter_mut().zip(&self.queues) {
+            *meta = meta.with_override(queue);
         }
     }
 
@@ -210,39 +210,39 @@ impl Ingress {
         let arrivals = &mut self.arrivals[usize::from(port)];
         let others = (u64::MAX >> (64 - out.len())) & !(1 << port);
         let wire = match port ^ 1 {
-            peer if usize::from(peer) < out.len() => Ok((peer, Path::Wire)),
+            peer if usize::from(peer) < out.len() => Ok((peer, ForwardReason::Wire)),
             _ => Err(DropReason::Filtered),
         };
         for (at, packet) in burst.drain(..).enumerate().take(BURST) {
-            let (ticket, fate) = (self.tickets[at], self.fates[at]);
-            let mut copy_to = |ports: u64, path: Path| {
+            let (meta, action_set) = (self.metas[at], self.action_sets[at]);
+            let mut copy_to = |ports: u64, path: ForwardReason| {
                 if ports != 0 {
-                    copy(&packet, ticket, ports, path, out, arrivals, observer);
+                    copy(&packet, meta, ports, path, out, arrivals, observer);
                 }
             };
-            copy_to(fate.mirrors, Path::Mirror);
-            let way = match (fate.dropped, fate.forward, &mut self.bridge) {
+            copy_to(action_set.mirrors, ForwardReason::Mirror);
+            let way = match (action_set.dropped, action_set.forward, &mut self.bridge) {
                 (Some(reason), ..) => Err(reason),
                 (_, Some(chosen), bridge) => {
                     // The bridge still learns the source.
                     bridge.iter_mut().for_each(|bridge| _ = bridge.forward(now, port, &packet));
-                    Ok((chosen, Path::Rule))
+                    Ok((chosen, ForwardReason::Rule))
                 }
                 (_, _, None) => wire,
                 (_, _, Some(bridge)) => match bridge.forward(now, port, &packet) {
-                    Destination::Port(learned) => Ok((learned, Path::Bridge)),
+                    Destination::Port(learned) => Ok((learned, ForwardReason::Bridge)),
                     Destination::Nowhere(reason) => Err(reason),
                     Destination::Flood => {
                         let last = others.ilog2() as u8;
-                        copy_to(others & !(1 << last), Path::Flood);
-                        Ok((last, Path::Flood))
+                        copy_to(others & !(1 << last), ForwardReason::Flood);
+                        Ok((last, ForwardReason::Flood))
                     }
                 },
             };
             match way {
                 Ok((egress, path)) => {
                     observer.on_output(egress.into(), path);
-                    out[usize::from(egress)].push(packet, ticket);
+                    out[usize::from(egress)].push(packet, meta);
                 }
                 Err(reason) => {
                     observer.on_drop(reason);
@@ -269,7 +269,7 @@ impl Ingress {
         }
         let (effects, rules) =
             (&mut stage.effects[..], &self.scratch.rules[..burst.len().min(BURST)]);
-        if self.is_routine && !stage.does_more {
+        if self.is_fast_path && !stage.does_more {
             for (&rule, queue) in rules.iter().zip(&mut self.queues) {
                 *queue = effects[rule as usize].hit(*queue);
                 observer.on_rule(table, rule as usize);
@@ -277,33 +277,33 @@ impl Ingress {
             return;
         }
         for (at, (packet, &rule)) in burst.iter_mut().zip(rules).enumerate() {
-            let (fate, rule) = (&mut self.fates[at], rule as usize);
-            if fate.dropped.is_some() {
+            let (action_set, rule) = (&mut self.action_sets[at], rule as usize);
+            if action_set.dropped.is_some() {
                 continue;
             }
             self.queues[at] = effects[rule].hit(self.queues[at]);
             observer.on_rule(table, rule);
             if effects[rule].does_more {
-                self.is_routine = false;
-                if act(&stage.actions[rule], fate, packet) {
-                    self.tickets[at] = self.keys[at].read(packet, port, self.tables.depth);
+                self.is_fast_path = false;
+                if act(&stage.actions[rule], action_set, packet) {
+                    self.metas[at] = self.keys[at].read(packet, port, self.tables.depth);
                 }
             }
         }
     }
 
     /// Swaps in the update's tables. A rule keeps its hits if it keeps its name.
-    pub(crate) fn adopt<P>(&mut self, update: &mut Update<P>) {
-        for (stage, heritage) in update.tables.stages.iter_mut().zip(&update.heritage) {
-            let Some((table, rules)) = heritage else { continue };
+    pub(crate) fn reconfigure<P>(&mut self, update: &mut Update<P>) {
+        for (stage, counter_map) in update.tables.stages.iter_mut().zip(&update.counter_map) {
+            let Some((table, rules)) = counter_map else { continue };
             for (effect, &rule) in stage.effects.iter_mut().zip(rules) {
                 let old = rule.and_then(|rule| self.tables.stages.get(*table)?.effects.get(rule));
                 effect.hits = old.map_or(0, |old| old.hits);
             }
         }
         std::mem::swap(&mut self.tables, &mut update.tables);
-        self.fates = [Fate::default(); BURST];
-        self.is_routine = true;
+        self.action_sets = [ActionSet::default(); BURST];
+        self.is_fast_path = true;
         self.bridge.iter_mut().for_each(|bridge| bridge.ageing = update.ageing);
     }
 
@@ -320,13 +320,14 @@ impl Ingress {
 
 /// Does all of `action` but choose the queue. Returns whether it may have changed the frame.
 #[inline(never)]
-fn act(action: &Action, fate: &mut Fate, packet: &mut impl Packet) -> bool {
-    fate.mirrors = action.mirror.iter().fold(fate.mirrors, |ports, port| ports | 1 << port);
-    fate.forward = action.forward.map(|port| port as u8).or(fate.forward);
-    fate.dropped = action.drop.then_some(DropReason::Rule);
+fn act(action: &Action, action_set: &mut ActionSet, packet: &mut impl Packet) -> bool {
+    action_set.mirrors =
+        action.mirror.iter().fold(action_set.mirrors, |ports, port| ports | 1 << port);
+    action_set.forward = action.forward.map(|port| port as u8).or(action_set.forward);
+    action_set.dropped = action.drop.then_some(DropReason::Rule);
     let edits = action.pop_vlan || action.push_vlan.is_some() || action.set_dscp.is_some();
     if edits && !edit(action, packet) {
-        (fate.dropped, fate.mirrors) = (Some(DropReason::NoBuffer), 0);
+        (action_set.dropped, action_set.mirrors) = (Some(DropReason::NoBuffer), 0);
     }
     edits
 }
@@ -335,11 +336,11 @@ fn act(action: &Action, fate: &mut Fate, packet: &mut impl Packet) -> bool {
 #[inline(never)]
 fn copy<P: Packet>(
     packet: &P,
-    ticket: Ticket,
+    meta: PacketMeta,
     ports: u64,
-    path: Path,
+    path: ForwardReason,
     out: &mut [Batch<P>],
-    arrivals: &mut Arrivals,
+    arrivals: &mut RxCounters,
     observer: &mut impl Observer,
 ) {
     for (port, list) in out.iter_mut().enumerate().filter(|(port, _)| ports & 1 << port != 0) {
@@ -347,7 +348,7 @@ fn copy<P: Packet>(
         match packet.duplicate() {
             Some(copy) => {
                 observer.on_output(port, path);
-                list.push(copy, ticket);
+                list.push(copy, meta);
             }
             None => arrivals.drops[DropReason::NoBuffer] += 1,
         }

@@ -30,12 +30,14 @@
 mod bridge;
 mod config;
 mod delay_line;
+mod deprecated;
 mod ecn;
 mod egress;
 mod handover;
 mod hash;
 mod histogram;
 mod ingress;
+mod meta;
 mod offload;
 mod overload;
 mod packet;
@@ -46,16 +48,17 @@ mod shaper;
 mod stats;
 mod subscribers;
 mod tables;
-mod ticket;
 mod trace;
 mod units;
 mod update;
 
 pub use bridge::Station;
 pub use config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig};
+#[allow(deprecated)]
+pub use deprecated::{Path, Roster, Survey};
 pub use ecn::Ecn;
 pub use histogram::DelayHistogram;
-pub use ingress::Path;
+pub use ingress::ForwardReason;
 pub use offload::{Offload, finish_checksum};
 pub use overload::{OverloadReport, OverloadStats};
 pub use packet::{MAX_FRAME, Packet};
@@ -67,8 +70,8 @@ pub use queue::{
 };
 pub use stats::{DropReason, Drops, PortStats, QueueStats, TableStats};
 pub use subscribers::{
-    Direction, Ranking, RatePlan, Roster, Subscriber, SubscriberConfig, SubscriberCounts,
-    SubscriberStats, Survey, Usage,
+    Direction, Ranking, RatePlan, Subscriber, SubscriberConfig, SubscriberCounts, SubscriberStats,
+    SubscriberTable, TopTalkers, Usage,
 };
 pub use tables::{Action, Field, Rule, Table, Value};
 pub use trace::{Output, Trace};

@@ -1,14 +1,14 @@
 //! The whole data plane: packets in at one port, and out of others' queues.
 
 use crate::bridge::Bridge;
-use crate::egress::{Crossing, Egress};
+use crate::egress::{Egress, PortShared};
 use crate::hash::Hasher;
 use crate::ingress::Ingress;
+use crate::meta::Batch;
 use crate::tables::BURST;
-use crate::ticket::Batch;
 use crate::{
     ConfigError, Direction, Forwarding, Nanos, Packet, PlaneConfig, PortStats, Station,
-    SubscriberStats, Survey, TableStats, Trace, Update,
+    SubscriberStats, TableStats, TopTalkers, Trace, Update,
 };
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
@@ -36,7 +36,7 @@ impl<P: Packet> DataPlane<P> {
 
     /// Builds a data plane for each of several workers. `owners` has the worker of each port, which alone
     /// queues for it and [transmits](Self::transmit) on it. Any worker may [receive](Self::receive)
-    /// from any port, and each must call [`collect`](Self::collect) in its loop. Their clocks have
+    /// from any port, and each must call [`poll_handoff`](Self::poll_handoff) in its loop. Their clocks have
     /// one origin, and they share a bridge's addresses. The [helpers](crate::SubscriberConfig::helpers)
     /// of a port with subscribers transmit on it too.
     ///
@@ -54,8 +54,11 @@ impl<P: Packet> DataPlane<P> {
                 "each port needs one of the workers as its owner",
             ));
         }
-        let senders: Vec<_> =
-            owners.iter().enumerate().map(|(port, &owner)| config.senders(port, owner)).collect();
+        let senders: Vec<_> = owners
+            .iter()
+            .enumerate()
+            .map(|(port, &owner)| config.tx_workers(port, owner))
+            .collect();
         let is_unfit = |own: &Vec<usize>| {
             (1..own.len()).any(|at| own[at] >= workers || own[..at].contains(&own[at]))
         };
@@ -66,7 +69,7 @@ impl<P: Packet> DataPlane<P> {
             ));
         }
         let crossing = |own: &Vec<usize>| {
-            if workers > 1 { Crossing::new(own.len()) } else { Crossing::none() }
+            if workers > 1 { PortShared::new(own.len()) } else { PortShared::none() }
         };
         let (crossings, bridge): (Vec<_>, _) =
             (senders.iter().map(crossing).collect(), bridge(config));
@@ -103,7 +106,7 @@ impl<P: Packet> DataPlane<P> {
     /// Queues the packets that other workers have handed over for `port`, and counts them. Their
     /// time in the ring counts as queuing delay.
     #[inline(never)]
-    pub fn collect(&mut self, port: usize, now: Nanos) -> u64 {
+    pub fn poll_handoff(&mut self, port: usize, now: Nanos) -> u64 {
         self.egresses
             .get_mut(port)
             .zip(self.out.get_mut(port))
@@ -132,17 +135,17 @@ impl<P: Packet> DataPlane<P> {
     #[inline(never)]
     fn switch(&mut self, port: usize, now: Nanos) {
         let Self { ingress, egresses, burst, out } = self;
-        let is_routine = ingress.classify(port as u8, burst, &mut ());
-        if let Some(peer) = egresses.get_mut(port ^ 1).filter(|_| is_routine) {
+        let is_fast_path = ingress.classify(port as u8, burst, &mut ());
+        if let Some(peer) = egresses.get_mut(port ^ 1).filter(|_| is_fast_path) {
             let count = burst.len();
-            return peer.accept(now, now, burst, &mut ingress.tickets[..count]);
+            return peer.accept(now, now, burst, &mut ingress.metas[..count]);
         }
         ingress.route(now, port as u8, burst, out, &mut ());
         for (egress, batch) in
             egresses.iter_mut().zip(out).filter(|(_, batch)| !batch.packets.is_empty())
         {
-            egress.accept(now, now, &mut batch.packets, &mut batch.tickets);
-            batch.tickets.clear();
+            egress.accept(now, now, &mut batch.packets, &mut batch.metas);
+            batch.metas.clear();
         }
     }
 
@@ -157,9 +160,9 @@ impl<P: Packet> DataPlane<P> {
         }
         for output in &mut trace.outputs {
             let batch = &mut self.out[output.port];
-            let (packet, ticket) = (batch.packets.remove(0), batch.tickets.remove(0));
+            let (packet, meta) = (batch.packets.remove(0), batch.metas.remove(0));
             (output.queue, output.subscriber) =
-                self.egresses[output.port].enqueue_one(now, packet, ticket);
+                self.egresses[output.port].enqueue_one(now, packet, meta);
         }
         trace
     }
@@ -181,11 +184,11 @@ impl<P: Packet> DataPlane<P> {
     /// An update is for one use; to apply it again does nothing useful.
     pub fn apply(&mut self, now: Nanos, update: &mut Update<P>) {
         if update.egresses.len() == self.ports() {
-            self.ingress.adopt(update);
+            self.ingress.reconfigure(update);
             self.egresses
                 .iter_mut()
                 .zip(&mut update.egresses)
-                .for_each(|(own, new)| own.adopt(now, new));
+                .for_each(|(own, new)| own.reconfigure(now, new));
         }
     }
 
@@ -239,7 +242,7 @@ impl<P: Packet> DataPlane<P> {
 
     /// Ranks some of the subscribers that have had a packet since the last survey, few enough to do
     /// between two bursts. Call it again until it returns true.
-    pub fn survey(&mut self, survey: &mut Survey) -> bool {
+    pub fn scan_top_talkers(&mut self, survey: &mut TopTalkers) -> bool {
         let is_done = self.egresses.iter_mut().all(|egress| egress.survey(survey));
         self.egresses.iter_mut().filter(|_| is_done).for_each(Egress::end_survey);
         is_done

@@ -18,13 +18,13 @@ pub(crate) struct Shaper {
 
 /// A rate, and how much lost time it makes up.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Pace {
+pub(crate) struct ShapingRate {
     /// In units of 2⁻²⁴ ns.
     pub(crate) byte_time: u64,
     pub(crate) slack: Nanos,
 }
 
-impl Pace {
+impl ShapingRate {
     pub(crate) fn time_for(self, bytes: u64) -> Nanos {
         Nanos(self.byte_time.saturating_mul(bytes) >> FRACTION)
     }
@@ -32,7 +32,7 @@ impl Pace {
 
 /// Leave to send one burst.
 #[derive(Debug)]
-pub(crate) struct Grant {
+pub(crate) struct TxBudget {
     /// How long the link has been free. A packet may start unless this is negative.
     time: i64,
     byte_time: i64,
@@ -47,7 +47,7 @@ impl Shaper {
     }
 
     /// The rest of the packet on the link goes at the new rate.
-    pub(crate) fn adopt(&mut self, now: Nanos, new: &Self) {
+    pub(crate) fn reconfigure(&mut self, now: Nanos, new: &Self) {
         if let Some(bytes @ 0..) = (self.free_at - fine(now))
             .checked_div(self.byte_time.into())
             .filter(|_| new.byte_time != self.byte_time && self.free_at > fine(now))
@@ -66,9 +66,9 @@ impl Shaper {
     /// Starts a burst of at most `packets`, unless the link is busy.
     /// Time lost to a stall is made up, but only so much.
     #[inline(always)]
-    pub(crate) fn grant(&self, now: Nanos, packets: usize) -> Option<Grant> {
+    pub(crate) fn grant(&self, now: Nanos, packets: usize) -> Option<TxBudget> {
         let time = (fine(now) - self.free_at).min(self.catch_up);
-        (time >= 0).then_some(Grant {
+        (time >= 0).then_some(TxBudget {
             time: time as i64,
             byte_time: self.byte_time,
             packets,
@@ -78,12 +78,12 @@ impl Shaper {
 
     /// Ends the burst that `grant` started at `now`.
     #[inline(always)]
-    pub(crate) fn settle(&mut self, now: Nanos, grant: &Grant) {
+    pub(crate) fn settle(&mut self, now: Nanos, grant: &TxBudget) {
         self.free_at = fine(now) - i128::from(grant.time);
     }
 
-    pub(crate) fn pace(&self) -> Pace {
-        Pace { byte_time: self.byte_time as u64, slack: whole(self.catch_up) }
+    pub(crate) fn pace(&self) -> ShapingRate {
+        ShapingRate { byte_time: self.byte_time as u64, slack: whole(self.catch_up) }
     }
 
     /// For a link that other workers send on too.
@@ -93,7 +93,7 @@ impl Shaper {
 
     /// Whether the link has been free for so long that it will soon lose time for good.
     #[inline(always)]
-    pub(crate) fn is_neglected(&self, grant: &Grant) -> bool {
+    pub(crate) fn is_underused(&self, grant: &TxBudget) -> bool {
         i128::from(grant.time) >= self.catch_up / 2
     }
 
@@ -102,7 +102,7 @@ impl Shaper {
         whole(self.free_at)
     }
 
-    /// How long it is free before it [is neglected](Self::is_neglected).
+    /// How long it is free before it [is neglected](Self::is_underused).
     pub(crate) fn patience(&self) -> Nanos {
         whole(self.catch_up / 2)
     }
@@ -112,7 +112,7 @@ fn whole(time: i128) -> Nanos {
     Nanos(u64::try_from(time.max(0).unsigned_abs().div_ceil(1 << FRACTION)).unwrap_or(u64::MAX))
 }
 
-impl Grant {
+impl TxBudget {
     #[inline(always)]
     pub(crate) fn is_open(&self) -> bool {
         self.time >= 0 && self.packets > 0

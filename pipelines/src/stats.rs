@@ -255,7 +255,7 @@ impl QueueStats {
 /// Packets that arrive in one burst and leave in one burst have the same sojourn time, so the
 /// histogram is written once for each such run, not for each packet.
 #[derive(Debug, Default)]
-pub(crate) struct Meter {
+pub(crate) struct QueueCounters {
     run_delay: Nanos,
     run_length: u64,
     /// Includes the port's overhead.
@@ -268,7 +268,7 @@ pub(crate) struct Meter {
     delay: DelayHistogram,
 }
 
-impl Meter {
+impl QueueCounters {
     #[inline(always)]
     pub(crate) fn on_forward(&mut self, sojourn: Nanos, count: usize, charged_bytes: u64) {
         if sojourn != self.run_delay {

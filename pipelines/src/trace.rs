@@ -1,7 +1,7 @@
 //! An account of what the data plane did with one packet.
 
 use crate::ingress::Observer;
-use crate::{Class, DropReason, Path};
+use crate::{Class, DropReason, ForwardReason};
 
 /// What [`DataPlane::trace`](crate::DataPlane::trace) saw.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
@@ -23,7 +23,7 @@ pub struct Output {
     /// The port.
     pub port: usize,
     /// How it came there.
-    pub path: Path,
+    pub path: ForwardReason,
     /// The queue that it joined, or why it was dropped on arrival.
     pub queue: Result<Class, DropReason>,
     /// The slot of the subscriber whose queue that is, unless it is the port's own.
@@ -35,7 +35,7 @@ impl Observer for Trace {
         self.rules.push(rule);
     }
 
-    fn on_output(&mut self, port: usize, path: Path) {
+    fn on_output(&mut self, port: usize, path: ForwardReason) {
         // The egress port's verdict replaces this queue.
         self.outputs.push(Output { port, path, queue: Ok(Class::C), subscriber: None });
     }

@@ -12,7 +12,7 @@ use crate::{ConfigError, Nanos, Packet, PlaneConfig, SubscriberConfig, Table};
 pub struct Update<P> {
     pub(crate) tables: Tables,
     /// For each new table, the old one of its name, and for each rule the old one of its name.
-    pub(crate) heritage: Vec<Option<(usize, Vec<Option<usize>>)>>,
+    pub(crate) counter_map: Vec<Option<(usize, Vec<Option<usize>>)>>,
     pub(crate) egresses: Vec<Egress<P>>,
     pub(crate) ageing: Nanos,
 }
@@ -55,7 +55,7 @@ impl<P: Packet> Update<P> {
         owners: &[usize],
     ) -> Result<Vec<Self>, ConfigError> {
         let place = |worker: usize, port: usize| {
-            old.senders(port, *owners.get(port)?).iter().position(|&own| own == worker)
+            old.tx_workers(port, *owners.get(port)?).iter().position(|&own| own == worker)
         };
         (0..workers).map(|worker| Self::with_places(old, new, |port| place(worker, port))).collect()
     }
@@ -70,7 +70,7 @@ impl<P: Packet> Update<P> {
         if before.zip(after).is_some_and(|(old, new)| new.roster.slots() < old.roster.slots()) {
             return Err(ConfigError::new(
                 "subscribers",
-                "the roster does not follow the old one; use `Roster::followed_by`",
+                "the roster does not follow the old one; use `SubscriberTable::updated`",
             ));
         }
         let layout = |own: &SubscriberConfig| (own.ports, own.buffers, own.helpers.clone());
@@ -89,7 +89,7 @@ impl<P: Packet> Update<P> {
                 "it cannot change while packets flow; restart to change it",
             ));
         }
-        let heritage = |table: &Table| {
+        let counter_map = |table: &Table| {
             let (index, old) =
                 old.tables.iter().enumerate().find(|(_, old)| old.name == table.name)?;
             let rules: FxHashMap<&str, usize> =
@@ -99,7 +99,7 @@ impl<P: Packet> Update<P> {
         };
         Ok(Self {
             tables: Tables::new(new)?,
-            heritage: new.tables.iter().map(heritage).collect(),
+            counter_map: new.tables.iter().map(counter_map).collect(),
             egresses: (0..new.ports.len())
                 .map(|port| Egress::prepare(new, Some(old), port, place(port)))
                 .collect(),

@@ -10,7 +10,7 @@ use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use pipelines::Class;
 
-use crate::run::News;
+use crate::run::Notification;
 
 /// `PORT.l` or `PORT.c`. A tag may hold no comma or space, so all but plain characters are
 /// percent-encoded.
@@ -30,7 +30,7 @@ pub(crate) fn write(
     mut file: File,
     names: &[String],
     started: SystemTime,
-    news: &Receiver<News>,
+    news: &Receiver<Notification>,
 ) -> Result<(), Box<dyn StdError>> {
     let mut serializer = V2DeflateSerializer::new();
     let mut log = IntervalLogWriterBuilder::new()
@@ -40,7 +40,7 @@ pub(crate) fn write(
         .begin_log_with(&mut file, &mut serializer)?;
     let mut histogram = Histogram::<u64>::new_with_bounds(1, 1 << 42, 3)?;
     for news in news {
-        let News::Interval(interval) = news else { continue };
+        let Notification::Interval(interval) = news else { continue };
         for (name, port, class) in names
             .iter()
             .zip(&interval.ports)

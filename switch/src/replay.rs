@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pipelines::{Nanos, Survey};
+use pipelines::{Nanos, TopTalkers};
 
 use crate::capture::{Merged, Writer};
 use crate::config::Config;
@@ -56,8 +56,8 @@ pub(crate) fn replay(
     switch.plane.discard_all();
     let mut report = report::to_json(&config, &Totals::of(&switch.plane, switch.now));
     if let Some(roster) = config.roster() {
-        let mut survey = Survey::default();
-        while !switch.plane.survey(&mut survey) {}
+        let mut survey = TopTalkers::default();
+        while !switch.plane.scan_top_talkers(&mut survey) {}
         report["subscribers"] = subscribers::survey_json(roster, &survey, switch.now);
     }
     outputs.try_for_each(|stats| stats.write_json(&report))?;

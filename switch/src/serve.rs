@@ -7,14 +7,14 @@ use std::sync::atomic::{AtomicU8, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-/// Beyond this, a new client displaces the oldest of those with the least [`Standing`].
+/// Beyond this, a new client displaces the oldest of those with the least [`ClientState`].
 const MAX_CLIENTS: usize = 64;
 /// How long a write may wait for a client to read.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// What a client has done so far. One that has done nothing stands below both.
 #[derive(Clone, Copy)]
-pub(crate) enum Standing {
+pub(crate) enum ClientState {
     Answered = 1,
     Streaming,
 }
@@ -25,7 +25,7 @@ pub(crate) struct Client<S> {
 }
 
 impl<S> Client<S> {
-    pub(crate) fn reach(&self, standing: Standing) {
+    pub(crate) fn reach(&self, standing: ClientState) {
         self.standing.store(standing as u8, Ordering::Relaxed);
     }
 }

@@ -1,6 +1,8 @@
 //! Subscribers' statistics, as JSON and as tables for people.
 
-use pipelines::{Class, Direction, Nanos, Roster, Subscriber, SubscriberStats, Survey, Usage};
+use pipelines::{
+    Class, Direction, Nanos, Subscriber, SubscriberStats, SubscriberTable, TopTalkers, Usage,
+};
 use serde_json::{Value, json};
 
 use crate::summary::{Section, entries, items, millis, number, percent, plain, rate};
@@ -11,7 +13,7 @@ pub(crate) const RANKINGS: [(&str, &str); 2] =
     [("busiest", "busiest"), ("most_delayed", "most delayed")];
 
 /// The subscribers that stood out over a time of `length`.
-pub(crate) fn survey_json(roster: &Roster, survey: &Survey, length: Nanos) -> Value {
+pub(crate) fn survey_json(roster: &SubscriberTable, survey: &TopTalkers, length: Nanos) -> Value {
     let usage = |own: &Usage| {
         let (subscriber, [l, c]) =
             (roster.get(own.slot)?, own.mean_delays.map(|delay| delay.map(Nanos::as_micros_f64)));

@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 pub use self::checks::{Check, Grade};
 pub use self::probes::{Echo, Path, Probe};
-use self::survey::Surveyor;
+use self::survey::Prober;
 use crate::{flow, titles};
 
 #[derive(Args)]
@@ -48,16 +48,16 @@ pub fn examine(
     requires_protection: bool,
     step: &dyn Fn(&str),
 ) -> Result<Report> {
-    let mut surveyor = Surveyor::new(path, max_rate.bits_per_second() as f64, step);
-    let idle = surveyor.idle()?;
+    let mut prober = Prober::new(path, max_rate.bits_per_second() as f64, step);
+    let idle = prober.idle()?;
     let mut checks = checks::of_idle(&idle);
     // Without its identifier, L4S traffic would only measure the Classic queue.
     let has_ecn = checks[0].grade == Grade::Pass;
-    let loaded = has_ecn.then(|| surveyor.loaded()).transpose()?;
+    let loaded = has_ecn.then(|| prober.loaded()).transpose()?;
     checks.extend(checks::of_loaded(loaded.as_ref(), requires_protection));
     Ok(Report {
         capacity: loaded.map(|own| own.capacity),
-        base_rtt_ms: surveyor.base_rtt_ms(),
+        base_rtt_ms: prober.base_rtt_ms(),
         checks,
     })
 }

@@ -33,7 +33,7 @@ pub(super) struct Loaded {
     pub(super) flood: Sample,
 }
 
-pub(super) struct Surveyor<'a> {
+pub(super) struct Prober<'a> {
     path: &'a mut dyn Path,
     step: &'a dyn Fn(&str),
     max_rate: f64,
@@ -41,7 +41,7 @@ pub(super) struct Surveyor<'a> {
     capacity: f64,
 }
 
-impl<'a> Surveyor<'a> {
+impl<'a> Prober<'a> {
     pub(super) fn new(path: &'a mut dyn Path, max_rate: f64, step: &'a dyn Fn(&str)) -> Self {
         Self { path, step, max_rate, base_rtt: Nanos::ZERO, capacity: SLOWEST }
     }

@@ -30,11 +30,11 @@ impl Cubic {
     pub(super) fn grow(&mut self, feedback: &Feedback) {
         let (now, acked, window) =
             (feedback.now, f64::from(feedback.delivered), self.window.packets);
-        if self.window.has_answered(feedback.sent_at) {
+        if self.window.in_recovery(feedback.sent_at) {
             return;
         }
         if self.window.in_slow_start() {
-            return self.window.start_slowly(feedback, acked);
+            return self.window.slow_start(feedback, acked);
         }
         self.w_max = if self.epoch.is_none() { self.w_max.max(window) } else { self.w_max };
         let k = ((self.w_max - window) / C).cbrt();
@@ -57,7 +57,7 @@ impl Cubic {
 
     /// §4.6 and §4.7.
     pub(super) fn on_congestion(&mut self, now: Nanos, sent_at: Nanos) {
-        if self.window.has_answered(sent_at) {
+        if self.window.in_recovery(sent_at) {
             return;
         }
         let window = self.window.packets;

@@ -55,7 +55,7 @@ impl Window {
     }
 
     /// Grows in slow start, and leaves it once a queue has formed, by the thresholds of RFC 9406.
-    fn start_slowly(&mut self, feedback: &Feedback, packets: f64) {
+    fn slow_start(&mut self, feedback: &Feedback, packets: f64) {
         self.least_rtt = self.least_rtt.min(feedback.rtt);
         let margin =
             Nanos(self.least_rtt.0 / 8).clamp(Nanos::from_millis(4), Nanos::from_millis(16));
@@ -70,7 +70,7 @@ impl Window {
         }
     }
 
-    fn has_answered(&self, sent_at: Nanos) -> bool {
+    fn in_recovery(&self, sent_at: Nanos) -> bool {
         self.reduced_at.is_some_and(|at| sent_at <= at)
     }
 
@@ -81,7 +81,7 @@ impl Window {
 }
 
 #[derive(Debug, Clone)]
-pub enum Control {
+pub enum CongestionControl {
     /// DCTCP too, as Prague without its additions.
     Prague(Prague),
     /// RFC 5681.
@@ -91,7 +91,7 @@ pub enum Control {
     None,
 }
 
-impl Control {
+impl CongestionControl {
     pub fn window(&self) -> Option<&Window> {
         match self {
             Self::Prague(prague) => Some(&prague.window),
@@ -116,7 +116,7 @@ impl Control {
             Self::Prague(prague) => prague.on_ack(feedback, classic),
             _ if feedback.marked > 0 => self.on_loss(feedback.now, feedback.sent_at),
             _ if feedback.is_self_limited => {}
-            Self::Reno(window) if window.has_answered(feedback.sent_at) => {}
+            Self::Reno(window) if window.in_recovery(feedback.sent_at) => {}
             Self::Reno(window) if window.in_slow_start() => {
                 window.packets += f64::from(feedback.delivered)
             }
@@ -130,7 +130,7 @@ impl Control {
     pub fn on_loss(&mut self, now: Nanos, sent_at: Nanos) {
         match self {
             Self::Prague(prague) => prague.on_loss(now, sent_at),
-            Self::Reno(window) if !window.has_answered(sent_at) => window.reduce(now, 0.5, 2.0),
+            Self::Reno(window) if !window.in_recovery(sent_at) => window.reduce(now, 0.5, 2.0),
             Self::Cubic(cubic) => cubic.on_congestion(now, sent_at),
             Self::Reno(_) | Self::None => {}
         }

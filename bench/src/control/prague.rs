@@ -82,14 +82,14 @@ impl Prague {
         let is_recovering = match self.is_prague() {
             // It grows on every unmarked packet, or steady marking would leave it no time to.
             true => self.halved_at.is_some_and(|at| feedback.sent_at <= at),
-            false => self.window.has_answered(feedback.sent_at),
+            false => self.window.in_recovery(feedback.sent_at),
         };
         if feedback.is_self_limited || is_recovering {
             return;
         }
         let unmarked = f64::from(feedback.delivered - feedback.marked);
         if self.window.in_slow_start() {
-            self.window.start_slowly(feedback, unmarked);
+            self.window.slow_start(feedback, unmarked);
         } else {
             // A.1.6: the rate grows as fast as that of a flow at the reference RTT.
             let slowdown =

@@ -10,9 +10,9 @@ use pipelines::{Class, DelayHistogram, Nanos, QueueStats};
 use serde_json::{Value, json};
 
 use super::senders::{Kernel, Paced, is_kernel};
-use super::site::Site;
+use super::site::Topology;
 use crate::flow::Kind;
-use crate::outcome::{FlowRecord, Outcome, QueueRecord, sample_times};
+use crate::outcome::{FlowRecord, QueueRecord, RunResult, sample_times};
 use crate::sim::{LinkFlags, SimFlags};
 use crate::{Progress, process};
 
@@ -59,15 +59,15 @@ fn record(histogram: &mut DelayHistogram, bucket: &Value) {
     histogram.record(Nanos(bucket[0].as_u64().unwrap_or(0)), bucket[1].as_u64().unwrap_or(0));
 }
 
-pub fn run(options: &Options) -> Result<Outcome> {
+pub fn run(options: &Options) -> Result<RunResult> {
     let mut scenario = SimFlags { link: options.link.clone(), ..SimFlags::default() }
         .resolve(Nanos::from_secs(20), None)?;
     scenario.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
     let progress = Progress::new(3);
     progress.step("Preparing the hosts and the switch".into());
     let mut site = match options.to {
-        Some(to) => Site::join(options, to, &mut scenario)?,
-        None => Site::build(options, &scenario)?,
+        Some(to) => Topology::join(options, to, &mut scenario)?,
+        None => Topology::build(options, &scenario)?,
     };
     for flow in
         scenario.flows.iter_mut().filter(|flow| flow.kind == Kind::Web && flow.rate.is_none())
@@ -155,7 +155,7 @@ pub fn run(options: &Options) -> Result<Outcome> {
             .unwrap_or(0.0)
     };
     let count = |port: &Value| port["tx_packets"].as_u64().unwrap_or(0);
-    Ok(Outcome {
+    Ok(RunResult {
         how: format!("Live, over {}", last["driver"].as_str().unwrap_or_default()),
         utilization: (bits as f64 / (scenario.rate.bits_per_second() as f64 * more("/elapsed_s")))
             .min(1.0),

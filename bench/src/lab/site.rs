@@ -21,7 +21,7 @@ use crate::sim::Scenario;
 const MAX_HOSTS: usize = 8;
 const MAX_KERNEL_FLOWS: usize = 64;
 
-pub(super) struct Site {
+pub(super) struct Topology {
     pub(super) hosts: Vec<Namespace>,
     /// The host that sends each flow.
     pub(super) homes: Vec<usize>,
@@ -33,7 +33,7 @@ pub(super) struct Site {
     own: Option<(Switch, Vec<Process>, Namespace)>,
 }
 
-impl Site {
+impl Topology {
     pub(super) fn build(options: &Options, scenario: &Scenario) -> Result<Self> {
         let (hosts, homes) = hosts(scenario)?;
         ["twolane", "iperf3", "ip"]

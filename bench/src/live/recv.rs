@@ -11,7 +11,7 @@ use pipelines::{Ecn, Nanos};
 
 use super::socket::{self, Socket};
 use crate::process;
-use crate::transport::Tally;
+use crate::transport::AckCounters;
 use crate::transport::wire::{self, Data, Times};
 
 pub const MAX_SENDERS: usize = 16_384;
@@ -33,7 +33,7 @@ pub struct Options {
 
 #[derive(Default)]
 struct Peer {
-    tally: Tally,
+    tally: AckCounters,
     run: Option<u32>,
     heard: Nanos,
 }

@@ -85,7 +85,7 @@ struct Session {
     start: Instant,
     sources: Vec<Source>,
     connections: Vec<Connection>,
-    has_answered: bool,
+    in_recovery: bool,
     packet: Vec<u8>,
 }
 
@@ -120,10 +120,10 @@ impl Session {
             ack.held = own.sender.sent_at(ack.seq).map_or(Nanos::ZERO, |sent| now - sent - rtt);
             own.sender.on_ack(now, ack);
             own.clock_offset = Some(times.own.wrapping_sub(wire::timestamp(now - arrival.age)));
-            (own.waiting_since, self.has_answered) = (None, true);
+            (own.waiting_since, self.in_recovery) = (None, true);
         }
         let now = clock();
-        while (self.has_answered || own.sender.totals.sent < UNANSWERED)
+        while (self.in_recovery || own.sender.totals.sent < UNANSWERED)
             && let Some(datagram) = own.sender.poll(now)
         {
             let stamp = wire::timestamp(clock());
@@ -178,7 +178,7 @@ impl Session {
         let able = self
             .connections
             .iter()
-            .filter(|own| self.has_answered || own.sender.totals.sent < UNANSWERED);
+            .filter(|own| self.in_recovery || own.sender.totals.sent < UNANSWERED);
         let starts = self.sources.iter().filter_map(|source| Some(source.web.as_ref()?.next_start));
         Ok(able.map(|own| own.sender.next_wake()).chain(starts).min().unwrap_or(Nanos::MAX))
     }
@@ -214,7 +214,7 @@ fn begin(options: &Options, flows: &[Flow]) -> Result<Session> {
         start: Instant::now(),
         sources: Vec::new(),
         connections: Vec::new(),
-        has_answered: false,
+        in_recovery: false,
         packet: Vec::new(),
     };
     for (index, flow) in flows.iter().enumerate() {
@@ -242,7 +242,7 @@ pub fn run(options: &Options) -> Result<String> {
     loop {
         let wake = match session.round() {
             Ok(wake) => wake,
-            Err(error) if !session.has_answered => return Err(error),
+            Err(error) if !session.in_recovery => return Err(error),
             Err(error) => {
                 failure = Some(error);
                 Nanos::MAX
@@ -291,7 +291,7 @@ pub fn run(options: &Options) -> Result<String> {
             break;
         }
     }
-    if !session.has_answered {
+    if !session.in_recovery {
         bail!("no answer; run `twolane-bench recv` at {}, and let UDP through to it", session.to);
     }
     let verdict = records

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 pub use self::plot::Plot;
 use crate::Rows;
-use crate::outcome::{Outcome, Series};
+use crate::outcome::{RunResult, Series};
 
 const STYLE: &str = "body{font:15px/1.4 sans-serif;color:#222;background:#fff;max-width:1320px;margin:2em auto;padding:0 1em}\
     h2{font-size:1.1em;margin-top:1.5em}svg{width:640px;max-width:100%;height:auto;margin:8px}\
@@ -66,7 +66,7 @@ impl Page {
     }
 }
 
-impl Outcome {
+impl RunResult {
     pub fn to_html(&self) -> Result<String> {
         let (mut percentiles, mut scores, mut signals) = (
             Plot::percentiles(),

@@ -8,14 +8,14 @@ use std::net::Ipv4Addr;
 use anyhow::Result;
 use pipelines::{
     DataPlane, DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate,
-    RatePlan, Roster, Subscriber, SubscriberConfig, Update,
+    RatePlan, Subscriber, SubscriberConfig, SubscriberTable, Update,
 };
 
 use super::Scenario;
 use crate::flow::Kind;
 use crate::outcome::Reading;
 use crate::random::Random;
-use crate::transport::{Ack, Datagram, HEADERS, Sender, Tally};
+use crate::transport::{Ack, AckCounters, Datagram, HEADERS, Sender};
 use crate::web::Web;
 
 /// Hosts take up to this long over a packet, which keeps flows from locking in phase.
@@ -54,7 +54,7 @@ struct Connection {
     id: Id,
     flow: usize,
     sender: Sender,
-    receiver: Tally,
+    receiver: AckCounters,
     started: Nanos,
     /// The earliest wake-up that is on the agenda.
     wake: Nanos,
@@ -73,13 +73,13 @@ enum Event {
 
 /// Events by time. The heap holds only keys, which keeps it fast.
 #[derive(Default)]
-struct Agenda {
+struct EventQueue {
     heap: BinaryHeap<Reverse<(Nanos, u32)>>,
     events: Vec<Event>,
     free: Vec<u32>,
 }
 
-impl Agenda {
+impl EventQueue {
     fn push(&mut self, at: Nanos, event: Event) {
         let slot = self.free.pop().unwrap_or(self.events.len() as u32);
         match self.events.get_mut(slot as usize) {
@@ -113,7 +113,7 @@ pub(super) struct Engine<'a> {
     scenario: &'a Scenario,
     config: PlaneConfig,
     plane: DataPlane<Frame>,
-    agenda: Agenda,
+    agenda: EventQueue,
     sources: Vec<Source>,
     connections: Vec<Option<Connection>>,
     free_slots: Vec<u32>,
@@ -136,7 +136,7 @@ fn set_rate(config: &mut PlaneConfig, scenario: &Scenario, rate: Rate) -> Result
         let plan = RatePlan::new(None, rate);
         let only =
             Subscriber::new("sim".into(), vec![(Ipv4Addr::UNSPECIFIED.into(), 0)], plan, plan);
-        config.subscribers = Some(SubscriberConfig::new(Roster::new(vec![only])?, 1, 0));
+        config.subscribers = Some(SubscriberConfig::new(SubscriberTable::new(vec![only])?, 1, 0));
     }
     Ok(())
 }
@@ -152,7 +152,7 @@ impl<'a> Engine<'a> {
             scenario,
             plane: DataPlane::new(&config)?,
             config,
-            agenda: Agenda::default(),
+            agenda: EventQueue::default(),
             sources: scenario.flows.iter().map(|_| Source::default()).collect(),
             connections: Vec::new(),
             free_slots: Vec::new(),
@@ -194,7 +194,7 @@ impl<'a> Engine<'a> {
             id,
             flow,
             sender,
-            receiver: Tally::default(),
+            receiver: AckCounters::default(),
             started: self.now,
             wake,
             acks: VecDeque::new(),

@@ -9,10 +9,10 @@ use pipelines::{Class, Nanos, PortStats};
 use self::engine::Engine;
 pub(crate) use self::scenario::duration;
 pub use self::scenario::{LinkFlags, Scenario, SimFlags};
-use crate::outcome::{FlowRecord, Outcome, QueueRecord, sample_times};
+use crate::outcome::{FlowRecord, QueueRecord, RunResult, sample_times};
 
 /// Runs `scenario`. With `in_detail`, the queues are sampled over time as the flows always are.
-pub fn simulate(scenario: &Scenario, in_detail: bool) -> Result<Outcome> {
+pub fn simulate(scenario: &Scenario, in_detail: bool) -> Result<RunResult> {
     let mut engine = Engine::new(scenario)?;
     let mut flows: Vec<FlowRecord> = scenario.flows.iter().map(FlowRecord::new).collect();
     let mut queues = Class::ALL.map(|_| QueueRecord::default());
@@ -45,7 +45,7 @@ pub fn simulate(scenario: &Scenario, in_detail: bool) -> Result<Outcome> {
     for (index, record) in flows.iter_mut().enumerate() {
         record.set_transfers(engine.transfers(index));
     }
-    Ok(Outcome {
+    Ok(RunResult {
         how: "Simulated".into(),
         scenario: scenario.clone(),
         // A packet counts when it starts to leave, so the last one can tip this over.

@@ -26,7 +26,7 @@ pub(super) struct Sent {
 }
 
 #[derive(Debug, Default, Clone)]
-pub(super) struct Flight {
+pub(super) struct SentPackets {
     packets: VecDeque<Sent>,
     /// The packets that have left `packets`. Sequence numbers start at 1.
     settled: u32,
@@ -39,7 +39,7 @@ pub(super) struct Flight {
     reordering: Nanos,
 }
 
-impl Flight {
+impl SentPackets {
     pub(super) fn is_empty(&self) -> bool {
         self.packets.is_empty()
     }
@@ -137,7 +137,7 @@ mod tests {
 
     #[test]
     fn an_ack_gives_up_only_packets_before_it_though_a_burst_shares_one_time() {
-        let mut flight = Flight::default();
+        let mut flight = SentPackets::default();
         let packet = Sent {
             at: Nanos::ZERO,
             size: 9,

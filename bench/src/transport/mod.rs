@@ -5,7 +5,7 @@ mod receiver;
 mod sender;
 pub mod wire;
 
-pub use self::receiver::Tally;
+pub use self::receiver::AckCounters;
 pub use self::sender::{Datagram, Fault, Sender, Totals};
 use pipelines::Nanos;
 

@@ -5,9 +5,9 @@ use pipelines::Ecn;
 use super::Ack;
 
 #[derive(Debug, Default, Clone)]
-pub struct Tally(Ack);
+pub struct AckCounters(Ack);
 
-impl Tally {
+impl AckCounters {
     /// `sent_as` is the codepoint that the packet says it had, if it says.
     pub fn on_data(&mut self, seq: u32, ecn: Ecn, sent_as: Option<Ecn>) -> Ack {
         let ack = &mut self.0;

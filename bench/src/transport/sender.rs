@@ -2,9 +2,9 @@
 
 use pipelines::{Ecn, Nanos};
 
-use super::flight::{Flight, Role, Sent};
+use super::flight::{Role, Sent, SentPackets};
 use super::{Ack, HEADERS};
-use crate::control::{Control, Cubic, Feedback, INITIAL_WINDOW, Prague, Window};
+use crate::control::{CongestionControl, Cubic, Feedback, INITIAL_WINDOW, Prague, Window};
 use crate::fallback::Detector;
 use crate::flow::{Flow, Kind};
 use crate::frames::OVERHEAD;
@@ -47,13 +47,13 @@ pub struct Totals {
 #[derive(Debug, Clone)]
 pub struct Sender {
     flow: Flow,
-    pub control: Control,
+    pub control: CongestionControl,
     pub detector: Option<Detector>,
     pub fault: Option<Fault>,
     pub totals: Totals,
     /// The packets that are still to be sent, if the transfer has an end.
     unsent: Option<u64>,
-    flight: Flight,
+    flight: SentPackets,
     newest: Option<Ack>,
     /// Packets that the receiver has counted, but whose own acknowledgement has not come.
     unclaimed: i64,
@@ -75,11 +75,11 @@ impl Sender {
     /// It sends `packets`, or for as long as the flow lasts.
     pub fn new(flow: &Flow, now: Nanos, packets: Option<u64>) -> Self {
         let control = match flow.control {
-            Kind::Prague => Control::Prague(Prague::default()),
-            Kind::Dctcp => Control::Prague(Prague::dctcp()),
-            Kind::Reno => Control::Reno(Window::default()),
-            Kind::Cubic | Kind::Web => Control::Cubic(Cubic::default()),
-            Kind::Udp => Control::None,
+            Kind::Prague => CongestionControl::Prague(Prague::default()),
+            Kind::Dctcp => CongestionControl::Prague(Prague::dctcp()),
+            Kind::Reno => CongestionControl::Reno(Window::default()),
+            Kind::Cubic | Kind::Web => CongestionControl::Cubic(Cubic::default()),
+            Kind::Udp => CongestionControl::None,
         };
         Self {
             flow: flow.clone(),
@@ -89,7 +89,7 @@ impl Sender {
             fault: None,
             totals: Totals::default(),
             unsent: packets,
-            flight: Flight::default(),
+            flight: SentPackets::default(),
             newest: None,
             unclaimed: 0,
             triplet: 0,
@@ -204,7 +204,7 @@ impl Sender {
         let bytes = u64::from(self.flow.size) + u64::from(HEADERS + OVERHEAD);
         let supply = match (self.flow.rate, &self.control) {
             // An unresponsive flow keeps its rate through a longer delay.
-            (Some(rate), Control::None) => {
+            (Some(rate), CongestionControl::None) => {
                 self.supply.max(now - Nanos::from_millis(2)) + rate.time_for(bytes).max(Nanos(1))
             }
             (Some(rate), _) => after(self.supply, rate.time_for(bytes)),
@@ -276,10 +276,10 @@ impl Sender {
             return;
         }
         (self.fault, self.flow.ecn, self.detector) = (Some(fault), Ecn::NotEct, None);
-        if let Control::Prague(prague) = &self.control {
+        if let CongestionControl::Prague(prague) = &self.control {
             let mut cubic = Cubic::default();
             cubic.window = prague.window;
-            self.control = Control::Cubic(cubic);
+            self.control = CongestionControl::Cubic(cubic);
         }
     }
 

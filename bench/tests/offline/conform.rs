@@ -3,8 +3,8 @@
 use std::net::UdpSocket;
 
 use pipelines::{
-    Aqm, DataPlane, Nanos, PlaneConfig, PortConfig, QueueConfig, Rate, RatePlan, Roster,
-    Saturation, Subscriber, SubscriberConfig,
+    Aqm, DataPlane, Nanos, PlaneConfig, PortConfig, QueueConfig, Rate, RatePlan, Saturation,
+    Subscriber, SubscriberConfig, SubscriberTable,
 };
 use twolane_bench::conform::{Echo, Grade, Path, Probe, Report, examine};
 use twolane_bench::frames;
@@ -144,7 +144,7 @@ fn a_queue_for_each_flow_needs_no_coupling_and_fails_nothing() {
     let own = |flow: u8| {
         Subscriber::new(flow.to_string(), vec![([192, 0, 2, flow].into(), 32)], plan, plan)
     };
-    let roster = Roster::new((0..Probe::FLOWS).map(own).collect()).unwrap();
+    let roster = SubscriberTable::new((0..Probe::FLOWS).map(own).collect()).unwrap();
     config.subscribers = Some(SubscriberConfig::new(roster, 1, 0));
     let mut path = Virtual {
         plane: DataPlane::new(&config).unwrap(),

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use pipelines::{Ecn, Nanos};
-use twolane_bench::transport::{Ack, Fault, Sender, Tally};
+use twolane_bench::transport::{Ack, AckCounters, Fault, Sender};
 
 enum Fate {
     Pass,
@@ -16,7 +16,7 @@ enum Fate {
 /// A path with a fixed RTT and no queue.
 struct Path {
     sender: Sender,
-    receiver: Tally,
+    receiver: AckCounters,
     rtt: Nanos,
     now: Nanos,
     packets: VecDeque<(Nanos, u32, Ecn, Ecn, bool)>,
@@ -27,7 +27,7 @@ impl Path {
         let sender = Sender::new(&flow.parse().unwrap(), Nanos::ZERO, None);
         Self {
             sender,
-            receiver: Tally::default(),
+            receiver: AckCounters::default(),
             rtt: Nanos::from_millis(rtt_ms),
             now: Nanos::ZERO,
             packets: VecDeque::new(),

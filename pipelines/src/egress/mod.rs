@@ -2,17 +2,17 @@
 
 mod routing;
 
-pub(crate) use self::routing::Crossing;
-use self::routing::Routing;
+use self::routing::Handoff;
+pub(crate) use self::routing::PortShared;
 use crate::delay_line::DelayLine;
 use crate::hash::Hasher;
-use crate::queue::{CeOrigins, DualQ, Entry, Meters, Params};
+use crate::meta::{Batch, PacketMeta};
+use crate::queue::{CeOrigins, DualQ, Entry, Params, PortCounters};
 use crate::shaper::Shaper;
-use crate::subscribers::{Directory, Renewal, Shard};
-use crate::ticket::{Batch, Ticket};
+use crate::subscribers::{Shard, ShardUpdate, SubscriberLookup};
 use crate::{
     Class, Direction, DropReason, Drops, FlowKey, Nanos, Packet, PlaneConfig, PortStats,
-    SubscriberStats, Survey,
+    SubscriberStats, TopTalkers,
 };
 
 #[derive(Debug)]
@@ -23,7 +23,7 @@ pub(crate) struct Egress<P> {
     hasher: Hasher,
     shaper: Shaper,
     line: Option<DelayLine<P>>,
-    meters: Meters,
+    meters: PortCounters,
 
     max_frame: u32,
     tag_is_free: bool,
@@ -31,12 +31,12 @@ pub(crate) struct Egress<P> {
     drops: Drops,
     /// Its place among the workers that queue for the port. Without one, it only fills their rings.
     place: Option<usize>,
-    routing: Routing<P>,
+    routing: Handoff<P>,
     /// Where the port has subscribers: who they are, and those that this worker has.
-    directory: Option<Directory>,
+    lookup: Option<SubscriberLookup>,
     shard: Option<Box<Shard<P>>>,
     /// Only in an update.
-    renewal: Option<Renewal>,
+    renewal: Option<ShardUpdate>,
 }
 
 impl<P: Packet> Egress<P> {
@@ -48,21 +48,21 @@ impl<P: Packet> Egress<P> {
         place: Option<usize>,
     ) -> Self {
         let (whole, hasher) = (&config.ports[index], Hasher::new(old.unwrap_or(config).seed));
-        let directory = |config: &PlaneConfig| {
+        let lookup = |config: &PlaneConfig| {
             config
                 .subscribers
                 .as_ref()
-                .and_then(|own| Some(Directory::new(own, own.direction(index)?)))
+                .and_then(|own| Some(SubscriberLookup::new(own, own.direction(index)?)))
         };
-        let old_lines = old.and_then(directory).map_or(0, |old| old.lines());
+        let old_lines = old.and_then(lookup).map_or(0, |old| old.lines());
         let mut port = whole.clone();
         if place != Some(0) {
             (port.queue.limit_packets, port.queue.qprot) = (Some(1), false);
         }
         port.delay = if place.is_some() { port.delay } else { Nanos::ZERO };
-        let (params, mut meters) = (Params::new(&port, hasher), Meters::default());
+        let (params, mut meters) = (Params::new(&port, hasher), PortCounters::default());
         meters.overload.hold = config.overload_hold;
-        let directory = directory(config);
+        let lookup = lookup(config);
         Self {
             queue: DualQ::new(&params),
             params,
@@ -77,12 +77,12 @@ impl<P: Packet> Egress<P> {
             sent: 0,
             drops: Drops::default(),
             place,
-            routing: Routing::new(&Crossing::none()),
-            renewal: directory
+            routing: Handoff::new(&PortShared::none()),
+            renewal: lookup
                 .as_ref()
                 .zip(place)
-                .map(|(own, place)| Renewal::new(own, place, old_lines, whole, hasher)),
-            directory,
+                .map(|(own, place)| ShardUpdate::new(own, place, old_lines, whole, hasher)),
+            lookup,
             shard: None,
         }
     }
@@ -91,14 +91,14 @@ impl<P: Packet> Egress<P> {
         config: &PlaneConfig,
         index: usize,
         place: Option<usize>,
-        crossing: &Crossing<P>,
+        crossing: &PortShared<P>,
     ) -> Self {
         let mut this =
-            Self { routing: Routing::new(crossing), ..Self::prepare(config, None, index, place) };
-        if let (Some(first), Some(own), Some(directory), Some(place)) =
-            (this.renewal.take(), &config.subscribers, &this.directory, place)
+            Self { routing: Handoff::new(crossing), ..Self::prepare(config, None, index, place) };
+        if let (Some(first), Some(own), Some(lookup), Some(place)) =
+            (this.renewal.take(), &config.subscribers, &this.lookup, place)
         {
-            let buffers = own.buffers(directory.direction, &config.ports[index]) / directory.shards;
+            let buffers = own.buffers(lookup.direction, &config.ports[index]) / lookup.shards;
             this.shard = Some(Box::new(Shard::new(first, buffers, crossing.board.clone(), place)));
         }
         this
@@ -111,14 +111,14 @@ impl<P: Packet> Egress<P> {
         now: Nanos,
         arrival: Nanos,
         packets: &mut Vec<P>,
-        tickets: &mut [Ticket],
+        metas: &mut [PacketMeta],
     ) {
-        if self.directory.is_some() {
-            self.distribute(now, arrival, packets, tickets);
+        if self.lookup.is_some() {
+            self.distribute(now, arrival, packets, metas);
         } else if self.place.is_some() {
-            self.enqueue(now, arrival, packets, tickets);
+            self.enqueue(now, arrival, packets, metas);
         } else {
-            self.hand_over(0, arrival, packets, tickets);
+            self.hand_over(0, arrival, packets, metas);
         }
     }
 
@@ -129,30 +129,28 @@ impl<P: Packet> Egress<P> {
         now: Nanos,
         arrival: Nanos,
         packets: &mut Vec<P>,
-        tickets: &mut [Ticket],
+        metas: &mut [PacketMeta],
     ) {
         self.wake(now);
-        self.trace_ce(now, packets, tickets);
-        let (bytes, longest) = tickets.iter().fold((0, 0), |(bytes, longest), ticket| {
-            (bytes + u64::from(ticket.size()), ticket.size().max(longest))
+        self.trace_ce(now, packets, metas);
+        let (bytes, longest) = metas.iter().fold((0, 0), |(bytes, longest), meta| {
+            (bytes + u64::from(meta.size()), meta.size().max(longest))
         });
-        if longest <= self.max_frame
-            && self.queue.takes_all(&self.params, now, tickets.len(), bytes)
+        if longest <= self.max_frame && self.queue.takes_all(&self.params, now, metas.len(), bytes)
         {
             return self.queue.push_all(
                 &self.params,
                 &mut self.meters,
                 arrival,
                 packets,
-                tickets,
+                metas,
                 bytes,
             );
         }
-        for (packet, &ticket) in packets.drain(..).zip(&*tickets) {
-            if self.check_length(&packet, ticket).is_ok() {
+        for (packet, &meta) in packets.drain(..).zip(&*metas) {
+            if self.check_length(&packet, meta).is_ok() {
                 // The counters have the outcome.
-                let _ =
-                    self.queue.push(&self.params, &mut self.meters, now, arrival, packet, ticket);
+                let _ = self.queue.push(&self.params, &mut self.meters, now, arrival, packet, meta);
             }
         }
     }
@@ -162,16 +160,16 @@ impl<P: Packet> Egress<P> {
         &mut self,
         now: Nanos,
         packet: P,
-        ticket: Ticket,
+        meta: PacketMeta,
     ) -> (Result<Class, DropReason>, Option<usize>) {
-        let slot = self.directory.as_ref().map_or(0, |own| own.slot(packet.bytes(), ticket));
-        let (place, line) = self.directory.as_ref().map_or((0, 0), |own| own.home(slot));
+        let slot = self.lookup.as_ref().map_or(0, |own| own.slot(packet.bytes(), meta));
+        let (place, line) = self.lookup.as_ref().map_or((0, 0), |own| own.locate(slot));
         let queue = if self.place == Some(place) {
             self.wake(now);
-            self.admit_to(line, now, now, packet, ticket)
+            self.admit_to(line, now, now, packet, meta)
         } else {
-            self.hand_over(place, now, &mut vec![packet], &[ticket]);
-            Ok(self.params.class(ticket))
+            self.hand_over(place, now, &mut vec![packet], &[meta]);
+            Ok(self.params.class(meta))
         };
         (queue, (slot > 0).then_some(slot as usize))
     }
@@ -189,19 +187,18 @@ impl<P: Packet> Egress<P> {
 
     /// Has CE treated as the codepoint that its flow sends.
     #[inline(always)]
-    fn trace_ce(&mut self, now: Nanos, packets: &[P], tickets: &mut [Ticket]) {
+    fn trace_ce(&mut self, now: Nanos, packets: &[P], metas: &mut [PacketMeta]) {
         let Some(origins) = &mut self.ce_origins else { return };
-        for (packet, ticket) in packets.iter().zip(tickets) {
-            if let Some(flow) = FlowKey::at(packet.bytes(), ticket.ip_offset()) {
-                *ticket =
-                    ticket.with_ecn(origins.observe(now, flow.hash(self.hasher), ticket.ecn()));
+        for (packet, meta) in packets.iter().zip(metas) {
+            if let Some(flow) = FlowKey::at(packet.bytes(), meta.ip_offset()) {
+                *meta = meta.with_ecn(origins.observe(now, flow.hash(self.hasher), meta.ecn()));
             }
         }
     }
 
     #[inline(always)]
-    fn check_length(&mut self, packet: &P, ticket: Ticket) -> Result<(), DropReason> {
-        let (len, max) = (ticket.size(), self.max_frame);
+    fn check_length(&mut self, packet: &P, meta: PacketMeta) -> Result<(), DropReason> {
+        let (len, max) = (meta.size(), self.max_frame);
         if len > max && !(self.tag_is_free && len <= max + 4 && has_dot1q_tag(packet)) {
             self.drops[DropReason::Oversize] += 1;
             return Err(DropReason::Oversize);
@@ -217,14 +214,14 @@ impl<P: Packet> Egress<P> {
         now: Nanos,
         arrival: Nanos,
         packet: P,
-        mut ticket: Ticket,
+        mut meta: PacketMeta,
     ) -> Result<Class, DropReason> {
-        self.trace_ce(now, std::slice::from_ref(&packet), std::slice::from_mut(&mut ticket));
-        self.check_length(&packet, ticket)?;
+        self.trace_ce(now, std::slice::from_ref(&packet), std::slice::from_mut(&mut meta));
+        self.check_length(&packet, meta)?;
         if let Some(shard) = self.shard.as_mut().filter(|_| line > 0) {
-            return shard.admit(&mut self.meters, line, now, Entry { arrival, ticket }, packet);
+            return shard.admit(&mut self.meters, line, now, Entry { arrival, meta }, packet);
         }
-        let result = self.queue.push(&self.params, &mut self.meters, now, arrival, packet, ticket);
+        let result = self.queue.push(&self.params, &mut self.meters, now, arrival, packet, meta);
         self.shard.iter_mut().for_each(|shard| shard.on_unlisted(&self.queue, now));
         result
     }
@@ -292,27 +289,28 @@ impl<P: Packet> Egress<P> {
     }
 
     /// Takes the settings of `new`, which is unused, and any of its storage that is larger.
-    pub(crate) fn adopt(&mut self, now: Nanos, new: &mut Self) {
+    pub(crate) fn reconfigure(&mut self, now: Nanos, new: &mut Self) {
         self.queue.advance(&self.params, &mut self.meters, now);
         std::mem::swap(&mut self.params, &mut new.params);
-        self.queue.adopt(&self.params, &new.params, now, &mut new.queue);
-        self.shaper.adopt(now, &new.shaper);
+        self.queue.reconfigure(&self.params, &new.params, now, &mut new.queue);
+        self.shaper.reconfigure(now, &new.shaper);
         self.meters.overload.hold = new.meters.overload.hold;
         self.meters.overload.observe(now, self.queue.is_saturated());
         if let Some((line, new)) = self.line.as_mut().zip(new.line.as_mut()) {
-            line.adopt(new);
+            line.reconfigure(new);
         }
         if self.ce_origins.is_some() != new.ce_origins.is_some() {
             std::mem::swap(&mut self.ce_origins, &mut new.ce_origins);
         }
         (self.max_frame, self.tag_is_free) = (new.max_frame, new.tag_is_free);
-        let is_renewed =
-            |shard: &mut Box<Shard<P>>| new.renewal.as_mut().is_some_and(|own| shard.adopt(own));
-        if self.directory.is_some()
-            && new.directory.is_some()
+        let is_renewed = |shard: &mut Box<Shard<P>>| {
+            new.renewal.as_mut().is_some_and(|own| shard.reconfigure(own))
+        };
+        if self.lookup.is_some()
+            && new.lookup.is_some()
             && self.shard.as_mut().is_none_or(is_renewed)
         {
-            std::mem::swap(&mut self.directory, &mut new.directory);
+            std::mem::swap(&mut self.lookup, &mut new.lookup);
         }
     }
 
@@ -323,14 +321,14 @@ impl<P: Packet> Egress<P> {
         slot: u32,
     ) -> Option<SubscriberStats> {
         let (place, line) =
-            self.directory.as_ref().filter(|own| own.direction == direction)?.home(slot);
+            self.lookup.as_ref().filter(|own| own.direction == direction)?.locate(slot);
         self.shard.as_mut().filter(|_| self.place == Some(place))?.stats(line, now)
     }
 
     /// Returns whether its part of the survey is done.
-    pub(crate) fn survey(&mut self, survey: &mut Survey) -> bool {
-        let parts = self.shard.as_mut().zip(self.directory.as_ref()).zip(self.place);
-        parts.is_none_or(|((shard, directory), place)| shard.survey(directory, place, survey))
+    pub(crate) fn survey(&mut self, survey: &mut TopTalkers) -> bool {
+        let parts = self.shard.as_mut().zip(self.lookup.as_ref()).zip(self.place);
+        parts.is_none_or(|((shard, lookup), place)| shard.survey(lookup, place, survey))
     }
 
     pub(crate) fn end_survey(&mut self) {

@@ -4,17 +4,17 @@ use std::sync::Arc;
 
 use super::Egress;
 use crate::handover::Rings;
-use crate::subscribers::Board;
-use crate::ticket::{Batch, Ticket};
+use crate::meta::{Batch, PacketMeta};
+use crate::subscribers::SharedLink;
 use crate::{Class, DropReason, Nanos, Packet, PlaneConfig};
 
 /// What all workers share of one port. Each that queues for it has a place in both.
-pub(crate) struct Crossing<P> {
+pub(crate) struct PortShared<P> {
     rings: Vec<Arc<Rings<P>>>,
-    pub(super) board: Arc<Board>,
+    pub(super) board: Arc<SharedLink>,
 }
 
-impl<P> Crossing<P> {
+impl<P> PortShared<P> {
     /// For a lone worker.
     pub(crate) fn none() -> Self {
         Self::new(0)
@@ -22,12 +22,12 @@ impl<P> Crossing<P> {
 
     pub(crate) fn new(places: usize) -> Self {
         let rings = (0..places).map(|_| Arc::new(Rings::new())).collect();
-        Self { rings, board: Board::new(places) }
+        Self { rings, board: SharedLink::new(places) }
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Routing<P> {
+pub(super) struct Handoff<P> {
     rings: Vec<Arc<Rings<P>>>,
     /// For each place, and empty between calls.
     outbound: Vec<Batch<P>>,
@@ -35,8 +35,8 @@ pub(super) struct Routing<P> {
     pub(super) taken_over: u64,
 }
 
-impl<P> Routing<P> {
-    pub(super) fn new(crossing: &Crossing<P>) -> Self {
+impl<P> Handoff<P> {
+    pub(super) fn new(crossing: &PortShared<P>) -> Self {
         let outbound = crossing.rings.iter().map(|_| Batch::with_capacity(PlaneConfig::IN_FLIGHT));
         Self {
             rings: crossing.rings.clone(),
@@ -54,16 +54,16 @@ impl<P: Packet> Egress<P> {
         place: usize,
         arrival: Nanos,
         packets: &mut Vec<P>,
-        tickets: &[Ticket],
+        metas: &[PacketMeta],
     ) {
         let Some(rings) = self.routing.rings.get(place) else { return };
         // The owner may yet put CE in C with its flow's ECT(0), so those must share a ring.
         let is_one_ring = self.ce_origins.is_some();
-        let dropped = rings.send(arrival, packets, tickets, |ticket| {
-            if is_one_ring { Class::L } else { self.params.class(ticket) }
+        let dropped = rings.send(arrival, packets, metas, |meta| {
+            if is_one_ring { Class::L } else { self.params.class(meta) }
         });
         self.drops[DropReason::RingFull] += dropped;
-        self.routing.handed_over += tickets.len() as u64 - dropped;
+        self.routing.handed_over += metas.len() as u64 - dropped;
     }
 
     /// Queues each packet for its subscriber, or hands it to the worker that has that one.
@@ -73,36 +73,36 @@ impl<P: Packet> Egress<P> {
         now: Nanos,
         arrival: Nanos,
         packets: &mut Vec<P>,
-        tickets: &[Ticket],
+        metas: &[PacketMeta],
     ) {
-        let Some(directory) = &self.directory else { return };
-        if self.place.is_none() && directory.shards == 1 {
-            return self.hand_over(0, arrival, packets, tickets);
+        let Some(lookup) = &self.lookup else { return };
+        if self.place.is_none() && lookup.shards == 1 {
+            return self.hand_over(0, arrival, packets, metas);
         }
         let mut homes = [(0, 0); PlaneConfig::IN_FLIGHT];
-        for ((packet, &ticket), home) in packets.iter().zip(tickets).zip(&mut homes) {
-            *home = directory.home(directory.slot(packet.bytes(), ticket));
+        for ((packet, &meta), locate) in packets.iter().zip(metas).zip(&mut homes) {
+            *locate = lookup.locate(lookup.slot(packet.bytes(), meta));
         }
         if let Some(shard) = &self.shard {
             let own =
-                homes.iter().take(tickets.len()).filter(|&&(place, _)| Some(place) == self.place);
+                homes.iter().take(metas.len()).filter(|&&(place, _)| Some(place) == self.place);
             std::hint::black_box(own.fold(0, |sum, &(_, line)| sum ^ shard.touch(line)));
         }
         self.wake(now);
-        for ((packet, &ticket), &(place, line)) in packets.drain(..).zip(tickets).zip(&homes) {
+        for ((packet, &meta), &(place, line)) in packets.drain(..).zip(metas).zip(&homes) {
             if Some(place) == self.place {
                 // The counters have the outcome.
-                let _ = self.admit_to(line, now, arrival, packet, ticket);
+                let _ = self.admit_to(line, now, arrival, packet, meta);
             } else if let Some(batch) = self.routing.outbound.get_mut(place) {
-                batch.push(packet, ticket);
+                batch.push(packet, meta);
             }
         }
         let mut outbound = std::mem::take(&mut self.routing.outbound);
         for (place, batch) in
             outbound.iter_mut().enumerate().filter(|(_, batch)| !batch.packets.is_empty())
         {
-            self.hand_over(place, arrival, &mut batch.packets, &batch.tickets);
-            batch.tickets.clear();
+            self.hand_over(place, arrival, &mut batch.packets, &batch.metas);
+            batch.metas.clear();
         }
         self.routing.outbound = outbound;
     }
@@ -123,9 +123,9 @@ impl<P: Packet> Egress<P> {
                 && let Some(received) =
                     self.place.and_then(|own| self.routing.rings.get(own)?.take(class, batch))
             {
-                self.routing.taken_over += batch.tickets.len() as u64;
+                self.routing.taken_over += batch.metas.len() as u64;
                 take(self, received, batch);
-                batch.tickets.clear();
+                batch.metas.clear();
             }
         }
         self.routing.taken_over - before
@@ -136,7 +136,7 @@ impl<P: Packet> Egress<P> {
     pub(crate) fn collect(&mut self, now: Nanos, batch: &mut Batch<P>) -> u64 {
         // As much as one call of `transmit` usually sends. The other worker's clock may be ahead of ours.
         self.empty_rings(64, batch, |this, received, batch| {
-            this.accept(now, received.min(now), &mut batch.packets, &mut batch.tickets)
+            this.accept(now, received.min(now), &mut batch.packets, &mut batch.metas)
         })
     }
 }

@@ -1,7 +1,7 @@
 //! CoDel (RFC 8289), as a decision on each departing packet.
 
 use super::Params;
-use super::coupling::Signal;
+use super::coupling::Probabilities;
 use super::dequeue::{Controller, Departure};
 use super::fifos::Backlog;
 use crate::{Nanos, PortConfig};
@@ -61,16 +61,16 @@ impl Controller for Codel {
         params: &Params,
         packet: Departure,
         lanes: &impl Backlog,
-        signal: &mut Signal,
+        signal: &mut Probabilities,
     ) {
         let (params, now) = (&params.codel, packet.now);
-        *signal = Signal::default();
+        *signal = Probabilities::default();
         if packet.sojourn < params.target || lanes.total_bytes() <= params.max_packet {
             (self.persists_at, self.is_signalling) = (None, false);
         } else if now >= *self.persists_at.get_or_insert(now + params.interval)
             && self.signals(params, now)
         {
-            *signal = Signal::CERTAIN;
+            *signal = Probabilities::CERTAIN;
         }
     }
 }

@@ -2,25 +2,25 @@
 
 use super::Params;
 use super::codel::Codel;
-use super::coupling::{Judge, Signal, Verdict};
+use super::coupling::{Marker, Probabilities, Verdict};
 use super::curvy_red::CurvyRed;
 use super::fifos::{Backlog, Entry, Fifos};
 use super::pi2::Pi2;
 use super::scheduler::Wrr;
-use crate::stats::Meter;
-use crate::ticket::Ticket;
+use crate::meta::PacketMeta;
+use crate::stats::QueueCounters;
 use crate::{Aqm, Class, DropReason, Nanos, Packet, Probability, ecn};
 
 /// What sets the signal.
 #[derive(Debug)]
-pub(super) enum Base {
+pub(super) enum BaseAqm {
     Pi2(Pi2),
     CurvyRed(CurvyRed),
     Codel(Codel),
     None,
 }
 
-impl Base {
+impl BaseAqm {
     fn new(aqm: Aqm) -> Self {
         match aqm {
             Aqm::DualPi2 | Aqm::Pi2 => Self::Pi2(Pi2::default()),
@@ -33,30 +33,30 @@ impl Base {
 
 /// All but the base AQM, which the dequeue loop borrows apart from it.
 #[derive(Debug, Default)]
-pub(super) struct Core {
-    pub(super) signal: Signal,
-    pub(super) judge: Judge,
+pub(super) struct CouplingState {
+    pub(super) signal: Probabilities,
+    pub(super) marker: Marker,
     pub(super) wrr: Wrr,
 }
 
 #[derive(Debug)]
-pub(crate) struct Control {
-    pub(super) core: Core,
-    pub(super) base: Base,
+pub(crate) struct AqmState {
+    pub(super) core: CouplingState,
+    pub(super) base: BaseAqm,
 }
 
-/// The default has no AQM until it [adopts](Control::adopt) one.
-impl Default for Control {
+/// The default has no AQM until it [adopts](AqmState::reconfigure) one.
+impl Default for AqmState {
     fn default() -> Self {
-        Self { core: Core::default(), base: Base::None }
+        Self { core: CouplingState::default(), base: BaseAqm::None }
     }
 }
 
-impl Control {
+impl AqmState {
     pub(crate) fn new(params: &Params) -> Self {
         Self {
-            core: Core { wrr: Wrr::new(&params.wrr), ..Core::default() },
-            base: Base::new(params.aqm),
+            core: CouplingState { wrr: Wrr::new(&params.wrr), ..CouplingState::default() },
+            base: BaseAqm::new(params.aqm),
         }
     }
 
@@ -67,7 +67,7 @@ impl Control {
     /// Reads a word of each half, to bring it into the cache.
     #[inline(always)]
     pub(crate) fn touch(&self) -> u32 {
-        u32::from(matches!(self.base, Base::None)) ^ self.core.signal.base.raw()
+        u32::from(matches!(self.base, BaseAqm::None)) ^ self.core.signal.base.raw()
     }
 
     pub(crate) fn is_saturated(&self) -> bool {
@@ -84,12 +84,12 @@ impl Control {
         now: Nanos,
         on_saturation: impl FnMut(Nanos, bool),
     ) {
-        if let Base::Pi2(pi2) = &mut self.base
+        if let BaseAqm::Pi2(pi2) = &mut self.base
             && pi2.is_due(now)
             && !(lanes.total_len() == 0 && pi2.rests(&params.pi2, now))
         {
             let base = pi2.catch_up(&params.pi2, now, lanes.oldest_arrival(), on_saturation);
-            self.core.signal = Signal::new(&params.coupling, base, false);
+            self.core.signal = Probabilities::new(&params.coupling, base, false);
         }
     }
 
@@ -98,76 +98,80 @@ impl Control {
     pub(crate) fn admit<P: Packet>(
         &mut self,
         params: &Params,
-        meter: &mut Meter,
+        meter: &mut QueueCounters,
         lanes: &mut impl Fifos<P>,
         now: Nanos,
-        Entry { arrival, ticket }: Entry,
+        Entry { arrival, meta }: Entry,
         mut packet: P,
     ) -> Result<Class, DropReason> {
-        let (core, class) = (&mut self.core, params.class(ticket));
+        let (core, class) = (&mut self.core, params.class(meta));
         let (len, bytes) = match params.separate_buffers {
             true => (lanes.len(class), lanes.bytes(class)),
             false => (lanes.total_len(), lanes.total_bytes()),
         };
         if bytes > params.full_bytes || len >= params.limit_packets || !lanes.has_room() {
             meter.refused += 1;
-            if let Base::CurvyRed(curvy_red) = &mut self.base {
+            if let BaseAqm::CurvyRed(curvy_red) = &mut self.base {
                 curvy_red.on_overflow(now);
             }
             return Err(DropReason::BufferFull);
         }
         meter.admitted += 1;
         if params.drop_enqueue {
-            let (signal, response) = (core.standing_signal(params, lanes), params.response(ticket));
-            let verdict = core.judge.on_arrival(&params.coupling, class, signal, response);
-            if carry_out(verdict, params, meter, &mut packet, ticket) == Verdict::Drop {
+            let (signal, response) = (core.standing_signal(params, lanes), params.response(meta));
+            let verdict = core.marker.on_arrival(&params.coupling, class, signal, response);
+            if mark_or_drop(verdict, params, meter, &mut packet, meta) == Verdict::Drop {
                 return Err(DropReason::Aqm);
             }
         }
-        let ticket = ticket.with_company(lanes.len(Class::L) >= params.native.company);
-        lanes.push(class, Entry { arrival, ticket }, packet);
+        let meta = meta.with_apply_ramp(lanes.len(Class::L) >= params.native.ramp_min_packets);
+        lanes.push(class, Entry { arrival, meta }, packet);
         Ok(class)
     }
 
     /// Goes on under `params`, and keeps the controller if its algorithm stays.
-    pub(crate) fn adopt(&mut self, params: &Params, lanes: &impl Backlog, now: Nanos) {
-        let new = Base::new(params.aqm);
+    pub(crate) fn reconfigure(&mut self, params: &Params, lanes: &impl Backlog, now: Nanos) {
+        let new = BaseAqm::new(params.aqm);
         if std::mem::discriminant(&self.base) != std::mem::discriminant(&new) {
-            (self.base, self.core.signal) = (new, Signal::default());
+            (self.base, self.core.signal) = (new, Probabilities::default());
         }
-        if let Base::Pi2(pi2) = &mut self.base {
+        if let BaseAqm::Pi2(pi2) = &mut self.base {
             pi2.resume(&params.pi2, now, lanes.oldest_arrival());
         }
-        self.core.signal = Signal::new(&params.coupling, self.core.signal.base, false);
+        self.core.signal = Probabilities::new(&params.coupling, self.core.signal.base, false);
     }
 }
 
-impl Core {
+impl CouplingState {
     /// The signal, unless the queue is too short for the base AQM to act.
     #[inline(always)]
-    pub(super) fn standing_signal(&self, params: &Params, lanes: &impl Backlog) -> Signal {
-        if lanes.total_bytes() >= params.min_backlog { self.signal } else { Signal::default() }
+    pub(super) fn standing_signal(&self, params: &Params, lanes: &impl Backlog) -> Probabilities {
+        if lanes.total_bytes() >= params.min_backlog {
+            self.signal
+        } else {
+            Probabilities::default()
+        }
     }
 }
 
 /// Marks and counts. Returns what was done: a packet that came as CE is only forwarded.
 #[inline(always)]
-pub(super) fn carry_out(
+pub(super) fn mark_or_drop(
     verdict: Verdict,
     params: &Params,
-    meter: &mut Meter,
+    meter: &mut QueueCounters,
     packet: &mut impl Packet,
-    ticket: Ticket,
+    meta: PacketMeta,
 ) -> Verdict {
     match verdict {
         Verdict::Forward => {}
         Verdict::Mark => {
-            if !packet.bytes_mut().get_mut(ticket.ip_offset().into()..).is_some_and(ecn::mark) {
+            if !packet.bytes_mut().get_mut(meta.ip_offset().into()..).is_some_and(ecn::mark) {
                 return Verdict::Forward;
             }
             meter.marked += 1;
         }
-        Verdict::Drop if params.response(ticket).is_ecn() => meter.ecn_dropped += 1,
+        Verdict::Drop if params.response(meta).is_ecn() => meter.ecn_dropped += 1,
         Verdict::Drop => meter.non_ecn_dropped += 1,
     }
     verdict

@@ -54,7 +54,7 @@ impl CouplingParams {
 
 /// What the base AQM asks of both queues. The default asks nothing.
 #[derive(Debug, Default, Clone, Copy)]
-pub(super) struct Signal {
+pub(super) struct Probabilities {
     /// p'
     pub(super) base: Probability,
     /// p_CL = k × p', clamped to 1.
@@ -66,7 +66,7 @@ pub(super) struct Signal {
     overload: bool,
 }
 
-impl Signal {
+impl Probabilities {
     /// Marks or drops the next packet.
     pub(super) const CERTAIN: Self = Self {
         base: Probability::ZERO,
@@ -118,7 +118,7 @@ impl Recur {
 /// One counter for each kind of decision. Figure 7 shares one between L's drops and marks,
 /// which makes the marks' surplus come out as drops.
 #[derive(Debug, Default)]
-pub(super) struct Judge {
+pub(super) struct Marker {
     l_overload: Recur,
     l_scalable: Recur,
     l_classic: Recur,
@@ -126,14 +126,14 @@ pub(super) struct Judge {
     c_scalable: Recur,
 }
 
-impl Judge {
+impl Marker {
     /// The base AQM's verdict alone.
     #[inline(always)]
     pub(super) fn on_arrival(
         &mut self,
         params: &CouplingParams,
         class: Class,
-        signal: Signal,
+        signal: Probabilities,
         response: Response,
     ) -> Verdict {
         match class {
@@ -147,7 +147,7 @@ impl Judge {
     pub(super) fn l_packet(
         &mut self,
         params: &CouplingParams,
-        signal: Signal,
+        signal: Probabilities,
         native: Probability,
         response: Response,
     ) -> Verdict {
@@ -174,7 +174,7 @@ impl Judge {
 
     /// Figure 7, lines 11 to 17.
     #[inline(always)]
-    pub(super) fn c_packet(&mut self, signal: Signal, response: Response) -> Verdict {
+    pub(super) fn c_packet(&mut self, signal: Probabilities, response: Response) -> Verdict {
         match response {
             Response::Classic if !signal.overload => {
                 self.c_classic.then(signal.classic, Verdict::Mark)

@@ -1,7 +1,7 @@
 //! The base probability as a curve over the smoothed Classic delay (RFC 9332 Figures 10 and 11).
 
 use super::Params;
-use super::coupling::Signal;
+use super::coupling::Probabilities;
 use super::dequeue::{Controller, Departure};
 use super::fifos::Backlog;
 use super::ramp::Ramp;
@@ -48,7 +48,7 @@ impl Controller for CurvyRed {
         params: &Params,
         packet: Departure,
         lanes: &impl Backlog,
-        signal: &mut Signal,
+        signal: &mut Probabilities,
     ) {
         let (curve, now) = (&params.curvy_red, packet.now);
         let fine = |delay: Nanos| (delay.0.min(1 << 46) << FRACTION) as i64;
@@ -68,11 +68,11 @@ impl Controller for CurvyRed {
         }
         let line = curve.line.probability(average);
         let base = (1..curve.curviness).fold(line, |power, _| power.times(line));
-        *signal = Signal::new(&params.coupling, base, now < self.overload_until);
+        *signal = Probabilities::new(&params.coupling, base, now < self.overload_until);
     }
 
     #[inline(always)]
-    fn on_empty(&mut self, signal: &mut Signal) {
+    fn on_empty(&mut self, signal: &mut Probabilities) {
         (*self, *signal) = Default::default();
     }
 }

@@ -3,14 +3,14 @@
 //! The loop is compiled once for each base AQM and scheduler, which are chosen once for each burst.
 
 use super::Params;
-use super::control::{Base, Control, Core, carry_out};
-use super::coupling::{Signal, Verdict};
+use super::control::{AqmState, BaseAqm, CouplingState, mark_or_drop};
+use super::coupling::{Probabilities, Verdict};
 use super::fifos::{Backlog, Fifos};
-use super::lanes::Lanes;
+use super::lanes::RingFifos;
 use super::scheduler::{Wrr, time_shifted_fifo};
-use crate::shaper::Grant;
-use crate::stats::Meter;
-use crate::ticket::Ticket;
+use crate::meta::PacketMeta;
+use crate::shaper::TxBudget;
+use crate::stats::QueueCounters;
 use crate::{Class, Nanos, Packet, Probability, Scheduler};
 
 /// A packet that has just been taken from its queue.
@@ -30,10 +30,10 @@ pub(super) trait Controller {
 
     /// Sets the signal that this packet, and later ones, are judged by.
     #[inline(always)]
-    fn on_departure(&mut self, _: &Params, _: Departure, _: &impl Backlog, _: &mut Signal) {}
+    fn on_departure(&mut self, _: &Params, _: Departure, _: &impl Backlog, _: &mut Probabilities) {}
 
     #[inline(always)]
-    fn on_empty(&mut self, _: &mut Signal) {}
+    fn on_empty(&mut self, _: &mut Probabilities) {}
 }
 
 impl Controller for () {
@@ -54,24 +54,24 @@ pub(crate) struct Departed<P> {
 macro_rules! dispatch {
     ($control:ident . $method:ident ($params:ident, $($argument:expr),*)) => {
         match (&mut $control.base, $params.scheduler) {
-            (Base::CurvyRed(base), Scheduler::Wrr) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
-            (Base::CurvyRed(base), _) => $control.core.$method::<false, _, _>(base, $params, $($argument),*),
-            (Base::Codel(base), _) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
+            (BaseAqm::CurvyRed(base), Scheduler::Wrr) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
+            (BaseAqm::CurvyRed(base), _) => $control.core.$method::<false, _, _>(base, $params, $($argument),*),
+            (BaseAqm::Codel(base), _) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
             (_, Scheduler::Wrr) => $control.core.$method::<true, _, _>(&mut (), $params, $($argument),*),
             _ => $control.core.$method::<false, _, _>(&mut (), $params, $($argument),*),
         }
     };
 }
 
-impl Control {
+impl AqmState {
     /// Gives `sink` the packets that `grant` lets go at `now`.
     #[inline(always)]
     pub(super) fn dequeue<P: Packet>(
         &mut self,
         params: &Params,
-        meters: &mut [Meter; 2],
-        lanes: &mut Lanes<P>,
-        grant: &mut Grant,
+        meters: &mut [QueueCounters; 2],
+        lanes: &mut RingFifos<P>,
+        grant: &mut TxBudget,
         now: Nanos,
         sink: impl FnMut(P),
     ) {
@@ -83,7 +83,7 @@ impl Control {
     pub(crate) fn dequeue_one<P: Packet>(
         &mut self,
         params: &Params,
-        meters: &mut [Meter; 2],
+        meters: &mut [QueueCounters; 2],
         lanes: &mut impl Fifos<P>,
         now: Nanos,
     ) -> Option<Departed<P>> {
@@ -91,15 +91,15 @@ impl Control {
     }
 }
 
-impl Core {
+impl CouplingState {
     #[inline(never)]
     fn drain<const IS_WRR: bool, B: Controller, P: Packet>(
         &mut self,
         base: &mut B,
         params: &Params,
-        [l_meter, c_meter]: &mut [Meter; 2],
-        lanes: &mut Lanes<P>,
-        (grant, now): (&mut Grant, Nanos),
+        [l_meter, c_meter]: &mut [QueueCounters; 2],
+        lanes: &mut RingFifos<P>,
+        (grant, now): (&mut TxBudget, Nanos),
         mut sink: impl FnMut(P),
     ) {
         if IS_WRR && !B::FOLLOWS_DEPARTURES && self.signal.is_silent() && lanes.is_in_cache() {
@@ -130,7 +130,7 @@ impl Core {
         &mut self,
         base: &mut B,
         params: &Params,
-        meters: &mut [Meter; 2],
+        meters: &mut [QueueCounters; 2],
         lanes: &mut impl Fifos<P>,
         now: Nanos,
     ) -> Option<Departed<P>> {
@@ -167,14 +167,14 @@ impl Core {
     fn pass<P>(
         &mut self,
         params: &Params,
-        meter: &mut Meter,
-        lanes: &mut Lanes<P>,
-        grant: &mut Grant,
+        meter: &mut QueueCounters,
+        lanes: &mut RingFifos<P>,
+        grant: &mut TxBudget,
         (now, class): (Nanos, Class),
         sink: impl FnMut(P),
     ) -> bool {
         let Some(arrival) = lanes.head_arrival(class) else { return false };
-        if class == Class::L && now - arrival >= params.native.harmless {
+        if class == Class::L && now - arrival >= params.native.min_mark_delay {
             return false;
         }
         let contended = lanes.len(class) < lanes.total_len();
@@ -196,22 +196,22 @@ impl Core {
         &mut self,
         base: &mut impl Controller,
         params: &Params,
-        meter: &mut Meter,
+        meter: &mut QueueCounters,
         lanes: &mut impl Fifos<P>,
         now: Nanos,
         class: Class,
     ) -> Option<Departed<P>> {
         let contended = lanes.len(class) < lanes.total_len();
         let (entry, mut packet) = lanes.pop(class)?;
-        let (sojourn, ticket, size) = (now - entry.arrival, entry.ticket, entry.ticket.size());
+        let (sojourn, meta, size) = (now - entry.arrival, entry.meta, entry.meta.size());
         base.on_departure(
             params,
             Departure { now, class, sojourn, contended },
             lanes,
             &mut self.signal,
         );
-        let verdict = self.verdict(params, lanes, class, ticket, sojourn);
-        let done = carry_out(verdict, params, meter, &mut packet, ticket);
+        let verdict = self.verdict(params, lanes, class, meta, sojourn);
+        let done = mark_or_drop(verdict, params, meter, &mut packet, meta);
         let departed = |packet| {
             Some(Departed { packet, class, size, sojourn, is_marked: done == Verdict::Mark })
         };
@@ -231,28 +231,29 @@ impl Core {
         params: &Params,
         lanes: &impl Backlog,
         class: Class,
-        ticket: Ticket,
+        meta: PacketMeta,
         sojourn: Nanos,
     ) -> Verdict {
         // Without congestion every likelihood below is zero.
-        if self.signal.is_silent() && (sojourn < params.native.harmless || class == Class::C) {
+        if self.signal.is_silent() && (sojourn < params.native.min_mark_delay || class == Class::C)
+        {
             return Verdict::Forward;
         }
         let signal = if params.drop_enqueue {
-            Signal::default()
+            Probabilities::default()
         } else {
             self.standing_signal(params, lanes)
         };
         match class {
             Class::L => {
                 // Lines 5a to 5d, with the test at enqueue, so that a burst's last packet counts.
-                let native = match ticket.had_company() {
+                let native = match meta.applies_ramp() {
                     true => params.native.probability(sojourn, lanes),
                     false => Probability::ZERO,
                 };
-                self.judge.l_packet(&params.coupling, signal, native, params.response(ticket))
+                self.marker.l_packet(&params.coupling, signal, native, params.response(meta))
             }
-            Class::C => self.judge.c_packet(signal, params.response(ticket)),
+            Class::C => self.marker.c_packet(signal, params.response(meta)),
         }
     }
 }

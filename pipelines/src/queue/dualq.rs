@@ -1,35 +1,39 @@
 //! A port's own DualQ: its rings, its controller and its queue protection.
 
 use super::Params;
-use super::control::Control;
+use super::control::AqmState;
 use super::fifos::{Backlog, Entry, Fifos};
-use super::lanes::Lanes;
-use super::protection::{Protection, ProtectionParams, Scoreboard};
+use super::lanes::RingFifos;
+use super::protection::{Protection, ProtectionParams, QprotCounters};
+use crate::meta::PacketMeta;
 use crate::overload::OverloadMonitor;
-use crate::shaper::Grant;
-use crate::stats::Meter;
-use crate::ticket::Ticket;
+use crate::shaper::TxBudget;
+use crate::stats::QueueCounters;
 use crate::{Class, DropReason, Nanos, Packet, Probability};
 
 /// Where a queue counts what it does.
 #[derive(Debug, Default)]
-pub(crate) struct Meters {
-    pub(crate) queues: [Meter; 2],
-    pub(crate) protection: Scoreboard,
+pub(crate) struct PortCounters {
+    pub(crate) queues: [QueueCounters; 2],
+    pub(crate) protection: QprotCounters,
     pub(crate) overload: OverloadMonitor,
 }
 
 #[derive(Debug)]
 pub(crate) struct DualQ<P> {
-    lanes: Lanes<P>,
-    control: Control,
+    lanes: RingFifos<P>,
+    control: AqmState,
     protection: Option<Protection>,
 }
 
 impl<P: Packet> DualQ<P> {
     pub(crate) fn new(params: &Params) -> Self {
         let protection = params.protection.as_ref().map(Protection::new);
-        Self { lanes: Lanes::new(params.limit_packets), control: Control::new(params), protection }
+        Self {
+            lanes: RingFifos::new(params.limit_packets),
+            control: AqmState::new(params),
+            protection,
+        }
     }
 
     pub(crate) fn lens(&self) -> [u32; 2] {
@@ -60,7 +64,7 @@ impl<P: Packet> DualQ<P> {
 
     /// Brings the controller up to `now`. This must come before any change to the queue.
     #[inline(always)]
-    pub(crate) fn advance(&mut self, params: &Params, meters: &mut Meters, now: Nanos) {
+    pub(crate) fn advance(&mut self, params: &Params, meters: &mut PortCounters, now: Nanos) {
         self.control.advance(params, &self.lanes, now, |at, is_saturated| {
             meters.overload.observe(at, is_saturated)
         });
@@ -84,19 +88,24 @@ impl<P: Packet> DualQ<P> {
     pub(crate) fn push_all(
         &mut self,
         params: &Params,
-        meters: &mut Meters,
+        meters: &mut PortCounters,
         arrival: Nanos,
         packets: &mut Vec<P>,
-        tickets: &[Ticket],
+        metas: &[PacketMeta],
         bytes: u64,
     ) {
         let (lanes, overhead) = (&mut self.lanes, params.overhead);
         let before = Class::ALL.map(|class| lanes.len(class));
         let burst = packets
             .drain(..)
-            .zip(tickets)
-            .map(|(packet, &ticket)| (packet, ticket.charged(overhead), params.class(ticket)));
-        lanes.extend(arrival, params.native.company, params.charge(tickets.len(), bytes), burst);
+            .zip(metas)
+            .map(|(packet, &meta)| (packet, meta.with_overhead(overhead), params.class(meta)));
+        lanes.extend(
+            arrival,
+            params.native.ramp_min_packets,
+            params.charge(metas.len(), bytes),
+            burst,
+        );
         for class in Class::ALL {
             meters.queues[class as usize].admitted +=
                 (lanes.len(class) - before[class as usize]) as u64;
@@ -108,28 +117,28 @@ impl<P: Packet> DualQ<P> {
     pub(crate) fn push(
         &mut self,
         params: &Params,
-        meters: &mut Meters,
+        meters: &mut PortCounters,
         now: Nanos,
         arrival: Nanos,
         packet: P,
-        ticket: Ticket,
+        meta: PacketMeta,
     ) -> Result<Class, DropReason> {
-        let mut ticket = ticket.charged(params.overhead);
+        let mut meta = meta.with_overhead(params.overhead);
         if let (Some(protection), Some(own)) = (&mut self.protection, &params.protection)
-            && params.class(ticket) == Class::L
+            && params.class(meta) == Class::L
             && protection.sanctions(
                 own,
                 &mut meters.protection,
                 now,
                 own.delay(now, &self.lanes, 0),
                 packet.bytes(),
-                ticket,
+                meta,
             )
         {
-            ticket = ticket.sanctioned();
+            meta = meta.sanctioned();
         }
-        let meter = &mut meters.queues[params.class(ticket) as usize];
-        self.control.admit(params, meter, &mut self.lanes, now, Entry { arrival, ticket }, packet)
+        let meter = &mut meters.queues[params.class(meta) as usize];
+        self.control.admit(params, meter, &mut self.lanes, now, Entry { arrival, meta }, packet)
     }
 
     /// Gives `sink` the packets that `grant` lets go at `now`.
@@ -137,8 +146,8 @@ impl<P: Packet> DualQ<P> {
     pub(crate) fn dequeue(
         &mut self,
         params: &Params,
-        meters: &mut Meters,
-        grant: &mut Grant,
+        meters: &mut PortCounters,
+        grant: &mut TxBudget,
         now: Nanos,
         sink: impl FnMut(P),
     ) {
@@ -148,9 +157,15 @@ impl<P: Packet> DualQ<P> {
     }
 
     /// Goes on under `params`, taking from `new` whatever it cannot keep of what ran under `old`.
-    pub(crate) fn adopt(&mut self, params: &Params, old: &Params, now: Nanos, new: &mut Self) {
-        self.lanes.adopt(&mut new.lanes);
-        self.control.adopt(params, &self.lanes, now);
+    pub(crate) fn reconfigure(
+        &mut self,
+        params: &Params,
+        old: &Params,
+        now: Nanos,
+        new: &mut Self,
+    ) {
+        self.lanes.reconfigure(&mut new.lanes);
+        self.control.reconfigure(params, &self.lanes, now);
         let shape = |params: &Params| params.protection.as_ref().map(ProtectionParams::shape);
         if shape(params) != shape(old) {
             std::mem::swap(&mut self.protection, &mut new.protection);

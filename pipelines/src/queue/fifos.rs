@@ -1,13 +1,13 @@
 //! What a DualQ needs of its two FIFOs. A port keeps them in rings, and a subscriber in a shared slab.
 
-use crate::ticket::Ticket;
+use crate::meta::PacketMeta;
 use crate::{Class, Nanos};
 
 /// All that a queued packet's verdict needs, so that one which is not marked is never read again.
 #[derive(Debug, Default, Clone, Copy)]
 pub(crate) struct Entry {
     pub(crate) arrival: Nanos,
-    pub(crate) ticket: Ticket,
+    pub(crate) meta: PacketMeta,
 }
 
 pub(crate) trait Backlog {

@@ -3,7 +3,7 @@
 use std::hint::select_unpredictable;
 
 use super::fifos::{Backlog, Entry, Fifos};
-use crate::ticket::Ticket;
+use crate::meta::PacketMeta;
 use crate::{Nanos, Packet};
 
 /// The packets of a queue that is no longer than this are still in the cache.
@@ -33,21 +33,21 @@ impl Class {
 
 /// A ring's counts of packets taken and added, and the bytes between them.
 #[derive(Debug, Default)]
-struct Lane {
+struct RingCursor {
     head: usize,
     tail: usize,
     bytes: u64,
 }
 
 #[derive(Debug)]
-pub(super) struct Lanes<P> {
+pub(super) struct RingFifos<P> {
     /// L's ring and then C's, each a power of two long.
     slots: Box<[(Entry, Option<P>)]>,
     mask: usize,
-    lanes: [Lane; 2],
+    lanes: [RingCursor; 2],
 }
 
-impl<P> Lanes<P> {
+impl<P> RingFifos<P> {
     /// Either queue can hold `capacity` packets.
     pub(super) fn new(capacity: usize) -> Self {
         let ring = capacity.next_power_of_two();
@@ -79,19 +79,19 @@ impl<P> Lanes<P> {
     pub(super) fn extend(
         &mut self,
         arrival: Nanos,
-        company: usize,
+        ramp_min_packets: usize,
         bytes: u64,
-        burst: impl Iterator<Item = (P, Ticket, Class)>,
+        burst: impl Iterator<Item = (P, PacketMeta, Class)>,
     ) {
         let ([l, c], slots, mask) = (&mut self.lanes, &mut self.slots[..], self.mask);
         let (mut l_tail, mut c_tail, mut l_bytes, crowded) =
-            (l.tail, c.tail, 0, l.head.saturating_add(company));
-        burst.for_each(|(packet, ticket, class)| {
+            (l.tail, c.tail, 0, l.head.saturating_add(ramp_min_packets));
+        burst.for_each(|(packet, meta, class)| {
             let is_l = class == Class::L;
-            let entry = Entry { arrival, ticket: ticket.with_company(l_tail >= crowded) };
+            let entry = Entry { arrival, meta: meta.with_apply_ramp(l_tail >= crowded) };
             let place = select_unpredictable(is_l, l_tail & mask, (c_tail & mask) + mask + 1);
             (l_tail, c_tail) = (l_tail + usize::from(is_l), c_tail + usize::from(!is_l));
-            l_bytes += select_unpredictable(is_l, u64::from(ticket.size()), 0);
+            l_bytes += select_unpredictable(is_l, u64::from(meta.size()), 0);
             // The slot is empty, and to check that would be to wait for its cache line.
             std::mem::forget(std::mem::replace(&mut slots[place], (entry, Some(packet))));
         });
@@ -118,7 +118,7 @@ impl<P> Lanes<P> {
             if sent >= bytes || Some(entry.arrival) != arrival {
                 break;
             }
-            (count, sent) = (count + 1, sent + u64::from(entry.ticket.size()));
+            (count, sent) = (count + 1, sent + u64::from(entry.meta.size()));
             packet.take().into_iter().for_each(&mut sink);
         }
         let lane = &mut self.lanes[class as usize];
@@ -158,7 +158,7 @@ impl<P> Lanes<P> {
     }
 
     /// Moves into the rings of `new`, which is empty, if those are larger.
-    pub(super) fn adopt(&mut self, new: &mut Self) {
+    pub(super) fn reconfigure(&mut self, new: &mut Self) {
         if new.mask <= self.mask {
             return;
         }
@@ -175,12 +175,12 @@ impl<P> Lanes<P> {
     #[inline(always)]
     pub(super) fn rewind(&mut self) {
         for lane in self.lanes.iter_mut().filter(|lane| lane.head == lane.tail) {
-            *lane = Lane::default();
+            *lane = RingCursor::default();
         }
     }
 }
 
-impl<P> Backlog for Lanes<P> {
+impl<P> Backlog for RingFifos<P> {
     #[inline(always)]
     fn len(&self, class: Class) -> usize {
         let lane = &self.lanes[class as usize];
@@ -198,20 +198,20 @@ impl<P> Backlog for Lanes<P> {
     }
 }
 
-impl<P> Fifos<P> for Lanes<P> {
+impl<P> Fifos<P> for RingFifos<P> {
     #[inline(always)]
     fn has_room(&self) -> bool {
         true
     }
 
     #[inline(always)]
-    fn push(&mut self, class: Class, Entry { arrival, ticket }: Entry, packet: P) {
+    fn push(&mut self, class: Class, Entry { arrival, meta }: Entry, packet: P) {
         // A company that nothing reaches leaves the packet's note as it is.
         self.extend(
             arrival,
             usize::MAX,
-            ticket.size().into(),
-            std::iter::once((packet, ticket, class)),
+            meta.size().into(),
+            std::iter::once((packet, meta, class)),
         );
     }
 
@@ -222,7 +222,7 @@ impl<P> Fifos<P> for Lanes<P> {
         let packet = packet.take()?;
         let lane = &mut self.lanes[class as usize];
         lane.head += 1;
-        lane.bytes -= u64::from(entry.ticket.size());
+        lane.bytes -= u64::from(entry.meta.size());
         Some((*entry, packet))
     }
 }

@@ -1,7 +1,7 @@
 //! The DualQ Coupled AQM (RFC 9332), queue protection (RFC 9957) and the single-queue baselines.
 //!
 //! What the user sets ([`QueueConfig`]), the constants derived from it (`Params`) and the running
-//! state (`Control`) are three types, so that many queues can share one set of constants.
+//! state (`AqmState`) are three types, so that many queues can share one set of constants.
 
 mod ce_origin;
 mod checks;
@@ -22,8 +22,8 @@ mod scheduler;
 
 pub(crate) use ce_origin::CeOrigins;
 pub use config::{Aqm, Limit, QueueConfig, Saturation, Scheduler};
-pub(crate) use control::Control;
-pub(crate) use dualq::{DualQ, Meters};
+pub(crate) use control::AqmState;
+pub(crate) use dualq::{DualQ, PortCounters};
 pub(crate) use fifos::{Backlog, Entry, Fifos};
 pub use lanes::Class;
 pub(crate) use params::Params;

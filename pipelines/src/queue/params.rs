@@ -5,10 +5,10 @@ use super::coupling::{CouplingParams, Response};
 use super::curvy_red::CurvyRedParams;
 use super::pi2::Pi2Params;
 use super::protection::ProtectionParams;
-use super::ramp::Native;
+use super::ramp::NativeAqm;
 use super::scheduler::WrrParams;
 use crate::hash::Hasher;
-use crate::ticket::{Choice, Ticket};
+use crate::meta::{PacketMeta, QueueOverride};
 use crate::{Aqm, Class, Ecn, Nanos, PortConfig, QueueConfig, Scheduler};
 
 #[derive(Debug)]
@@ -16,7 +16,7 @@ pub(crate) struct Params {
     pub(super) aqm: Aqm,
     pub(crate) overhead: u32,
     /// The queue and the congestion signal for each kind of ticket.
-    treatments: [(Class, Response); Ticket::KINDS],
+    treatments: [(Class, Response); PacketMeta::KINDS],
     /// An arrival that finds more bytes than this is dropped. It is one MTU short of the
     /// limit, so that long packets are no likelier to be dropped than short ones (Figure 3).
     pub(super) full_bytes: u64,
@@ -29,7 +29,7 @@ pub(crate) struct Params {
     pub(super) pi2: Pi2Params,
     pub(super) curvy_red: CurvyRedParams,
     pub(super) codel: CodelParams,
-    pub(super) native: Native,
+    pub(super) native: NativeAqm,
     pub(super) scheduler: Scheduler,
     pub(super) wrr: WrrParams,
     pub(super) time_shift: Nanos,
@@ -40,10 +40,11 @@ impl Params {
     pub(crate) fn new(port: &PortConfig, hasher: Hasher) -> Self {
         let (queue, mtu) = (&port.queue, u64::from(port.mtu));
         let limit = queue.limit_bytes(port.rate, port.mtu);
-        let mut treatments = [(Class::C, Response::Loss); Ticket::KINDS];
+        let mut treatments = [(Class::C, Response::Loss); PacketMeta::KINDS];
         for chosen in [None, Some(Class::L), Some(Class::C)] {
             for ecn in Ecn::ALL {
-                treatments[Ticket::new(0, 0, ecn).with_choice(Choice::new(chosen)).kind()] =
+                treatments
+                    [PacketMeta::new(0, 0, ecn).with_override(QueueOverride::new(chosen)).kind()] =
                     treatment(queue, ecn, chosen);
             }
         }
@@ -62,7 +63,7 @@ impl Params {
             pi2: Pi2Params::new(queue),
             curvy_red: CurvyRedParams::new(queue),
             codel: CodelParams::new(port),
-            native: Native::new(port),
+            native: NativeAqm::new(port),
             scheduler: queue.scheduler(),
             wrr: WrrParams::new(queue.classic_share, port.mtu),
             time_shift: queue.time_shift,
@@ -82,13 +83,13 @@ impl Params {
     }
 
     #[inline(always)]
-    pub(crate) fn class(&self, ticket: Ticket) -> Class {
-        self.treatments[ticket.kind()].0
+    pub(crate) fn class(&self, meta: PacketMeta) -> Class {
+        self.treatments[meta.kind()].0
     }
 
     #[inline(always)]
-    pub(super) fn response(&self, ticket: Ticket) -> Response {
-        self.treatments[ticket.kind()].1
+    pub(super) fn response(&self, meta: PacketMeta) -> Response {
+        self.treatments[meta.kind()].1
     }
 }
 

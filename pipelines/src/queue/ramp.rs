@@ -56,19 +56,19 @@ enum Measure {
 }
 
 #[derive(Debug)]
-pub(super) struct Native {
+pub(super) struct NativeAqm {
     ramp: Ramp,
     measure: Measure,
     /// A packet that waited less than this is never marked.
-    pub(super) harmless: Nanos,
+    pub(super) min_mark_delay: Nanos,
     /// The packets that an arrival must find in L to be marked later.
-    pub(super) company: usize,
+    pub(super) ramp_min_packets: usize,
 }
 
-impl Native {
+impl NativeAqm {
     pub(super) fn new(port: &PortConfig) -> Self {
         let (queue, ramp) = (&port.queue, Ramp::new(port.queue.ramp(port.rate, port.mtu)));
-        let (measure, harmless) = match (queue.step_packets, port.rate) {
+        let (measure, min_mark_delay) = match (queue.step_packets, port.rate) {
             (Some(step), _) => (Measure::Packets(step as usize), Nanos::ZERO),
             (_, Some(rate)) if queue.delay_behind_head => {
                 (Measure::BehindHead(ByteTime::new(rate)), Nanos::ZERO)
@@ -76,12 +76,12 @@ impl Native {
             _ => (Measure::Sojourn, ramp.min),
         };
         // The head of a burst found no others, and is just the one that Note a wants marked.
-        let company = if matches!(measure, Measure::BehindHead(_)) {
+        let ramp_min_packets = if matches!(measure, Measure::BehindHead(_)) {
             0
         } else {
             queue.ramp_min_packets as usize
         };
-        Self { ramp, measure, harmless, company }
+        Self { ramp, measure, min_mark_delay, ramp_min_packets }
     }
 
     /// p'_L for a packet that has just left `lanes`.

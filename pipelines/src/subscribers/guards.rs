@@ -15,13 +15,13 @@ struct Guard {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Guards {
+pub(super) struct QprotPool {
     pool: Vec<Guard>,
     shape: Option<(u32, u32, bool)>,
     hand: usize,
 }
 
-impl Guards {
+impl QprotPool {
     pub(super) fn new(params: Option<&ProtectionParams>, lines: usize) -> Self {
         let Some(params) = params else { return Self::default() };
         let count =
@@ -31,7 +31,7 @@ impl Guards {
     }
 
     /// Keeps the scores, unless the buckets have another shape.
-    pub(super) fn adopt(&mut self, new: &mut Self) {
+    pub(super) fn reconfigure(&mut self, new: &mut Self) {
         if self.shape == new.shape && self.pool.len() >= new.pool.len() {
             return;
         }

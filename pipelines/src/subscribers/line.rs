@@ -2,10 +2,10 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::slab::Chains;
+use super::slab::SlabLists;
 use super::survey::SubscriberCounts;
-use crate::queue::Control;
-use crate::shaper::{FRACTION, Pace};
+use crate::queue::AqmState;
+use crate::shaper::{FRACTION, ShapingRate};
 use crate::{Class, Nanos};
 
 /// A shard grows by whole chunks, so that no line has to move while packets flow.
@@ -13,14 +13,14 @@ pub(super) const CHUNK: usize = 256;
 
 /// When a line has worked off what it sent at some rate.
 #[derive(Debug, Default, Clone, Copy)]
-pub(super) struct Clock {
+pub(super) struct VirtualClock {
     pub(super) at: Nanos,
     fraction: u32,
 }
 
-impl Clock {
+impl VirtualClock {
     #[inline(always)]
-    pub(super) fn charge(&mut self, pace: Pace, now: Nanos, bytes: u64) {
+    pub(super) fn charge(&mut self, pace: ShapingRate, now: Nanos, bytes: u64) {
         let time = u64::from(self.fraction) + bytes * pace.byte_time;
         self.at = self.at.max(now - pace.slack) + Nanos(time >> FRACTION);
         self.fraction = (time % (1 << FRACTION)) as u32;
@@ -30,34 +30,34 @@ impl Clock {
 /// What every packet needs comes first, to keep it within few cache lines.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
-pub(super) struct Line {
-    pub(super) chains: Chains,
-    pub(super) max: Clock,
+pub(super) struct SubscriberQueue {
+    pub(super) chains: SlabLists,
+    pub(super) max: VirtualClock,
     /// It is brought up to date with the shard's terms on its first use after they change.
     pub(super) generation: u32,
     /// The bits of `turns`, for the lists that it is on.
     pub(super) lists: u8,
     /// Whether it has had a packet since the last survey.
     pub(super) is_active: bool,
-    pub(super) control: Control,
+    pub(super) control: AqmState,
     pub(super) plan: u32,
     /// The queue protection that it last borrowed.
     pub(super) guard: u32,
     pub(super) counts: [SubscriberCounts; 2],
 
-    pub(super) min: Clock,
-    /// The bytes of the fair share that it has used, on the scale of `Turns::round`.
+    pub(super) min: VirtualClock,
+    /// The bytes of the fair share that it has used, on the scale of `PortScheduler::round`.
     pub(super) fair: u64,
     /// The next line in its slot of each wheel.
     pub(super) links: [u32; 2],
     /// Tells a new subscriber in the slot from the last one.
-    pub(super) tenant: u64,
+    pub(super) id_hash: u64,
     pub(super) sanctioned: u64,
     /// The bytes, packets and total delay of each queue at the last survey.
     pub(super) surveyed: [[u64; 3]; 2],
 }
 
-impl Line {
+impl SubscriberQueue {
     #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
         self.chains.is_empty()
@@ -76,19 +76,19 @@ impl Line {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Lines(Vec<Box<[Line; CHUNK]>>);
+pub(super) struct SubscriberQueues(Vec<Box<[SubscriberQueue; CHUNK]>>);
 
-impl Lines {
+impl SubscriberQueues {
     /// The chunks that a store of `old` lines lacks for `new`, with room for all.
     pub(super) fn more(old: usize, new: usize) -> Self {
         let mut chunks = Vec::with_capacity(new.div_ceil(CHUNK));
-        let chunk = |_| Box::new(std::array::from_fn(|_| Line::default()));
+        let chunk = |_| Box::new(std::array::from_fn(|_| SubscriberQueue::default()));
         chunks.extend((old.div_ceil(CHUNK)..new.div_ceil(CHUNK)).map(chunk));
         Self(chunks)
     }
 
     /// A roster has no fewer slots than the one before it, so `more` is what this lacks.
-    pub(super) fn adopt(&mut self, more: &mut Self) {
+    pub(super) fn reconfigure(&mut self, more: &mut Self) {
         let added = more.0.len();
         if added > 0 {
             more.0.append(&mut self.0);
@@ -102,18 +102,18 @@ impl Lines {
     }
 }
 
-impl Index<u32> for Lines {
-    type Output = Line;
+impl Index<u32> for SubscriberQueues {
+    type Output = SubscriberQueue;
 
     #[inline(always)]
-    fn index(&self, index: u32) -> &Line {
+    fn index(&self, index: u32) -> &SubscriberQueue {
         &self.0[index as usize / CHUNK][index as usize % CHUNK]
     }
 }
 
-impl IndexMut<u32> for Lines {
+impl IndexMut<u32> for SubscriberQueues {
     #[inline(always)]
-    fn index_mut(&mut self, index: u32) -> &mut Line {
+    fn index_mut(&mut self, index: u32) -> &mut SubscriberQueue {
         &mut self.0[index as usize / CHUNK][index as usize % CHUNK]
     }
 }

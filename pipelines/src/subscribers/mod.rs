@@ -19,8 +19,8 @@ mod terms;
 mod turns;
 mod wheel;
 
-pub(crate) use peers::Board;
-pub use roster::{Direction, RatePlan, Roster, Subscriber, SubscriberConfig};
-pub(crate) use shard::{Renewal, Shard};
-pub use survey::{Ranking, SubscriberCounts, SubscriberStats, Survey, Usage};
-pub(crate) use terms::Directory;
+pub(crate) use peers::SharedLink;
+pub use roster::{Direction, RatePlan, Subscriber, SubscriberConfig, SubscriberTable};
+pub(crate) use shard::{Shard, ShardUpdate};
+pub use survey::{Ranking, SubscriberCounts, SubscriberStats, TopTalkers, Usage};
+pub(crate) use terms::SubscriberLookup;

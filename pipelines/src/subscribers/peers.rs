@@ -6,8 +6,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use super::line::Clock;
-use super::turns::Standing;
+use super::line::VirtualClock;
+use super::turns::SchedState;
 use crate::Nanos;
 use crate::shaper::Shaper;
 
@@ -17,41 +17,44 @@ const REVIEW: Nanos = Nanos::from_micros(20);
 /// One shard's standing. Only it writes here.
 #[derive(Debug)]
 #[repr(align(128))]
-struct Bulletin {
+struct PublishedState {
     rank: AtomicU64,
     round: AtomicU64,
     lag: AtomicU64,
 }
 
 #[derive(Debug)]
-pub(crate) struct Board {
+pub(crate) struct SharedLink {
     free_at: AtomicU64,
-    bulletins: Box<[Bulletin]>,
+    bulletins: Box<[PublishedState]>,
 }
 
-impl Board {
+impl SharedLink {
     pub(crate) fn new(shards: usize) -> Arc<Self> {
-        let idle =
-            |_| Bulletin { rank: Standing::IDLE.rank.into(), round: 0.into(), lag: 0.into() };
+        let idle = |_| PublishedState {
+            rank: SchedState::IDLE.rank.into(),
+            round: 0.into(),
+            lag: 0.into(),
+        };
         Arc::new(Self { free_at: 0.into(), bulletins: (0..shards).map(idle).collect() })
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Peers {
-    board: Arc<Board>,
+pub(super) struct SharedLinkHandle {
+    board: Arc<SharedLink>,
     own: usize,
     /// It keeps what this shard has used of the next nanosecond.
-    clock: Clock,
+    clock: VirtualClock,
     published: Nanos,
 }
 
-impl Peers {
-    pub(super) fn new(board: Arc<Board>, own: usize) -> Option<Self> {
+impl SharedLinkHandle {
+    pub(super) fn new(board: Arc<SharedLink>, own: usize) -> Option<Self> {
         (board.bulletins.len() > 1).then_some(Self {
             board,
             own,
-            clock: Clock::default(),
+            clock: VirtualClock::default(),
             published: Nanos::ZERO,
         })
     }
@@ -79,10 +82,10 @@ impl Peers {
     }
 
     /// The most urgent rank, the latest round and the longest lag of the others.
-    pub(super) fn standing(&self) -> Standing {
+    pub(super) fn standing(&self) -> SchedState {
         let others =
             self.board.bulletins.iter().enumerate().filter(|&(shard, _)| shard != self.own);
-        others.fold(Standing::IDLE, |best, (_, other)| Standing {
+        others.fold(SchedState::IDLE, |best, (_, other)| SchedState {
             rank: best.rank.min(other.rank.load(Relaxed)),
             round: best.round.max(other.round.load(Relaxed)),
             lag: best.lag.max(Nanos(other.lag.load(Relaxed))),
@@ -96,7 +99,7 @@ impl Peers {
         self.free_at().max(if gives_way { until } else { Nanos::ZERO })
     }
 
-    pub(super) fn publish(&mut self, standing: Standing, now: Nanos) {
+    pub(super) fn publish(&mut self, standing: SchedState, now: Nanos) {
         self.published = now;
         let own = &self.board.bulletins[self.own];
         let news =

@@ -96,13 +96,13 @@ pub(super) struct Slot {
 
 /// A list of subscribers, compiled for look-up. Each has a slot, from 1 on.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
-pub struct Roster {
+pub struct SubscriberTable {
     pub(super) slots: Vec<Slot>,
     pub(super) prefixes: Prefixes,
     len: usize,
 }
 
-impl Roster {
+impl SubscriberTable {
     /// The most subscribers.
     pub const MAX_SUBSCRIBERS: usize = 500_000;
     /// The most prefixes, of all of them together.
@@ -113,7 +113,7 @@ impl Roster {
     /// # Errors
     /// A rate or a prefix that cannot be, an id or a prefix that two share, or too many of either.
     pub fn new(list: Vec<Subscriber>) -> Result<Self, ConfigError> {
-        Self::default().followed_by(list)
+        Self::default().updated(list)
     }
 
     /// The roster to [update](crate::Update) a data plane with. A subscriber that is in both keeps
@@ -121,7 +121,7 @@ impl Roster {
     ///
     /// # Errors
     /// As for [`new`](Self::new).
-    pub fn followed_by(&self, list: Vec<Subscriber>) -> Result<Self, ConfigError> {
+    pub fn updated(&self, list: Vec<Subscriber>) -> Result<Self, ConfigError> {
         check(&list)?;
         let old: FxHashMap<&str, usize> =
             self.iter().map(|(slot, own)| (own.id.as_str(), slot)).collect();
@@ -188,8 +188,12 @@ impl Roster {
 }
 
 fn check(list: &[Subscriber]) -> Result<(), ConfigError> {
-    within("subscribers", list.len(), 0..=Roster::MAX_SUBSCRIBERS)?;
-    within("prefixes", list.iter().map(|own| own.prefixes.len()).sum(), 0..=Roster::MAX_PREFIXES)?;
+    within("subscribers", list.len(), 0..=SubscriberTable::MAX_SUBSCRIBERS)?;
+    within(
+        "prefixes",
+        list.iter().map(|own| own.prefixes.len()).sum(),
+        0..=SubscriberTable::MAX_PREFIXES,
+    )?;
     let (mut ids, mut owners) = (FxHashSet::default(), FxHashMap::default());
     for own in list {
         own.check().map_err(|error| own.blame(&error))?;
@@ -212,7 +216,7 @@ fn check(list: &[Subscriber]) -> Result<(), ConfigError> {
 #[non_exhaustive]
 pub struct SubscriberConfig {
     /// Who they are.
-    pub roster: Arc<Roster>,
+    pub roster: Arc<SubscriberTable>,
     /// The egress port of each [`Direction`]. Its queue settings apply to each subscriber.
     pub ports: [usize; 2],
     /// For each direction, the packets that all subscribers together may have queued; see
@@ -225,7 +229,7 @@ pub struct SubscriberConfig {
 
 impl SubscriberConfig {
     /// `downstream` faces the subscribers.
-    pub fn new(roster: Roster, downstream: usize, upstream: usize) -> Self {
+    pub fn new(roster: SubscriberTable, downstream: usize, upstream: usize) -> Self {
         let (buffers, helpers) = Default::default();
         Self { roster: Arc::new(roster), ports: [downstream, upstream], buffers, helpers }
     }

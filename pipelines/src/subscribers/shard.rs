@@ -2,16 +2,16 @@
 
 use std::sync::Arc;
 
-use super::guards::Guards;
-use super::line::{CHUNK, Line, Lines};
-use super::peers::{Board, Peers};
-use super::slab::{Linked, Slab};
-use super::terms::{Directory, Plan, Terms};
-use super::turns::{ARREARS, Account, List, Standing, Turns};
-use super::{SubscriberStats, Survey};
+use super::guards::QprotPool;
+use super::line::{CHUNK, SubscriberQueue, SubscriberQueues};
+use super::peers::{SharedLink, SharedLinkHandle};
+use super::slab::{Slab, SlabFifos};
+use super::terms::{Profile, ShardConfig, SubscriberLookup};
+use super::turns::{List, MAX_MIN_RATE_CREDIT, PortScheduler, SchedState, Tier};
+use super::{SubscriberStats, TopTalkers};
 use crate::hash::Hasher;
-use crate::queue::{Backlog, Control, DualQ, Entry, Fifos, Meters, Params};
-use crate::shaper::{Grant, Shaper};
+use crate::queue::{AqmState, Backlog, DualQ, Entry, Fifos, Params, PortCounters};
+use crate::shaper::{Shaper, TxBudget};
 use crate::{Class, DropReason, Nanos, Packet, PortConfig};
 
 /// The line that stands for the port's own DualQ. It has that queue's lengths, and no packets.
@@ -21,30 +21,30 @@ const SURVEY_PAGE: usize = 512;
 
 /// New terms, and the storage that they need beyond that of the old ones.
 #[derive(Debug)]
-pub(crate) struct Renewal {
+pub(crate) struct ShardUpdate {
     old_lines: usize,
-    terms: Terms,
-    lines: Lines,
+    terms: ShardConfig,
+    lines: SubscriberQueues,
     turns: [List; 3],
     active: List,
-    guards: Guards,
+    guards: QprotPool,
 }
 
-impl Renewal {
+impl ShardUpdate {
     pub(crate) fn new(
-        directory: &Directory,
+        lookup: &SubscriberLookup,
         shard: usize,
         old_lines: usize,
         port: &PortConfig,
         hasher: Hasher,
     ) -> Self {
-        let (terms, lines) = (Terms::new(directory, shard, port, hasher), directory.lines());
+        let (terms, lines) = (ShardConfig::new(lookup, shard, port, hasher), lookup.lines());
         let list = || List::new(lines.next_multiple_of(CHUNK));
-        let guards = Guards::new(terms.plan(UNLISTED).params.protection(), lines);
+        let guards = QprotPool::new(terms.plan(UNLISTED).params.protection(), lines);
         Self {
             old_lines,
             terms,
-            lines: Lines::more(old_lines, lines),
+            lines: SubscriberQueues::more(old_lines, lines),
             turns: std::array::from_fn(|_| list()),
             active: list(),
             guards,
@@ -54,13 +54,13 @@ impl Renewal {
 
 #[derive(Debug)]
 pub(crate) struct Shard<P> {
-    terms: Terms,
+    terms: ShardConfig,
     generation: u32,
-    lines: Lines,
+    lines: SubscriberQueues,
     slab: Slab<P>,
-    guards: Guards,
-    turns: Turns,
-    peers: Option<Peers>,
+    guards: QprotPool,
+    turns: PortScheduler,
+    peers: Option<SharedLinkHandle>,
     /// The lines that have had a packet since they were surveyed, and how many the survey has yet to read.
     active: List,
     unsurveyed: Option<usize>,
@@ -69,35 +69,40 @@ pub(crate) struct Shard<P> {
 }
 
 impl<P: Packet> Shard<P> {
-    pub(crate) fn new(mut first: Renewal, buffers: u32, board: Arc<Board>, shard: usize) -> Self {
+    pub(crate) fn new(
+        mut first: ShardUpdate,
+        buffers: u32,
+        board: Arc<SharedLink>,
+        shard: usize,
+    ) -> Self {
         let mut this = Self {
-            terms: Terms::default(),
+            terms: ShardConfig::default(),
             generation: 0,
-            lines: Lines::default(),
+            lines: SubscriberQueues::default(),
             slab: Slab::new(buffers),
-            guards: Guards::default(),
-            turns: Turns::new(),
-            peers: Peers::new(board, shard),
+            guards: QprotPool::default(),
+            turns: PortScheduler::new(),
+            peers: SharedLinkHandle::new(board, shard),
             active: List::default(),
             unsurveyed: None,
             now: Nanos::ZERO,
         };
-        this.adopt(&mut first);
+        this.reconfigure(&mut first);
         this
     }
 
     /// It takes no longer for many lines, since each takes up the new terms on its own next use.
     /// Returns false, and changes nothing, if `new` was made for another list.
-    pub(crate) fn adopt(&mut self, new: &mut Renewal) -> bool {
-        if new.old_lines != self.terms.tenancies.len() {
+    pub(crate) fn reconfigure(&mut self, new: &mut ShardUpdate) -> bool {
+        if new.old_lines != self.terms.assignments.len() {
             return false;
         }
         std::mem::swap(&mut self.terms, &mut new.terms);
         self.generation = self.generation.wrapping_add(1).max(1);
-        self.lines.adopt(&mut new.lines);
-        self.turns.adopt(&mut new.turns);
-        self.active.adopt(&mut new.active);
-        self.guards.adopt(&mut new.guards);
+        self.lines.reconfigure(&mut new.lines);
+        self.turns.reconfigure(&mut new.turns);
+        self.active.reconfigure(&mut new.active);
+        self.guards.reconfigure(&mut new.guards);
         true
     }
 
@@ -129,17 +134,17 @@ impl<P: Packet> Shard<P> {
         if std::mem::replace(&mut line.generation, self.generation) == self.generation {
             return;
         }
-        let (params, tenant) =
-            (&self.terms.plan(index).params, self.terms.tenancies[index as usize].1);
-        line.plan = self.terms.tenancies[index as usize].0;
-        let lanes = Linked { slab: &mut self.slab, chains: &mut line.chains };
-        if tenant != 0 && tenant != line.tenant {
-            (line.tenant, line.control) = (tenant, Control::new(params));
+        let (params, id_hash) =
+            (&self.terms.plan(index).params, self.terms.assignments[index as usize].1);
+        line.plan = self.terms.assignments[index as usize].0;
+        let lanes = SlabFifos { slab: &mut self.slab, chains: &mut line.chains };
+        if id_hash != 0 && id_hash != line.id_hash {
+            (line.id_hash, line.control) = (id_hash, AqmState::new(params));
             (line.counts, line.surveyed, line.sanctioned, line.max, line.min) = Default::default();
         } else {
             line.control.advance(params, &lanes, now, |_, _| ());
         }
-        line.control.adopt(params, &lanes, now);
+        line.control.reconfigure(params, &lanes, now);
         self.turns.limit_debts(line, self.terms.plan(index), now);
     }
 
@@ -151,7 +156,7 @@ impl<P: Packet> Shard<P> {
             self.wake(shaper, since);
             self.open(index, now);
             self.slab.prefetch(&self.lines[index].chains);
-            self.turns.offer(&mut self.lines, &self.terms, index, now);
+            self.turns.activate(&mut self.lines, &self.terms, index, now);
         }
         self.wake(shaper, now);
     }
@@ -169,10 +174,10 @@ impl<P: Packet> Shard<P> {
     #[inline(always)]
     pub(crate) fn admit(
         &mut self,
-        meters: &mut Meters,
+        meters: &mut PortCounters,
         index: u32,
         now: Nanos,
-        Entry { arrival, ticket }: Entry,
+        Entry { arrival, meta }: Entry,
         packet: P,
     ) -> Result<Class, DropReason> {
         self.open(index, now);
@@ -181,39 +186,39 @@ impl<P: Packet> Shard<P> {
         if line.is_empty() {
             line.max.at = line.max.at.max(now);
         }
-        let mut lanes = Linked { slab: &mut self.slab, chains: &mut line.chains };
+        let mut lanes = SlabFifos { slab: &mut self.slab, chains: &mut line.chains };
         line.control.advance(params, &lanes, now, |_, _| ());
-        let mut ticket = ticket.charged(params.overhead);
+        let mut meta = meta.with_overhead(params.overhead);
         if let Some(own) = params.protection()
-            && params.class(ticket) == Class::L
+            && params.class(meta) == Class::L
         {
             let delay = own.delay(now, &lanes, 0);
             if !own.is_harmless(delay) && self.guards.held(index, line.guard).is_none() {
                 line.guard = self.guards.lend(index, now);
             }
             if self.guards.held(index, line.guard).is_some_and(|guard| {
-                guard.sanctions(own, &mut meters.protection, now, delay, packet.bytes(), ticket)
+                guard.sanctions(own, &mut meters.protection, now, delay, packet.bytes(), meta)
             }) {
-                (ticket, line.sanctioned) = (ticket.sanctioned(), line.sanctioned + 1);
+                (meta, line.sanctioned) = (meta.sanctioned(), line.sanctioned + 1);
             }
         }
-        let class = params.class(ticket) as usize;
+        let class = params.class(meta) as usize;
         let (meter, counts) = (&mut meters.queues[class], &mut line.counts[class]);
         let marked = meter.marked;
         let result =
-            line.control.admit(params, meter, &mut lanes, now, Entry { arrival, ticket }, packet);
+            line.control.admit(params, meter, &mut lanes, now, Entry { arrival, meta }, packet);
         if params.drop_enqueue || result.is_err() {
             counts.marked += meter.marked - marked;
             counts.dropped += u64::from(result.is_err());
         }
-        self.turns.offer(&mut self.lines, &self.terms, index, now);
+        self.turns.activate(&mut self.lines, &self.terms, index, now);
         result
     }
 
     /// Takes note of a change to the port's own DualQ.
     pub(crate) fn on_unlisted(&mut self, own: &DualQ<P>, now: Nanos) {
         self.lines[UNLISTED].chains.mirror(own.lens());
-        self.turns.offer(&mut self.lines, &self.terms, UNLISTED, now);
+        self.turns.activate(&mut self.lines, &self.terms, UNLISTED, now);
     }
 
     /// Gives `sink` at most `max` packets that may leave at `now`, and counts them.
@@ -221,26 +226,29 @@ impl<P: Packet> Shard<P> {
     pub(crate) fn dequeue(
         &mut self,
         (own, params): (&mut DualQ<P>, &Params),
-        meters: &mut Meters,
+        meters: &mut PortCounters,
         shaper: &mut Shaper,
         now: Nanos,
         max: usize,
         mut sink: impl FnMut(P),
     ) -> usize {
         self.advance(shaper, now);
-        let others = self.peers.as_ref().map_or(Standing::IDLE, Peers::standing);
-        if self.peers.as_ref().is_some_and(|peers| peers.absence(now) > ARREARS + shaper.patience())
+        let others = self.peers.as_ref().map_or(SchedState::IDLE, SharedLinkHandle::standing);
+        if self
+            .peers
+            .as_ref()
+            .is_some_and(|peers| peers.absence(now) > MAX_MIN_RATE_CREDIT + shaper.patience())
         {
             self.turns.after_stall(&mut self.lines, &self.terms, now, others);
         }
-        self.turns.review(&mut self.lines, &self.terms, now, others);
+        self.turns.update_congestion(&mut self.lines, &self.terms, now, others);
         let (mut count, mut bytes) = (0, 0);
         // No shard knows when all are idle, so a shared link earns credit then too, up to its catch-up.
         self.peers.iter().for_each(|peers| shaper.set_free_at(peers.free_at()));
         if let Some(mut grant) = shaper.grant(now, max).filter(|_| self.turns.has_waiting()) {
             while grant.is_open() {
                 // If the others leave the port idle, a stall of theirs must not become ours.
-                let ceiling = if self.peers.is_none() || shaper.is_neglected(&grant) {
+                let ceiling = if self.peers.is_none() || shaper.is_underused(&grant) {
                     u64::MAX
                 } else {
                     others.rank
@@ -272,16 +280,16 @@ impl<P: Packet> Shard<P> {
     #[inline(always)]
     fn serve(
         &mut self,
-        meters: &mut Meters,
+        meters: &mut PortCounters,
         index: u32,
-        account: Account,
+        account: Tier,
         now: Nanos,
         sink: impl FnOnce(P),
     ) -> (usize, u64) {
         self.open(index, now);
         let line = &mut self.lines[index];
-        let plan @ Plan { params, .. } = &self.terms.plans[line.plan as usize];
-        let mut lanes = Linked { slab: &mut self.slab, chains: &mut line.chains };
+        let plan @ Profile { params, .. } = &self.terms.plans[line.plan as usize];
+        let mut lanes = SlabFifos { slab: &mut self.slab, chains: &mut line.chains };
         line.control.advance(params, &lanes, now, |_, _| ());
         while let Some(departed) =
             line.control.dequeue_one(params, &mut meters.queues, &mut lanes, now)
@@ -290,8 +298,8 @@ impl<P: Packet> Shard<P> {
             let Some(packet) = departed.packet else {
                 counts.dropped += 1;
                 // The turn may have been L's alone, and must not pass to C.
-                if departed.class == Class::L && self.turns.is_full() {
-                    self.turns.offer(&mut self.lines, &self.terms, index, now);
+                if departed.class == Class::L && self.turns.is_congested() {
+                    self.turns.activate(&mut self.lines, &self.terms, index, now);
                     break;
                 }
                 continue;
@@ -303,7 +311,7 @@ impl<P: Packet> Shard<P> {
             counts.marked += u64::from(departed.is_marked);
             line.max.charge(plan.max, now, size.into());
             self.turns.charge(line, plan, self.terms.quantum, account, size.into());
-            self.turns.offer(&mut self.lines, &self.terms, index, now);
+            self.turns.activate(&mut self.lines, &self.terms, index, now);
             sink(packet);
             return (1, size.into());
         }
@@ -314,14 +322,14 @@ impl<P: Packet> Shard<P> {
     fn serve_unlisted(
         &mut self,
         (own, params): (&mut DualQ<P>, &Params),
-        meters: &mut Meters,
-        grant: &Grant,
-        account: Account,
+        meters: &mut PortCounters,
+        grant: &TxBudget,
+        account: Tier,
         sink: impl FnMut(P),
     ) -> (usize, u64) {
         // While no subscriber is waiting, it may as well send a whole burst.
         let most =
-            if self.turns.is_full() || self.turns.has_waiting() { 1 } else { grant.packets() };
+            if self.turns.is_congested() || self.turns.has_waiting() { 1 } else { grant.packets() };
         let mut part = grant.part(most);
         own.dequeue(params, meters, &mut part, self.now, sink);
         let (plan, bytes) = (self.terms.plan(UNLISTED), part.spent());
@@ -343,20 +351,21 @@ impl<P: Packet> Shard<P> {
     pub(crate) fn clear(&mut self) {
         self.lines[UNLISTED].chains.mirror([0; 2]);
         for index in 0..self.lines.len() as u32 {
-            let mut lanes = Linked { slab: &mut self.slab, chains: &mut self.lines[index].chains };
+            let mut lanes =
+                SlabFifos { slab: &mut self.slab, chains: &mut self.lines[index].chains };
             Class::ALL.into_iter().for_each(|class| while lanes.pop(class).is_some() {});
         }
     }
 
     pub(crate) fn stats(&mut self, index: u32, now: Nanos) -> Option<SubscriberStats> {
-        let &(plan, tenant) =
-            self.terms.tenancies.get(index as usize).filter(|(_, tenant)| *tenant != 0)?;
-        let Line { chains, control, counts, sanctioned, generation, .. } =
+        let &(plan, id_hash) =
+            self.terms.assignments.get(index as usize).filter(|(_, id_hash)| *id_hash != 0)?;
+        let SubscriberQueue { chains, control, counts, sanctioned, generation, .. } =
             match &mut self.lines[index] {
-                line if line.tenant == tenant => line,
+                line if line.id_hash == id_hash => line,
                 _ => return Some(SubscriberStats::default()),
             };
-        let lanes = Linked { slab: &mut self.slab, chains };
+        let lanes = SlabFifos { slab: &mut self.slab, chains };
         if *generation == self.generation || lanes.total_len() == 0 {
             control.advance(&self.terms.plans[plan as usize].params, &lanes, now, |_, _| ());
         }
@@ -372,19 +381,20 @@ impl<P: Packet> Shard<P> {
     /// Reads some of the lines that were active when the survey began.
     pub(crate) fn survey(
         &mut self,
-        directory: &Directory,
+        lookup: &SubscriberLookup,
         shard: usize,
-        survey: &mut Survey,
+        survey: &mut TopTalkers,
     ) -> bool {
         let left = self.unsurveyed.get_or_insert(self.active.0.len());
         let page = SURVEY_PAGE.min(*left);
         for index in self.active.0.drain(..page) {
             let line = &mut self.lines[index];
-            let oldest = Linked { slab: &mut self.slab, chains: &mut line.chains }.oldest_arrival();
+            let oldest =
+                SlabFifos { slab: &mut self.slab, chains: &mut line.chains }.oldest_arrival();
             line.is_active = false;
-            let ranking = &mut survey.rankings[directory.direction as usize];
+            let ranking = &mut survey.rankings[lookup.direction as usize];
             ranking.note(
-                directory.slot_at(shard, index),
+                lookup.slot_at(shard, index),
                 line,
                 oldest.map(|arrival| self.now - arrival),
             );

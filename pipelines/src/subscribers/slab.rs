@@ -21,7 +21,7 @@ pub(super) struct Slab<P> {
 
 /// A head and a tail mean nothing while the length is 0.
 #[derive(Debug, Default)]
-pub(super) struct Chains {
+pub(super) struct SlabLists {
     heads: [u32; 2],
     tails: [u32; 2],
     /// L's in the low half. As two numbers, they would be written apart and read as one, which stalls.
@@ -29,7 +29,7 @@ pub(super) struct Chains {
     bytes: [u64; 2],
 }
 
-impl Chains {
+impl SlabLists {
     #[inline(always)]
     pub(super) fn len(&self, class: Class) -> u32 {
         (self.lens >> (32 * class as u32)) as u32
@@ -47,9 +47,9 @@ impl Chains {
 }
 
 /// One subscriber's two FIFOs.
-pub(super) struct Linked<'a, P> {
+pub(super) struct SlabFifos<'a, P> {
     pub(super) slab: &'a mut Slab<P>,
-    pub(super) chains: &'a mut Chains,
+    pub(super) chains: &'a mut SlabLists,
 }
 
 impl<P: Packet> Slab<P> {
@@ -64,7 +64,7 @@ impl<P: Packet> Slab<P> {
 
     /// Readies the heads of a queue that has waited.
     #[inline(always)]
-    pub(super) fn prefetch(&self, chains: &Chains) {
+    pub(super) fn prefetch(&self, chains: &SlabLists) {
         let heads = chains.heads.iter().zip(Class::ALL).filter(|&(_, class)| chains.len(class) > 0);
         heads
             .filter_map(|(&head, _)| self.nodes.get(head as usize)?.packet.as_ref())
@@ -72,7 +72,7 @@ impl<P: Packet> Slab<P> {
     }
 }
 
-impl<P> Backlog for Linked<'_, P> {
+impl<P> Backlog for SlabFifos<'_, P> {
     #[inline(always)]
     fn len(&self, class: Class) -> usize {
         self.chains.len(class) as usize
@@ -90,7 +90,7 @@ impl<P> Backlog for Linked<'_, P> {
     }
 }
 
-impl<P> Fifos<P> for Linked<'_, P> {
+impl<P> Fifos<P> for SlabFifos<'_, P> {
     /// A subscriber may hold half as much as is still free (Choudhury and Hahne's dynamic threshold).
     /// However many fill their queues, some of the buffer is left for those that do not.
     #[inline(always)]
@@ -114,7 +114,7 @@ impl<P> Fifos<P> for Linked<'_, P> {
         }
         chains.tails[class] = at;
         chains.lens += 1 << (32 * class);
-        chains.bytes[class] += u64::from(entry.ticket.size());
+        chains.bytes[class] += u64::from(entry.meta.size());
     }
 
     #[inline(always)]
@@ -127,7 +127,7 @@ impl<P> Fifos<P> for Linked<'_, P> {
         (chains.heads[class], node.next) = (node.next, slab.vacant);
         (slab.vacant, slab.free) = (at, slab.free + 1);
         chains.lens -= 1 << (32 * class);
-        chains.bytes[class] -= u64::from(node.entry.ticket.size());
+        chains.bytes[class] -= u64::from(node.entry.meta.size());
         Some((node.entry, packet))
     }
 }

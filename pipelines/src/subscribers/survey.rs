@@ -1,7 +1,7 @@
 //! Each subscriber's counters, and the search for the busiest and the most delayed.
 
 use super::Direction;
-use super::line::Line;
+use super::line::SubscriberQueue;
 use crate::{Nanos, Probability};
 
 /// The subscribers that each ranking keeps.
@@ -79,7 +79,7 @@ impl Ranking {
     }
 
     /// `waited` is the age of the line's oldest packet.
-    pub(super) fn note(&mut self, slot: u32, line: &mut Line, waited: Option<Nanos>) {
+    pub(super) fn note(&mut self, slot: u32, line: &mut SubscriberQueue, waited: Option<Nanos>) {
         let [l, c] = [0, 1].map(|class| {
             let counts = &line.counts[class];
             let now = [counts.bytes, counts.forwarded, counts.total_delay.0];
@@ -107,13 +107,13 @@ fn place(list: &mut [Option<Usage>; RANKS], usage: Usage, key: impl Fn(&Usage) -
     }
 }
 
-/// Gathers the rankings from [`DataPlane::survey`](crate::DataPlane::survey), over any number of workers.
+/// Gathers the rankings from [`DataPlane::scan_top_talkers`](crate::DataPlane::scan_top_talkers), over any number of workers.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
-pub struct Survey {
+pub struct TopTalkers {
     pub(super) rankings: [Ranking; 2],
 }
 
-impl Survey {
+impl TopTalkers {
     /// That of one direction.
     pub fn ranking(&self, direction: Direction) -> &Ranking {
         &self.rankings[direction as usize]

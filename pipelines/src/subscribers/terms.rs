@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::{Direction, RatePlan, Roster, SubscriberConfig};
+use super::{Direction, RatePlan, SubscriberConfig, SubscriberTable};
 use crate::hash::Hasher;
+use crate::meta::PacketMeta;
 use crate::parse::ip::{Family, Ip};
 use crate::queue::Params;
-use crate::shaper::{Pace, Shaper};
-use crate::ticket::Ticket;
+use crate::shaper::{Shaper, ShapingRate};
 use crate::{Nanos, PortConfig, Rate};
 
 /// Unlisted traffic, which has ARP and routing among it, is sure of one part in so many of the port.
@@ -19,13 +19,13 @@ const UNLISTED_PARTS: u64 = 100;
 /// Finds a packet's subscriber, and the shard and the line that it has. Slot 0 is unlisted traffic,
 /// which so has line 0 of the first shard.
 #[derive(Debug, Clone)]
-pub(crate) struct Directory {
-    roster: Arc<Roster>,
+pub(crate) struct SubscriberLookup {
+    roster: Arc<SubscriberTable>,
     pub(crate) direction: Direction,
     pub(crate) shards: u32,
 }
 
-impl Directory {
+impl SubscriberLookup {
     pub(crate) fn new(config: &SubscriberConfig, direction: Direction) -> Self {
         Self {
             roster: config.roster.clone(),
@@ -35,8 +35,8 @@ impl Directory {
     }
 
     #[inline(always)]
-    pub(crate) fn slot(&self, frame: &[u8], ticket: Ticket) -> u32 {
-        let header = frame.get(ticket.ip_offset().into()..).filter(|_| ticket.ip_offset() > 0);
+    pub(crate) fn slot(&self, frame: &[u8], meta: PacketMeta) -> u32 {
+        let header = frame.get(meta.ip_offset().into()..).filter(|_| meta.ip_offset() > 0);
         let Some(ip) = header.and_then(Ip::guess) else { return 0 };
         let ([source, destination], prefixes) = (ip.address_bits(), &self.roster.prefixes);
         let trie = if ip.family == Family::V4 { &prefixes.v4 } else { &prefixes.v6 };
@@ -45,7 +45,7 @@ impl Directory {
 
     /// The shard and the line.
     #[inline(always)]
-    pub(crate) fn home(&self, slot: u32) -> (usize, u32) {
+    pub(crate) fn locate(&self, slot: u32) -> (usize, u32) {
         if self.shards == 1 {
             (0, slot)
         } else {
@@ -68,18 +68,18 @@ impl Directory {
 }
 
 #[derive(Debug)]
-pub(super) struct Plan {
+pub(super) struct Profile {
     pub(super) params: Params,
-    pub(super) max: Pace,
-    pub(super) min: Option<Pace>,
+    pub(super) max: ShapingRate,
+    pub(super) min: Option<ShapingRate>,
 }
 
-impl Plan {
+impl Profile {
     fn new(port: &PortConfig, min: Option<Rate>, max: Option<Rate>, hasher: Hasher) -> Self {
         let at = |rate: Option<Rate>| PortConfig { rate, catch_up: None, ..port.clone() };
         let pace = |rate: Option<Rate>| {
             let pace = Shaper::new(&at(rate)).pace();
-            Pace { slack: pace.slack.max(port.catch_up.unwrap_or(Nanos::ZERO)), ..pace }
+            ShapingRate { slack: pace.slack.max(port.catch_up.unwrap_or(Nanos::ZERO)), ..pace }
         };
         Self {
             params: Params::new(&at(max), hasher),
@@ -90,45 +90,44 @@ impl Plan {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Terms {
+pub(super) struct ShardConfig {
     /// Lines with the same rates share one.
-    pub(super) plans: Vec<Plan>,
+    pub(super) plans: Vec<Profile>,
     /// For each line, its plan and a hash of its subscriber's id, which is 0 once that has left.
-    pub(super) tenancies: Vec<(u32, u64)>,
+    pub(super) assignments: Vec<(u32, u64)>,
     /// The bytes of a full frame.
     pub(super) quantum: u64,
 }
 
-impl Terms {
-    pub(super) fn plan(&self, line: u32) -> &Plan {
-        &self.plans[self.tenancies[line as usize].0 as usize]
+impl ShardConfig {
+    pub(super) fn plan(&self, line: u32) -> &Profile {
+        &self.plans[self.assignments[line as usize].0 as usize]
     }
 
     pub(super) fn new(
-        directory: &Directory,
+        lookup: &SubscriberLookup,
         shard: usize,
         port: &PortConfig,
         hasher: Hasher,
     ) -> Self {
         let unlisted = port.rate.map(|rate| (rate.bits_per_second() / UNLISTED_PARTS).max(1000));
         let mut plans =
-            vec![Plan::new(port, unlisted.and_then(Rate::from_bits_per_second), None, hasher)];
+            vec![Profile::new(port, unlisted.and_then(Rate::from_bits_per_second), None, hasher)];
         let mut known: FxHashMap<RatePlan, u32> = FxHashMap::default();
         let tenancy = |line: u32| {
-            let at = (directory.slot_at(shard, line) as usize).checked_sub(1);
-            let Some(slot) = at.and_then(|at| directory.roster.slots.get(at)) else {
+            let at = (lookup.slot_at(shard, line) as usize).checked_sub(1);
+            let Some(slot) = at.and_then(|at| lookup.roster.slots.get(at)) else {
                 return (0, 0);
             };
-            let (own, rates) =
-                (&slot.subscriber, slot.subscriber.plans[directory.direction as usize]);
+            let (own, rates) = (&slot.subscriber, slot.subscriber.plans[lookup.direction as usize]);
             let plan = *known.entry(rates).or_insert_with(|| {
-                plans.push(Plan::new(port, rates.min, Some(rates.max), hasher));
+                plans.push(Profile::new(port, rates.min, Some(rates.max), hasher));
                 plans.len() as u32 - 1
             });
             (plan, if slot.is_listed { FxBuildHasher.hash_one(&own.id) | 1 } else { 0 })
         };
-        let tenancies = (0..directory.lines() as u32).map(tenancy).collect();
+        let assignments = (0..lookup.lines() as u32).map(tenancy).collect();
         plans.shrink_to_fit();
-        Self { plans, tenancies, quantum: (port.mtu + 14 + port.overhead).into() }
+        Self { plans, assignments, quantum: (port.mtu + 14 + port.overhead).into() }
     }
 }

@@ -13,12 +13,12 @@
 
 use std::collections::VecDeque;
 
-use super::line::{Line, Lines};
-use super::terms::{Plan, Terms};
+use super::line::{SubscriberQueue, SubscriberQueues};
+use super::terms::{Profile, ShardConfig};
 use super::wheel::Wheel;
 use crate::{MAX_FRAME, Nanos};
 
-/// The lists, as bits of `Line::lists`.
+/// The lists, as bits of `SubscriberQueue::lists`.
 const LIMITED: u8 = 1;
 const READY: u8 = 2;
 const EXPRESS: u8 = 4;
@@ -28,13 +28,13 @@ const FAIR: u8 = 16;
 /// The port is full once lines have been waiting for it for so long, and over so many bursts.
 const PATIENCE: (Nanos, u32) = (Nanos::from_micros(50), 2);
 /// The most of its minimum rate that a line can be owed.
-pub(super) const ARREARS: Nanos = Nanos::from_millis(4);
+pub(super) const MAX_MIN_RATE_CREDIT: Nanos = Nanos::from_millis(4);
 /// In full packets: a line's own turn, the one that its scheduler may give to C ahead of L, and L's.
-const LOAN: u64 = 3;
+const MAX_BORROW: u64 = 3;
 
 /// What a packet is charged to, beside its line's maximum.
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Account {
+pub(super) enum Tier {
     None,
     Minimum,
     Fair,
@@ -42,14 +42,14 @@ pub(super) enum Account {
 
 /// What the shards of a port tell each other.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Standing {
+pub(super) struct SchedState {
     /// The next packet's tier, and then its place within that. The lowest goes first.
     pub(super) rank: u64,
     pub(super) round: u64,
     pub(super) lag: Nanos,
 }
 
-impl Standing {
+impl SchedState {
     pub(super) const IDLE: Self = Self { rank: u64::MAX, round: 0, lag: Nanos::ZERO };
 }
 
@@ -62,7 +62,7 @@ impl List {
         Self(VecDeque::with_capacity(lines))
     }
 
-    pub(super) fn adopt(&mut self, new: &mut Self) {
+    pub(super) fn reconfigure(&mut self, new: &mut Self) {
         if new.0.capacity() > self.0.capacity() {
             new.0.append(&mut self.0);
             std::mem::swap(self, new);
@@ -70,7 +70,7 @@ impl List {
     }
 
     #[inline(always)]
-    fn join(&mut self, list: u8, index: u32, line: &mut Line) {
+    fn join(&mut self, list: u8, index: u32, line: &mut SubscriberQueue) {
         if line.lists & list == 0 {
             line.lists |= list;
             self.0.push_back(index);
@@ -78,19 +78,19 @@ impl List {
     }
 
     #[inline(always)]
-    fn leave(&mut self, list: u8, lines: &mut Lines) -> Option<u32> {
+    fn leave(&mut self, list: u8, lines: &mut SubscriberQueues) -> Option<u32> {
         self.0.pop_front().inspect(|&index| lines[index].lists &= !list)
     }
 }
 
 #[derive(Debug)]
-pub(super) struct Turns {
-    limited: Wheel<0>,
+pub(super) struct PortScheduler {
+    throttled: Wheel<0>,
     minimums: Wheel<1>,
     ready: List,
-    express: List,
+    l_priority: List,
     fair: List,
-    is_full: bool,
+    is_congested: bool,
     /// When no line was last waiting for the port, and the bursts since then.
     clear_at: Nanos,
     bursts: u32,
@@ -104,21 +104,21 @@ pub(super) struct Turns {
 }
 
 #[inline(always)]
-fn can_send(line: &Line) -> bool {
+fn can_send(line: &SubscriberQueue) -> bool {
     !line.is_empty() && line.lists & LIMITED == 0
 }
 
-impl Turns {
+impl PortScheduler {
     pub(super) fn new() -> Self {
-        let [ready, express, fair] = Default::default();
-        let (limited, minimums, zero) = (Wheel::new(), Wheel::new(), Nanos::ZERO);
+        let [ready, l_priority, fair] = Default::default();
+        let (throttled, minimums, zero) = (Wheel::new(), Wheel::new(), Nanos::ZERO);
         Self {
-            limited,
+            throttled,
             minimums,
             ready,
-            express,
+            l_priority,
             fair,
-            is_full: false,
+            is_congested: false,
             clear_at: zero,
             bursts: 0,
             round: 0,
@@ -128,11 +128,11 @@ impl Turns {
         }
     }
 
-    pub(super) fn adopt(&mut self, lists: &mut [List; 3]) {
-        [&mut self.ready, &mut self.express, &mut self.fair]
+    pub(super) fn reconfigure(&mut self, lists: &mut [List; 3]) {
+        [&mut self.ready, &mut self.l_priority, &mut self.fair]
             .into_iter()
             .zip(lists)
-            .for_each(|(own, new)| own.adopt(new));
+            .for_each(|(own, new)| own.reconfigure(new));
     }
 
     /// Whether a line may be waiting for the port.
@@ -141,25 +141,31 @@ impl Turns {
         !self.ready.0.is_empty() || !self.fair.0.is_empty()
     }
 
-    pub(super) fn is_full(&self) -> bool {
-        self.is_full
+    pub(super) fn is_congested(&self) -> bool {
+        self.is_congested
     }
 
     /// When the next line is within its maximum rate again.
     pub(super) fn next_release(&self) -> Option<Nanos> {
-        self.limited.next_time()
+        self.throttled.next_time()
     }
 
     /// Puts a line on the lists that it belongs on, after any change to it.
     #[inline(always)]
-    pub(super) fn offer(&mut self, lines: &mut Lines, terms: &Terms, index: u32, now: Nanos) {
+    pub(super) fn activate(
+        &mut self,
+        lines: &mut SubscriberQueues,
+        terms: &ShardConfig,
+        index: u32,
+        now: Nanos,
+    ) {
         let line = &mut lines[index];
         if !can_send(line) {
         } else if line.max.at > now {
             line.lists |= LIMITED;
             let due = line.max.at;
-            self.limited.insert(lines, index, due);
-        } else if self.is_full {
+            self.throttled.insert(lines, index, due);
+        } else if self.is_congested {
             self.rank_line(lines, terms, index);
         } else {
             self.ready.join(READY, index, line);
@@ -167,10 +173,10 @@ impl Turns {
     }
 
     #[inline(never)]
-    fn rank_line(&mut self, lines: &mut Lines, terms: &Terms, index: u32) {
+    fn rank_line(&mut self, lines: &mut SubscriberQueues, terms: &ShardConfig, index: u32) {
         let line = &mut lines[index];
         if self.loan(line, terms, index).is_some() {
-            self.express.join(EXPRESS, index, line);
+            self.l_priority.join(EXPRESS, index, line);
         }
         self.fair.join(FAIR, index, line);
         if line.lists & MINIMUM == 0 && terms.plan(index).min.is_some() {
@@ -181,8 +187,8 @@ impl Turns {
     }
 
     /// What a line can borrow from, if it has a packet in L to send.
-    fn loan(&self, line: &Line, terms: &Terms, index: u32) -> Option<Account> {
-        let most = LOAN * terms.quantum;
+    fn loan(&self, line: &SubscriberQueue, terms: &ShardConfig, index: u32) -> Option<Tier> {
+        let most = MAX_BORROW * terms.quantum;
         if !can_send(line) || !line.has_l() {
             None
         } else if terms
@@ -190,34 +196,38 @@ impl Turns {
             .min
             .is_some_and(|min| line.min.at <= self.minimums.time() + min.time_for(most))
         {
-            Some(Account::Minimum)
+            Some(Tier::Minimum)
         } else {
-            (line.fair < self.round + most).then_some(Account::Fair)
+            (line.fair < self.round + most).then_some(Tier::Fair)
         }
     }
 
     /// Takes the next line that is within its maximum rate again, and tells since when it has been.
     #[inline(always)]
-    pub(super) fn release(&mut self, lines: &mut Lines, now: Nanos) -> Option<(u32, Nanos)> {
-        let index = self.limited.pop(lines, now)?;
+    pub(super) fn release(
+        &mut self,
+        lines: &mut SubscriberQueues,
+        now: Nanos,
+    ) -> Option<(u32, Nanos)> {
+        let index = self.throttled.pop(lines, now)?;
         lines[index].lists &= !LIMITED;
-        Some((index, self.limited.time()))
+        Some((index, self.throttled.time()))
     }
 
     /// No line has been waiting for the port up to `now`.
     #[inline(always)]
     pub(super) fn on_clear(&mut self, now: Nanos) {
-        (self.clear_at, self.bursts, self.is_full) = (now, 0, false);
+        (self.clear_at, self.bursts, self.is_congested) = (now, 0, false);
     }
 
     /// Decides whether the port is full, and keeps step with the `others` of its shards.
     #[inline(always)]
-    pub(super) fn review(
+    pub(super) fn update_congestion(
         &mut self,
-        lines: &mut Lines,
-        terms: &Terms,
+        lines: &mut SubscriberQueues,
+        terms: &ShardConfig,
         now: Nanos,
-        others: Standing,
+        others: SchedState,
     ) {
         self.lag = self.lag.max(others.lag);
         // A new round renews all loans, so one that is under way is not cut short.
@@ -225,14 +235,14 @@ impl Turns {
         if self.fair.0.is_empty() {
             self.round = self.round.max(others.round);
         }
-        if self.is_full {
+        if self.is_congested {
             return;
         }
         self.clear_minimums(lines, now);
         self.bursts = self.bursts.saturating_add(1);
         let has_waited = now - self.clear_at > PATIENCE.0 && self.bursts > PATIENCE.1;
-        if !self.ready.0.is_empty() && (has_waited || others.rank != Standing::IDLE.rank) {
-            (self.is_full, self.left) = (true, 0);
+        if !self.ready.0.is_empty() && (has_waited || others.rank != SchedState::IDLE.rank) {
+            (self.is_congested, self.left) = (true, 0);
             while let Some(index) = self.ready.leave(READY, lines) {
                 self.rank_line(lines, terms, index);
             }
@@ -240,7 +250,7 @@ impl Turns {
     }
 
     #[inline(always)]
-    fn clear_minimums(&mut self, lines: &mut Lines, now: Nanos) {
+    fn clear_minimums(&mut self, lines: &mut SubscriberQueues, now: Nanos) {
         while let Some(index) = self.minimums.pop(lines, now - self.lag) {
             lines[index].lists &= !MINIMUM;
         }
@@ -251,10 +261,10 @@ impl Turns {
     #[cold]
     pub(super) fn after_stall(
         &mut self,
-        lines: &mut Lines,
-        terms: &Terms,
+        lines: &mut SubscriberQueues,
+        terms: &ShardConfig,
         now: Nanos,
-        others: Standing,
+        others: SchedState,
     ) {
         self.lag = self.lag.max(others.lag);
         self.clear_minimums(lines, now);
@@ -262,10 +272,10 @@ impl Turns {
     }
 
     /// Lets a line owe no more than it could under `plan`, which may be faster than its last.
-    pub(super) fn limit_debts(&self, line: &mut Line, plan: &Plan, now: Nanos) {
+    pub(super) fn limit_debts(&self, line: &mut SubscriberQueue, plan: &Profile, now: Nanos) {
         let longest = u64::from(MAX_FRAME + plan.params.overhead);
         line.max.at = line.max.at.min(now + plan.max.time_for(longest + 1));
-        let loans = plan.min.map_or(Nanos::ZERO, |min| min.time_for((LOAN + 2) * longest));
+        let loans = plan.min.map_or(Nanos::ZERO, |min| min.time_for((MAX_BORROW + 2) * longest));
         line.min.at = line.min.at.min(self.minimums.time() + loans);
     }
 
@@ -273,27 +283,27 @@ impl Turns {
     #[inline(always)]
     pub(super) fn next(
         &mut self,
-        lines: &mut Lines,
-        terms: &Terms,
+        lines: &mut SubscriberQueues,
+        terms: &ShardConfig,
         now: Nanos,
         ceiling: u64,
-    ) -> Option<(u32, Account)> {
-        if self.is_full {
+    ) -> Option<(u32, Tier)> {
+        if self.is_congested {
             return self.next_by_tier(lines, terms, now, ceiling);
         }
-        Some((self.ready.leave(READY, lines)?, Account::None))
+        Some((self.ready.leave(READY, lines)?, Tier::None))
     }
 
     #[inline(never)]
     fn next_by_tier(
         &mut self,
-        lines: &mut Lines,
-        terms: &Terms,
+        lines: &mut SubscriberQueues,
+        terms: &ShardConfig,
         now: Nanos,
         ceiling: u64,
-    ) -> Option<(u32, Account)> {
+    ) -> Option<(u32, Tier)> {
         let is_owed = self.find_owed(lines, now);
-        while let Some(index) = self.express.leave(EXPRESS, lines) {
+        while let Some(index) = self.l_priority.leave(EXPRESS, lines) {
             if let Some(account) = self.loan(&lines[index], terms, index) {
                 return Some((index, account));
             }
@@ -302,14 +312,14 @@ impl Turns {
             let index = (self.minimum_rank() <= ceiling)
                 .then(|| self.minimums.pop(lines, now - self.lag))??;
             lines[index].lists &= !MINIMUM;
-            self.lag = self.lag.max(now - self.minimums.time() - ARREARS);
-            return Some((index, Account::Minimum));
+            self.lag = self.lag.max(now - self.minimums.time() - MAX_MIN_RATE_CREDIT);
+            return Some((index, Tier::Minimum));
         }
-        self.find_fair(lines, terms, ceiling).map(|index| (index, Account::Fair))
+        self.find_fair(lines, terms, ceiling).map(|index| (index, Tier::Fair))
     }
 
     /// Whether a line is owed its minimum. It is then the wheel's first.
-    fn find_owed(&mut self, lines: &mut Lines, now: Nanos) -> bool {
+    fn find_owed(&mut self, lines: &mut SubscriberQueues, now: Nanos) -> bool {
         while let Some(index) = self.minimums.peek(now - self.lag) {
             let (is_able, due) = (can_send(&lines[index]), lines[index].min.at);
             if is_able && due <= self.minimums.time() {
@@ -325,7 +335,7 @@ impl Turns {
     }
 
     /// The first line in round robin, once those that cannot send have been taken off.
-    fn front(&mut self, lines: &mut Lines) -> Option<u32> {
+    fn front(&mut self, lines: &mut SubscriberQueues) -> Option<u32> {
         while !can_send(&lines[*self.fair.0.front()?]) {
             self.fair.leave(FAIR, lines);
             self.left = self.left.saturating_sub(1);
@@ -335,7 +345,12 @@ impl Turns {
 
     /// A line stays at the front until it has had its bytes of this round. A new round renews all
     /// loans, so none begins out of turn.
-    fn find_fair(&mut self, lines: &mut Lines, terms: &Terms, ceiling: u64) -> Option<u32> {
+    fn find_fair(
+        &mut self,
+        lines: &mut SubscriberQueues,
+        terms: &ShardConfig,
+        ceiling: u64,
+    ) -> Option<u32> {
         loop {
             let index = self.front(lines).filter(|_| self.fair_rank() <= ceiling)?;
             if self.left == 0 {
@@ -353,17 +368,17 @@ impl Turns {
     #[inline(always)]
     pub(super) fn charge(
         &self,
-        line: &mut Line,
-        plan: &Plan,
+        line: &mut SubscriberQueue,
+        plan: &Profile,
         quantum: u64,
-        account: Account,
+        account: Tier,
         bytes: u64,
     ) {
         match (account, plan.min) {
-            (Account::Minimum, Some(min)) => {
-                line.min.charge(min, self.minimums.time() - ARREARS, bytes)
+            (Tier::Minimum, Some(min)) => {
+                line.min.charge(min, self.minimums.time() - MAX_MIN_RATE_CREDIT, bytes)
             }
-            (Account::Fair, _) => {
+            (Tier::Fair, _) => {
                 line.fair = line.fair.max(self.round.saturating_sub(quantum)) + bytes
             }
             _ => {}
@@ -379,16 +394,16 @@ impl Turns {
         2 << 62 | self.round
     }
 
-    pub(super) fn standing(&mut self, lines: &mut Lines, now: Nanos) -> Standing {
-        let rank = if !self.is_full || self.front(lines).is_none() {
-            Standing::IDLE.rank
-        } else if !self.express.0.is_empty() {
+    pub(super) fn standing(&mut self, lines: &mut SubscriberQueues, now: Nanos) -> SchedState {
+        let rank = if !self.is_congested || self.front(lines).is_none() {
+            SchedState::IDLE.rank
+        } else if !self.l_priority.0.is_empty() {
             0
         } else if self.find_owed(lines, now) {
             self.minimum_rank()
         } else {
             self.fair_rank()
         };
-        Standing { rank, round: self.round, lag: self.lag }
+        SchedState { rank, round: self.round, lag: self.lag }
     }
 }

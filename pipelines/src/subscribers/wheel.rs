@@ -1,6 +1,6 @@
 //! A timing wheel of lines. To add one, and to take the next that is due, each take constant time.
 
-use super::line::Lines;
+use super::line::SubscriberQueues;
 use crate::Nanos;
 
 /// A slot is about 2 µs wide, and a lap 134 ms long.
@@ -41,7 +41,7 @@ impl<const LINK: usize> Wheel<LINK> {
 
     /// The line comes out at the first tick from `due` on, or after a lap if that is sooner.
     #[inline(always)]
-    pub(super) fn insert(&mut self, lines: &mut Lines, index: u32, due: Nanos) {
+    pub(super) fn insert(&mut self, lines: &mut SubscriberQueues, index: u32, due: Nanos) {
         let tick = due.0.div_ceil(Self::TICK.0).clamp(self.cursor, self.cursor + SLOTS as u64 - 1);
         let slot = tick as usize % SLOTS;
         lines[index].links[LINK] = std::mem::replace(&mut self.heads[slot], index);
@@ -59,7 +59,7 @@ impl<const LINK: usize> Wheel<LINK> {
     }
 
     #[inline(always)]
-    pub(super) fn pop(&mut self, lines: &Lines, now: Nanos) -> Option<u32> {
+    pub(super) fn pop(&mut self, lines: &SubscriberQueues, now: Nanos) -> Option<u32> {
         let (index, slot) = (self.peek(now)?, self.first as usize % SLOTS);
         self.heads[slot] = lines[index].links[LINK];
         if self.heads[slot] == END {

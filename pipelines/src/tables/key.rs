@@ -4,9 +4,9 @@
 //! has to be copied. The fields of any other are put in the same places.
 
 use super::Field;
+use crate::meta::PacketMeta;
 use crate::parse::ip::{Family, has_ports};
 use crate::parse::link::{Link, plain_ipv4};
-use crate::ticket::Ticket;
 use crate::{Ecn, Packet};
 
 /// How far into a packet the tables' fields lie.
@@ -123,7 +123,7 @@ impl Key {
 
     /// Fields beyond `depth` may be lacking.
     #[inline(always)]
-    pub(crate) fn read(&mut self, packet: &impl Packet, port: u8, depth: Depth) -> Ticket {
+    pub(crate) fn read(&mut self, packet: &impl Packet, port: u8, depth: Depth) -> PacketMeta {
         // One store, because the word is read back whole.
         let last =
             u64::from(port) << 8 | u64::from(bit(Field::Vlan) | bit(Field::VlanPriority)) << 48;
@@ -132,14 +132,14 @@ impl Key {
             Some(head) => {
                 self.bytes[..HEAD].copy_from_slice(head);
 
-                Ticket::new(packet.wire_len(), 14, Ecn::from_bits(head[15]))
+                PacketMeta::new(packet.wire_len(), 14, Ecn::from_bits(head[15]))
             }
             None => self.read_any(packet.bytes(), packet.wire_len(), depth),
         }
     }
 
     #[inline(never)]
-    fn read_any(&mut self, frame: &[u8], wire_len: u32, depth: Depth) -> Ticket {
+    fn read_any(&mut self, frame: &[u8], wire_len: u32, depth: Depth) -> PacketMeta {
         let link = Link::walk(frame, wire_len as usize);
         self.bytes[..HEAD].fill(0);
         self.set_lacks(!(bit(Field::InPort) | IS_V6));
@@ -168,7 +168,7 @@ impl Key {
                 self.set([Field::SrcPort, Field::DstPort], ports.copied());
             }
         }
-        Ticket::at(&link, frame, wire_len)
+        PacketMeta::at(&link, frame, wire_len)
     }
 
     /// Puts in fields that lie together, from the place of the first.

@@ -14,7 +14,7 @@ struct Waiting {
     arrival: f64,
     bytes: f64,
     ecn: Ecn,
-    had_company: bool,
+    applies_ramp: bool,
 }
 
 #[derive(Default)]
@@ -43,7 +43,7 @@ impl Model {
             return;
         }
         let queue = if ecn as u8 % 2 == 1 { &mut self.lq } else { &mut self.cq };
-        queue.push_back(Waiting { arrival: now, bytes, ecn, had_company: !queue.is_empty() });
+        queue.push_back(Waiting { arrival: now, bytes, ecn, applies_ramp: !queue.is_empty() });
         self.bytes += bytes;
     }
 
@@ -72,7 +72,7 @@ impl Model {
 
         let (mark, drop) = if from_l {
             let ramp = ((sojourn - 800e-6) / 400e-6).clamp(0.0, 1.0);
-            let native = if packet.had_company { ramp } else { 0.0 };
+            let native = if packet.applies_ramp { ramp } else { 0.0 };
             let drop = p_cl >= 1.0 && self.recur(0, p_c);
             (!drop && self.recur(1, native.max(p_cl)), drop)
         } else {

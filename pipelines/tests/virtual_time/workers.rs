@@ -110,7 +110,7 @@ fn under_stress_and_through_a_stop_no_buffer_is_lost_repeated_leaked_or_out_of_o
                 // Every worker receives for every port, as with RSS.
                 plane.receive((next + run) % 4, now, (next..next + size).map(buffer));
                 next += size;
-                (0..1 + run % 3).for_each(|_| _ = plane.collect(worker, now));
+                (0..1 + run % 3).for_each(|_| _ = plane.poll_handoff(worker, now));
                 sent += plane.transmit(worker, now, 64, |packet| {
                     assert!(
                         last[packet.1 / EACH][usize::from(packet.0.ecn() as u8 & 1)]

@@ -16,9 +16,9 @@ use crate::text::{Text, printable, suggest};
 
 /// Where a setting comes from: `file:line: key`, or a flag.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub struct Place(pub(crate) String);
+pub struct SourceLocation(pub(crate) String);
 
-impl Place {
+impl SourceLocation {
     pub fn say(&self, message: impl fmt::Display) -> String {
         format!("{}: {message}", self.0)
     }
@@ -54,8 +54,8 @@ impl<'a> Source<'a> {
         self.line_starts.partition_point(|&start| start <= offset)
     }
 
-    fn place(&self, offset: usize, key: &str) -> Place {
-        Place(match (self.name, key) {
+    fn place(&self, offset: usize, key: &str) -> SourceLocation {
+        SourceLocation(match (self.name, key) {
             (Ok(name), _) => format!("{name}:{}: {}", self.line(offset), printable(key)),
             (Err("--queue "), "aqm" | "tc") => format!("--{key}"),
             (Err(flag), _) => format!("{flag}{}", printable(key)),
@@ -126,7 +126,7 @@ impl<'a> Table<'a> {
     }
 
     /// The place of `key`, or of this table if the key is left at its default.
-    pub fn place(&self, key: &str) -> Place {
+    pub fn place(&self, key: &str) -> SourceLocation {
         let own = &self.own;
         self.get(key)
             .map_or_else(|| own.source.place(own.offset(), &own.child_key(key)), Value::place)
@@ -159,7 +159,7 @@ impl<'a> Value<'a> {
         self.source.line(self.offset())
     }
 
-    pub fn place(&self) -> Place {
+    pub fn place(&self) -> SourceLocation {
         self.source.place(self.offset(), &self.key)
     }
 

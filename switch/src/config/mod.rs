@@ -18,7 +18,7 @@ use std::path::{Path, PathBuf};
 use pipelines::{Forwarding, Nanos, PlaneConfig, PortConfig};
 
 use self::device::{Device, Driver};
-pub(crate) use self::document::Place;
+pub(crate) use self::document::SourceLocation;
 pub use self::document::choose;
 use self::document::{Source, Table, Value};
 pub use self::flags::{QueueFlags, configure_queue};
@@ -51,7 +51,7 @@ pub struct Config {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Dpdk {
     /// One for each worker. If there are none, the host has the choice of one.
-    pub(crate) cores: Vec<(usize, Place)>,
+    pub(crate) cores: Vec<(usize, SourceLocation)>,
     pub(crate) eal_args: Vec<String>,
     pub(crate) busy_poll: Option<bool>,
 }
@@ -172,7 +172,7 @@ impl Config {
     ) -> Self {
         let port = |spec: &str| {
             let device = Device::parse(spec, driver);
-            let device_place = Place(text::printable(spec));
+            let device_place = SourceLocation(text::printable(spec));
             Port {
                 name: device.name().to_owned(),
                 device,
@@ -235,7 +235,7 @@ impl Config {
         let file_after = |name: &str| argument.strip_prefix(name)?.strip_prefix('=');
         let found =
             names.iter().enumerate().filter_map(|(index, name)| Some((index, file_after(name)?)));
-        let place = Place(format!("{flag} {}", text::printable(argument)));
+        let place = SourceLocation(format!("{flag} {}", text::printable(argument)));
         match (found.min_by_key(|(_, file)| file.len()), argument.split_once('=')) {
             (Some((index, file)), _) if !file.is_empty() => Ok((index, Path::new(file))),
             (None, Some((name, _))) => {

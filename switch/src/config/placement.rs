@@ -4,7 +4,7 @@ use pipelines::Forwarding;
 
 use super::device::Device;
 use super::document::Value;
-use super::{Config, Place};
+use super::{Config, SourceLocation};
 use crate::Error;
 
 const MAX_WORKERS: usize = 64;
@@ -26,11 +26,11 @@ impl Placement {
     }
 }
 
-pub(super) fn core(value: &Value<'_>) -> Result<(usize, Place), Error> {
+pub(super) fn core(value: &Value<'_>) -> Result<(usize, SourceLocation), Error> {
     Ok((value.integer(0..=1023)? as usize, value.place()))
 }
 
-pub(super) fn cores(value: &Value<'_>) -> Result<Vec<(usize, Place)>, Error> {
+pub(super) fn cores(value: &Value<'_>) -> Result<Vec<(usize, SourceLocation)>, Error> {
     let list = value.list();
     if !(1..=MAX_WORKERS).contains(&list.len()) {
         return Err(value.error(format!("list 1 to {MAX_WORKERS} CPUs, like [2, 3]")));
@@ -48,7 +48,7 @@ pub(super) fn cores(value: &Value<'_>) -> Result<Vec<(usize, Place)>, Error> {
     }
 }
 
-pub(super) fn no_worker(core: usize, place: &Place) -> Error {
+pub(super) fn no_worker(core: usize, place: &SourceLocation) -> Error {
     place.error(format!("CPU {core} has no worker; add it to `cores` under [dpdk]"))
 }
 
@@ -97,8 +97,9 @@ impl Config {
     /// receive queues of the NICs.
     pub(crate) fn placement(&self) -> Vec<Placement> {
         let (cores, workers, ports) = (self.cores(), self.workers(), self.ports.len());
-        let worker =
-            |(core, _): &(usize, Place)| cores.iter().position(|own| own == core).unwrap_or(0);
+        let worker = |(core, _): &(usize, SourceLocation)| {
+            cores.iter().position(|own| own == core).unwrap_or(0)
+        };
         let is_by_pairs = self.peer(0).is_some() && 2 * workers <= ports;
         let tx = |port: usize| {
             self.ports[port]
@@ -118,7 +119,7 @@ impl Config {
                 [] => [first].into_iter().chain(spare.filter(|&worker| worker != first)).collect(),
                 named => named.iter().map(worker).collect(),
             };
-            Placement { rx, tx: tx(port), senders: self.plane.senders(port, tx(port)) }
+            Placement { rx, tx: tx(port), senders: self.plane.tx_workers(port, tx(port)) }
         };
         (0..ports).map(place).collect()
     }

@@ -3,7 +3,7 @@
 use pipelines::{ConfigError, PortConfig, Rate};
 
 use super::device::{Device, Driver};
-use super::document::{Place, Value};
+use super::document::{SourceLocation, Value};
 use super::{placement, queue, units};
 use crate::Error;
 
@@ -30,7 +30,7 @@ const MAX_NAME: usize = 64;
 pub(crate) struct Port {
     pub(crate) name: String,
     pub(crate) device: Device,
-    pub(crate) device_place: Place,
+    pub(crate) device_place: SourceLocation,
     /// Whether the config sets these. If not, the device has the last word.
     pub(crate) sets_rate: bool,
     pub(crate) sets_mtu: bool,
@@ -38,8 +38,8 @@ pub(crate) struct Port {
     pub(crate) rx_ring: Option<u16>,
     pub(crate) tx_ring: Option<u16>,
     /// The CPUs that the config names for receiving, and for the queue.
-    pub(crate) rx_cores: Vec<(usize, Place)>,
-    pub(crate) tx_core: Option<(usize, Place)>,
+    pub(crate) rx_cores: Vec<(usize, SourceLocation)>,
+    pub(crate) tx_core: Option<(usize, SourceLocation)>,
 }
 
 /// A rate, or `None` for `unshaped`.

@@ -15,14 +15,14 @@ use serde_json::{Value, json};
 use self::requests::Answer;
 pub(crate) use self::socket::{Listener, find};
 use crate::Error;
-use crate::run::{Keeper, News};
-use crate::serve::{self, Client, Line, Standing};
+use crate::run::{ControlPlane, Notification};
+use crate::serve::{self, Client, ClientState, Line};
 
 const MAX_REQUEST: usize = 64 << 10;
 
 impl Listener {
     /// Each stream holds a copy of `streams` until it has written its last line.
-    pub(crate) fn serve(&self, keeper: Arc<Keeper>, streams: &Arc<()>) -> io::Result<()> {
+    pub(crate) fn serve(&self, keeper: Arc<ControlPlane>, streams: &Arc<()>) -> io::Result<()> {
         let (listener, streams) = (self.socket.try_clone()?, Arc::downgrade(streams));
         serve::spawn(
             "control",
@@ -45,7 +45,11 @@ fn has_left(stream: &UnixStream) -> bool {
     poll(&mut fds, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
-fn talk<T>(client: &Client<UnixStream>, keeper: &Keeper, hold: impl Fn() -> T) -> io::Result<()> {
+fn talk<T>(
+    client: &Client<UnixStream>,
+    keeper: &ControlPlane,
+    hold: impl Fn() -> T,
+) -> io::Result<()> {
     let stream = &client.stream;
     stream.set_write_timeout(Some(serve::PATIENCE))?;
     let mut reader = BufReader::new(stream);
@@ -62,7 +66,7 @@ fn talk<T>(client: &Client<UnixStream>, keeper: &Keeper, hold: impl Fn() -> T) -
             Line::Whole(line) => match requests::answer(keeper, &line) {
                 Ok(Answer::Stream { intervals }) => break intervals,
                 Ok(Answer::Once(result)) => {
-                    client.reach(Standing::Answered);
+                    client.reach(ClientState::Answered);
                     write(stream, Ok(result))?;
                 }
                 Err(error) => write(stream, Err(error))?,
@@ -70,12 +74,12 @@ fn talk<T>(client: &Client<UnixStream>, keeper: &Keeper, hold: impl Fn() -> T) -
         }
     };
     let (_held, subscription) = (hold(), keeper.subscribe(intervals));
-    client.reach(Standing::Streaming);
+    client.reach(ClientState::Streaming);
     write(stream, Ok(Value::Null))?;
     loop {
         match subscription.news.recv_timeout(Duration::from_secs(1)) {
-            Ok(News::Interval(interval)) => write(stream, Ok(interval.json.clone()))?,
-            Ok(News::Event(event)) => write(stream, Ok(event))?,
+            Ok(Notification::Interval(interval)) => write(stream, Ok(interval.json.clone()))?,
+            Ok(Notification::Event(event)) => write(stream, Ok(event))?,
             Err(RecvTimeoutError::Timeout) if !has_left(stream) => {}
             Err(RecvTimeoutError::Disconnected) if !keeper.has_stopped() => {
                 return write(

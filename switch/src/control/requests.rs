@@ -1,10 +1,10 @@
 //! What each control request does.
 
-use pipelines::{Class, Nanos, Survey};
+use pipelines::{Class, Nanos, TopTalkers};
 use serde_json::{Map, Value, json};
 
 use crate::config::{choose, values};
-use crate::run::Keeper;
+use crate::run::ControlPlane;
 use crate::summary::plain;
 use crate::text::suggest;
 use crate::{Error, check, report, subscribers};
@@ -47,7 +47,7 @@ impl Request {
     }
 }
 
-pub(super) fn answer(keeper: &Keeper, line: &[u8]) -> Result<Answer, Error> {
+pub(super) fn answer(keeper: &ControlPlane, line: &[u8]) -> Result<Answer, Error> {
     let request = serde_json::from_slice(line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line))
         .map(Request);
     let request = request.map_err(|error| {
@@ -87,7 +87,7 @@ pub(super) fn answer(keeper: &Keeper, line: &[u8]) -> Result<Answer, Error> {
     }))
 }
 
-fn stats(keeper: &Keeper, with_histograms: bool) -> Result<Value, Error> {
+fn stats(keeper: &ControlPlane, with_histograms: bool) -> Result<Value, Error> {
     let snapshot = keeper.snapshot()?;
     let mut stats = snapshot.to_json();
     for (name, port) in snapshot
@@ -106,7 +106,7 @@ fn stats(keeper: &Keeper, with_histograms: bool) -> Result<Value, Error> {
     Ok(stats)
 }
 
-fn show(keeper: &Keeper, what: &str) -> Result<Value, Error> {
+fn show(keeper: &ControlPlane, what: &str) -> Result<Value, Error> {
     let snapshot = keeper.snapshot()?;
     let (config, names) = (&snapshot.config, snapshot.config.port_names());
     Ok(match what {
@@ -127,7 +127,8 @@ fn show(keeper: &Keeper, what: &str) -> Result<Value, Error> {
             names.iter().copied().zip((0..).map(port)).collect()
         }
         "subscribers" => {
-            let quiet = subscribers::survey_json(config.listed()?, &Survey::default(), Nanos::ZERO);
+            let quiet =
+                subscribers::survey_json(config.listed()?, &TopTalkers::default(), Nanos::ZERO);
             snapshot
                 .interval
                 .as_ref()

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
 use crate::Error;
-use crate::run::Keeper;
+use crate::run::ControlPlane;
 use crate::serve::{self, Line};
 
 const MAX_HEAD: u64 = 16 << 10;
@@ -31,7 +31,7 @@ pub(crate) fn listen(address: SocketAddr) -> Result<TcpListener, Error> {
     })
 }
 
-pub(crate) fn serve(listener: TcpListener, keeper: Arc<Keeper>) -> io::Result<()> {
+pub(crate) fn serve(listener: TcpListener, keeper: Arc<ControlPlane>) -> io::Result<()> {
     let last = Arc::new(Mutex::new(None::<(Instant, Arc<str>)>));
     let page = move || {
         let mut last = last.lock().unwrap_or_else(PoisonError::into_inner);

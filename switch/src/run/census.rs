@@ -1,17 +1,19 @@
 //! Asks the workers about subscribers.
 
-use pipelines::{SubscriberStats, Survey};
+use pipelines::{SubscriberStats, TopTalkers};
 
-use super::mailbox::{Letter, Mailbox};
+use super::mailbox::{Mailbox, WorkerRequest};
 use crate::Error;
 
 /// Ranks the subscribers since the last survey. A worker does a little at a time, between bursts.
-pub(super) fn survey(mailboxes: &[Mailbox]) -> Result<Box<Survey>, Error> {
+pub(super) fn survey(mailboxes: &[Mailbox]) -> Result<Box<TopTalkers>, Error> {
     let mut survey = Box::default();
     for mailbox in mailboxes {
         let mut is_done = false;
         while !is_done {
-            let Letter::Survey(answer, done) = mailbox.call(Letter::Survey(survey, false))? else {
+            let WorkerRequest::TopTalkers(answer, done) =
+                mailbox.call(WorkerRequest::TopTalkers(survey, false))?
+            else {
                 return Err(Error::Runtime("the switch is stopping".into()));
             };
             (survey, is_done) = (answer, done);
@@ -24,7 +26,9 @@ pub(super) fn survey(mailboxes: &[Mailbox]) -> Result<Box<Survey>, Error> {
 pub(super) fn stats(mailboxes: &[Mailbox], slot: usize) -> Result<[SubscriberStats; 2], Error> {
     let mut found = Box::default();
     for mailbox in mailboxes {
-        let Letter::Subscriber(_, answer) = mailbox.call(Letter::Subscriber(slot, found))? else {
+        let WorkerRequest::Subscriber(_, answer) =
+            mailbox.call(WorkerRequest::Subscriber(slot, found))?
+        else {
             return Err(Error::Runtime("the switch is stopping".into()));
         };
         found = answer;

@@ -3,12 +3,12 @@
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
-use super::plan::Plan;
+use super::plan::PortSetup;
 use crate::Error;
 
 /// The claims last for as long as the result is held.
 /// An abstract socket's name belongs to the network namespace, and goes with the process.
-pub(super) fn claim(plans: &[Plan<'_>]) -> Result<Vec<UnixDatagram>, Error> {
+pub(super) fn claim(plans: &[PortSetup<'_>]) -> Result<Vec<UnixDatagram>, Error> {
     let mut claims = Vec::new();
     for plan in plans {
         let device = plan.port.device.name();

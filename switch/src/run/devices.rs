@@ -10,7 +10,7 @@ use super::threads::become_worker;
 use super::{claim, host, plan, ports};
 use crate::Error;
 use crate::config::device::Driver;
-use crate::config::{Config, Place};
+use crate::config::{Config, SourceLocation};
 
 /// Open devices. The thread that opened them has become a worker.
 pub struct Devices {
@@ -40,7 +40,7 @@ impl Devices {
         (settings.mtu, settings.queue.limit_packets) = (mtu, Some(buffers));
         let mut config = Config::wire(specs, Driver::Auto, &settings, true);
         config.ports.iter_mut().for_each(|port| port.sets_mtu = true);
-        config.dpdk.cores.extend(cpu.map(|cpu| (cpu, Place("--cpu".into()))));
+        config.dpdk.cores.extend(cpu.map(|cpu| (cpu, SourceLocation("--cpu".into()))));
         config.dpdk.eal_args = eal_args.iter().map(|&arg| arg.into()).collect();
         config.check_devices()?;
         let (cpus, mut plans) = (host::cpus(&config)?, plan::plan(&config)?);

@@ -7,7 +7,7 @@ use crate::config::Config;
 
 /// How a port was opened, and the rate of its link if it is physical.
 #[derive(Clone)]
-pub(super) struct Fixture {
+pub(super) struct PortResources {
     pub(super) settings: PortConfig,
     pub(super) link_rate: Option<Rate>,
     /// A virtual NIC's rate is only a default, and no limit.
@@ -51,11 +51,11 @@ pub(super) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
 /// within the buffers that the pool has for them, with a warning.
 pub(super) fn fit(
     wanted: &Config,
-    fixtures: &[Fixture],
+    fixtures: &[PortResources],
     warnings: &mut Vec<String>,
 ) -> Result<Config, Error> {
     let mut config = wanted.clone();
-    for (index, ((own, port), Fixture { settings: first, link_rate, has_nominal_speed })) in
+    for (index, ((own, port), PortResources { settings: first, link_rate, has_nominal_speed })) in
         config.ports.iter_mut().zip(&mut config.plane.ports).zip(fixtures).enumerate()
     {
         let say = |message: String| format!("port {:?}: {message}", own.name);
@@ -89,7 +89,7 @@ pub(super) fn fit(
                 first.delay_limit()
             )));
         }
-        let is_shared = wanted.plane.senders(index, 0).len() > 1;
+        let is_shared = wanted.plane.tx_workers(index, 0).len() > 1;
         if is_shared && port.delay_limit() > first.delay_limit() && port.delay == first.delay {
             return Err(Error::Input(say(
                 "delay_limit: with several workers it cannot grow; restart to raise it".into(),
@@ -132,12 +132,12 @@ mod tests {
         let config = Config::from_bytes("c.toml", text.as_bytes()).unwrap();
         // Both drivers report 10G.
         for (driver, expected) in [("net_ixgbe", 9_998_000_000), ("net_vmxnet3", 25_000_000_000)] {
-            let fixture = |settings: &PortConfig| Fixture {
+            let fixture = |settings: &PortConfig| PortResources {
                 settings: settings.clone(),
                 link_rate: link_rate(10_000),
                 has_nominal_speed: Family::of_driver(driver).unwrap().has_nominal_speed,
             };
-            let fixtures: Vec<Fixture> = config.plane.ports.iter().map(fixture).collect();
+            let fixtures: Vec<PortResources> = config.plane.ports.iter().map(fixture).collect();
             let ports = fit(&config, &fixtures, &mut Vec::new()).unwrap().plane.ports;
             assert_eq!(ports[0].rate, Rate::from_bits_per_second(expected));
             assert_eq!(ports[1].rate, Rate::from_bits_per_second(9_998_000_000));

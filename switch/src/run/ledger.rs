@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use pipelines::{Nanos, PortStats, Survey};
+use pipelines::{Nanos, PortStats, TopTalkers};
 use serde_json::{Value, json};
 
 use super::mailbox::{Load, Sample};
@@ -99,14 +99,14 @@ impl Snapshot {
     }
 }
 
-pub(super) struct Ledger {
+pub(super) struct StatsAggregator {
     pub(super) current: Snapshot,
     interval_start: Nanos,
     interval: Vec<PortStats>,
     interval_loads: Vec<Load>,
 }
 
-impl Ledger {
+impl StatsAggregator {
     pub(super) fn new(current: Snapshot) -> Self {
         Self {
             interval: current.totals.ports.clone(),
@@ -157,7 +157,7 @@ impl Ledger {
     }
 
     /// Ends the interval at the last sample.
-    pub(super) fn close_interval(&mut self, survey: Option<&Survey>) -> Arc<Interval> {
+    pub(super) fn close_interval(&mut self, survey: Option<&TopTalkers>) -> Arc<Interval> {
         let (current, fresh) = (&mut self.current, vec![PortStats::default(); self.interval.len()]);
         let start = std::mem::replace(&mut self.interval_start, current.totals.elapsed);
         let (length, ports) =

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use pipelines::{Nanos, PortStats, Station, SubscriberStats, Survey, TableStats, Update};
+use pipelines::{Nanos, PortStats, Station, SubscriberStats, TableStats, TopTalkers, Update};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::ports::PortQueues;
@@ -46,7 +46,7 @@ pub(super) struct Sample {
     pub(super) tables: Option<Vec<TableStats>>,
 }
 
-pub(super) enum Letter {
+pub(super) enum WorkerRequest {
     Sample(Sample),
     /// It is to move no more packets, so that no ring fills behind another worker's last sample.
     Halt,
@@ -59,14 +59,14 @@ pub(super) enum Letter {
     },
     Stations(Range<usize>, Vec<Station>),
     /// One step of a survey, and whether it was the worker's last.
-    Survey(Box<Survey>, bool),
+    TopTalkers(Box<TopTalkers>, bool),
     /// The statistics of the subscriber in a slot, for each direction that the worker has.
     Subscriber(usize, Box<[SubscriberStats; 2]>),
 }
 
 pub(super) struct Mailbox {
-    letters: ArrayQueue<Letter>,
-    replies: ArrayQueue<Letter>,
+    letters: ArrayQueue<WorkerRequest>,
+    replies: ArrayQueue<WorkerRequest>,
     doorbell: OwnedFd,
     is_closed: AtomicBool,
     /// It is busy while a letter waits for its answer.
@@ -86,7 +86,7 @@ impl Mailbox {
     }
 
     /// Waits for the answer. There is one caller at a time.
-    pub(super) fn call(&self, letter: Letter) -> Result<Letter, Error> {
+    pub(super) fn call(&self, letter: WorkerRequest) -> Result<WorkerRequest, Error> {
         let stopped = || Error::Runtime("the switch is stopping".into());
         let _waiting = self.pulse.busy();
         self.letters.push(letter).map_err(|_| stopped())?;
@@ -103,11 +103,11 @@ impl Mailbox {
     }
 
     #[inline(always)]
-    pub(super) fn collect(&self) -> Option<Letter> {
+    pub(super) fn collect(&self) -> Option<WorkerRequest> {
         if self.letters.is_empty() { None } else { self.letters.pop() }
     }
 
-    pub(super) fn reply(&self, letter: Letter) {
+    pub(super) fn reply(&self, letter: WorkerRequest) {
         self.replies.force_push(letter);
     }
 

@@ -36,12 +36,12 @@ use pipelines::{DataPlane, DropReason, Nanos};
 use serde_json::Value;
 
 pub use self::devices::Devices;
-use self::fit::{Fixture, fit};
+use self::fit::{PortResources, fit};
 pub use self::host::allowed_cpus;
-pub(crate) use self::keeper::{Keeper, News};
+pub(crate) use self::keeper::{ControlPlane, Notification};
 pub(crate) use self::ledger::Snapshot;
 use self::mailbox::Mailbox;
-use self::plan::{Plan, Route};
+use self::plan::{Backend, PortSetup};
 pub(crate) use self::pools::estimate as estimate_huge_pages;
 use self::ports::Opening;
 pub(crate) use self::rehearsal::{Rehearsal, rehearse};
@@ -82,7 +82,7 @@ pub(crate) fn run(
     let mut opened = ports::open(config, &cpus, &mut plans)?;
     let fixtures: Vec<_> = plans
         .iter()
-        .map(|plan| Fixture {
+        .map(|plan| PortResources {
             settings: plan.settings.clone(),
             link_rate: plan.link_rate,
             has_nominal_speed: plan.has_nominal_speed,
@@ -122,7 +122,8 @@ pub(crate) fn run(
         .map(|_| Mailbox::new())
         .collect::<Result<_, _>>()
         .map_err(|error| cannot("start a worker", &error))?;
-    let keeper = Arc::new(Keeper::new(mailboxes, config.clone(), fixtures, first, to_supervisor));
+    let keeper =
+        Arc::new(ControlPlane::new(mailboxes, config.clone(), fixtures, first, to_supervisor));
     let streams = Arc::new(());
     let logged = services::start(&mut options, &keeper, &streams, started)?;
 
@@ -172,9 +173,9 @@ fn cannot(action: &str, error: &dyn std::error::Error) -> Error {
 /// The config once the devices have had their say on rate and MTU.
 fn as_opened(
     config: &Config,
-    plans: &[Plan<'_>],
+    plans: &[PortSetup<'_>],
     ports: &[(Opening, Port)],
-    fixtures: &[Fixture],
+    fixtures: &[PortResources],
 ) -> Result<Config, Error> {
     let mut running = config.clone();
     running.plane.seed = RandomState::new().hash_one(());
@@ -194,7 +195,7 @@ fn as_opened(
     running
 }
 
-fn log_port(plan: &Plan<'_>, driver: &str) {
+fn log_port(plan: &PortSetup<'_>, driver: &str) {
     let settings = &plan.settings;
     tracing::info!(
         "port {:?}: {} by {driver}, MTU {}, {}, {}, delay {}",
@@ -205,7 +206,7 @@ fn log_port(plan: &Plan<'_>, driver: &str) {
         settings.queue.aqm.name(),
         settings.delay,
     );
-    if let (Route::Xdp { interface, .. }, "af_xdp") = (&plan.route, driver)
+    if let (Backend::Xdp { interface, .. }, "af_xdp") = (&plan.route, driver)
         && let Some(warning) = interfaces::merged_frames(interface)
     {
         tracing::warn!("port {:?}: {warning}, or use the driver af_packet", plan.port.name);

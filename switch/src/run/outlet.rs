@@ -3,13 +3,13 @@
 //! Packets that the driver does not take are kept and retried, and nothing more is dequeued
 //! meanwhile. They are out of the AQM's sight, so the bursts shrink while the driver is slow.
 
-pub(super) struct Outlet<P> {
+pub(super) struct TxBuffer<P> {
     staged: Vec<P>,
     burst: usize,
     max_burst: usize,
 }
 
-impl<P> Outlet<P> {
+impl<P> TxBuffer<P> {
     pub(super) fn new(max_burst: usize) -> Self {
         Self { staged: Vec::with_capacity(max_burst), burst: max_burst, max_burst }
     }
@@ -22,7 +22,7 @@ impl<P> Outlet<P> {
     /// One round. `dequeue` appends at most the given number of packets, and `send` removes those
     /// that the driver takes. Returns whether it took any.
     #[inline(always)]
-    pub(super) fn pump(
+    pub(super) fn flush(
         &mut self,
         dequeue: impl FnOnce(usize, &mut Vec<P>),
         send: impl FnOnce(&mut Vec<P>),
@@ -56,7 +56,7 @@ mod tests {
     fn behind_a_slow_driver_the_backlog_forms_in_the_dualq_and_is_marked() {
         // An unshaped port whose driver takes a packet every 1.2 ms, while one arrives every 1 ms.
         let mut plane = DataPlane::new(&PlaneConfig::new(vec![PortConfig::default(); 2])).unwrap();
-        let mut outlet = Outlet::new(64);
+        let mut outlet = TxBuffer::new(64);
         let (mut out, mut most_staged): (Vec<Vec<u8>>, _) = (Vec::new(), 0);
         for tick in 0..100_000_u32 {
             let now = Nanos::from_micros(100 * u64::from(tick));
@@ -66,7 +66,7 @@ mod tests {
                 frame[12..16].copy_from_slice(&[0x08, 0x00, 0x45, 0x01]);
                 plane.receive(0, now, [frame]);
             }
-            outlet.pump(
+            outlet.flush(
                 |max, staged| _ = plane.transmit(1, now, max, |frame| staged.push(frame)),
                 |staged| out.extend(staged.drain(..usize::from(tick % 12 == 0))),
             );

@@ -18,7 +18,7 @@ use crate::sysfs::Sysfs;
 pub(super) const FRAMING: u32 = 26;
 
 #[derive(Clone)]
-pub(super) enum Route {
+pub(super) enum Backend {
     /// A PCI device or a vdev.
     Dpdk,
     /// Whether to fall back to AF_PACKET is in `or_packet`.
@@ -30,9 +30,9 @@ pub(super) enum Route {
 }
 
 #[derive(Clone)]
-pub(super) struct Plan<'a> {
+pub(super) struct PortSetup<'a> {
     pub(super) port: &'a Port,
-    pub(super) route: Route,
+    pub(super) route: Backend,
     /// With the device's MTU, and its link speed once that is known.
     pub(super) settings: PortConfig,
     pub(super) is_physical: bool,
@@ -53,8 +53,8 @@ pub(super) struct Plan<'a> {
     pub(super) workers: usize,
 }
 
-impl<'a> Plan<'a> {
-    fn new(port: &'a Port, route: Route, settings: PortConfig, is_physical: bool) -> Self {
+impl<'a> PortSetup<'a> {
+    fn new(port: &'a Port, route: Backend, settings: PortConfig, is_physical: bool) -> Self {
         Self {
             port,
             route,
@@ -85,7 +85,7 @@ impl<'a> Plan<'a> {
     pub(super) fn of_device(port: &'a Port, mut settings: PortConfig, sysfs: &Sysfs) -> Self {
         settings.max_frame = settings.mtu + FRAMING;
         let mut plan =
-            Self::new(port, Route::Dpdk, settings, matches!(port.device, Device::Pci(_)));
+            Self::new(port, Backend::Dpdk, settings, matches!(port.device, Device::Pci(_)));
         if plan.is_pci() {
             plan.family = readiness::family(sysfs, port.device.name()).unwrap_or(Family::UNKNOWN);
         }
@@ -132,8 +132,8 @@ impl<'a> Plan<'a> {
     /// The kernel interface, if the port is one.
     pub(super) fn interface(&self) -> Option<&Interface> {
         match &self.route {
-            Route::Xdp { interface, .. } | Route::Packet(interface) => Some(interface),
-            Route::Dpdk => None,
+            Backend::Xdp { interface, .. } | Backend::Packet(interface) => Some(interface),
+            Backend::Dpdk => None,
         }
     }
 
@@ -142,7 +142,7 @@ impl<'a> Plan<'a> {
     }
 
     pub(super) fn is_xdp(&self) -> bool {
-        matches!(self.route, Route::Xdp { .. })
+        matches!(self.route, Backend::Xdp { .. })
             || matches!(&self.port.device, Device::Vdev(spec) if spec.starts_with("net_af_xdp"))
     }
 
@@ -196,16 +196,16 @@ impl<'a> Plan<'a> {
     pub(super) fn buffer_len(&self) -> u32 {
         let frame = u32::from(self.max_rx_frame());
         match self.route {
-            Route::Xdp { .. } => queues::xdp_buffer_len(frame, self.is_physical),
+            Backend::Xdp { .. } => queues::xdp_buffer_len(frame, self.is_physical),
             // We do not know what is behind a vdev, so it may be a NIC.
-            Route::Dpdk if self.is_xdp() => queues::xdp_buffer_len(frame, true),
-            Route::Dpdk => {
+            Backend::Dpdk if self.is_xdp() => queues::xdp_buffer_len(frame, true),
+            Backend::Dpdk => {
                 // `net_null` writes `size` bytes unchecked.
                 let size = argument(self.port.device.spec(), "size");
                 let size = size.and_then(|size| size.parse::<u16>().ok()).unwrap_or(0);
                 queues::buffer_len(frame).max(u32::from(size).next_multiple_of(1024))
             }
-            Route::Packet(_) => frame,
+            Backend::Packet(_) => frame,
         }
     }
 
@@ -214,7 +214,7 @@ impl<'a> Plan<'a> {
         let in_driver = match self.route {
             // Fill, transmit and completion.
             _ if self.is_xdp() => 3 * u64::from(DEFAULT_RING),
-            Route::Packet(_) => 0,
+            Backend::Packet(_) => 0,
             _ => self.queues(&mut Vec::new()).buffers(self.family),
         };
         let in_rings = if self.workers > 1 { PlaneConfig::IN_RINGS } else { 0 };
@@ -233,9 +233,9 @@ pub(super) fn link_rate(mbps: u32) -> Option<Rate> {
     Rate::from_bits_per_second(u64::from(mbps) * 999_800)
 }
 
-pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
+pub(super) fn plan(config: &Config) -> Result<Vec<PortSetup<'_>>, Error> {
     let ports = config.ports.iter().zip(&config.plane.ports);
-    let mut plans: Vec<Plan<'_>> = ports
+    let mut plans: Vec<PortSetup<'_>> = ports
         .map(|(port, settings)| plan_port(config, port, settings.clone()))
         .collect::<Result<_, _>>()?;
 
@@ -244,7 +244,7 @@ pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
     // All ports share one pool, so one jumbo port makes the buffers too long for AF_XDP.
     let mtu = plans.iter().map(|plan| plan.settings.mtu).max().unwrap_or(0);
     for plan in &mut plans {
-        let Route::Xdp { interface, or_packet } = &plan.route else { continue };
+        let Backend::Xdp { interface, or_packet } = &plan.route else { continue };
         let merged = || interfaces::merged_frames(interface).filter(|_| *or_packet);
         let shared = || (plan.tx_queues > 1).then(|| "with AF_XDP only one worker can send".into());
         let Some(obstacle) = interfaces::xdp_obstacle(interface, plan.settings.mtu, mtu)
@@ -260,7 +260,7 @@ pub(super) fn plan(config: &Config) -> Result<Vec<Plan<'_>>, Error> {
                 .failure(format!("{obstacle}, or use the driver af_packet")));
         }
         tracing::info!("{} falls back to AF_PACKET: {obstacle}", interface.name);
-        plan.route = Route::Packet(interface.clone());
+        plan.route = Backend::Packet(interface.clone());
     }
     Ok(plans)
 }
@@ -269,7 +269,7 @@ fn plan_port<'a>(
     config: &Config,
     port: &'a Port,
     mut settings: PortConfig,
-) -> Result<Plan<'a>, Error> {
+) -> Result<PortSetup<'a>, Error> {
     let place = &port.device_place;
     let Device::Interface(name, driver) = &port.device else {
         let sysfs = Sysfs::default();
@@ -278,7 +278,7 @@ fn plan_port<'a>(
                 check.outcome.map_err(|fault| place.failure(fault))?;
             }
         }
-        return Ok(Plan::of_device(port, settings, &sysfs));
+        return Ok(PortSetup::of_device(port, settings, &sysfs));
     };
 
     let interface =
@@ -297,10 +297,10 @@ fn plan_port<'a>(
     let has_nominal_speed = nic::has_nominal_speed(&interface.driver);
     let speed = interface.speed;
     let route = match driver {
-        Driver::AfPacket => Route::Packet(interface),
-        _ => Route::Xdp { interface, or_packet: *driver == Driver::Auto },
+        Driver::AfPacket => Backend::Packet(interface),
+        _ => Backend::Xdp { interface, or_packet: *driver == Driver::Auto },
     };
-    let mut plan = Plan::new(port, route, settings, is_physical);
+    let mut plan = PortSetup::new(port, route, settings, is_physical);
     plan.has_nominal_speed = has_nominal_speed;
     plan.on_link_speed(speed);
     Ok(plan)

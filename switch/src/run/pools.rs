@@ -3,7 +3,7 @@
 use dpdk_bindings::{Eal, Mempool};
 
 use super::host;
-use super::plan::Plan;
+use super::plan::PortSetup;
 use crate::Error;
 use crate::config::Config;
 use crate::nic::huge_pages::{Need, Supply};
@@ -18,14 +18,14 @@ pub(super) struct PoolSize {
 
 impl PoolSize {
     /// So many buffers that reception finds one even when every other holder is full.
-    pub(super) fn of(plans: &[Plan<'_>]) -> Self {
+    pub(super) fn of(plans: &[PortSetup<'_>]) -> Self {
         // Each worker has a cache, and so has the thread that starts the ports.
         let threads = 1 + plans.first().map_or(1, |plan| plan.workers as u64);
         let buffers =
-            plans.iter().map(Plan::buffers).sum::<u64>() + threads * u64::from(Mempool::CACHE);
+            plans.iter().map(PortSetup::buffers).sum::<u64>() + threads * u64::from(Mempool::CACHE);
         // Fitting the pool to AF_XDP costs up to one buffer in each huge page.
         let buffers = buffers + buffers / 256;
-        let len = plans.iter().map(Plan::buffer_len).max().unwrap_or(0).next_multiple_of(64);
+        let len = plans.iter().map(PortSetup::buffer_len).max().unwrap_or(0).next_multiple_of(64);
         Self {
             buffers: buffers.try_into().unwrap_or(u32::MAX),
             len: len.try_into().unwrap_or(u16::MAX),
@@ -51,7 +51,7 @@ pub(super) fn needs(config: &Config, sysfs: &Sysfs, size: PoolSize) -> Vec<Need>
 pub(crate) fn estimate(config: &Config, sysfs: &Sysfs) -> Vec<Need> {
     let mut plans = Vec::new();
     for (index, (port, settings)) in config.ports.iter().zip(&config.plane.ports).enumerate() {
-        let mut plan = Plan::of_device(port, settings.clone(), sysfs);
+        let mut plan = PortSetup::of_device(port, settings.clone(), sysfs);
         plan.on_link_speed(Some(plan.family.top_mbps));
         plan.place(config, index);
         plans.push(plan);

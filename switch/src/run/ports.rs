@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use dpdk_bindings::{
-    Device, Eal, Interface, Mempool, Port, PortOptions, Promiscuity, RxQueue, TxQueue,
+    Device, Eal, Interface, Mempool, Port, PortOptions, PromiscuousGuard, RxQueue, TxQueue,
 };
 
 use super::host::Cpus;
-use super::plan::{Plan, Route};
+use super::plan::{Backend, PortSetup};
 use super::pools::Pools;
 use super::probe::{Probed, Scope, probe};
 use crate::Error;
@@ -57,14 +57,18 @@ pub(super) struct Opened {
     pub(super) huge_pages: bool,
     pub(super) ports: Vec<(Opening, Port)>,
     pub(super) queues: Vec<PortQueues>,
-    promiscuity: Vec<Promiscuity>,
+    promiscuity: Vec<PromiscuousGuard>,
 }
 
-pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Result<Opened, Error> {
+pub(super) fn open(
+    config: &Config,
+    cpus: &Cpus,
+    plans: &mut [PortSetup<'_>],
+) -> Result<Opened, Error> {
     let sysfs = Sysfs::default();
     let mut probed = Probed::new(config, cpus, plans, Scope::All)?;
     let mut pools = probed.make_pools()?;
-    if plans.iter().any(Plan::is_xdp) {
+    if plans.iter().any(PortSetup::is_xdp) {
         pools.fit_to_xdp();
     }
     for warning in sysfs.remote_workers(config, &cpus.workers).chain(probed.warnings) {
@@ -101,7 +105,7 @@ pub(super) fn open(config: &Config, cpus: &Cpus, plans: &mut [Plan<'_>]) -> Resu
 /// Probes and starts a device that has been closed, just as it was started before.
 pub(super) fn reopen(
     eal: Eal,
-    plan: &Plan<'_>,
+    plan: &PortSetup<'_>,
     opening: &Opening,
 ) -> Result<(Port, PortQueues), Error> {
     let started = start_device(plan, probe(eal, plan)?, &opening.pool, opening.options)?;
@@ -109,7 +113,7 @@ pub(super) fn reopen(
 }
 
 fn start_device(
-    plan: &Plan<'_>,
+    plan: &PortSetup<'_>,
     device: Device,
     pool: &Mempool,
     options: PortOptions,
@@ -132,7 +136,7 @@ fn start_device(
 }
 
 /// Says what we have asked of a NIC, and its driver cannot do.
-fn warn_of_driver(config: &Config, plan: &Plan<'_>, port: &Port) {
+fn warn_of_driver(config: &Config, plan: &PortSetup<'_>, port: &Port) {
     let name = &plan.port.name;
     // A virtual NIC has no pause frames, and a virtual function's are its host's business.
     let has_cable = plan.family.link_control != LinkControl::None;
@@ -148,7 +152,7 @@ fn warn_of_driver(config: &Config, plan: &Plan<'_>, port: &Port) {
 }
 
 /// The pool was sized for the rate that the plan has now, so a link may only lower it.
-fn await_link(plan: &mut Plan<'_>, port: &Port, give_up: Instant) {
+fn await_link(plan: &mut PortSetup<'_>, port: &Port, give_up: Instant) {
     while port.link_speed().is_none() && Instant::now() < give_up {
         std::thread::sleep(Duration::from_millis(50));
     }
@@ -174,7 +178,7 @@ fn await_link(plan: &mut Plan<'_>, port: &Port, give_up: Instant) {
 impl Opened {
     fn start(
         &mut self,
-        plan: &Plan<'_>,
+        plan: &PortSetup<'_>,
         device: Option<Device>,
         pool: Mempool,
         options: PortOptions,
@@ -188,16 +192,16 @@ impl Opened {
                 .map_err(|error| plan.socket_failure(&error))
         };
         match &plan.route {
-            Route::Packet(interface) => packet(interface),
+            Backend::Packet(interface) => packet(interface),
             // Behind a slow NIC, DPDK's copying AF_XDP would hold the worker in its transmit call.
-            Route::Xdp { interface, or_packet: true } if plan.is_physical && !self.huge_pages => {
+            Backend::Xdp { interface, or_packet: true } if plan.is_physical && !self.huge_pages => {
                 tracing::info!(
                     "{} falls back to AF_PACKET: AF_XDP on a NIC needs huge pages",
                     interface.name
                 );
                 packet(interface)
             }
-            Route::Xdp { interface, or_packet } => {
+            Backend::Xdp { interface, or_packet } => {
                 match self.start_xdp(interface, &pool, options) {
                     Ok(started) => Ok(("af_xdp", started)),
                     Err(error) if *or_packet => {
@@ -210,7 +214,7 @@ impl Opened {
                     Err(error) => Err(fail(format!("AF_XDP {error}; use the driver af_packet"))),
                 }
             }
-            Route::Dpdk => {
+            Backend::Dpdk => {
                 let device = device.map_or_else(|| probe(self.eal, plan), Ok)?;
                 Ok((plan.port.device.kind(), start_device(plan, device, &pool, options)?))
             }
@@ -227,7 +231,7 @@ impl Opened {
         let copy = u8::from(!self.huge_pages);
         let spec =
             format!("net_af_xdp{},iface={},force_copy={copy}", interface.index, interface.name);
-        self.promiscuity.push(Promiscuity::new(interface)?);
+        self.promiscuity.push(PromiscuousGuard::new(interface)?);
         Port::start(Device::probe(self.eal, &spec)?, pool, options)
     }
 }

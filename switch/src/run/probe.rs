@@ -3,7 +3,7 @@
 use dpdk_bindings::{Device, Eal};
 
 use super::host::{self, Cpus};
-use super::plan::{Plan, Route};
+use super::plan::{Backend, PortSetup};
 use super::pools::{self, PoolSize, Pools};
 use crate::Error;
 use crate::config::Config;
@@ -33,7 +33,7 @@ impl Probed {
     pub(super) fn new(
         config: &Config,
         cpus: &Cpus,
-        plans: &mut [Plan<'_>],
+        plans: &mut [PortSetup<'_>],
         scope: Scope,
     ) -> Result<Self, Error> {
         let sysfs = Sysfs::default();
@@ -48,7 +48,7 @@ impl Probed {
         let mut devices = Vec::new();
         let mut warnings = Vec::new();
         for (index, plan) in plans.iter_mut().enumerate() {
-            if !matches!(plan.route, Route::Dpdk) || (scope == Scope::PciOnly && !plan.is_pci()) {
+            if !matches!(plan.route, Backend::Dpdk) || (scope == Scope::PciOnly && !plan.is_pci()) {
                 devices.push(None);
                 continue;
             }
@@ -70,7 +70,7 @@ impl Probed {
 
 fn uses_huge_pages(
     config: &Config,
-    plans: &[Plan<'_>],
+    plans: &[PortSetup<'_>],
     needs: &[Need],
     supplies: &[Supply],
 ) -> Result<bool, Error> {
@@ -103,7 +103,7 @@ fn uses_huge_pages(
 fn start_eal(
     config: &Config,
     cpus: &Cpus,
-    plans: &[Plan<'_>],
+    plans: &[PortSetup<'_>],
     huge_pages: bool,
     size: PoolSize,
 ) -> Result<Eal, Error> {
@@ -121,7 +121,7 @@ fn start_eal(
     })
 }
 
-pub(super) fn probe(eal: Eal, plan: &Plan<'_>) -> Result<Device, Error> {
+pub(super) fn probe(eal: Eal, plan: &PortSetup<'_>) -> Result<Device, Error> {
     Device::probe(eal, plan.port.device.spec()).map_err(|error| {
         // A known NIC's binding, driver and firmware have been checked by now.
         let remedy = if !plan.family.is_known() {

@@ -1,9 +1,9 @@
 //! The start of `run`, up to the point where it would start a port. `doctor` makes it, so that the
 //! two cannot disagree.
 
-use dpdk_bindings::Promiscuity;
+use dpdk_bindings::PromiscuousGuard;
 
-use super::plan::{self, Plan};
+use super::plan::{self, PortSetup};
 use super::probe::{Probed, Scope};
 use super::{claim, host};
 use crate::Error;
@@ -33,12 +33,12 @@ fn go_through(config: &Config, needs: &mut Option<Vec<Need>>) -> Result<Vec<Stri
     let mut probed = Probed::new(config, &cpus, &mut plans, Scope::PciOnly)?;
     *needs = Some(probed.needs.clone());
     probed.make_pools()?;
-    plans.iter().try_for_each(Plan::validate)?;
+    plans.iter().try_for_each(PortSetup::validate)?;
     Ok(probed.warnings)
 }
 
-fn may_open_socket(plan: &Plan<'_>) -> Result<(), Error> {
-    match plan.interface().map(Promiscuity::new) {
+fn may_open_socket(plan: &PortSetup<'_>) -> Result<(), Error> {
+    match plan.interface().map(PromiscuousGuard::new) {
         Some(Err(error)) => Err(plan.socket_failure(&error)),
         _ => Ok(()),
     }

@@ -4,14 +4,14 @@ use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::SystemTime;
 
-use super::{Keeper, Options, cannot};
+use super::{ControlPlane, Options, cannot};
 use crate::outputs::write_failed;
 use crate::{Error, hdr_log, metrics};
 
 /// Returns where the outcome of the histogram log will come, if there is one.
 pub(super) fn start(
     options: &mut Options,
-    keeper: &Arc<Keeper>,
+    keeper: &Arc<ControlPlane>,
     streams: &Arc<()>,
     started: SystemTime,
 ) -> Result<Option<mpsc::Receiver<Result<(), Error>>>, Error> {

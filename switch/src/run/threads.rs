@@ -16,7 +16,7 @@ use super::signals::{Signal, Signals};
 use super::supervisor::{Request, Supervisor};
 use super::watchdog::{self, DRIVER_PATIENCE, Pulse, WORKER_PATIENCE, Watched};
 use super::worker::Worker;
-use super::{Keeper, Options, Snapshot, cannot, host};
+use super::{ControlPlane, Options, Snapshot, cannot, host};
 use crate::Error;
 
 /// How often the workers are asked for their statistics.
@@ -25,7 +25,7 @@ const TICK: Nanos = Nanos::from_millis(250);
 /// Runs each worker on its CPU for as long as `meanwhile` takes.
 pub(super) fn forward(
     workers: Vec<Worker>,
-    keeper: &Keeper,
+    keeper: &ControlPlane,
     eal: Eal,
     cpus: &[usize],
     start: Instant,
@@ -72,7 +72,7 @@ pub(super) fn become_worker(eal: Eal, cpu: usize) -> Result<Lcore, Error> {
 /// Runs the supervisor on this thread, which started the devices and so has their drivers' timers,
 /// and the watchdog on another, for as long as `keep_time` takes on a third.
 pub(super) fn control(
-    keeper: &Keeper,
+    keeper: &ControlPlane,
     supervisor: &mut Supervisor<'_>,
     requests: Receiver<Request>,
     cpus: &[usize],
@@ -110,7 +110,7 @@ pub(super) fn control(
 
 /// Takes samples, ends intervals and obeys signals, until it is time to stop.
 pub(super) fn keep_time(
-    keeper: &Keeper,
+    keeper: &ControlPlane,
     signals: &Signals,
     options: &Options,
     start: Instant,

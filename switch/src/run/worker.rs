@@ -9,8 +9,8 @@ use dpdk_bindings::{Mbuf, RxQueue, TxQueue};
 use pipelines::{DataPlane, Direction, DropReason, Nanos, Offload, Packet, finish_checksum};
 
 use super::idle;
-use super::mailbox::{Letter, Load, Mailbox, Sample};
-use super::outlet::Outlet;
+use super::mailbox::{Load, Mailbox, Sample, WorkerRequest};
+use super::outlet::TxBuffer;
 use super::ports::PortQueues;
 use crate::config::placement::Placement;
 
@@ -59,7 +59,7 @@ impl Packet for Frame {
 }
 
 /// A receive queue, and the frames that were too long for it.
-struct Inlet {
+struct RxPort {
     port: usize,
     /// Its index among the port's receive queues.
     queue: usize,
@@ -71,7 +71,7 @@ struct Inlet {
 }
 
 /// A transmit queue of a port that this worker queues for.
-struct Link {
+struct TxPort {
     port: usize,
     /// Its index among the port's transmit queues.
     queue: usize,
@@ -79,7 +79,7 @@ struct Link {
     tx: Option<TxQueue>,
     /// Without a link, what the driver does not take is dropped: it would be stale by the time it left.
     has_link: bool,
-    outlet: Outlet<Mbuf>,
+    outlet: TxBuffer<Mbuf>,
     accepted: u64,
     failed: u64,
     lost_to_link: u64,
@@ -87,8 +87,8 @@ struct Link {
 
 pub(super) struct Worker {
     plane: DataPlane<Frame>,
-    inlets: Vec<Inlet>,
-    links: Vec<Link>,
+    inlets: Vec<RxPort>,
+    links: Vec<TxPort>,
     burst: Vec<Mbuf>,
     load: Load,
     /// Whether other workers may hand it packets.
@@ -117,7 +117,7 @@ impl Worker {
         let mut workers: Vec<Self> = planes.into_iter().map(new).collect();
         for (port, (mut queues, place)) in queues.into_iter().zip(placement).enumerate() {
             for queue in 0..queues.rx.len() {
-                workers[place.rx_worker(queue)].inlets.push(Inlet {
+                workers[place.rx_worker(queue)].inlets.push(RxPort {
                     port,
                     queue,
                     rx: None,
@@ -126,12 +126,12 @@ impl Worker {
                 });
             }
             for (queue, &worker) in place.senders.iter().enumerate() {
-                workers[worker].links.push(Link {
+                workers[worker].links.push(TxPort {
                     port,
                     queue,
                     tx: None,
                     has_link: true,
-                    outlet: Outlet::new(TX_BURST),
+                    outlet: TxBuffer::new(TX_BURST),
                     accepted: 0,
                     failed: 0,
                     lost_to_link: 0,
@@ -149,7 +149,7 @@ impl Worker {
         for inlet in self.inlets.iter_mut().filter(|inlet| inlet.port == port) {
             swap(&mut inlet.rx, &mut queues.rx[inlet.queue]);
             if let Some(rx) = &mut inlet.rx {
-                rx.set_finisher(|header, frame, index, out| {
+                rx.set_offload_fn(|header, frame, index, out| {
                     Offload::from_virtio(header).write_packet(frame, index, out)
                 });
             }
@@ -208,8 +208,8 @@ impl Worker {
         }
         for link in links {
             let port = link.port;
-            moved |= *has_peers && plane.collect(port, now) > 0;
-            moved |= link.outlet.pump(
+            moved |= *has_peers && plane.poll_handoff(port, now) > 0;
+            moved |= link.outlet.flush(
                 |max, staged| _ = plane.transmit(port, now, max, |frame| staged.push(frame.0)),
                 |staged| {
                     if let Some(tx) = &mut link.tx {
@@ -228,7 +228,7 @@ impl Worker {
     }
 
     fn next_deadline(&self, now: Nanos) -> Option<Nanos> {
-        let deadline = |link: &Link| match link.outlet.staged() {
+        let deadline = |link: &TxPort| match link.outlet.staged() {
             0 => self.plane.next_deadline(link.port),
             _ => Some(now + RETRY),
         };
@@ -237,27 +237,29 @@ impl Worker {
 
     /// Returns whether it was the last letter.
     #[cold]
-    fn answer(&mut self, now: Nanos, letter: &mut Letter) -> bool {
+    fn answer(&mut self, now: Nanos, letter: &mut WorkerRequest) -> bool {
         match letter {
-            Letter::Sample(sample) => {
+            WorkerRequest::Sample(sample) => {
                 self.sample(now, sample);
                 return sample.is_last;
             }
-            Letter::Halt => self.is_halted = true,
-            Letter::SwapQueues(port, queues) => self.swap_queues(*port, queues),
-            Letter::Link { port, is_up } => {
+            WorkerRequest::Halt => self.is_halted = true,
+            WorkerRequest::SwapQueues(port, queues) => self.swap_queues(*port, queues),
+            WorkerRequest::Link { port, is_up } => {
                 for link in self.links.iter_mut().filter(|link| link.port == *port) {
                     link.has_link = *is_up;
                 }
             }
-            Letter::Apply(update) => self.plane.apply(now, update),
-            Letter::Survey(survey, is_done) => *is_done = self.plane.survey(survey),
-            Letter::Subscriber(slot, found) => {
+            WorkerRequest::Apply(update) => self.plane.apply(now, update),
+            WorkerRequest::TopTalkers(survey, is_done) => {
+                *is_done = self.plane.scan_top_talkers(survey)
+            }
+            WorkerRequest::Subscriber(slot, found) => {
                 for (direction, found) in Direction::ALL.into_iter().zip(found.iter_mut()) {
                     *found = self.plane.subscriber_stats(now, direction, *slot).unwrap_or(*found);
                 }
             }
-            Letter::Stations(slots, found) => {
+            WorkerRequest::Stations(slots, found) => {
                 found.extend(self.plane.stations_in(now, slots.clone()))
             }
         }

@@ -6,12 +6,12 @@ mod scoreboard;
 
 use self::buckets::{Bucket, Buckets};
 pub use self::config::ProtectionConfig;
-pub(super) use self::scoreboard::Scoreboard;
+pub(super) use self::scoreboard::QprotCounters;
 pub use self::scoreboard::{ProtectionStats, ScoredFlow};
 use super::fifos::Backlog;
 use super::ramp::{ByteTime, Ramp};
 use crate::hash::Hasher;
-use crate::ticket::Ticket;
+use crate::meta::PacketMeta;
 use crate::{Class, FlowKey, Nanos, PortConfig, Probability};
 
 /// The table of redirected flows has this many slots for each bucket.
@@ -123,18 +123,18 @@ impl Protection {
     pub(crate) fn sanctions(
         &mut self,
         params: &ProtectionParams,
-        board: &mut Scoreboard,
+        board: &mut QprotCounters,
         now: Nanos,
         delay: Nanos,
         frame: &[u8],
-        ticket: Ticket,
+        meta: PacketMeta,
     ) -> bool {
         if self.is_idle(params, now, delay) {
             return false;
         }
         let config = &params.config;
         // All frames that are not IP count as one flow.
-        let flow = FlowKey::at(frame, ticket.ip_offset());
+        let flow = FlowKey::at(frame, meta.ip_offset());
         let hash = flow.map_or(u64::MAX, |flow| flow.hash(params.hasher));
         let forgiven_at = now + config.redirect_idle;
         if now < self.last_offender_expires
@@ -148,7 +148,7 @@ impl Protection {
             return false;
         }
 
-        let cost = u128::from(params.aging.of(ticket.size().into()).0)
+        let cost = u128::from(params.aging.of(meta.size().into()).0)
             * u128::from(params.ramp.probability(delay).raw());
         let own = self.buckets.pick(now, hash, config.attempts);
         let in_dregs = own.is_none();

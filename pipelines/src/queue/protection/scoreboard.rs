@@ -64,7 +64,7 @@ pub struct ScoredFlow {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Scoreboard {
+pub(crate) struct QprotCounters {
     pub(super) totals: ProtectionStats,
     hashes: [u64; FLOWS],
     /// The lowest is the next to go.
@@ -72,7 +72,7 @@ pub(crate) struct Scoreboard {
     flows: [Option<ScoredFlow>; FLOWS],
 }
 
-impl Scoreboard {
+impl QprotCounters {
     #[inline(always)]
     pub(super) fn note(
         &mut self,

@@ -44,8 +44,8 @@ fn a_survey_ranks_what_was_sent_since_the_last_and_the_counters_add_up_to_the_po
     let mut switch = Switch::new(&config(shaped(GBIT), &plans), 2);
     switch.measure(&flows, Nanos::ZERO, secs(2));
     let survey = |switch: &mut Switch| {
-        let mut survey = Survey::default();
-        switch.planes.iter_mut().for_each(|plane| while !plane.survey(&mut survey) {});
+        let mut survey = TopTalkers::default();
+        switch.planes.iter_mut().for_each(|plane| while !plane.scan_top_talkers(&mut survey) {});
         survey.ranking(Direction::Download).clone()
     };
     let ranking = survey(&mut switch);
@@ -86,14 +86,15 @@ fn the_subscribers_packet_path_allocates_nothing_nor_does_a_longer_list() {
     let flows: Vec<_> = (0..600)
         .map(|n| (n, flow(Ecn::ALL[usize::from(n % 2)], if n < 20 { 12 * MBIT } else { 100_000 })))
         .collect();
-    let (packets, mut survey) = (to_subscribers(&flows, Nanos::ZERO, secs(1)), Survey::default());
+    let (packets, mut survey) =
+        (to_subscribers(&flows, Nanos::ZERO, secs(1)), TopTalkers::default());
     let counted = allocation_counter::measure(|| {
         for (n, burst) in packets.chunks(5).enumerate() {
             plane.receive(0, burst[0].born, burst.iter().cloned());
             plane.transmit(1, burst[0].born, 64, drop);
             (n == 1000).then(|| plane.apply(burst[0].born, &mut update));
         }
-        while !plane.survey(&mut survey) {}
+        while !plane.scan_top_talkers(&mut survey) {}
         plane.discard_all();
     });
     let stats = plane.stats().remove(1);

@@ -60,7 +60,7 @@ proptest! {
             own.prefixes = vec![(ip(bits), len as u8)];
             own
         });
-        let roster = Roster::new(list.collect()).unwrap();
+        let roster = SubscriberTable::new(list.collect()).unwrap();
         let edges = prefixes.iter().flat_map(|&(bits, len)| [bits, bits.wrapping_sub(1), bits | !mask(len), (bits | !mask(len)).wrapping_add(1)]);
         for bits in edges.chain(seeds.iter().map(|seed| seed.0)) {
             let matching = (1..).zip(&prefixes).filter(|(_, (own, len))| bits & mask(*len) == *own);

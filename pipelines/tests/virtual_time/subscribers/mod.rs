@@ -9,7 +9,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use pipelines::{
     Aqm, Class, DataPlane, Direction, DropReason, Ecn, Nanos, PlaneConfig, PortConfig, PortStats,
-    Rate, RatePlan, Roster, Subscriber, SubscriberConfig, Survey, Update,
+    Rate, RatePlan, Subscriber, SubscriberConfig, SubscriberTable, TopTalkers, Update,
 };
 use proptest::prelude::*;
 
@@ -33,14 +33,14 @@ fn subscriber(n: u16, (min, max): (u64, u64)) -> Subscriber {
 fn config(port: PortConfig, plans: &[(u64, u64)]) -> PlaneConfig {
     let mut config = PlaneConfig::new(vec![PortConfig::default(), port]);
     let list = (0..).zip(plans).map(|(n, &plan)| subscriber(n, plan)).collect();
-    config.subscribers = Some(SubscriberConfig::new(Roster::new(list).unwrap(), 1, 0));
+    config.subscribers = Some(SubscriberConfig::new(SubscriberTable::new(list).unwrap(), 1, 0));
     config
 }
 
 fn with_list(old: &PlaneConfig, list: Vec<Subscriber>) -> PlaneConfig {
     let mut new = old.clone();
     let own = new.subscribers.as_mut().unwrap();
-    own.roster = own.roster.followed_by(list).unwrap().into();
+    own.roster = own.roster.updated(list).unwrap().into();
     new
 }
 
@@ -96,7 +96,7 @@ impl Switch {
             self.run_until(packet.born);
             self.now = packet.born;
             self.planes[0].receive(0, self.now, [packet]);
-            self.planes[1..].iter_mut().for_each(|plane| _ = plane.collect(1, self.now));
+            self.planes[1..].iter_mut().for_each(|plane| _ = plane.poll_handoff(1, self.now));
         }
     }
 

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use pipelines::{Roster, Subscriber};
+use pipelines::{Subscriber, SubscriberTable};
 
 use super::columns::{ADDRESSES, Columns, Entry, Finding, NO_MAXIMUM};
 use super::sheet;
@@ -97,8 +97,8 @@ impl Reader<'_> {
 
     fn check_size(&self, line: u64) -> Result<(), Error> {
         let counts = [
-            ("subscribers", self.ids.len(), Roster::MAX_SUBSCRIBERS),
-            ("prefixes", self.owners.len(), Roster::MAX_PREFIXES),
+            ("subscribers", self.ids.len(), SubscriberTable::MAX_SUBSCRIBERS),
+            ("prefixes", self.owners.len(), SubscriberTable::MAX_PREFIXES),
         ];
         counts.into_iter().find(|(_, count, most)| count > most).map_or(
             Ok(()),
@@ -224,7 +224,7 @@ mod tests {
                 bytes.splice(at..at + len, text.bytes());
             }
             match read("s.csv", bytes, &mut Vec::new()) {
-                Ok(list) => prop_assert!(Roster::new(list).is_ok()),
+                Ok(list) => prop_assert!(SubscriberTable::new(list).is_ok()),
                 Err(error) => prop_assert!(error.exit_code() == 2 && error.to_string().starts_with("s.csv")),
             }
         }

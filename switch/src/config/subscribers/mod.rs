@@ -7,10 +7,10 @@ mod sheet;
 
 use std::path::{Path, PathBuf};
 
-use pipelines::{Direction, Roster, Subscriber, SubscriberConfig};
+use pipelines::{Direction, Subscriber, SubscriberConfig, SubscriberTable};
 
 use super::device::{Device, Driver};
-use super::document::{Place, Table, Value};
+use super::document::{SourceLocation, Table, Value};
 use super::{Config, placement, values};
 use crate::{Error, text};
 
@@ -21,7 +21,7 @@ const MAX_FILE: u64 = 256 << 20;
 #[derive(Debug, Clone)]
 pub(crate) struct Subscribers {
     pub(crate) file: PathBuf,
-    place: Place,
+    place: SourceLocation,
     pub(crate) cores: Vec<usize>,
 }
 
@@ -31,14 +31,14 @@ pub(super) fn read(table: &Table<'_>, config: &mut Config) -> Result<(), Error> 
     let port = |key, example| table.require(key, example)?.parse(|word| values::port(word, &names));
     let file = table.require("file", "\"ShapedDevices.csv\"")?;
     let mut own = SubscriberConfig::new(
-        Roster::default(),
+        SubscriberTable::default(),
         port("downstream", "\"lan\"")?,
         port("upstream", "\"wan\"")?,
     );
     own.buffers = [table.read("buffers", Value::count)?; 2];
 
     let (all, cores) = (config.cores(), table.read("cores", placement::cores)?.unwrap_or_default());
-    let worker = |(core, place): &(usize, Place)| {
+    let worker = |(core, place): &(usize, SourceLocation)| {
         all.iter().position(|own| own == core).ok_or_else(|| placement::no_worker(*core, place))
     };
     let (named, placement) =
@@ -84,18 +84,18 @@ pub(super) fn load(config: &mut Config, path: &Path, before: Option<&Config>) ->
     let list = list::read(&name, bytes, &mut config.warnings)?;
     let earlier = before.and_then(Config::roster).unwrap_or(&settings.roster);
     let refuse = |error: pipelines::ConfigError| Error::Input(format!("{name}: {}", error.message));
-    settings.roster = earlier.followed_by(list).map_err(refuse)?.into();
+    settings.roster = earlier.updated(list).map_err(refuse)?.into();
     own.file = std::path::absolute(&file).unwrap_or(file);
     config.plane.validate().map_err(refuse)
 }
 
 impl Config {
-    pub(crate) fn roster(&self) -> Option<&Roster> {
+    pub(crate) fn roster(&self) -> Option<&SubscriberTable> {
         self.plane.subscribers.as_ref().map(|own| &*own.roster)
     }
 
     /// The roster, for a request that makes no sense without one.
-    pub(crate) fn listed(&self) -> Result<&Roster, Error> {
+    pub(crate) fn listed(&self) -> Result<&SubscriberTable, Error> {
         self.roster().ok_or_else(|| {
             Error::Input("this switch has no subscribers; add [subscribers] to its config".into())
         })

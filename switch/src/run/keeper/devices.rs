@@ -4,16 +4,16 @@ use std::sync::mpsc;
 
 use serde_json::{Value, json};
 
-use super::{Keeper, lock};
+use super::{ControlPlane, lock};
 use crate::Error;
 use crate::config::values;
 use crate::nic::report::NicReport;
 use crate::run::ledger::DeviceState;
-use crate::run::mailbox::Letter;
+use crate::run::mailbox::WorkerRequest;
 use crate::run::ports::PortQueues;
 use crate::run::supervisor::Request;
 
-impl Keeper {
+impl ControlPlane {
     /// Records a device's state, and announces a change of its link.
     pub(in crate::run) fn note_device(&self, port: usize, now: DeviceState) {
         let mut state = lock(&self.state);
@@ -31,7 +31,7 @@ impl Keeper {
 
     /// Tells the workers whether to keep the packets that the port's driver has no room for.
     pub(in crate::run) fn tell_link(&self, port: usize, is_up: bool) -> Result<(), Error> {
-        self.pass_round(Letter::Link { port, is_up }).map(drop)
+        self.pass_round(WorkerRequest::Link { port, is_up }).map(drop)
     }
 
     /// Gives the workers `queues` in place of those that they have, which are dropped.
@@ -40,11 +40,11 @@ impl Keeper {
         port: usize,
         queues: PortQueues,
     ) -> Result<(), Error> {
-        self.pass_round(Letter::SwapQueues(port, queues)).map(drop)
+        self.pass_round(WorkerRequest::SwapQueues(port, queues)).map(drop)
     }
 
     /// Each worker in turn gets the letter as the one before has left it.
-    fn pass_round(&self, letter: Letter) -> Result<Letter, Error> {
+    fn pass_round(&self, letter: WorkerRequest) -> Result<WorkerRequest, Error> {
         let _turn = lock(&self.state);
         self.mailboxes.iter().try_fold(letter, |letter, mailbox| mailbox.call(letter))
     }

@@ -8,13 +8,13 @@ use std::sync::mpsc::{Receiver, Sender, SyncSender, sync_channel};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::SystemTime;
 
-use pipelines::{PortStats, Station, Survey, Table, TableStats, Update};
+use pipelines::{PortStats, Station, Table, TableStats, TopTalkers, Update};
 use serde_json::{Value, json};
 
 use super::census;
-use super::fit::{Fixture, fit, needs_restart};
-use super::ledger::{DeviceState, Interval, Ledger, Snapshot};
-use super::mailbox::{Letter, Mailbox, Sample};
+use super::fit::{PortResources, fit, needs_restart};
+use super::ledger::{DeviceState, Interval, Snapshot, StatsAggregator};
+use super::mailbox::{Mailbox, Sample, WorkerRequest};
 use super::plan::link_rate;
 use super::supervisor;
 use crate::config::{Config, amend, values};
@@ -25,43 +25,43 @@ const STATION_PAGE: usize = 4096;
 /// A follower that is this far behind is cut off. An interval holds its histograms, so few may wait.
 const BACKLOG: usize = 64;
 
-pub(crate) enum News {
+pub(crate) enum Notification {
     Interval(Arc<Interval>),
     Event(Value),
 }
 
-struct Follower {
+struct Watcher {
     wants_intervals: bool,
-    to: SyncSender<News>,
+    to: SyncSender<Notification>,
     alive: Weak<()>,
 }
 
 /// News, until the switch stops or the reader falls behind.
 pub(crate) struct Subscription {
-    pub(crate) news: Receiver<News>,
+    pub(crate) news: Receiver<Notification>,
     _alive: Arc<()>,
 }
 
 struct State {
-    ledger: Ledger,
+    ledger: StatsAggregator,
     /// The histograms that go to and fro between here and each worker.
     spare: Vec<Vec<PortStats>>,
     /// The worker of each port.
     owners: Vec<usize>,
     /// For each port, the number of its last overload report.
     reported: Vec<u64>,
-    followers: Vec<Follower>,
+    followers: Vec<Watcher>,
     /// Events that are yet to be logged.
     unlogged: Vec<Value>,
     has_stopped: bool,
 }
 
-pub(crate) struct Keeper {
+pub(crate) struct ControlPlane {
     /// Of each worker. They are used only under the lock of `state`.
     pub(super) mailboxes: Vec<Mailbox>,
     state: Mutex<State>,
     /// The config as it was asked for. Changes take turns by this lock.
-    wanted: Mutex<(Config, Vec<Fixture>)>,
+    wanted: Mutex<(Config, Vec<PortResources>)>,
     supervisor: Sender<supervisor::Request>,
 }
 
@@ -75,7 +75,7 @@ impl State {
         event["event"] = json!(kind);
         event["time_unix_s"] = json!(now.as_secs_f64());
         self.followers.retain(|own| {
-            own.wants_intervals || own.to.try_send(News::Event(event.clone())).is_ok()
+            own.wants_intervals || own.to.try_send(Notification::Event(event.clone())).is_ok()
         });
         if self.unlogged.len() < 1024 {
             self.unlogged.push(event);
@@ -97,7 +97,7 @@ impl State {
                 tables: wants_hits.then(|| self.blank_hits()),
                 ..Sample::default()
             };
-            if let Letter::Sample(sample) = mailbox.call(Letter::Sample(blank))? {
+            if let WorkerRequest::Sample(sample) = mailbox.call(WorkerRequest::Sample(blank))? {
                 samples.push(sample);
             }
         }
@@ -133,23 +133,24 @@ impl State {
         self.ledger.current.config.plane.tables.iter().map(blank).collect()
     }
 
-    fn survey(&self, mailboxes: &[Mailbox]) -> Result<Option<Box<Survey>>, Error> {
+    fn survey(&self, mailboxes: &[Mailbox]) -> Result<Option<Box<TopTalkers>>, Error> {
         self.ledger.current.config.roster().map(|_| census::survey(mailboxes)).transpose()
     }
 
-    fn close_interval(&mut self, survey: Option<Box<Survey>>) {
+    fn close_interval(&mut self, survey: Option<Box<TopTalkers>>) {
         let interval = self.ledger.close_interval(survey.as_deref());
         self.followers.retain(|own| {
-            !own.wants_intervals || own.to.try_send(News::Interval(interval.clone())).is_ok()
+            !own.wants_intervals
+                || own.to.try_send(Notification::Interval(interval.clone())).is_ok()
         });
     }
 }
 
-impl Keeper {
+impl ControlPlane {
     pub(super) fn new(
         mailboxes: Vec<Mailbox>,
         wanted: Config,
-        fixtures: Vec<Fixture>,
+        fixtures: Vec<PortResources>,
         first: Snapshot,
         supervisor: Sender<supervisor::Request>,
     ) -> Self {
@@ -157,7 +158,7 @@ impl Keeper {
             (vec![first.totals.ports.clone(); mailboxes.len()], vec![0; fixtures.len()]);
         let owners = wanted.placement().iter().map(|place| place.tx).collect();
         let state = State {
-            ledger: Ledger::new(first),
+            ledger: StatsAggregator::new(first),
             spare,
             owners,
             reported,
@@ -189,7 +190,7 @@ impl Keeper {
         let ((to, news), alive, mut state) =
             (sync_channel(BACKLOG), Arc::new(()), lock(&self.state));
         state.followers.retain(|own| own.alive.strong_count() > 0);
-        state.followers.push(Follower { wants_intervals, to, alive: Arc::downgrade(&alive) });
+        state.followers.push(Watcher { wants_intervals, to, alive: Arc::downgrade(&alive) });
         Subscription { news, _alive: alive }
     }
 
@@ -203,8 +204,8 @@ impl Keeper {
         };
         for start in (0..slots).step_by(STATION_PAGE) {
             let _turn = lock(&self.state);
-            let Letter::Stations(_, listed) =
-                self.mailboxes[0].call(Letter::Stations(start..start + STATION_PAGE, page))?
+            let WorkerRequest::Stations(_, listed) = self.mailboxes[0]
+                .call(WorkerRequest::Stations(start..start + STATION_PAGE, page))?
             else {
                 break;
             };
@@ -282,12 +283,12 @@ impl Keeper {
     /// Stops the worker, and ends the last interval and every subscription.
     pub(super) fn stop(&self) -> Result<Snapshot, Error> {
         let (_no_more_changes, mut state) = (lock(&self.wanted), lock(&self.state));
-        self.mailboxes.iter().for_each(|mailbox| _ = mailbox.call(Letter::Halt));
+        self.mailboxes.iter().for_each(|mailbox| _ = mailbox.call(WorkerRequest::Halt));
         let survey = state.survey(&self.mailboxes).ok().flatten();
         if let Err(error) = state.sample(&self.mailboxes, true, true) {
             // One worker never started, and the others must not be left running.
             let last = || {
-                Letter::Sample(Sample {
+                WorkerRequest::Sample(Sample {
                     is_last: true,
                     ports: state.ledger.current.totals.ports.clone(),
                     ..Sample::default()
@@ -345,7 +346,7 @@ impl Keeper {
     fn change(
         &self,
         how: &str,
-        make: impl FnOnce(&Config, &[Fixture]) -> Result<Config, Error>,
+        make: impl FnOnce(&Config, &[PortResources]) -> Result<Config, Error>,
     ) -> Result<Vec<String>, Error> {
         let (wanted, fixtures) = &mut *lock(&self.wanted);
         let result = make(wanted, fixtures).and_then(|mut new| {
@@ -363,10 +364,9 @@ impl Keeper {
                 Update::for_workers(&old.plane, &running.plane, self.mailboxes.len(), &owners);
             let updates = updates.map_err(|error| Error::Input(error.to_string()))?;
             let mut state = lock(&self.state);
-            self.mailboxes
-                .iter()
-                .zip(updates)
-                .try_for_each(|(mailbox, update)| mailbox.call(Letter::Apply(update)).map(drop))?;
+            self.mailboxes.iter().zip(updates).try_for_each(|(mailbox, update)| {
+                mailbox.call(WorkerRequest::Apply(update)).map(drop)
+            })?;
             (state.ledger.current.config, *wanted) = (Arc::new(running), new);
             Ok(warnings)
         });

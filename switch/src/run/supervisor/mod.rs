@@ -16,9 +16,9 @@ use dpdk_bindings::{Eal, Port};
 
 use self::port::SupervisedPort;
 use self::propagation::{Action, Wire};
-use super::Keeper;
+use super::ControlPlane;
 use super::ledger::DeviceState;
-use super::plan::Plan;
+use super::plan::PortSetup;
 use super::ports::Opening;
 use super::watchdog::Pulse;
 use crate::config::Config;
@@ -45,7 +45,7 @@ impl<'a> Supervisor<'a> {
     pub(super) fn new(
         eal: Eal,
         config: &Config,
-        plans: &'a [Plan<'a>],
+        plans: &'a [PortSetup<'a>],
         ports: Vec<(Opening, Port)>,
         cpus: &[usize],
     ) -> Self {
@@ -75,7 +75,12 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Runs until it is asked to stop. `pulse` is busy while it is in a driver.
-    pub(super) fn run(&mut self, keeper: &Keeper, requests: Receiver<Request>, pulse: &Pulse) {
+    pub(super) fn run(
+        &mut self,
+        keeper: &ControlPlane,
+        requests: Receiver<Request>,
+        pulse: &Pulse,
+    ) {
         let period = if self.wires.is_empty() { SLOW_POLL } else { FAST_POLL };
         let mut next_poll = Instant::now();
         let mut next_reading = next_poll;
@@ -102,7 +107,7 @@ impl<'a> Supervisor<'a> {
         }
     }
 
-    fn poll(&mut self, keeper: &Keeper, now: Instant, reads_counters: bool) {
+    fn poll(&mut self, keeper: &ControlPlane, now: Instant, reads_counters: bool) {
         self.eal.run_timers();
         for port in &mut self.ports {
             if reads_counters {

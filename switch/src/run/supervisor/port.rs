@@ -11,9 +11,9 @@ use super::symptoms::{HangDetector, SkewDetector};
 use crate::config::placement::Placement;
 use crate::nic::LinkControl;
 use crate::nic::losses::{self, Losses};
-use crate::run::Keeper;
+use crate::run::ControlPlane;
 use crate::run::ledger::DeviceState;
-use crate::run::plan::Plan;
+use crate::run::plan::PortSetup;
 use crate::run::ports::{Opening, PortQueues};
 
 /// How a port is kept without a link.
@@ -27,7 +27,7 @@ pub(super) enum Hold {
 
 pub(super) struct SupervisedPort<'a> {
     pub(super) index: usize,
-    pub(super) plan: &'a Plan<'a>,
+    pub(super) plan: &'a PortSetup<'a>,
     pub(super) opening: Opening,
     /// The CPU of each receive queue's worker, and of each transmit queue's.
     pub(super) rx_cpus: Vec<usize>,
@@ -55,7 +55,7 @@ pub(super) struct SupervisedPort<'a> {
 impl<'a> SupervisedPort<'a> {
     pub(super) fn new(
         index: usize,
-        plan: &'a Plan<'a>,
+        plan: &'a PortSetup<'a>,
         opening: Opening,
         port: Port,
         placement: &Placement,
@@ -131,7 +131,7 @@ impl<'a> SupervisedPort<'a> {
     }
 
     /// Tells the statistics, the clients and the workers what has changed.
-    pub(super) fn publish(&mut self, keeper: &Keeper) {
+    pub(super) fn publish(&mut self, keeper: &ControlPlane) {
         keeper.note_device(self.index, self.state());
         // A vdev has no link until its other end connects, and its packets should wait for that.
         let has_link = self.has_link() || self.opening.driver == "vdev";
@@ -140,7 +140,7 @@ impl<'a> SupervisedPort<'a> {
         }
     }
 
-    pub(super) fn hold_down(&mut self, keeper: &Keeper) {
+    pub(super) fn hold_down(&mut self, keeper: &ControlPlane) {
         let outcome = match self.plan.family.link_control {
             LinkControl::Stop => self.stop(keeper).map(|()| Hold::Stopped),
             _ => self.set_link(false).map(|()| Hold::LinkOff),
@@ -155,7 +155,7 @@ impl<'a> SupervisedPort<'a> {
         }
     }
 
-    pub(super) fn release(&mut self, eal: Eal, keeper: &Keeper) {
+    pub(super) fn release(&mut self, eal: Eal, keeper: &ControlPlane) {
         match self.hold.take() {
             Some(Hold::LinkOff) => {
                 let Err(error) = self.set_link(true) else { return };
@@ -184,7 +184,7 @@ impl<'a> SupervisedPort<'a> {
         })
     }
 
-    fn stop(&mut self, keeper: &Keeper) -> Result<(), String> {
+    fn stop(&mut self, keeper: &ControlPlane) -> Result<(), String> {
         self.withdraw_queues(keeper);
         let stopped = self.port.as_mut().map_or(Ok(()), Port::stop);
         if stopped.is_err() {
@@ -194,14 +194,14 @@ impl<'a> SupervisedPort<'a> {
     }
 
     /// From here on the workers drop this port's packets. Both calls fail only if the workers have ended.
-    pub(super) fn withdraw_queues(&mut self, keeper: &Keeper) {
+    pub(super) fn withdraw_queues(&mut self, keeper: &ControlPlane) {
         let _ = keeper.tell_link(self.index, false);
         self.workers_see_link = false;
         let _ = keeper.replace_queues(self.index, PortQueues::empty(&self.opening.options));
         self.read_counters();
     }
 
-    fn announce_link_failure(&self, keeper: &Keeper, error: &str) {
+    fn announce_link_failure(&self, keeper: &ControlPlane, error: &str) {
         keeper.announce("link_control", json!({ "port": self.plan.port.name, "error": error }));
     }
 
@@ -229,7 +229,7 @@ impl<'a> SupervisedPort<'a> {
 }
 
 /// The NIC's own counts since its interface was made. A veth's say nothing that we do not count.
-fn kernel_losses(plan: &Plan<'_>) -> Losses {
+fn kernel_losses(plan: &PortSetup<'_>) -> Losses {
     if !plan.is_physical {
         return Losses::default();
     }

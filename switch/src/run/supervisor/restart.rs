@@ -12,7 +12,7 @@ use super::port::SupervisedPort;
 use super::symptoms::{HangDetector, SkewDetector};
 use crate::Error;
 use crate::nic::losses::Losses;
-use crate::run::{Keeper, ports};
+use crate::run::{ControlPlane, ports};
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
@@ -48,7 +48,7 @@ pub(super) struct Restart {
 }
 
 impl SupervisedPort<'_> {
-    pub(super) fn look_for_faults(&mut self, keeper: &Keeper, now: Instant) {
+    pub(super) fn look_for_faults(&mut self, keeper: &ControlPlane, now: Instant) {
         let Some(port) = &self.port else { return };
         if self.plan.rx_queues > 1
             && let Some(skew) = self.skew.check(now, &port.rx_counts())
@@ -80,7 +80,7 @@ impl SupervisedPort<'_> {
         }
     }
 
-    pub(super) fn restart_if_due(&mut self, eal: Eal, keeper: &Keeper, now: Instant) {
+    pub(super) fn restart_if_due(&mut self, eal: Eal, keeper: &ControlPlane, now: Instant) {
         let is_due = |restart: &mut Restart| restart.retry_at.is_none_or(|at| now >= at);
         let Some(mut restart) = self.restart.take_if(is_due) else { return };
         restart.lost += self.close_device(keeper);
@@ -103,7 +103,7 @@ impl SupervisedPort<'_> {
     }
 
     /// Returns the packets that were lost in its transmit rings, which count as its `tx_errors`.
-    pub(super) fn close_device(&mut self, keeper: &Keeper) -> u64 {
+    pub(super) fn close_device(&mut self, keeper: &ControlPlane) -> u64 {
         self.withdraw_queues(keeper);
         let Some(port) = self.port.take() else { return 0 };
         let lost = self.unsent(&port);
@@ -128,7 +128,7 @@ impl SupervisedPort<'_> {
         }
     }
 
-    pub(super) fn reopen(&mut self, eal: Eal, keeper: &Keeper) -> Result<(), Error> {
+    pub(super) fn reopen(&mut self, eal: Eal, keeper: &ControlPlane) -> Result<(), Error> {
         let (port, queues) = ports::reopen(eal, self.plan, &self.opening)?;
         self.port = Some(port);
         self.hang = HangDetector::default();

@@ -9,17 +9,17 @@ use crate::{Class, Ecn, Packet};
 /// the processor on every packet. The codepoint is in bits 0 and 1, the choice in 2 and 3, the
 /// offset in 8 to 15, and the length from 32 on.
 #[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Ticket(u64);
+pub(crate) struct PacketMeta(u64);
 
 /// A rule's choice of queue, or none.
 #[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Choice(u8);
+pub(crate) struct QueueOverride(u8);
 
 const ECN: u64 = 0b0011;
-const CHOICE: u64 = 0b1100;
-const COMPANY: u64 = 1 << 16;
+const OVERRIDE: u64 = 0b1100;
+const APPLY_RAMP: u64 = 1 << 16;
 
-impl Choice {
+impl QueueOverride {
     pub(crate) fn new(queue: Option<Class>) -> Self {
         Self(queue.map_or(0, |class| (class as u8 + 1) << 2))
     }
@@ -30,7 +30,7 @@ impl Choice {
     }
 }
 
-impl Ticket {
+impl PacketMeta {
     /// The number of [`kind`](Self::kind)s.
     pub(crate) const KINDS: usize = 16;
 
@@ -60,14 +60,14 @@ impl Ticket {
     }
 
     #[inline(always)]
-    pub(crate) fn with_choice(self, choice: Choice) -> Self {
-        Self(self.0 & !CHOICE | u64::from(choice.0))
+    pub(crate) fn with_override(self, choice: QueueOverride) -> Self {
+        Self(self.0 & !OVERRIDE | u64::from(choice.0))
     }
 
     /// Queue protection sends it to C.
     #[inline(always)]
     pub(crate) fn sanctioned(self) -> Self {
-        self.with_choice(Choice::new(Some(Class::C)))
+        self.with_override(QueueOverride::new(Some(Class::C)))
     }
 
     #[inline(always)]
@@ -82,7 +82,7 @@ impl Ticket {
 
     /// A queue adds its port's overhead to the length of a packet that it takes.
     #[inline(always)]
-    pub(crate) fn charged(self, overhead: u32) -> Self {
+    pub(crate) fn with_overhead(self, overhead: u32) -> Self {
         Self(self.0 + (u64::from(overhead) << 32))
     }
 
@@ -93,13 +93,13 @@ impl Ticket {
 
     /// Notes whether the packet found enough others in L for the native AQM to apply to it.
     #[inline(always)]
-    pub(crate) fn with_company(self, has_company: bool) -> Self {
-        Self(self.0 | (COMPANY * u64::from(has_company)))
+    pub(crate) fn with_apply_ramp(self, apply_ramp: bool) -> Self {
+        Self(self.0 | (APPLY_RAMP * u64::from(apply_ramp)))
     }
 
     #[inline(always)]
-    pub(crate) fn had_company(self) -> bool {
-        self.0 & COMPANY != 0
+    pub(crate) fn applies_ramp(self) -> bool {
+        self.0 & APPLY_RAMP != 0
     }
 
     /// Zero if the frame is not IP.
@@ -119,17 +119,17 @@ impl Ticket {
 #[derive(Debug)]
 pub(crate) struct Batch<P> {
     pub(crate) packets: Vec<P>,
-    pub(crate) tickets: Vec<Ticket>,
+    pub(crate) metas: Vec<PacketMeta>,
 }
 
 impl<P> Batch<P> {
     pub(crate) fn with_capacity(capacity: usize) -> Self {
-        Self { packets: Vec::with_capacity(capacity), tickets: Vec::with_capacity(capacity) }
+        Self { packets: Vec::with_capacity(capacity), metas: Vec::with_capacity(capacity) }
     }
 
     #[inline(always)]
-    pub(crate) fn push(&mut self, packet: P, ticket: Ticket) {
+    pub(crate) fn push(&mut self, packet: P, meta: PacketMeta) {
         self.packets.push(packet);
-        self.tickets.push(ticket);
+        self.metas.push(meta);
     }
 }
