@@ -27,53 +27,44 @@
 //! clock reading for each round. It asks for no more packets than its driver will take, so that
 //! the queue forms here, where the AQM sees it.
 
-mod bridge;
-mod config;
-mod delay_line;
-mod deprecated;
-mod ecn;
+mod aqm;
+mod base;
 mod egress;
-mod handover;
-mod hash;
-mod histogram;
 mod ingress;
-mod meta;
-mod offload;
-mod overload;
-mod packet;
-mod parse;
+mod leaf;
 mod plane;
-mod queue;
+mod sched;
 mod shaper;
 mod stats;
 mod subscribers;
-mod tables;
-mod trace;
-mod units;
-mod update;
+mod wire;
 
-pub use bridge::Station;
-pub use config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig};
+pub use crate::aqm::config::{Aqm, Limit, QueueConfig, Saturation, Scheduler};
+pub use crate::aqm::qprot::config::ProtectionConfig;
+pub use crate::base::packet::{MAX_FRAME, Packet};
+pub use crate::base::units::{Nanos, Probability, Rate};
+pub use crate::ingress::ForwardReason;
+pub use crate::ingress::bridge::Station;
+pub use crate::ingress::tables::rule::{Action, Field, Rule, Table, Value};
+pub use crate::leaf::ring::Class;
+pub use crate::plane::DataPlane;
+pub use crate::plane::config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig};
 #[allow(deprecated)]
-pub use deprecated::{Path, Roster, Survey};
-pub use ecn::Ecn;
-pub use histogram::DelayHistogram;
-pub use ingress::ForwardReason;
-pub use offload::{Offload, finish_checksum};
-pub use overload::{OverloadReport, OverloadStats};
-pub use packet::{MAX_FRAME, Packet};
-pub use parse::{FlowKey, Fragment, Headers, IpHeader, Transport, Tunnel, VlanTag};
-pub use plane::DataPlane;
-pub use queue::{
-    Aqm, Class, Limit, ProtectionConfig, ProtectionStats, QueueConfig, Saturation, Scheduler,
-    ScoredFlow,
+pub use crate::plane::deprecated::{Path, Roster, Survey};
+pub use crate::plane::trace::{Output, Trace};
+pub use crate::plane::update::Update;
+pub use crate::stats::histogram::DelayHistogram;
+pub use crate::stats::overload::{OverloadReport, OverloadStats};
+pub use crate::stats::port::{DropReason, Drops, PortStats, QueueStats, TableStats};
+pub use crate::stats::qprot::{ProtectionStats, ScoredFlow};
+pub use crate::subscribers::table::{
+    Direction, RatePlan, Subscriber, SubscriberConfig, SubscriberTable,
 };
-pub use stats::{DropReason, Drops, PortStats, QueueStats, TableStats};
-pub use subscribers::{
-    Direction, Ranking, RatePlan, Subscriber, SubscriberConfig, SubscriberCounts, SubscriberStats,
-    SubscriberTable, TopTalkers, Usage,
+pub use crate::subscribers::top_talkers::{
+    Ranking, SubscriberCounts, SubscriberStats, TopTalkers, Usage,
 };
-pub use tables::{Action, Field, Rule, Table, Value};
-pub use trace::{Output, Trace};
-pub use units::{Nanos, Probability, Rate};
-pub use update::Update;
+pub use crate::wire::flow::{FlowKey, Tunnel};
+pub use crate::wire::headers::{Headers, IpHeader, VlanTag};
+pub use crate::wire::ip::{Fragment, Transport};
+pub use crate::wire::marking::Ecn;
+pub use crate::wire::offload::{Offload, finish_checksum};

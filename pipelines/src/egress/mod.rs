@@ -1,19 +1,29 @@
 //! A port's way out: its DualQ or a subscriber's, then the shaper, then the delay line.
 
-mod routing;
+pub(crate) mod delay_line;
+pub(crate) mod handoff;
+pub(crate) mod rings;
 
-use self::routing::Handoff;
-pub(crate) use self::routing::PortShared;
-use crate::delay_line::DelayLine;
-use crate::hash::Hasher;
-use crate::meta::{Batch, PacketMeta};
-use crate::queue::{CeOrigins, DualQ, Entry, Params, PortCounters};
+use self::delay_line::DelayLine;
+use self::handoff::Handoff;
+use self::handoff::PortShared;
+use crate::aqm::backlog::Entry;
+use crate::aqm::ce_origin::CeOrigins;
+use crate::base::hash::Hasher;
+use crate::base::packet::Packet;
+use crate::base::units::Nanos;
+use crate::leaf::params::Params;
+use crate::leaf::ring::Class;
+use crate::leaf::ring_leaf::{DualQ, PortCounters};
+use crate::plane::config::PlaneConfig;
 use crate::shaper::Shaper;
-use crate::subscribers::{Shard, ShardUpdate, SubscriberLookup};
-use crate::{
-    Class, Direction, DropReason, Drops, FlowKey, Nanos, Packet, PlaneConfig, PortStats,
-    SubscriberStats, TopTalkers,
-};
+use crate::stats::port::{DropReason, Drops, PortStats};
+use crate::subscribers::profiles::SubscriberLookup;
+use crate::subscribers::shard::{Shard, ShardUpdate};
+use crate::subscribers::table::Direction;
+use crate::subscribers::top_talkers::{SubscriberStats, TopTalkers};
+use crate::wire::flow::FlowKey;
+use crate::wire::meta::{Batch, PacketMeta};
 
 #[derive(Debug)]
 pub(crate) struct Egress<P> {

@@ -11,7 +11,7 @@ const NODE: u32 = 1 << 31;
 const CELLS_PER_RANGE: u128 = 4;
 
 /// The first and the last address.
-pub(super) fn span((address, len): (IpAddr, u8)) -> (u128, u128) {
+pub(crate) fn span((address, len): (IpAddr, u8)) -> (u128, u128) {
     let (bits, width) = match address {
         IpAddr::V4(v4) => (v4.to_bits().into(), 32),
         IpAddr::V6(v6) => (v6.to_bits(), 128),
@@ -21,13 +21,13 @@ pub(super) fn span((address, len): (IpAddr, u8)) -> (u128, u128) {
 }
 
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
-pub(super) struct Prefixes {
-    pub(super) v4: Trie,
-    pub(super) v6: Trie,
+pub(crate) struct Prefixes {
+    pub(crate) v4: Trie,
+    pub(crate) v6: Trie,
 }
 
 impl Prefixes {
-    pub(super) fn new(owned: impl Iterator<Item = ((IpAddr, u8), u32)>) -> Self {
+    pub(crate) fn new(owned: impl Iterator<Item = ((IpAddr, u8), u32)>) -> Self {
         let mut families = [Vec::new(), Vec::new()];
         owned.for_each(|(prefix, slot)| {
             families[usize::from(prefix.0.is_ipv6())].push((span(prefix), slot))
@@ -69,7 +69,7 @@ struct Node {
 }
 
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
-pub(super) struct Trie {
+pub(crate) struct Trie {
     root: u32,
     nodes: Vec<Node>,
     cells: Vec<u32>,
@@ -113,7 +113,7 @@ impl Trie {
     }
 
     #[inline(always)]
-    pub(super) fn find(&self, address: u128) -> u32 {
+    pub(crate) fn find(&self, address: u128) -> u32 {
         let mut cell = self.root;
         while cell >= NODE {
             let Some(node) = self.nodes.get((cell - NODE) as usize) else { return 0 };

@@ -2,17 +2,24 @@
 
 use std::sync::Arc;
 
-use super::guards::QprotPool;
-use super::line::{CHUNK, SubscriberQueue, SubscriberQueues};
-use super::peers::{SharedLink, SharedLinkHandle};
-use super::slab::{Slab, SlabFifos};
-use super::terms::{Profile, ShardConfig, SubscriberLookup};
-use super::turns::{List, MAX_MIN_RATE_CREDIT, PortScheduler, SchedState, Tier};
-use super::{SubscriberStats, TopTalkers};
-use crate::hash::Hasher;
-use crate::queue::{AqmState, Backlog, DualQ, Entry, Fifos, Params, PortCounters};
+use super::profiles::{Profile, ShardConfig, SubscriberLookup};
+use super::qprot_pool::QprotPool;
+use super::queue::{CHUNK, SubscriberQueue, SubscriberQueues};
+use super::top_talkers::{SubscriberStats, TopTalkers};
+use crate::aqm::backlog::{Backlog, Entry, Fifos};
+use crate::base::hash::Hasher;
+use crate::base::packet::Packet;
+use crate::base::units::Nanos;
+use crate::leaf::dualq::AqmState;
+use crate::leaf::params::Params;
+use crate::leaf::ring::Class;
+use crate::leaf::ring_leaf::{DualQ, PortCounters};
+use crate::leaf::slab::{Slab, SlabFifos};
+use crate::plane::config::PortConfig;
+use crate::sched::port_scheduler::{List, MAX_MIN_RATE_CREDIT, PortScheduler, SchedState, Tier};
+use crate::shaper::shared_link::{SharedLink, SharedLinkHandle};
 use crate::shaper::{Shaper, TxBudget};
-use crate::{Class, DropReason, Nanos, Packet, PortConfig};
+use crate::stats::port::DropReason;
 
 /// The line that stands for the port's own DualQ. It has that queue's lengths, and no packets.
 const UNLISTED: u32 = 0;

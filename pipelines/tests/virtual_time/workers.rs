@@ -23,7 +23,7 @@ fn time_in_the_ring_is_queuing_delay_and_l_does_not_wait_behind_c_there() {
     (0..100).for_each(|n| planes[0].receive(0, ms(1), [Probe::new(Ecn::NotEct, 100, n, ms(1))]));
     planes[0].receive(0, ms(2), [Probe::new(Ecn::Ect1, 100, 999, ms(2))]);
     assert_eq!(planes[0].transmit(1, ms(3), 64, drop), 0);
-    planes[1].collect(1, ms(5));
+    planes[1].poll_handoff(1, ms(5));
     planes[1].transmit(1, ms(5), 1, |packet| assert_eq!(packet.flow, 999));
     assert_eq!(planes[1].stats()[1].l.delay.max(), ms(3));
 }
@@ -34,7 +34,7 @@ fn an_owner_collects_as_many_packets_from_short_bursts_as_from_full_ones() {
         let mut planes = pair(PortConfig::default());
         let probes = || (0..burst).map(|n| Probe::new(Ecn::Ect1, 100, n, ms(1)));
         (0..100).for_each(|_| planes[0].receive(0, ms(1), probes()));
-        assert_eq!(planes[1].collect(1, ms(1)), 64);
+        assert_eq!(planes[1].poll_handoff(1, ms(1)), 64);
     }
 }
 
@@ -196,7 +196,7 @@ fn the_packet_path_allocates_nothing_nor_do_updates_and_taking_statistics() {
         let counted = allocation_counter::measure(|| {
             for burst in packets.chunks(5) {
                 planes[0].receive(0, burst[0].born, burst.iter().cloned());
-                planes[workers - 1].collect(1, burst[0].born);
+                planes[workers - 1].poll_handoff(1, burst[0].born);
                 planes[workers - 1].transmit(1, burst[0].born, 64, drop);
             }
             planes[0].copy_table_stats(&mut hits);

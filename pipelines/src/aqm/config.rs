@@ -1,0 +1,317 @@
+//! A queue's settings, with the defaults of RFC 9332 Figures 2 and 9.
+
+use super::qprot::config::ProtectionConfig;
+use crate::base::units::{Nanos, Rate};
+
+/// The active queue management algorithm.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Aqm {
+    /// The DualQ Coupled PI2 of RFC 9332 Appendix A.
+    #[default]
+    DualPi2,
+    /// The DualQ Coupled Curvy RED of RFC 9332 Appendix B.
+    CurvyRed,
+    /// One queue under PI2, which marks ECT(1) no differently from ECT(0).
+    Pi2,
+    /// One queue under CoDel (RFC 8289), which does the same.
+    Codel,
+    /// One queue that only drops at its tail.
+    Fifo,
+}
+
+impl Aqm {
+    /// Every AQM.
+    pub const ALL: &[Self] = &[Self::DualPi2, Self::CurvyRed, Self::Pi2, Self::Codel, Self::Fifo];
+
+    /// Its name in a config.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::DualPi2 => "dualpi2",
+            Self::CurvyRed => "curvy-red",
+            Self::Pi2 => "pi2",
+            Self::Codel => "codel",
+            Self::Fifo => "fifo",
+        }
+    }
+
+    /// Whether it has an L queue. If not, every packet counts as Classic.
+    pub const fn is_dual(self) -> bool {
+        matches!(self, Self::DualPi2 | Self::CurvyRed)
+    }
+}
+
+/// How the link is shared between the two queues (RFC 9332 §4.2.2).
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Scheduler {
+    /// Weighted round robin, by bytes.
+    Wrr,
+    /// Time-shifted FIFO: the older head packet goes first, with L's counted older by a shift.
+    TsFifo,
+}
+
+impl Scheduler {
+    /// Every scheduler.
+    pub const ALL: &[Self] = &[Self::Wrr, Self::TsFifo];
+
+    /// Its name in a config.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Wrr => "wrr",
+            Self::TsFifo => "ts-fifo",
+        }
+    }
+}
+
+/// What gives once L's marking has saturated (RFC 9332 §4.2.3).
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Saturation {
+    /// Packets of every codepoint are dropped alike.
+    #[default]
+    Drop,
+    /// The probabilities rise no further, so the queue grows until its tail is dropped.
+    Delay,
+}
+
+impl Saturation {
+    /// Both policies.
+    pub const ALL: &[Self] = &[Self::Drop, Self::Delay];
+
+    /// Its name in a config.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Drop => "drop",
+            Self::Delay => "delay",
+        }
+    }
+}
+
+/// The size of a buffer.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Limit {
+    /// What the port's rate sends in this time, but at least 4 MTU. No limit on an unshaped port.
+    Time(Nanos),
+    /// So many bytes, counting the port's overhead.
+    Bytes(u64),
+    /// So many times the port's MTU.
+    Mtus(u32),
+}
+
+/// A queue's settings. Where a field has a method of the same name, that derives its default.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct QueueConfig {
+    /// The algorithm.
+    pub aqm: Aqm,
+    /// The scheduler.
+    pub scheduler: Option<Scheduler>,
+    /// The fraction of the bytes that WRR gives Classic while both queues hold packets: 0.1.
+    pub classic_share: f64,
+    /// How much longer than L's packets TS-FIFO lets Classic's wait: 50 ms.
+    pub time_shift: Nanos,
+
+    /// The buffer: 250 ms.
+    pub limit: Limit,
+    /// The cap on packets in it.
+    pub limit_packets: Option<u32>,
+    /// Whether each queue has such a buffer to itself (RFC 9332 A.1, Note b).
+    pub separate_buffers: bool,
+
+    /// The coupling factor: 2.
+    pub k: f64,
+    /// The Classic probability from which the queue is in overload.
+    pub p_cmax: Option<f64>,
+    /// What happens then.
+    pub on_saturation: Saturation,
+    /// Whether the base AQM drops and marks on arrival. L's ramp still acts on departure.
+    pub drop_enqueue: bool,
+
+    /// The delay target of PI2 or CoDel.
+    pub target: Option<Nanos>,
+    /// The longest round-trip time that PI2 is stable for: 100 ms.
+    pub rtt_max: Nanos,
+    /// PI2's update interval.
+    pub tupdate: Option<Nanos>,
+    /// Its integral gain, in Hz.
+    pub alpha: Option<f64>,
+    /// Its proportional gain, in Hz.
+    pub beta: Option<f64>,
+    /// CoDel's interval: 100 ms.
+    pub interval: Nanos,
+
+    /// The smoothed delay at which Curvy RED's curve starts: 5 ms.
+    pub min_th: Nanos,
+    /// The further delay in which it reaches 1: 500 ms.
+    pub curve_range: Nanos,
+    /// U, the power of the curve for p': 1.
+    pub curviness: u32,
+    /// Each packet moves the smoothed delay by 2 to the minus this power of the difference: 5.
+    pub smoothing: u32,
+
+    /// Where the L queue's marking ramp starts: 800 µs.
+    pub ramp_min: Nanos,
+    /// The ramp's width: 400 µs. Zero gives a step.
+    pub ramp_range: Nanos,
+    /// The ramp starts no lower than the time of this many bytes: 0.
+    pub ramp_floor: u64,
+    /// The ramp spares a packet that found fewer than this many others in L: 1.
+    pub ramp_min_packets: u32,
+    /// Replaces the ramp with a step that marks a packet which leaves more than this many in L.
+    pub step_packets: Option<u32>,
+    /// Whether the ramp takes the time that L's backlog needs at the port's rate, in place of the
+    /// departing packet's own delay (RFC 9332 A.1, Note a). An unshaped port ignores it.
+    pub delay_behind_head: bool,
+
+    /// If false, ECT(1) is treated as Not-ECT (RFC 9331 §5.1), and CE as ECT(0).
+    pub l4s: bool,
+    /// If false, Classic packets are dropped where they would be marked.
+    pub ecn: bool,
+    /// Whether ECT(0) is taken for Scalable traffic too, as a data centre's DCTCP is.
+    pub any_ect: bool,
+    /// Whether CE stays in C if all the ECT packets of its flow have been ECT(0) (RFC 9331 §5.3).
+    pub flow_aware_ce: bool,
+
+    /// Whether L has queue protection (RFC 9957).
+    pub qprot: bool,
+    /// Its settings.
+    pub protection: ProtectionConfig,
+}
+
+impl Default for QueueConfig {
+    fn default() -> Self {
+        Self {
+            aqm: Aqm::default(),
+            scheduler: None,
+            classic_share: 0.1,
+            time_shift: Nanos::from_millis(50),
+            limit: Limit::Time(Nanos::from_millis(250)),
+            limit_packets: None,
+            separate_buffers: false,
+            k: 2.0,
+            p_cmax: None,
+            on_saturation: Saturation::default(),
+            drop_enqueue: false,
+            target: None,
+            rtt_max: Nanos::from_millis(100),
+            tupdate: None,
+            alpha: None,
+            beta: None,
+            interval: Nanos::from_millis(100),
+            min_th: Nanos::from_millis(5),
+            curve_range: Nanos::from_millis(500),
+            curviness: 1,
+            smoothing: 5,
+            ramp_min: Nanos::from_micros(800),
+            ramp_range: Nanos::from_micros(400),
+            ramp_floor: 0,
+            ramp_min_packets: 1,
+            step_packets: None,
+            delay_behind_head: false,
+            l4s: true,
+            ecn: true,
+            any_ect: false,
+            flow_aware_ce: false,
+            qprot: false,
+            protection: ProtectionConfig::default(),
+        }
+    }
+}
+
+impl QueueConfig {
+    /// Turns on queue protection with DOCSIS's ramp (RFC 9957 §4.1): 2¹⁹ ns wide, up to 1 ms, and
+    /// starting no lower than two frames of 2,000 bytes.
+    pub fn protect_like_docsis(&mut self) {
+        (self.qprot, self.ramp_range, self.ramp_floor) = (true, Nanos(1 << 19), 4000);
+        self.ramp_min = Nanos::from_millis(1) - self.ramp_range;
+    }
+
+    /// By default TS-FIFO for Curvy RED without queue protection, and else WRR.
+    pub fn scheduler(&self) -> Scheduler {
+        self.scheduler.unwrap_or(if self.aqm == Aqm::CurvyRed && !self.qprot {
+            Scheduler::TsFifo
+        } else {
+            Scheduler::Wrr
+        })
+    }
+
+    /// The buffer in bytes on a port of this rate and MTU, or `None` if only packets are capped.
+    pub fn limit_bytes(&self, rate: Option<Rate>, mtu: u32) -> Option<u64> {
+        match self.limit {
+            Limit::Bytes(bytes) => Some(bytes),
+            Limit::Mtus(count) => Some(u64::from(count) * u64::from(mtu)),
+            // With less, a packet could never leave 2 MTU behind it, and the AQM would never act.
+            Limit::Time(time) => rate.map(|rate| rate.bytes_in(time).max(4 * u64::from(mtu))),
+        }
+    }
+
+    /// By default, the 1,500-byte packets that fill the buffer, kept within 10,000 to 262,144.
+    pub fn limit_packets(&self, rate: Option<Rate>) -> u32 {
+        let packets = match self.limit {
+            Limit::Mtus(count) => count.into(),
+            _ => self.limit_bytes(rate, 0).unwrap_or(0) / 1500,
+        };
+        self.limit_packets.unwrap_or(packets.clamp(10_000, 262_144) as u32)
+    }
+
+    /// By default min(1/k², 1), where L's coupled marking saturates. For a single queue, 0.25.
+    pub fn p_cmax(&self) -> f64 {
+        self.p_cmax.unwrap_or(if self.aqm.is_dual() {
+            (1.0 / (self.k * self.k)).min(1.0)
+        } else {
+            0.25
+        })
+    }
+
+    /// By default 5 ms for CoDel, and else 15 ms.
+    pub fn target(&self) -> Nanos {
+        self.target.unwrap_or(Nanos::from_millis(if self.aqm == Aqm::Codel { 5 } else { 15 }))
+    }
+
+    /// By default min(`target`, `rtt_max`/3).
+    pub fn tupdate(&self) -> Nanos {
+        self.tupdate.unwrap_or(self.target().min(Nanos(self.rtt_max.0 / 3)))
+    }
+
+    /// By default 0.1 × `tupdate` / `rtt_max`².
+    pub fn alpha(&self) -> f64 {
+        self.alpha.unwrap_or(1e8 * self.tupdate().0 as f64 / (self.rtt_max.0 as f64).powi(2))
+    }
+
+    /// By default 0.3 / `rtt_max`.
+    pub fn beta(&self) -> f64 {
+        self.beta.unwrap_or(3e8 / self.rtt_max.0 as f64)
+    }
+
+    /// The delays at which the ramp starts and ends on a port of this rate and MTU.
+    /// A step in packets counts as the time of so many full ones.
+    pub fn ramp(&self, rate: Option<Rate>, mtu: u32) -> (Nanos, Nanos) {
+        if let Some((packets, rate)) = self.step_packets.zip(rate) {
+            let step = rate.time_for(u64::from(packets) * u64::from(mtu));
+            return (step, step);
+        }
+        let start =
+            self.ramp_min.max(rate.map_or(Nanos::ZERO, |rate| rate.time_for(self.ramp_floor)));
+        (start, start + self.ramp_range)
+    }
+
+    /// The ramp that queue protection scores by: L's own, but from no less than two full frames
+    /// (RFC 9957's FLOOR). Below that, even a smooth flow would score on a slow link.
+    pub fn protection_ramp(&self, rate: Option<Rate>, mtu: u32) -> (Nanos, Nanos) {
+        let (start, end) = self.ramp(rate, mtu);
+        // With Ethernet's header, FCS, preamble and gap, and one byte more, so that two are spared.
+        let floor = rate.map_or(Nanos::ZERO, |rate| rate.time_for(2 * (u64::from(mtu) + 38) + 1));
+        (start.max(floor), end + (floor - start))
+    }
+
+    pub(crate) fn is_protected(&self) -> bool {
+        self.qprot && self.aqm.is_dual()
+    }
+
+    /// The number of buffers.
+    pub(crate) fn buffers(&self) -> u64 {
+        1 + u64::from(self.separate_buffers && self.aqm.is_dual())
+    }
+}
