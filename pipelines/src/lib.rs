@@ -27,44 +27,49 @@
 //! clock reading for each round. It asks for no more packets than its driver will take, so that
 //! the queue forms here, where the AQM sees it.
 
-mod aqm;
+// Each folder imports only from those above it in this list. `tests/layers.rs` checks that.
 mod base;
-mod egress;
-mod ingress;
-mod leaf;
-mod plane;
-mod sched;
-mod shaper;
-mod stats;
-mod subscribers;
+
 mod wire;
 
-pub use crate::aqm::config::{Aqm, Limit, QueueConfig, Saturation, Scheduler};
-pub use crate::aqm::qprot::config::ProtectionConfig;
-pub use crate::base::packet::{MAX_FRAME, Packet};
-pub use crate::base::units::{Nanos, Probability, Rate};
-pub use crate::ingress::ForwardReason;
-pub use crate::ingress::bridge::Station;
-pub use crate::ingress::tables::rule::{Action, Field, Rule, Table, Value};
-pub use crate::leaf::ring::Class;
-pub use crate::plane::DataPlane;
-pub use crate::plane::config::{BridgeConfig, ConfigError, Forwarding, PlaneConfig, PortConfig};
+mod stats;
+
+mod aqm;
+
+mod shaper;
+
+mod leaf;
+
+mod sched;
+
+mod subscribers;
+
+mod ingress;
+
+mod egress;
+
+mod plane;
+
+pub use aqm::{Aqm, Limit, ProtectionConfig, QueueConfig, Saturation, Scheduler};
+pub use base::{Class, ConfigError, DropReason, Ecn, MAX_FRAME, Nanos, Packet, Probability, Rate};
+pub use egress::PortConfig;
+/// The earlier name of [`ForwardReason`], which is deprecated.
+// A type alias could carry `#[deprecated]`, but would break `use pipelines::Path::Wire`.
+pub use ingress::ForwardReason as Path;
+pub use ingress::{Action, BridgeConfig, Field, ForwardReason, Rule, Station, Table, Value};
+pub use plane::{
+    DataPlane, Forwarding, Output, PlaneConfig, SubscriberConfig, Trace, Update, UpdateError,
+};
 #[allow(deprecated)]
-pub use crate::plane::deprecated::{Path, Roster, Survey};
-pub use crate::plane::trace::{Output, Trace};
-pub use crate::plane::update::Update;
-pub use crate::stats::histogram::DelayHistogram;
-pub use crate::stats::overload::{OverloadReport, OverloadStats};
-pub use crate::stats::port::{DropReason, Drops, PortStats, QueueStats, TableStats};
-pub use crate::stats::qprot::{ProtectionStats, ScoredFlow};
-pub use crate::subscribers::table::{
-    Direction, RatePlan, Subscriber, SubscriberConfig, SubscriberTable,
+pub use plane::{Roster, Survey};
+pub use stats::{
+    DelayHistogram, Drops, OverloadReport, OverloadStats, PortStats, ProtectionStats, QueueStats,
+    ScoredFlow, TableStats,
 };
-pub use crate::subscribers::top_talkers::{
-    Ranking, SubscriberCounts, SubscriberStats, TopTalkers, Usage,
+pub use subscribers::{
+    Direction, Ranking, RatePlan, Subscriber, SubscriberCounts, SubscriberStats, SubscriberTable,
+    TopTalkers, Usage,
 };
-pub use crate::wire::flow::{FlowKey, Tunnel};
-pub use crate::wire::headers::{Headers, IpHeader, VlanTag};
-pub use crate::wire::ip::{Fragment, Transport};
-pub use crate::wire::marking::Ecn;
-pub use crate::wire::offload::{Offload, finish_checksum};
+pub use wire::{
+    FlowKey, Fragment, Headers, IpHeader, Offload, Transport, Tunnel, VlanTag, finish_checksum,
+};

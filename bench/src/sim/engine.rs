@@ -318,7 +318,7 @@ impl<'a> Engine<'a> {
         if let Some(rate) = change.rate {
             let mut config = self.config.clone();
             set_rate(&mut config, self.scenario, rate)?;
-            self.plane.apply(self.now, &mut Update::new(&self.config, &config)?);
+            self.plane.try_apply(self.now, &mut Update::new(&self.config, &config)?)?;
             self.capacity = (self.capacity_bits(), self.now);
             (self.config, self.nanos_per_bit) = (config, 1e9 / rate.bits_per_second() as f64);
         }

@@ -1,16 +1,18 @@
-//! What a DualQ needs of its two FIFOs. A port keeps them in rings, and a subscriber in a shared slab.
+//! What an AQM sees of the queues that it manages.
 
-use crate::base::units::Nanos;
-use crate::leaf::ring::Class;
-use crate::wire::meta::PacketMeta;
+use crate::base::{Class, Nanos};
 
-/// All that a queued packet's verdict needs, so that one which is not marked is never read again.
-#[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Entry {
-    pub(crate) arrival: Nanos,
-    pub(crate) meta: PacketMeta,
+/// A packet that has just been taken from its queue.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Departure {
+    pub(crate) now: Nanos,
+    pub(crate) class: Class,
+    pub(crate) sojourn: Nanos,
+    /// Whether the other queue holds packets.
+    pub(crate) is_contended: bool,
 }
 
+/// The contents of L and C. Bytes include the port's overhead.
 pub(crate) trait Backlog {
     fn len(&self, class: Class) -> usize;
 
@@ -33,13 +35,4 @@ pub(crate) trait Backlog {
     fn oldest_arrival(&self) -> Option<Nanos> {
         Class::ALL.into_iter().filter_map(|class| self.head_arrival(class)).min()
     }
-}
-
-pub(crate) trait Fifos<P>: Backlog {
-    /// Whether there is a place for one more packet, whatever the queue's own limit.
-    fn has_room(&self) -> bool;
-
-    fn push(&mut self, class: Class, entry: Entry, packet: P);
-
-    fn pop(&mut self, class: Class) -> Option<(Entry, P)>;
 }

@@ -3,42 +3,41 @@
 //! The RFC allows that only if every ECT packet of the flow has been ECT(0). So this table errs
 //! one way alone: on a collision, or for an unknown flow, CE counts as ECT(1) and goes to L.
 
-use crate::base::units::Nanos;
-use crate::wire::marking::Ecn;
+use crate::base::{Ecn, Nanos};
 
-const SLOTS: usize = 1 << 16;
+const ENTRIES: usize = 1 << 16;
 /// A flow that is silent for this long has ended.
 const LIFETIME: Nanos = Nanos::from_secs(60);
 
 #[derive(Debug, Default, Clone, Copy)]
-struct Slot {
-    /// The hash of the last flow to send ECT(0) here, unless `scalable`.
+struct Entry {
+    /// The hash of the last flow to send ECT(0) here, unless `has_sent_ect1`.
     classic_flow: u64,
-    /// Some flow of this slot has sent ECT(1). That is forgotten only once all have ended.
-    scalable: bool,
+    /// Some flow of this entry has sent ECT(1). That is forgotten only once all have ended.
+    has_sent_ect1: bool,
     expires: Nanos,
 }
 
 #[derive(Debug)]
-pub(crate) struct CeOrigins(Box<[Slot]>);
+pub(crate) struct CeOrigins(Box<[Entry]>);
 
 impl CeOrigins {
     pub(crate) fn new() -> Self {
-        Self(vec![Slot::default(); SLOTS].into())
+        Self(vec![Entry::default(); ENTRIES].into())
     }
 
     /// Notes a packet of the flow with this hash, and returns the codepoint to treat it as.
     #[inline]
     pub(crate) fn observe(&mut self, now: Nanos, flow: u64, ecn: Ecn) -> Ecn {
-        let slot = &mut self.0[flow as usize % SLOTS];
-        if slot.expires <= now {
-            *slot = Slot::default();
+        let entry = &mut self.0[flow as usize % ENTRIES];
+        if entry.expires <= now {
+            *entry = Entry::default();
         }
-        slot.expires = now + LIFETIME;
+        entry.expires = now + LIFETIME;
         match ecn {
-            Ecn::Ect1 => slot.scalable = true,
-            Ecn::Ect0 => slot.classic_flow = flow,
-            Ecn::Ce if !slot.scalable && slot.classic_flow == flow => return Ecn::Ect0,
+            Ecn::Ect1 => entry.has_sent_ect1 = true,
+            Ecn::Ect0 => entry.classic_flow = flow,
+            Ecn::Ce if !entry.has_sent_ect1 && entry.classic_flow == flow => return Ecn::Ect0,
             Ecn::Ce | Ecn::NotEct => {}
         }
         ecn

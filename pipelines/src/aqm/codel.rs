@@ -1,14 +1,10 @@
-//! CoDel (RFC 8289), as a decision on each departing packet.
+//! CoDel (RFC 8289), as a decision on each departing packet. The names are those of its §5.
 
-use super::backlog::Backlog;
-use super::coupling::Probabilities;
-use crate::base::units::Nanos;
-use crate::leaf::dequeue::{Controller, Departure};
-use crate::leaf::params::Params;
-use crate::plane::config::PortConfig;
+use super::{Backlog, Departure, QueueConfig};
+use crate::base::{LinkParams, Nanos};
 
 #[derive(Debug)]
-pub(crate) struct CodelParams {
+pub(super) struct CodelParams {
     target: Nanos,
     interval: Nanos,
     /// A full frame, as the queue counts it.
@@ -16,62 +12,66 @@ pub(crate) struct CodelParams {
 }
 
 impl CodelParams {
-    pub(crate) fn new(port: &PortConfig) -> Self {
-        let max_packet = u64::from(port.mtu + 14 + port.overhead);
-        Self { target: port.queue.target(), interval: port.queue.interval, max_packet }
+    pub(super) fn new(config: &QueueConfig, link: &LinkParams) -> Self {
+        Self { target: config.target(), interval: config.interval, max_packet: link.full_frame() }
     }
 
-    /// `control_law()`: interval / √count.
-    fn gap(&self, count: u32) -> Nanos {
-        Nanos((self.interval.0 << 16) / (u64::from(count.max(1)) << 32).isqrt())
+    /// interval / √count. Both are scaled by 2¹⁶, so that the integer root has a fraction.
+    fn control_law(&self, count: u32) -> Nanos {
+        let root = (u64::from(count.max(1)) << 32).isqrt();
+        Nanos((self.interval.0 << 16) / root)
     }
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Codel {
+pub(super) struct Codel {
     /// When the delay will have been above the target for a whole interval.
-    persists_at: Option<Nanos>,
-    is_signalling: bool,
-    next_signal: Nanos,
+    first_above_time: Option<Nanos>,
+    /// Whether it is in the drop state. A packet that is ECN-capable is marked instead.
+    is_dropping: bool,
+    drop_next: Nanos,
     count: u32,
-    first_count: u32,
+    /// The count with which the drop state last began.
+    last_count: u32,
 }
 
 impl Codel {
+    /// Returns whether `packet` is to be marked or dropped.
+    #[inline(always)]
+    pub(super) fn on_departure(
+        &mut self,
+        params: &CodelParams,
+        packet: Departure,
+        backlog: &impl Backlog,
+    ) -> bool {
+        if packet.sojourn < params.target || backlog.total_bytes() <= params.max_packet {
+            self.first_above_time = None;
+            self.is_dropping = false;
+            return false;
+        }
+        let first_above_time = *self.first_above_time.get_or_insert(packet.now + params.interval);
+        if packet.now < first_above_time {
+            return false;
+        }
+        self.on_standing_queue(params, packet.now)
+    }
+
     /// Decides on a packet that leaves a queue which has stood for an interval.
-    fn signals(&mut self, params: &CodelParams, now: Nanos) -> bool {
-        if !self.is_signalling {
+    fn on_standing_queue(&mut self, params: &CodelParams, now: Nanos) -> bool {
+        if !self.is_dropping {
             // Soon after an episode, the rate that ended it is a better start than the lowest.
-            let is_recent = now - self.next_signal < Nanos(16 * params.interval.0);
-            self.count = if is_recent { (self.count - self.first_count).max(1) } else { 1 };
-            (self.is_signalling, self.first_count, self.next_signal) = (true, self.count, now);
-        } else if now >= self.next_signal {
+            // The subtraction stops at zero, so a `drop_next` that is still ahead counts as recent.
+            let is_recent = now - self.drop_next < Nanos(16 * params.interval.0);
+            self.count = if is_recent { (self.count - self.last_count).max(1) } else { 1 };
+            self.last_count = self.count;
+            self.is_dropping = true;
+            self.drop_next = now;
+        } else if now >= self.drop_next {
             self.count = self.count.saturating_add(1);
         } else {
             return false;
         }
-        self.next_signal = self.next_signal + params.gap(self.count);
+        self.drop_next += params.control_law(self.count);
         true
-    }
-}
-
-impl Controller for Codel {
-    #[inline(always)]
-    fn on_departure(
-        &mut self,
-        params: &Params,
-        packet: Departure,
-        lanes: &impl Backlog,
-        signal: &mut Probabilities,
-    ) {
-        let (params, now) = (&params.codel, packet.now);
-        *signal = Probabilities::default();
-        if packet.sojourn < params.target || lanes.total_bytes() <= params.max_packet {
-            (self.persists_at, self.is_signalling) = (None, false);
-        } else if now >= *self.persists_at.get_or_insert(now + params.interval)
-            && self.signals(params, now)
-        {
-            *signal = Probabilities::CERTAIN;
-        }
     }
 }

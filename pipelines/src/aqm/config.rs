@@ -1,7 +1,7 @@
 //! A queue's settings, with the defaults of RFC 9332 Figures 2 and 9.
 
-use super::qprot::config::ProtectionConfig;
-use crate::base::units::{Nanos, Rate};
+use super::ProtectionConfig;
+use crate::base::{Nanos, Probability, Rate};
 
 /// The active queue management algorithm.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
@@ -224,17 +224,19 @@ impl QueueConfig {
     /// Turns on queue protection with DOCSIS's ramp (RFC 9957 §4.1): 2¹⁹ ns wide, up to 1 ms, and
     /// starting no lower than two frames of 2,000 bytes.
     pub fn protect_like_docsis(&mut self) {
-        (self.qprot, self.ramp_range, self.ramp_floor) = (true, Nanos(1 << 19), 4000);
+        self.qprot = true;
+        self.ramp_floor = 4000;
+        self.ramp_range = Nanos(1 << 19);
         self.ramp_min = Nanos::from_millis(1) - self.ramp_range;
     }
 
     /// By default TS-FIFO for Curvy RED without queue protection, and else WRR.
     pub fn scheduler(&self) -> Scheduler {
-        self.scheduler.unwrap_or(if self.aqm == Aqm::CurvyRed && !self.qprot {
-            Scheduler::TsFifo
-        } else {
-            Scheduler::Wrr
-        })
+        match self.scheduler {
+            Some(scheduler) => scheduler,
+            None if self.aqm == Aqm::CurvyRed && !self.qprot => Scheduler::TsFifo,
+            None => Scheduler::Wrr,
+        }
     }
 
     /// The buffer in bytes on a port of this rate and MTU, or `None` if only packets are capped.
@@ -258,16 +260,22 @@ impl QueueConfig {
 
     /// By default min(1/k², 1), where L's coupled marking saturates. For a single queue, 0.25.
     pub fn p_cmax(&self) -> f64 {
-        self.p_cmax.unwrap_or(if self.aqm.is_dual() {
-            (1.0 / (self.k * self.k)).min(1.0)
-        } else {
-            0.25
-        })
+        match self.p_cmax {
+            Some(p_cmax) => p_cmax,
+            None if self.aqm.is_dual() => (1.0 / (self.k * self.k)).min(1.0),
+            None => 0.25,
+        }
+    }
+
+    /// The p' at which p_C reaches p_Cmax.
+    pub(super) fn overload_base(&self) -> Probability {
+        Probability::from_f64(self.p_cmax().sqrt())
     }
 
     /// By default 5 ms for CoDel, and else 15 ms.
     pub fn target(&self) -> Nanos {
-        self.target.unwrap_or(Nanos::from_millis(if self.aqm == Aqm::Codel { 5 } else { 15 }))
+        let millis = if self.aqm == Aqm::Codel { 5 } else { 15 };
+        self.target.unwrap_or(Nanos::from_millis(millis))
     }
 
     /// By default min(`target`, `rtt_max`/3).
@@ -288,12 +296,12 @@ impl QueueConfig {
     /// The delays at which the ramp starts and ends on a port of this rate and MTU.
     /// A step in packets counts as the time of so many full ones.
     pub fn ramp(&self, rate: Option<Rate>, mtu: u32) -> (Nanos, Nanos) {
-        if let Some((packets, rate)) = self.step_packets.zip(rate) {
+        if let (Some(packets), Some(rate)) = (self.step_packets, rate) {
             let step = rate.time_for(u64::from(packets) * u64::from(mtu));
             return (step, step);
         }
-        let start =
-            self.ramp_min.max(rate.map_or(Nanos::ZERO, |rate| rate.time_for(self.ramp_floor)));
+        let floor = rate.map_or(Nanos::ZERO, |rate| rate.time_for(self.ramp_floor));
+        let start = self.ramp_min.max(floor);
         (start, start + self.ramp_range)
     }
 
@@ -303,7 +311,9 @@ impl QueueConfig {
         let (start, end) = self.ramp(rate, mtu);
         // With Ethernet's header, FCS, preamble and gap, and one byte more, so that two are spared.
         let floor = rate.map_or(Nanos::ZERO, |rate| rate.time_for(2 * (u64::from(mtu) + 38) + 1));
-        (start.max(floor), end + (floor - start))
+        // The subtraction stops at zero, so a ramp that starts above the floor stays where it is.
+        let shift = floor - start;
+        (start + shift, end + shift)
     }
 
     pub(crate) fn is_protected(&self) -> bool {
@@ -312,6 +322,6 @@ impl QueueConfig {
 
     /// The number of buffers.
     pub(crate) fn buffers(&self) -> u64 {
-        1 + u64::from(self.separate_buffers && self.aqm.is_dual())
+        if self.separate_buffers && self.aqm.is_dual() { 2 } else { 1 }
     }
 }

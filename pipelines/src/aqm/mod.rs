@@ -1,15 +1,30 @@
-//! The DualQ Coupled AQM (RFC 9332), queue protection (RFC 9957) and the single-queue baselines.
+//! The algorithms that decide how likely a packet is to be marked or dropped. They hold no packets.
 //!
-//! What the user sets ([`QueueConfig`]), the constants derived from it (`Params`) and the running
-//! state (`AqmState`) are three types, so that many queues can share one set of constants.
+//! A *base AQM* (`pi2`, `curvy_red` or `codel`) sets the base probability p'. From it, `coupling`
+//! derives the probabilities of both queues. L also has a *native AQM*, the `ramp`, and may have
+//! queue protection (`qprot`). `leaf::dequeue` applies all this to each packet.
+//!
+//! What the user sets ([`QueueConfig`]), the constants derived from it ([`AqmParams`]) and the
+//! running state ([`AqmState`]) are three types, so that many queues can share one set of constants.
 
-pub(crate) mod backlog;
-pub(crate) mod ce_origin;
-pub(crate) mod checks;
-pub(crate) mod codel;
-pub(crate) mod config;
-pub(crate) mod coupling;
-pub(crate) mod curvy_red;
-pub(crate) mod pi2;
-pub(crate) mod qprot;
-pub(crate) mod ramp;
+mod backlog;
+mod ce_origin;
+mod checks;
+mod classifier;
+mod codel;
+mod config;
+mod coupling;
+mod curvy_red;
+mod pi2;
+mod qprot;
+mod ramp;
+mod state;
+
+pub(crate) use self::backlog::{Backlog, Departure};
+pub(crate) use self::ce_origin::CeOrigins;
+pub(crate) use self::classifier::{EcnClassifier, Response};
+pub use self::config::{Aqm, Limit, QueueConfig, Saturation, Scheduler};
+pub(crate) use self::coupling::{CouplingParams, Probabilities};
+pub use self::qprot::ProtectionConfig;
+pub(crate) use self::qprot::{BucketLayout, Qprot, QprotParams};
+pub(crate) use self::state::{AqmParams, AqmState};

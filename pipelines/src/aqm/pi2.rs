@@ -3,15 +3,15 @@
 //! It needs no timer. The queue does not change between two packets, so the next packet can run
 //! each missed update with the very delay that a timer would have seen.
 
-use super::config::{QueueConfig, Saturation};
-use crate::base::units::{Nanos, Probability};
+use super::{QueueConfig, Saturation};
+use crate::base::{Nanos, Probability};
 
 /// p' is kept in units of 2⁻⁶², so that a small gain on a small error still moves it.
 const BITS: u32 = 62;
 const ONE: i128 = 1 << BITS;
 
 #[derive(Debug)]
-pub(crate) struct Pi2Params {
+pub(super) struct Pi2Params {
     target: Nanos,
     tupdate: Nanos,
     /// The gains for each nanosecond, in the units of p'.
@@ -24,9 +24,8 @@ pub(crate) struct Pi2Params {
 }
 
 impl Pi2Params {
-    pub(crate) fn new(config: &QueueConfig) -> Self {
-        let saturated = i128::from(Probability::from_f64(config.p_cmax().sqrt()).raw())
-            << (BITS - Probability::BITS);
+    pub(super) fn new(config: &QueueConfig) -> Self {
+        let saturated = i128::from(config.overload_base().raw()) << (BITS - Probability::BITS);
         let per_nano = |hertz: f64| (hertz * 1e-9 * ONE as f64).round() as i64;
         Self {
             target: config.target(),
@@ -37,88 +36,109 @@ impl Pi2Params {
             saturated,
         }
     }
+
+    /// The time that `updates` update intervals take.
+    fn time_for(&self, updates: u64) -> Nanos {
+        Nanos(updates.saturating_mul(self.tupdate.0))
+    }
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Pi2 {
+pub(super) struct Pi2 {
+    /// p'
     base: u64,
+    /// The queuing delay at the last update.
     prevq: Nanos,
-    /// Updates fall on whole multiples of `tupdate`.
+    /// Updates fall on whole multiples of `tupdate`. This is zero until the controller has started.
     next_update: Nanos,
 }
 
 impl Pi2 {
     #[inline(always)]
-    pub(crate) fn is_due(&self, now: Nanos) -> bool {
+    pub(super) fn is_due(&self, now: Nanos) -> bool {
         now >= self.next_update
     }
 
+    /// Whether an update on an empty queue would change nothing.
+    #[inline(always)]
+    pub(super) fn is_at_rest(&self) -> bool {
+        self.base == 0 && self.prevq == Nanos::ZERO
+    }
+
+    /// Passes over the updates up to `now`.
+    #[inline(always)]
+    pub(super) fn skip_updates(&mut self, params: &Pi2Params, now: Nanos) {
+        let latest = Nanos(now.0 - now.0 % params.tupdate.0);
+        self.next_update = latest + params.tupdate;
+    }
+
     /// Goes on after a change of settings, or starts on a queue that already holds packets.
-    pub(crate) fn resume(&mut self, params: &Pi2Params, now: Nanos, oldest: Option<Nanos>) {
+    pub(super) fn resume(&mut self, params: &Pi2Params, now: Nanos, oldest: Option<Nanos>) {
         if self.next_update == Nanos::ZERO {
             self.prevq = now - oldest.unwrap_or(now);
         }
-        self.skip_to(params, now);
+        self.skip_updates(params, now);
     }
 
-    #[inline(always)]
-    fn skip_to(&mut self, params: &Pi2Params, now: Nanos) {
-        self.next_update = Nanos(now.0 - now.0 % params.tupdate.0) + params.tupdate;
-    }
-
-    /// Passes over the updates of an empty queue if they would change nothing, and tells whether it did.
-    #[inline(always)]
-    pub(crate) fn rests(&mut self, params: &Pi2Params, now: Nanos) -> bool {
-        let is_at_rest = self.base == 0 && self.prevq == Nanos::ZERO;
-        if is_at_rest {
-            self.skip_to(params, now);
-        }
-        is_at_rest
-    }
-
-    /// Runs the updates up to `now`. `oldest` is the arrival of the older head packet.
+    /// Runs the updates up to `now`, and returns p'. `oldest` is the arrival of the older head packet.
     #[cold]
-    pub(crate) fn catch_up(
+    pub(super) fn run_updates(
         &mut self,
         params: &Pi2Params,
         now: Nanos,
         oldest: Option<Nanos>,
         mut on_saturation: impl FnMut(Nanos, bool),
     ) -> Probability {
-        let mut updates = ((now - self.next_update).0 / params.tupdate.0).saturating_add(1);
+        debug_assert!(self.is_due(now));
         let mut at = self.next_update;
-        self.next_update = at + Nanos(updates.saturating_mul(params.tupdate.0));
+        let mut updates = ((now - at).0 / params.tupdate.0).saturating_add(1);
+        self.next_update = at + params.time_for(updates);
 
         while updates > 0 {
-            let curq = oldest.map_or(Nanos::ZERO, |arrival| at - arrival);
             if oldest.is_none() && self.prevq == Nanos::ZERO {
-                // Idle: every update from here on takes off the same amount.
-                let step = i128::from(params.alpha) * i128::from(params.target.0);
-                let surplus = i128::from(self.base) - params.saturated;
-                if let Some(last) =
-                    surplus.checked_div(step).filter(|&last| surplus >= 0 && last < updates.into())
-                {
-                    on_saturation(
-                        at + Nanos((last as u64).saturating_mul(params.tupdate.0)),
-                        false,
-                    );
-                }
-                self.add(params, -step.saturating_mul(updates.into()));
+                self.run_idle_updates(params, at, updates, on_saturation);
                 break;
             }
+            // The subtraction stops at zero, for a packet that arrived after this update was due.
+            let curq = oldest.map_or(Nanos::ZERO, |arrival| at - arrival);
             if i128::from(self.base) == params.cap && curq >= params.target.max(self.prevq) {
-                // Stalled: the delay only grows, so p' stays at its cap.
-                self.prevq = curq + Nanos((updates - 1).saturating_mul(params.tupdate.0));
+                // The queue has stalled. Its delay only grows, so p' stays at its cap.
+                self.prevq = curq + params.time_for(updates - 1);
                 break;
             }
-            let error = i128::from(curq.0) - i128::from(params.target.0);
-            let growth = i128::from(curq.0) - i128::from(self.prevq.0);
-            self.add(params, i128::from(params.alpha) * error + i128::from(params.beta) * growth);
+            self.update(params, curq);
             on_saturation(at, i128::from(self.base) >= params.saturated);
-            self.prevq = curq;
-            (at, updates) = (at + params.tupdate, updates - 1);
+            at += params.tupdate;
+            updates -= 1;
         }
         Probability::from_raw(self.base >> (BITS - Probability::BITS))
+    }
+
+    /// `dualpi2_update()`: p' = p' + alpha × (curq − target) + beta × (curq − prevq).
+    fn update(&mut self, params: &Pi2Params, curq: Nanos) {
+        let error = i128::from(curq.0) - i128::from(params.target.0);
+        let growth = i128::from(curq.0) - i128::from(self.prevq.0);
+        self.add(params, i128::from(params.alpha) * error + i128::from(params.beta) * growth);
+        self.prevq = curq;
+    }
+
+    /// Runs any number of updates of an idle queue in one step, since each takes off the same amount.
+    fn run_idle_updates(
+        &mut self,
+        params: &Pi2Params,
+        first: Nanos,
+        updates: u64,
+        mut on_saturation: impl FnMut(Nanos, bool),
+    ) {
+        let step = i128::from(params.alpha) * i128::from(params.target.0);
+        let surplus = i128::from(self.base) - params.saturated;
+        if surplus >= 0 && step > 0 {
+            let updates_in_overload = surplus / step;
+            if updates_in_overload < updates.into() {
+                on_saturation(first + params.time_for(updates_in_overload as u64), false);
+            }
+        }
+        self.add(params, -step.saturating_mul(updates.into()));
     }
 
     fn add(&mut self, params: &Pi2Params, change: i128) {

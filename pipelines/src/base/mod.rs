@@ -1,5 +1,24 @@
-//! What every other folder uses.
+//! What every other folder uses: units, indexes, the packet buffer and the names of things.
 
-pub(crate) mod hash;
-pub(crate) mod packet;
-pub(crate) mod units;
+mod class;
+mod drop_reason;
+mod error;
+mod hash;
+mod ids;
+mod link;
+mod packet;
+mod storage;
+mod units;
+
+pub use self::class::{Class, Ecn};
+pub use self::drop_reason::DropReason;
+pub use self::error::ConfigError;
+pub(crate) use self::error::within;
+pub(crate) use self::hash::Hasher;
+pub(crate) use self::ids::{NodeId, PortId, PortSet, ShardId, Slot};
+pub(crate) use self::link::{LinkParams, MAX_PACKETS};
+pub(crate) use self::packet::BURST;
+pub use self::packet::{MAX_FRAME, Packet};
+pub(crate) use self::storage::{ChunkedVec, fill_empty_place, move_into_larger};
+pub(crate) use self::units::{ByteTime, Factor};
+pub use self::units::{Nanos, Probability, Rate};

@@ -3,6 +3,9 @@
 /// The longest frame that any port passes, without its FCS.
 pub const MAX_FRAME: u32 = 9_728;
 
+/// The data plane works on at most this many packets at a time.
+pub(crate) const BURST: usize = 32;
+
 /// An owned Ethernet frame without its FCS. The data plane drops a packet by dropping the value.
 ///
 /// The last three methods serve flooding, mirroring and VLAN actions. Without them, a packet that

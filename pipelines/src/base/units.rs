@@ -2,13 +2,15 @@
 
 use std::fmt;
 use std::num::NonZeroU64;
-use std::ops::{Add, Sub};
+use std::ops::{Add, AddAssign, Sub};
 
-use crate::plane::config::{ConfigError, within};
+use super::{ConfigError, within};
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
 /// A duration, or an instant counted from any origin, in nanoseconds.
+///
+/// Subtraction stops at zero, so `now - later` is no time.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Nanos(pub u64);
 
@@ -53,6 +55,13 @@ impl Add for Nanos {
     }
 }
 
+impl AddAssign for Nanos {
+    #[inline(always)]
+    fn add_assign(&mut self, other: Self) {
+        *self = *self + other;
+    }
+}
+
 impl Sub for Nanos {
     type Output = Self;
 
@@ -75,12 +84,12 @@ pub struct Rate(NonZeroU64);
 impl Rate {
     /// 2¹⁹ bytes a second.
     pub(crate) const DOCSIS_AGING: Self = Self(NonZeroU64::new(8 << 19).unwrap());
+    const MIN: Self = Self(NonZeroU64::new(1_000).unwrap());
+    const MAX: Self = Self(NonZeroU64::new(1_600_000_000_000).unwrap());
 
     /// Refuses a rate that the arithmetic does not cover.
     pub(crate) fn check(self, key: &'static str) -> Result<(), ConfigError> {
-        let [low, high] =
-            [1_000, 1_600_000_000_000].map(|bits| Self::from_bits_per_second(bits).unwrap_or(self));
-        within(key, self, low..=high)
+        within(key, self, Self::MIN..=Self::MAX)
     }
 
     /// From bits per second; `None` for zero.
@@ -112,6 +121,29 @@ impl Rate {
 impl fmt::Display for Rate {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_scaled(f, self.0.get(), ["bit", "kbit", "mbit", "gbit"])
+    }
+}
+
+/// The time that one byte takes at some rate. It turns bytes into time without a division.
+///
+/// The unit is 2⁻²⁴ ns, because a short frame lasts less than 2 ns at 400 Gbit/s. In that unit, the
+/// longest frame at the lowest rate still fits 63 bits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct ByteTime(pub(crate) u64);
+
+impl ByteTime {
+    /// The number of bits below the nanosecond.
+    pub(crate) const FRACTION: u32 = 24;
+    /// On a link that is not shaped, bytes take no time.
+    pub(crate) const ZERO: Self = Self(0);
+
+    pub(crate) fn new(rate: Rate) -> Self {
+        Self(rate.time_for(1 << Self::FRACTION).0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn time_for(self, bytes: u64) -> Nanos {
+        Nanos(bytes.saturating_mul(self.0) >> Self::FRACTION)
     }
 }
 

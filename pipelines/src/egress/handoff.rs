@@ -1,146 +1,168 @@
-//! Gets a packet to the worker that has its queue.
+//! Carries packets to the worker that has their leaf.
+//!
+//! Each shard of a port has two lock-free rings, so that L never waits behind C. One worker's
+//! packets keep their order within each ring.
 
 use std::sync::Arc;
 
-use super::Egress;
-use super::rings::Rings;
-use crate::base::packet::Packet;
-use crate::base::units::Nanos;
-use crate::leaf::ring::Class;
-use crate::plane::config::PlaneConfig;
-use crate::shaper::shared_link::SharedLink;
-use crate::stats::port::DropReason;
-use crate::wire::meta::{Batch, PacketMeta};
+use crossbeam_queue::ArrayQueue;
 
-/// What all workers share of one port. Each that queues for it has a place in both.
+use crate::aqm::{EcnClassifier, QueueConfig};
+use crate::base::{BURST, Class, DropReason, Nanos, ShardId, fill_empty_place};
+use crate::shaper::SharedLink;
+use crate::stats::PortCounters;
+use crate::wire::{Batch, PacketMeta};
+
+/// The bursts that a ring holds.
+pub(crate) const RING_BURSTS: usize = 256;
+
+/// It travels by value, so nothing is allocated for it.
+#[derive(Debug)]
+struct HandoffBurst<P> {
+    received: Nanos,
+    len: usize,
+    metas: [PacketMeta; BURST],
+    packets: [Option<P>; BURST],
+}
+
+impl<P> HandoffBurst<P> {
+    fn new(received: Nanos) -> Self {
+        let metas = [PacketMeta::default(); BURST];
+        Self { received, len: 0, metas, packets: [const { None }; BURST] }
+    }
+
+    #[inline(always)]
+    fn push(&mut self, packet: P, meta: PacketMeta) {
+        fill_empty_place(&mut self.packets[self.len], packet);
+        self.metas[self.len] = meta;
+        self.len += 1;
+    }
+}
+
+/// The rings to one shard, by [`Class`].
+type ShardRings<P> = [ArrayQueue<HandoffBurst<P>>; 2];
+
+/// What all workers share of one port.
+#[derive(Debug)]
 pub(crate) struct PortShared<P> {
-    rings: Vec<Arc<Rings<P>>>,
-    pub(crate) board: Arc<SharedLink>,
+    /// By [`ShardId`].
+    rings: Arc<[ShardRings<P>]>,
+    pub(super) link: Arc<SharedLink>,
 }
 
 impl<P> PortShared<P> {
-    /// For a lone worker.
-    pub(crate) fn none() -> Self {
-        Self::new(0)
+    pub(crate) fn new(shards: usize) -> Self {
+        let rings =
+            (0..shards).map(|_| [ArrayQueue::new(RING_BURSTS), ArrayQueue::new(RING_BURSTS)]);
+        Self { rings: rings.collect(), link: SharedLink::new(shards) }
     }
 
-    pub(crate) fn new(places: usize) -> Self {
-        let rings = (0..places).map(|_| Arc::new(Rings::new())).collect();
-        Self { rings, board: SharedLink::new(places) }
+    /// A lone worker hands nothing over, and needs no rings.
+    pub(crate) fn for_lone_worker() -> Self {
+        Self::new(0)
     }
 }
 
+/// Chooses the ring that a packet takes.
+#[derive(Debug, Clone)]
+pub(super) enum RingChoice {
+    ByClass(EcnClassifier),
+    /// The other worker may yet put CE in C with its flow's ECT(0), so those must share a ring.
+    AlwaysL,
+}
+
+impl RingChoice {
+    pub(super) fn new(queue: &QueueConfig) -> Self {
+        if queue.flow_aware_ce { Self::AlwaysL } else { Self::ByClass(EcnClassifier::new(queue)) }
+    }
+
+    #[inline(always)]
+    fn ring(&self, meta: PacketMeta) -> Class {
+        match self {
+            Self::ByClass(classifier) => classifier.class(meta),
+            Self::AlwaysL => Class::L,
+        }
+    }
+}
+
+/// One worker's ends of a port's rings.
 #[derive(Debug)]
-pub(crate) struct Handoff<P> {
-    rings: Vec<Arc<Rings<P>>>,
-    /// For each place, and empty between calls.
-    outbound: Vec<Batch<P>>,
-    pub(crate) handed_over: u64,
-    pub(crate) taken_over: u64,
+pub(super) struct Handoff<P> {
+    rings: Arc<[ShardRings<P>]>,
+    pub(super) ring_choice: RingChoice,
+    /// By [`ShardId`], the packets that wait for [`flush`](Self::flush).
+    staged: Vec<Batch<P>>,
 }
 
 impl<P> Handoff<P> {
-    pub(crate) fn new(crossing: &PortShared<P>) -> Self {
-        let outbound = crossing.rings.iter().map(|_| Batch::with_capacity(PlaneConfig::IN_FLIGHT));
-        Self {
-            rings: crossing.rings.clone(),
-            outbound: outbound.collect(),
-            handed_over: 0,
-            taken_over: 0,
-        }
+    pub(super) fn new(shared: &PortShared<P>, ring_choice: RingChoice) -> Self {
+        let staged = shared.rings.iter().map(|_| Batch::new()).collect();
+        Self { rings: Arc::clone(&shared.rings), ring_choice, staged }
     }
-}
 
-impl<P: Packet> Egress<P> {
+    /// Empties `packets`, which were received at `arrival`, into the rings of `shard`.
     #[inline(never)]
-    pub(crate) fn hand_over(
-        &mut self,
-        place: usize,
+    pub(super) fn send(
+        &self,
+        shard: ShardId,
+        counters: &mut PortCounters,
         arrival: Nanos,
         packets: &mut Vec<P>,
         metas: &[PacketMeta],
     ) {
-        let Some(rings) = self.routing.rings.get(place) else { return };
-        // The owner may yet put CE in C with its flow's ECT(0), so those must share a ring.
-        let is_one_ring = self.ce_origins.is_some();
-        let dropped = rings.send(arrival, packets, metas, |meta| {
-            if is_one_ring { Class::L } else { self.params.class(meta) }
-        });
-        self.drops[DropReason::RingFull] += dropped;
-        self.routing.handed_over += metas.len() as u64 - dropped;
-    }
-
-    /// Queues each packet for its subscriber, or hands it to the worker that has that one.
-    #[inline(never)]
-    pub(crate) fn distribute(
-        &mut self,
-        now: Nanos,
-        arrival: Nanos,
-        packets: &mut Vec<P>,
-        metas: &[PacketMeta],
-    ) {
-        let Some(lookup) = &self.lookup else { return };
-        if self.place.is_none() && lookup.shards == 1 {
-            return self.hand_over(0, arrival, packets, metas);
-        }
-        let mut homes = [(0, 0); PlaneConfig::IN_FLIGHT];
-        for ((packet, &meta), locate) in packets.iter().zip(metas).zip(&mut homes) {
-            *locate = lookup.locate(lookup.slot(packet.bytes(), meta));
-        }
-        if let Some(shard) = &self.shard {
-            let own =
-                homes.iter().take(metas.len()).filter(|&&(place, _)| Some(place) == self.place);
-            std::hint::black_box(own.fold(0, |sum, &(_, line)| sum ^ shard.touch(line)));
-        }
-        self.wake(now);
-        for ((packet, &meta), &(place, line)) in packets.drain(..).zip(metas).zip(&homes) {
-            if Some(place) == self.place {
-                // The counters have the outcome.
-                let _ = self.admit_to(line, now, arrival, packet, meta);
-            } else if let Some(batch) = self.routing.outbound.get_mut(place) {
-                batch.push(packet, meta);
+        let mut packets = packets.drain(..);
+        for metas in metas.chunks(BURST) {
+            let mut bursts = [HandoffBurst::new(arrival), HandoffBurst::new(arrival)];
+            for (&meta, packet) in metas.iter().zip(&mut packets) {
+                bursts[self.ring_choice.ring(meta) as usize].push(packet, meta);
+            }
+            for (ring, burst) in self.rings[shard.index()].iter().zip(bursts) {
+                let len = burst.len as u64;
+                if len == 0 {
+                    continue;
+                }
+                match ring.push(burst) {
+                    Ok(()) => counters.handed_over += len,
+                    Err(_refused) => counters.drops[DropReason::RingFull] += len,
+                }
             }
         }
-        let mut outbound = std::mem::take(&mut self.routing.outbound);
-        for (place, batch) in
-            outbound.iter_mut().enumerate().filter(|(_, batch)| !batch.packets.is_empty())
-        {
-            self.hand_over(place, arrival, &mut batch.packets, &batch.metas);
-            batch.metas.clear();
-        }
-        self.routing.outbound = outbound;
     }
 
-    /// Gives `take` bursts from each ring, L's first, until it has had `enough` packets of that
-    /// ring. Returns the number of packets.
+    /// Keeps a packet for `shard`, so that it crosses with the others of its burst.
     #[inline(always)]
-    pub(crate) fn empty_rings(
-        &mut self,
-        enough: u64,
+    pub(super) fn stage(&mut self, shard: ShardId, packet: P, meta: PacketMeta) {
+        self.staged[shard.index()].push(packet, meta);
+    }
+
+    /// Sends all that has been staged.
+    #[inline(always)]
+    pub(super) fn flush(&mut self, counters: &mut PortCounters, arrival: Nanos) {
+        let mut staged = std::mem::take(&mut self.staged);
+        for (shard, batch) in (0..).map(ShardId).zip(&mut staged) {
+            if !batch.is_empty() {
+                self.send(shard, counters, arrival, &mut batch.packets, &batch.metas);
+                batch.clear();
+            }
+        }
+        self.staged = staged;
+    }
+
+    /// Moves the oldest burst in one ring of `shard` into `batch`, and tells when it was received.
+    #[inline(always)]
+    pub(super) fn receive(
+        &self,
+        shard: ShardId,
+        class: Class,
         batch: &mut Batch<P>,
-        take: impl Fn(&mut Self, Nanos, &mut Batch<P>),
-    ) -> u64 {
-        let before = self.routing.taken_over;
-        for class in Class::ALL {
-            let first = self.routing.taken_over;
-            while self.routing.taken_over - first < enough
-                && let Some(received) =
-                    self.place.and_then(|own| self.routing.rings.get(own)?.take(class, batch))
-            {
-                self.routing.taken_over += batch.metas.len() as u64;
-                take(self, received, batch);
-                batch.metas.clear();
-            }
+    ) -> Option<Nanos> {
+        let ring = &self.rings.get(shard.index())?[class as usize];
+        if ring.is_empty() {
+            return None;
         }
-        self.routing.taken_over - before
-    }
-
-    /// Queues what other workers have handed over.
-    #[inline(always)]
-    pub(crate) fn collect(&mut self, now: Nanos, batch: &mut Batch<P>) -> u64 {
-        // As much as one call of `transmit` usually sends. The other worker's clock may be ahead of ours.
-        self.empty_rings(64, batch, |this, received, batch| {
-            this.accept(now, received.min(now), &mut batch.packets, &mut batch.metas)
-        })
+        let mut burst = ring.pop()?;
+        batch.metas.extend(&burst.metas[..burst.len]);
+        batch.packets.extend(burst.packets[..burst.len].iter_mut().filter_map(Option::take));
+        Some(burst.received)
     }
 }

@@ -1,403 +1,300 @@
-//! A port's way out: its DualQ or a subscriber's, then the shaper, then the delay line.
+//! A port's way out, as one worker sees it.
+//!
+//! Every worker has an [`Egress`] for every port. It finds the leaf of each packet, and passes the
+//! packet to the live `port` if this worker has that leaf, or else to the `handoff` to the worker
+//! that does. A change of settings comes as an `update`.
 
-pub(crate) mod delay_line;
-pub(crate) mod handoff;
-pub(crate) mod rings;
+mod admission;
+mod config;
+mod delay_line;
+mod handoff;
+mod port;
+mod update;
 
-use self::delay_line::DelayLine;
+pub use self::config::PortConfig;
 use self::handoff::Handoff;
-use self::handoff::PortShared;
-use crate::aqm::backlog::Entry;
-use crate::aqm::ce_origin::CeOrigins;
-use crate::base::hash::Hasher;
-use crate::base::packet::Packet;
-use crate::base::units::Nanos;
-use crate::leaf::params::Params;
-use crate::leaf::ring::Class;
-use crate::leaf::ring_leaf::{DualQ, PortCounters};
-use crate::plane::config::PlaneConfig;
-use crate::shaper::Shaper;
-use crate::stats::port::{DropReason, Drops, PortStats};
-use crate::subscribers::profiles::SubscriberLookup;
-use crate::subscribers::shard::{Shard, ShardUpdate};
-use crate::subscribers::table::Direction;
-use crate::subscribers::top_talkers::{SubscriberStats, TopTalkers};
-use crate::wire::flow::FlowKey;
-use crate::wire::meta::{Batch, PacketMeta};
+pub(crate) use self::handoff::{PortShared, RING_BURSTS};
+use self::port::Port;
+use self::update::Shape;
+pub(crate) use self::update::{EgressConfig, EgressUpdate};
+use crate::aqm::EcnClassifier;
+use crate::base::{Class, DropReason, Hasher, Nanos, Packet, ShardId, Slot};
+use crate::leaf::Entry;
+use crate::stats::{PortCounters, PortStats};
+use crate::subscribers::{Direction, Location, SubscriberLookup, SubscriberStats, TopTalkers};
+use crate::wire::{Batch, MAX_BATCH, PacketMeta};
+
+/// One poll takes bursts from a ring until it has this many packets, which is as many as a worker
+/// usually sends at a time.
+const HANDOFF_QUOTA: u64 = 64;
 
 #[derive(Debug)]
 pub(crate) struct Egress<P> {
-    params: Params,
-    queue: DualQ<P>,
-    ce_origins: Option<CeOrigins>,
-    hasher: Hasher,
-    shaper: Shaper,
-    line: Option<DelayLine<P>>,
-    meters: PortCounters,
-
-    max_frame: u32,
-    tag_is_free: bool,
-    sent: u64,
-    drops: Drops,
-    /// Its place among the workers that queue for the port. Without one, it only fills their rings.
-    place: Option<usize>,
-    routing: Handoff<P>,
-    /// Where the port has subscribers: who they are, and those that this worker has.
+    /// `None` for a port without subscribers.
     lookup: Option<SubscriberLookup>,
-    shard: Option<Box<Shard<P>>>,
-    /// Only in an update.
-    renewal: Option<ShardUpdate>,
+    /// `None` on a worker that does not queue for the port.
+    port: Option<Port<P>>,
+    handoff: Handoff<P>,
+    counters: PortCounters,
+    /// It tells a trace which queue a packet that is handed over is bound for.
+    classifier: EcnClassifier,
+    shape: Shape,
 }
 
 impl<P: Packet> Egress<P> {
-    /// What an update holds for the port numbered `index`. `old` is the config that it replaces.
-    pub(crate) fn prepare(
-        config: &PlaneConfig,
-        old: Option<&PlaneConfig>,
-        index: usize,
-        place: Option<usize>,
-    ) -> Self {
-        let (whole, hasher) = (&config.ports[index], Hasher::new(old.unwrap_or(config).seed));
-        let lookup = |config: &PlaneConfig| {
-            config
-                .subscribers
-                .as_ref()
-                .and_then(|own| Some(SubscriberLookup::new(own, own.direction(index)?)))
-        };
-        let old_lines = old.and_then(lookup).map_or(0, |old| old.lines());
-        let mut port = whole.clone();
-        if place != Some(0) {
-            (port.queue.limit_packets, port.queue.qprot) = (Some(1), false);
-        }
-        port.delay = if place.is_some() { port.delay } else { Nanos::ZERO };
-        let (params, mut meters) = (Params::new(&port, hasher), PortCounters::default());
-        meters.overload.hold = config.overload_hold;
-        let lookup = lookup(config);
-        Self {
-            queue: DualQ::new(&params),
-            params,
-            ce_origins: port.queue.flow_aware_ce.then(CeOrigins::new),
-            hasher,
-            shaper: Shaper::new(&port),
-            line: DelayLine::new(&port),
-            meters,
-
-            max_frame: port.max_frame,
-            tag_is_free: port.tag_is_free,
-            sent: 0,
-            drops: Drops::default(),
-            place,
-            routing: Handoff::new(&PortShared::none()),
-            renewal: lookup
-                .as_ref()
-                .zip(place)
-                .map(|(own, place)| ShardUpdate::new(own, place, old_lines, whole, hasher)),
-            lookup,
-            shard: None,
-        }
-    }
-
+    /// `shard` is the worker's place among those that queue for the port, if it is one of them.
     pub(crate) fn new(
-        config: &PlaneConfig,
-        index: usize,
-        place: Option<usize>,
-        crossing: &PortShared<P>,
+        config: &EgressConfig<'_>,
+        shard: Option<ShardId>,
+        shared: &PortShared<P>,
+        hasher: Hasher,
     ) -> Self {
-        let mut this =
-            Self { routing: Handoff::new(crossing), ..Self::prepare(config, None, index, place) };
-        if let (Some(first), Some(own), Some(lookup), Some(place)) =
-            (this.renewal.take(), &config.subscribers, &this.lookup, place)
-        {
-            let buffers = own.buffers(lookup.direction, &config.ports[index]) / lookup.shards;
-            this.shard = Some(Box::new(Shard::new(first, buffers, crossing.board.clone(), place)));
+        let first = EgressUpdate::new(None, config, shard, hasher);
+        let shards = first.lookup.as_ref().map_or(1, |lookup| lookup.shards);
+        let buffers = config.subscriber_buffers / shards;
+        let mut counters = PortCounters::default();
+        counters.overload.hold = first.overload_hold;
+        Self {
+            lookup: first.lookup,
+            port: first.port.map(|port| Port::new(port, buffers, shared)),
+            handoff: Handoff::new(shared, first.ring_choice),
+            counters,
+            classifier: first.classifier,
+            shape: first.shape,
         }
-        this
     }
 
-    /// Empties `packets`, which were received at `arrival`, into a queue or on their way to one.
+    fn shard_id(&self) -> Option<ShardId> {
+        self.port.as_ref().map(|port| port.shard_id)
+    }
+
+    /// Whether `update` was prepared from the config that this port now runs on.
+    pub(crate) fn fits_config(&self, update: &EgressUpdate<P>) -> bool {
+        update.old_shape == Some(self.shape)
+    }
+
+    /// Whether `update` has all that this worker needs.
+    pub(crate) fn fits_worker(&self, update: &EgressUpdate<P>) -> bool {
+        let prepared_for = update.port.as_ref().map(|port| port.shard_id);
+        self.port.is_none() || prepared_for == self.shard_id()
+    }
+
+    /// Takes the settings of `update`, and leaves in it what is no longer needed.
+    pub(crate) fn reconfigure(&mut self, now: Nanos, update: &mut EgressUpdate<P>) {
+        debug_assert!(self.fits_config(update) && self.fits_worker(update));
+        if let Some(port) = &mut self.port {
+            port.advance_own_queue(&mut self.counters, now);
+        }
+        self.counters.overload.hold = update.overload_hold;
+        if let (Some(port), Some(new)) = (&mut self.port, &mut update.port) {
+            port.reconfigure(&mut self.counters, now, new);
+        }
+        std::mem::swap(&mut self.lookup, &mut update.lookup);
+        self.handoff.ring_choice = update.ring_choice.clone();
+        self.classifier = update.classifier.clone();
+        self.shape = update.shape;
+    }
+
+    /// Empties `packets`, which were received at `arrival`, into their leaves or on their way there.
     #[inline(always)]
-    pub(crate) fn accept(
+    pub(crate) fn enqueue_burst(
         &mut self,
         now: Nanos,
         arrival: Nanos,
         packets: &mut Vec<P>,
         metas: &mut [PacketMeta],
     ) {
-        if self.lookup.is_some() {
-            self.distribute(now, arrival, packets, metas);
-        } else if self.place.is_some() {
-            self.enqueue(now, arrival, packets, metas);
-        } else {
-            self.hand_over(0, arrival, packets, metas);
+        debug_assert_eq!(packets.len(), metas.len());
+        let counters = &mut self.counters;
+        match (&self.lookup, &mut self.port) {
+            (None, Some(port)) => port.enqueue_burst(counters, now, arrival, packets, metas),
+            // The owner has every leaf, so the look-up is left to it.
+            (None | Some(SubscriberLookup { shards: 1, .. }), None) => {
+                self.handoff.send(ShardId::OWNER, counters, arrival, packets, metas);
+            }
+            (Some(_), _) => self.enqueue_by_subscriber(now, arrival, packets, metas),
         }
     }
 
-    /// Empties `packets` into the queue. There is a ticket for each.
+    /// Queues each packet in its subscriber's leaf, or hands it to the worker that has that leaf.
     #[inline(never)]
-    fn enqueue(
+    fn enqueue_by_subscriber(
         &mut self,
         now: Nanos,
         arrival: Nanos,
         packets: &mut Vec<P>,
-        metas: &mut [PacketMeta],
+        metas: &[PacketMeta],
     ) {
-        self.wake(now);
-        self.trace_ce(now, packets, metas);
-        let (bytes, longest) = metas.iter().fold((0, 0), |(bytes, longest), meta| {
-            (bytes + u64::from(meta.size()), meta.size().max(longest))
-        });
-        if longest <= self.max_frame && self.queue.takes_all(&self.params, now, metas.len(), bytes)
-        {
-            return self.queue.push_all(
-                &self.params,
-                &mut self.meters,
-                arrival,
-                packets,
-                metas,
-                bytes,
-            );
+        let Some(lookup) = &self.lookup else { return };
+        debug_assert!(packets.len() <= MAX_BATCH);
+        let mut locations = [Location::UNLISTED; MAX_BATCH];
+        for ((packet, &meta), location) in packets.iter().zip(metas).zip(&mut locations) {
+            *location = lookup.locate(lookup.slot(packet.bytes(), meta));
         }
-        for (packet, &meta) in packets.drain(..).zip(&*metas) {
-            if self.check_length(&packet, meta).is_ok() {
-                // The counters have the outcome.
-                let _ = self.queue.push(&self.params, &mut self.meters, now, arrival, packet, meta);
+        let locations = &locations[..packets.len()];
+
+        if let Some(port) = &mut self.port {
+            prefetch_leaves(port, locations);
+            port.advance(&mut self.counters, now);
+        }
+        for ((packet, &meta), location) in packets.drain(..).zip(metas).zip(locations) {
+            match &mut self.port {
+                Some(port) if port.shard_id == location.shard => {
+                    let entry = Entry { arrival, meta };
+                    // The counters have the outcome.
+                    let _ = port.enqueue(location.node, &mut self.counters, now, entry, packet);
+                }
+                _ => self.handoff.stage(location.shard, packet, meta),
             }
         }
+        self.handoff.flush(&mut self.counters, arrival);
     }
 
-    /// Tells which queue the packet joined, and whose.
-    pub(crate) fn enqueue_one(
+    /// Queues one packet for a trace. Tells which queue it joined, and whose that is.
+    pub(crate) fn enqueue_traced(
         &mut self,
         now: Nanos,
         packet: P,
         meta: PacketMeta,
-    ) -> (Result<Class, DropReason>, Option<usize>) {
-        let slot = self.lookup.as_ref().map_or(0, |own| own.slot(packet.bytes(), meta));
-        let (place, line) = self.lookup.as_ref().map_or((0, 0), |own| own.locate(slot));
-        let queue = if self.place == Some(place) {
-            self.wake(now);
-            self.admit_to(line, now, now, packet, meta)
-        } else {
-            self.hand_over(place, now, &mut vec![packet], &[meta]);
-            Ok(self.params.class(meta))
-        };
-        (queue, (slot > 0).then_some(slot as usize))
-    }
-
-    /// This comes before packets are queued at `now`.
-    #[inline(always)]
-    fn wake(&mut self, now: Nanos) {
-        match &mut self.shard {
-            Some(shard) => shard.advance(&mut self.shaper, now),
-            None if self.queue.is_empty() => self.shaper.on_wake(now),
-            None => {}
+    ) -> (Result<Class, DropReason>, Slot) {
+        let mut slot = Slot::UNLISTED;
+        let mut location = Location::UNLISTED;
+        if let Some(lookup) = &self.lookup {
+            slot = lookup.slot(packet.bytes(), meta);
+            location = lookup.locate(slot);
         }
-        self.queue.advance(&self.params, &mut self.meters, now);
-    }
-
-    /// Has CE treated as the codepoint that its flow sends.
-    #[inline(always)]
-    fn trace_ce(&mut self, now: Nanos, packets: &[P], metas: &mut [PacketMeta]) {
-        let Some(origins) = &mut self.ce_origins else { return };
-        for (packet, meta) in packets.iter().zip(metas) {
-            if let Some(flow) = FlowKey::at(packet.bytes(), meta.ip_offset()) {
-                *meta = meta.with_ecn(origins.observe(now, flow.hash(self.hasher), meta.ecn()));
+        let counters = &mut self.counters;
+        let outcome = match &mut self.port {
+            Some(port) if port.shard_id == location.shard => {
+                port.advance(counters, now);
+                port.enqueue(location.node, counters, now, Entry { arrival: now, meta }, packet)
             }
-        }
-    }
-
-    #[inline(always)]
-    fn check_length(&mut self, packet: &P, meta: PacketMeta) -> Result<(), DropReason> {
-        let (len, max) = (meta.size(), self.max_frame);
-        if len > max && !(self.tag_is_free && len <= max + 4 && has_dot1q_tag(packet)) {
-            self.drops[DropReason::Oversize] += 1;
-            return Err(DropReason::Oversize);
-        }
-        Ok(())
-    }
-
-    /// Queues or drops one packet: in a subscriber's `line`, or for 0 in the port's own DualQ.
-    #[inline(always)]
-    fn admit_to(
-        &mut self,
-        line: u32,
-        now: Nanos,
-        arrival: Nanos,
-        packet: P,
-        mut meta: PacketMeta,
-    ) -> Result<Class, DropReason> {
-        self.trace_ce(now, std::slice::from_ref(&packet), std::slice::from_mut(&mut meta));
-        self.check_length(&packet, meta)?;
-        if let Some(shard) = self.shard.as_mut().filter(|_| line > 0) {
-            return shard.admit(&mut self.meters, line, now, Entry { arrival, meta }, packet);
-        }
-        let result = self.queue.push(&self.params, &mut self.meters, now, arrival, packet, meta);
-        self.shard.iter_mut().for_each(|shard| shard.on_unlisted(&self.queue, now));
-        result
-    }
-
-    #[inline(always)]
-    pub(crate) fn transmit(&mut self, now: Nanos, max: usize, mut sink: impl FnMut(P)) -> usize {
-        let count = match self.line.take() {
-            None => self.dequeue(now, max, sink),
-            Some(mut line) => {
-                let count =
-                    std::iter::from_fn(|| line.pop_due(now)).take(max).map(&mut sink).count();
-                // Packets that are overdue mean a slow driver: the backlog belongs in the queue.
-                if line.due().is_none_or(|due| due > now) {
-                    self.dequeue(now, line.room().min(max), |packet| line.push(now, packet));
-                }
-                self.line = Some(line);
-                count
+            _ => {
+                self.handoff.send(location.shard, counters, now, &mut vec![packet], &[meta]);
+                Ok(self.classifier.class(meta))
             }
         };
-        self.sent += count as u64;
+        (outcome, slot)
+    }
+
+    /// Queues what other workers have handed over, L's ring first, and counts the packets.
+    /// `batch` is working space.
+    #[inline(always)]
+    pub(crate) fn poll_handoff(&mut self, now: Nanos, batch: &mut Batch<P>) -> u64 {
+        let Some(shard) = self.shard_id() else { return 0 };
+        let mut total = 0;
+        for class in Class::ALL {
+            let mut taken = 0;
+            while taken < HANDOFF_QUOTA {
+                let Some(received) = self.handoff.receive(shard, class, batch) else { break };
+                taken += batch.packets.len() as u64;
+                // The other worker's clock may be ahead of ours.
+                let arrival = received.min(now);
+                self.enqueue_burst(now, arrival, &mut batch.packets, &mut batch.metas);
+                batch.clear();
+            }
+            total += taken;
+        }
+        self.counters.taken_over += total;
+        total
+    }
+
+    /// Gives `sink` at most `max` packets that may leave at `now`, and counts them.
+    #[inline(always)]
+    pub(crate) fn transmit(&mut self, now: Nanos, max: usize, sink: impl FnMut(P)) -> usize {
+        let Some(port) = &mut self.port else { return 0 };
+        let count = port.transmit(&mut self.counters, now, max, sink);
+        self.counters.sent += count as u64;
         count
     }
 
-    /// Each type of sink gets its own copy of all that follows, which only a release build has time for.
-    #[inline(always)]
-    fn dequeue(&mut self, now: Nanos, max: usize, mut sink: impl FnMut(P)) -> usize {
-        if cfg!(debug_assertions) {
-            self.dequeue_to_any(now, max, &mut sink)
-        } else {
-            self.dequeue_to(now, max, sink)
-        }
-    }
-
-    #[inline(never)]
-    fn dequeue_to_any(&mut self, now: Nanos, max: usize, sink: &mut dyn FnMut(P)) -> usize {
-        self.dequeue_to(now, max, sink)
-    }
-
-    #[inline(always)]
-    fn dequeue_to(&mut self, now: Nanos, max: usize, sink: impl FnMut(P)) -> usize {
-        if let Some(shard) = &mut self.shard {
-            let own = (&mut self.queue, &self.params);
-            return shard.dequeue(own, &mut self.meters, &mut self.shaper, now, max, sink);
-        }
-        if self.queue.is_empty() {
-            return 0;
-        }
-        let Some(mut grant) = self.shaper.grant(now, max) else { return 0 };
-        self.queue.dequeue(&self.params, &mut self.meters, &mut grant, now, sink);
-        self.shaper.settle(now, &grant);
-        max - grant.packets()
-    }
-
     pub(crate) fn next_deadline(&self) -> Option<Nanos> {
-        let has_room = self.line.as_ref().is_none_or(|line| line.room() > 0);
-        let from_queue = match &self.shard {
-            Some(shard) => {
-                shard.next_deadline(&self.shaper).filter(|_| shard.len() + self.queue.len() > 0)
+        self.port.as_ref()?.next_deadline()
+    }
+
+    pub(crate) fn tick(&mut self, now: Nanos) {
+        if let Some(port) = &mut self.port {
+            port.advance_own_queue(&mut self.counters, now);
+        }
+        self.counters.overload.advance(now);
+    }
+
+    /// Drops all that this worker holds for the port, and all that is on its way to it.
+    pub(crate) fn discard_all(&mut self, batch: &mut Batch<P>) {
+        let Some(port) = &mut self.port else { return };
+        let mut in_rings = 0;
+        for class in Class::ALL {
+            while self.handoff.receive(port.shard_id, class, batch).is_some() {
+                in_rings += batch.packets.len() as u64;
+                batch.clear();
             }
-            // An unshaped link is free from some time in the past, but no packet leaves before it came.
-            None => self.queue.newest_arrival().map(|arrival| arrival.max(self.shaper.free_at())),
-        };
-        let from_queue = from_queue.filter(|_| has_room);
-        from_queue.into_iter().chain(self.line.as_ref().and_then(DelayLine::due)).min()
+        }
+        self.counters.taken_over += in_rings;
+        self.counters.drops[DropReason::Shutdown] += in_rings + port.len() as u64;
+        port.clear();
+        self.counters.overload.flush();
     }
 
-    /// Takes the settings of `new`, which is unused, and any of its storage that is larger.
-    pub(crate) fn reconfigure(&mut self, now: Nanos, new: &mut Self) {
-        self.queue.advance(&self.params, &mut self.meters, now);
-        std::mem::swap(&mut self.params, &mut new.params);
-        self.queue.reconfigure(&self.params, &new.params, now, &mut new.queue);
-        self.shaper.reconfigure(now, &new.shaper);
-        self.meters.overload.hold = new.meters.overload.hold;
-        self.meters.overload.observe(now, self.queue.is_saturated());
-        if let Some((line, new)) = self.line.as_mut().zip(new.line.as_mut()) {
-            line.reconfigure(new);
-        }
-        if self.ce_origins.is_some() != new.ce_origins.is_some() {
-            std::mem::swap(&mut self.ce_origins, &mut new.ce_origins);
-        }
-        (self.max_frame, self.tag_is_free) = (new.max_frame, new.tag_is_free);
-        let is_renewed = |shard: &mut Box<Shard<P>>| {
-            new.renewal.as_mut().is_some_and(|own| shard.reconfigure(own))
-        };
-        if self.lookup.is_some()
-            && new.lookup.is_some()
-            && self.shard.as_mut().is_none_or(is_renewed)
-        {
-            std::mem::swap(&mut self.lookup, &mut new.lookup);
-        }
+    pub(crate) fn stats(&self) -> PortStats {
+        let mut stats = self.counters.snapshot(self.shape.overhead);
+        self.add_gauges(&mut stats);
+        stats
     }
 
+    /// Moves the counts into `stats`, and starts again from zero.
+    pub(crate) fn take_stats(&mut self, stats: &mut PortStats) {
+        self.counters.take(stats, self.shape.overhead);
+        self.add_gauges(stats);
+    }
+
+    /// Fills in what is not a count, but a state of the queue.
+    fn add_gauges(&self, stats: &mut PortStats) {
+        stats.queued = self.port.as_ref().map_or(0, Port::len) as u64;
+        stats.base_probability = self.port.as_ref().map(Port::base_probability).unwrap_or_default();
+    }
+
+    /// `None` unless this is the port of `direction`, and this worker has the subscriber's leaf.
     pub(crate) fn subscriber_stats(
         &mut self,
         now: Nanos,
         direction: Direction,
-        slot: u32,
+        slot: Slot,
     ) -> Option<SubscriberStats> {
-        let (place, line) =
-            self.lookup.as_ref().filter(|own| own.direction == direction)?.locate(slot);
-        self.shard.as_mut().filter(|_| self.place == Some(place))?.stats(line, now)
-    }
-
-    /// Returns whether its part of the survey is done.
-    pub(crate) fn survey(&mut self, survey: &mut TopTalkers) -> bool {
-        let parts = self.shard.as_mut().zip(self.lookup.as_ref()).zip(self.place);
-        parts.is_none_or(|((shard, lookup), place)| shard.survey(lookup, place, survey))
-    }
-
-    pub(crate) fn end_survey(&mut self) {
-        self.shard.iter_mut().for_each(|shard| shard.end_survey());
-    }
-
-    fn queued(&self) -> u64 {
-        let subscribers = self.shard.as_ref().map_or(0, |shard| shard.len());
-        (self.queue.len() + subscribers + self.line.as_ref().map_or(0, DelayLine::len)) as u64
-    }
-
-    pub(crate) fn discard_all(&mut self, batch: &mut Batch<P>) {
-        let in_rings = self.empty_rings(u64::MAX, batch, |_, _, batch| batch.packets.clear());
-        self.drops[DropReason::Shutdown] += self.queued() + in_rings;
-        self.queue.clear();
-        self.shard.iter_mut().for_each(|shard| shard.clear());
-        self.meters.overload.flush();
-        self.line.iter_mut().for_each(DelayLine::clear);
-    }
-
-    pub(crate) fn tick(&mut self, now: Nanos) {
-        self.queue.advance(&self.params, &mut self.meters, now);
-        self.meters.overload.advance(now);
-    }
-
-    pub(crate) fn stats(&self) -> PortStats {
-        let [l, c] =
-            self.meters.queues.each_ref().map(|meter| meter.snapshot(self.params.overhead));
-        let mut stats = PortStats { l, c, ..PortStats::default() };
-        self.fill(&mut stats);
-        stats
-    }
-
-    pub(crate) fn take_stats(&mut self, stats: &mut PortStats) {
-        for (meter, queue) in self.meters.queues.iter_mut().zip([&mut stats.l, &mut stats.c]) {
-            meter.take(queue, self.params.overhead);
+        let lookup = self.lookup.as_ref()?;
+        let port = self.port.as_mut()?;
+        let location = lookup.locate(slot);
+        if lookup.direction != direction || location.shard != port.shard_id {
+            return None;
         }
-        self.fill(stats);
-        self.meters.protection.reset_counts();
-        (self.sent, self.drops, self.routing.handed_over, self.routing.taken_over) =
-            Default::default();
+        port.shard_mut()?.subscriber_stats(location.node, now)
     }
 
-    /// `stats` has its queues already.
-    fn fill(&self, stats: &mut PortStats) {
-        (stats.tx_packets, stats.queued, stats.drops) =
-            (self.sent, self.queued(), self.drops.clone());
-        (stats.handed_over, stats.taken_over) = (self.routing.handed_over, self.routing.taken_over);
-        for queue in [&stats.l, &stats.c] {
-            stats.drops[DropReason::Aqm] += queue.ecn_dropped + queue.non_ecn_dropped;
-            stats.drops[DropReason::BufferFull] += queue.arrived - queue.presented;
+    /// Returns whether its part of the scan is done.
+    pub(crate) fn scan_top_talkers(&mut self, top: &mut TopTalkers) -> bool {
+        let shard = self.port.as_mut().and_then(Port::shard_mut);
+        match (shard, &self.lookup) {
+            (Some(shard), Some(lookup)) => shard.scan_top_talkers(lookup, top),
+            _ => true,
         }
-        (stats.base_probability, stats.overload) =
-            (self.queue.base_probability(), self.meters.overload.stats.clone());
-        self.meters.protection.fill(&mut stats.protection);
+    }
+
+    pub(crate) fn end_scan(&mut self) {
+        if let Some(shard) = self.port.as_mut().and_then(Port::shard_mut) {
+            shard.end_scan();
+        }
     }
 }
 
-#[cold]
-fn has_dot1q_tag(packet: &impl Packet) -> bool {
-    packet.bytes().get(12..14) == Some(&[0x81, 0x00])
+/// Reads the leaves of a whole burst in one tight loop, so that their cache misses overlap.
+#[inline(always)]
+fn prefetch_leaves<P: Packet>(port: &mut Port<P>, locations: &[Location]) {
+    let shard_id = port.shard_id;
+    let Some(shard) = port.shard_mut() else { return };
+    let mut words = 0;
+    for location in locations {
+        if location.shard == shard_id {
+            words ^= shard.prefetch(location.node);
+        }
+    }
+    std::hint::black_box(words);
 }

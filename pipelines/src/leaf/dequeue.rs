@@ -1,261 +1,289 @@
-//! A DualQ's way out: RFC 9332 Figures 7 and 10.
+//! A DualQ's way out: `dualpi2_dequeue()` of RFC 9332 Figure 7. The line numbers are that figure's.
 //!
-//! The loop is compiled once for each base AQM and scheduler, which are chosen once for each burst.
+//! | In the RFC | Here |
+//! |---|---|
+//! | lq, cq | `Class::L` and `Class::C` of the `fifos` |
+//! | p', p_CL, p_C | `base`, `coupled` and `classic` of the `Probabilities` |
+//! | p'_L, p_L | `native` and `p_l` |
+//! | p_CL ≥ p_Lmax, p_C ≥ p_Cmax | `drops_ecn` |
+//!
+//! Beyond the figure, this handles the packets that a rule or queue protection has put into the
+//! other queue (§2.5.1.1). Curvy RED (Figure 10) and the single-queue AQMs use the same loop, since
+//! they differ only in how the probabilities are set.
 
-use super::dualq::{AqmState, BaseAqm, CouplingState, mark_or_drop};
-use super::params::Params;
-use super::ring::{Class, RingFifos};
-use super::scheduler::{Wrr, time_shifted_fifo};
-use crate::aqm::backlog::{Backlog, Fifos};
-use crate::aqm::config::Scheduler;
-use crate::aqm::coupling::{Probabilities, Verdict};
-use crate::base::packet::Packet;
-use crate::base::units::{Nanos, Probability};
-use crate::shaper::TxBudget;
-use crate::stats::port::QueueCounters;
-use crate::wire::meta::PacketMeta;
+use super::scheduler::ClassScheduler;
+use super::{DualQ, Entry, Fifos, QueueParams};
+use crate::aqm::{Backlog, Departure, Probabilities, Response};
+use crate::base::{Class, Nanos, Packet, Probability};
+use crate::stats::QueueCounters;
+use crate::wire::{PacketMeta, mark_ce};
 
-/// A packet that has just been taken from its queue.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Departure {
-    pub(crate) now: Nanos,
+/// A packet that leaves for the link.
+pub(crate) struct Forwarded<P> {
+    pub(crate) packet: P,
     pub(crate) class: Class,
-    pub(crate) sojourn: Nanos,
-    /// Whether the other queue holds packets.
-    pub(crate) contended: bool,
-}
-
-/// A base AQM that departures drive. PI2, which time drives, is `()` here.
-pub(crate) trait Controller {
-    /// Whether it must see every packet.
-    const FOLLOWS_DEPARTURES: bool = true;
-
-    /// Sets the signal that this packet, and later ones, are judged by.
-    #[inline(always)]
-    fn on_departure(&mut self, _: &Params, _: Departure, _: &impl Backlog, _: &mut Probabilities) {}
-
-    #[inline(always)]
-    fn on_empty(&mut self, _: &mut Probabilities) {}
-}
-
-impl Controller for () {
-    const FOLLOWS_DEPARTURES: bool = false;
-}
-
-/// What became of the head of a queue.
-pub(crate) struct Departed<P> {
-    /// `None` if the AQM dropped it.
-    pub(crate) packet: Option<P>,
-    pub(crate) class: Class,
+    /// With the port's overhead.
     pub(crate) size: u32,
     pub(crate) sojourn: Nanos,
+    /// Whether it was turned into CE on its way out.
     pub(crate) is_marked: bool,
 }
 
-/// Calls a method of the core that is compiled for the base AQM and the scheduler.
-macro_rules! dispatch {
-    ($control:ident . $method:ident ($params:ident, $($argument:expr),*)) => {
-        match (&mut $control.base, $params.scheduler) {
-            (BaseAqm::CurvyRed(base), Scheduler::Wrr) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
-            (BaseAqm::CurvyRed(base), _) => $control.core.$method::<false, _, _>(base, $params, $($argument),*),
-            (BaseAqm::Codel(base), _) => $control.core.$method::<true, _, _>(base, $params, $($argument),*),
-            (_, Scheduler::Wrr) => $control.core.$method::<true, _, _>(&mut (), $params, $($argument),*),
-            _ => $control.core.$method::<false, _, _>(&mut (), $params, $($argument),*),
-        }
-    };
+/// Whether to go on to the next packet when the AQM has dropped one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum AfterDrop {
+    Continue,
+    Stop,
 }
 
-impl AqmState {
-    /// Gives `sink` the packets that `grant` lets go at `now`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Forward,
+    Mark,
+    Drop,
+}
+
+impl DualQ {
+    /// Returns the next packet that the AQM does not drop. `on_drop` hears of each one that it does.
+    ///
+    /// The base AQM must have been advanced to `now`.
     #[inline(always)]
     pub(crate) fn dequeue<P: Packet>(
         &mut self,
-        params: &Params,
-        meters: &mut [QueueCounters; 2],
-        lanes: &mut RingFifos<P>,
-        grant: &mut TxBudget,
+        params: &QueueParams,
+        [l_counters, c_counters]: &mut [QueueCounters; 2],
+        fifos: &mut impl Fifos<P>,
         now: Nanos,
-        sink: impl FnMut(P),
-    ) {
-        dispatch!(self.drain(params, meters, lanes, (grant, now), sink));
-    }
-
-    /// Takes the next packet, if there is one.
-    #[inline(always)]
-    pub(crate) fn dequeue_one<P: Packet>(
-        &mut self,
-        params: &Params,
-        meters: &mut [QueueCounters; 2],
-        lanes: &mut impl Fifos<P>,
-        now: Nanos,
-    ) -> Option<Departed<P>> {
-        dispatch!(self.step(params, meters, lanes, now))
-    }
-}
-
-impl CouplingState {
-    #[inline(never)]
-    fn drain<const IS_WRR: bool, B: Controller, P: Packet>(
-        &mut self,
-        base: &mut B,
-        params: &Params,
-        [l_meter, c_meter]: &mut [QueueCounters; 2],
-        lanes: &mut RingFifos<P>,
-        (grant, now): (&mut TxBudget, Nanos),
-        mut sink: impl FnMut(P),
-    ) {
-        if IS_WRR && !B::FOLLOWS_DEPARTURES && self.signal.is_silent() && lanes.is_in_cache() {
-            while self.pass(params, l_meter, lanes, grant, (now, Class::L), &mut sink)
-                | self.pass(params, c_meter, lanes, grant, (now, Class::C), &mut sink)
-            {}
-        }
-        while grant.is_open() && lanes.total_len() > 0 {
-            // Each arm has its own copy of `serve`, in which the class is a constant.
-            let departed = if self.choose::<IS_WRR>(params, lanes) == Class::L {
-                lanes.prefetch(Class::L);
-                self.serve::<IS_WRR, P>(base, params, l_meter, lanes, now, Class::L)
-            } else {
-                lanes.prefetch(Class::C);
-                self.serve::<IS_WRR, P>(base, params, c_meter, lanes, now, Class::C)
+        mut on_drop: impl FnMut(Class) -> AfterDrop,
+    ) -> Option<Forwarded<P>> {
+        // Line 2.
+        while fifos.total_len() > 0 {
+            // Line 3.
+            let class = self.scheduler.choose(&params.scheduler, fifos);
+            // Each arm is compiled with its class as a constant.
+            let forwarded = match class {
+                Class::L => self.serve(params, l_counters, fifos, now, Class::L),
+                Class::C => self.serve(params, c_counters, fifos, now, Class::C),
             };
-            if let Some(Departed { packet: Some(packet), size, .. }) = departed {
-                grant.spend(1, size.into());
-                sink(packet);
+            self.reset_if_empty(params, fifos);
+            // Line 19.
+            if forwarded.is_some() {
+                return forwarded;
+            }
+            // Lines 8f and 14.
+            if on_drop(class) == AfterDrop::Stop {
+                break;
             }
         }
-        lanes.rewind();
-        self.rest_if_empty(base, params, lanes);
+        // Line 21.
+        None
     }
 
+    /// Lines 4a to 18: takes the head of `class`, and returns it unless the AQM drops it.
     #[inline(always)]
-    fn step<const IS_WRR: bool, B: Controller, P: Packet>(
+    fn serve<P: Packet>(
         &mut self,
-        base: &mut B,
-        params: &Params,
-        meters: &mut [QueueCounters; 2],
-        lanes: &mut impl Fifos<P>,
-        now: Nanos,
-    ) -> Option<Departed<P>> {
-        let class = self.choose::<IS_WRR>(params, lanes);
-        let departed =
-            self.serve::<IS_WRR, P>(base, params, &mut meters[class as usize], lanes, now, class);
-        self.rest_if_empty(base, params, lanes);
-        departed
-    }
-
-    #[inline(always)]
-    fn choose<const IS_WRR: bool>(&self, params: &Params, lanes: &impl Backlog) -> Class {
-        let [has_l, has_c] = Class::ALL.map(|class| lanes.len(class) > 0);
-        match has_l & has_c {
-            true if IS_WRR => self.wrr.choose(),
-            true => time_shifted_fifo(lanes, params.time_shift),
-            false => Class::ALL[usize::from(!has_l)],
-        }
-    }
-
-    #[inline(always)]
-    fn rest_if_empty(&mut self, base: &mut impl Controller, params: &Params, lanes: &impl Backlog) {
-        if lanes.total_len() == 0 {
-            // An idle link's credit goes back to L.
-            self.wrr = Wrr::new(&params.wrr);
-            base.on_empty(&mut self.signal);
-        }
-    }
-
-    /// Does what `serve` would while the signal is silent, for the packets at the head of `class`
-    /// that came in one burst. They share a sojourn time, so they are judged and counted as one.
-    /// Returns whether it sent any.
-    #[inline(always)]
-    fn pass<P>(
-        &mut self,
-        params: &Params,
-        meter: &mut QueueCounters,
-        lanes: &mut RingFifos<P>,
-        grant: &mut TxBudget,
-        (now, class): (Nanos, Class),
-        sink: impl FnMut(P),
-    ) -> bool {
-        let Some(arrival) = lanes.head_arrival(class) else { return false };
-        if class == Class::L && now - arrival >= params.native.min_mark_delay {
-            return false;
-        }
-        let contended = lanes.len(class) < lanes.total_len();
-        let turn = if contended { self.wrr.turn(&params.wrr, class) } else { u64::MAX };
-        let (count, bytes) = lanes.pop_run(class, grant.packets(), grant.bytes().min(turn), sink);
-        if count > 0 {
-            grant.spend(count, bytes);
-            if contended {
-                self.wrr.on_contended_send(&params.wrr, class, bytes);
-            }
-            meter.on_forward(now - arrival, count, bytes);
-        }
-        count > 0
-    }
-
-    /// Takes the head of `class`, and has the AQM judge it.
-    #[inline(always)]
-    fn serve<const IS_WRR: bool, P: Packet>(
-        &mut self,
-        base: &mut impl Controller,
-        params: &Params,
-        meter: &mut QueueCounters,
-        lanes: &mut impl Fifos<P>,
+        params: &QueueParams,
+        counters: &mut QueueCounters,
+        fifos: &mut impl Fifos<P>,
         now: Nanos,
         class: Class,
-    ) -> Option<Departed<P>> {
-        let contended = lanes.len(class) < lanes.total_len();
-        let (entry, mut packet) = lanes.pop(class)?;
-        let (sojourn, meta, size) = (now - entry.arrival, entry.meta, entry.meta.size());
-        base.on_departure(
-            params,
-            Departure { now, class, sojourn, contended },
-            lanes,
-            &mut self.signal,
-        );
-        let verdict = self.verdict(params, lanes, class, meta, sojourn);
-        let done = mark_or_drop(verdict, params, meter, &mut packet, meta);
-        let departed = |packet| {
-            Some(Departed { packet, class, size, sojourn, is_marked: done == Verdict::Mark })
-        };
-        if done == Verdict::Drop {
-            return departed(None);
+    ) -> Option<Forwarded<P>> {
+        let is_contended = fifos.len(class.other()) > 0;
+        // Lines 4a and 10.
+        let (Entry { arrival, meta }, mut packet) = fifos.pop(class)?;
+        let sojourn = now - arrival;
+        self.aqm.on_departure(&params.aqm, Departure { now, class, sojourn, is_contended }, fifos);
+
+        let verdict = self.verdict(params, fifos, class, meta, sojourn);
+        let is_marked = mark_or_drop(verdict, params, counters, &mut packet, meta);
+        if verdict == Verdict::Drop {
+            return None;
         }
-        if IS_WRR && contended {
-            self.wrr.on_contended_send(&params.wrr, class, size.into());
+
+        let size = meta.size();
+        if is_contended {
+            self.scheduler.on_contended_send(&params.scheduler, class, size.into());
         }
-        meter.on_forward(sojourn, 1, size.into());
-        departed(Some(packet))
+        counters.on_forward(sojourn, 1, size.into());
+        Some(Forwarded { packet, class, size, sojourn, is_marked })
     }
 
+    /// Decides on a packet that has just left `class`.
     #[inline(always)]
     fn verdict(
         &mut self,
-        params: &Params,
-        lanes: &impl Backlog,
+        params: &QueueParams,
+        backlog: &impl Backlog,
         class: Class,
         meta: PacketMeta,
         sojourn: Nanos,
     ) -> Verdict {
-        // Without congestion every likelihood below is zero.
-        if self.signal.is_silent() && (sojourn < params.native.min_mark_delay || class == Class::C)
-        {
+        if self.is_uncongested(params, class, sojourn) {
             return Verdict::Forward;
         }
-        let signal = if params.drop_enqueue {
+        let probabilities = if params.aqm.drop_enqueue {
+            // The base AQM acted when the packet arrived.
             Probabilities::default()
         } else {
-            self.standing_signal(params, lanes)
+            self.aqm.probabilities_for(&params.aqm, backlog)
         };
+        let response = params.classifier.response(meta);
         match class {
             Class::L => {
-                // Lines 5a to 5d, with the test at enqueue, so that a burst's last packet counts.
-                let native = match meta.applies_ramp() {
-                    true => params.native.probability(sojourn, lanes),
-                    false => Probability::ZERO,
+                // Lines 5a to 5d.
+                let native = if meta.applies_ramp() {
+                    params.aqm.native.probability(sojourn, backlog)
+                } else {
+                    Probability::ZERO
                 };
-                self.marker.l_packet(&params.coupling, signal, native, params.response(meta))
+                self.marker.l_verdict(params, probabilities, native, response)
             }
-            Class::C => self.marker.c_packet(signal, params.response(meta)),
+            Class::C => self.marker.c_verdict(probabilities, response),
+        }
+    }
+
+    /// Whether every probability is zero for a packet of `class` that has waited for `sojourn`.
+    #[inline(always)]
+    pub(super) fn is_uncongested(
+        &self,
+        params: &QueueParams,
+        class: Class,
+        sojourn: Nanos,
+    ) -> bool {
+        let is_below_ramp = class == Class::C || sojourn < params.aqm.native.min_mark_delay;
+        self.aqm.probabilities.are_zero() && is_below_ramp
+    }
+
+    /// When the link falls idle, the scheduler's credit goes back to L.
+    #[inline(always)]
+    pub(super) fn reset_if_empty(&mut self, params: &QueueParams, backlog: &impl Backlog) {
+        if backlog.total_len() == 0 {
+            self.scheduler = ClassScheduler::new(&params.scheduler);
+            self.aqm.on_empty();
+        }
+    }
+}
+
+/// Turns probabilities into verdicts, with a `recur()` counter for each kind of decision.
+///
+/// Figure 7 shares one counter between L's drops and marks, which would make the marks' surplus
+/// come out as drops.
+#[derive(Debug, Default)]
+pub(super) struct Marker {
+    l_overload: Recur,
+    l_scalable: Recur,
+    l_classic: Recur,
+    c_classic: Recur,
+    c_scalable: Recur,
+}
+
+impl Marker {
+    /// Lines 4b to 8j.
+    #[inline(always)]
+    pub(super) fn l_verdict(
+        &mut self,
+        params: &QueueParams,
+        probabilities: Probabilities,
+        native: Probability,
+        response: Response,
+    ) -> Verdict {
+        // Line 6.
+        let p_l = native.max(probabilities.coupled);
+
+        // §2.5.1.1: Not-ECT in L is dropped as a Classic sender needs, unless protection guards L.
+        if response == Response::Loss {
+            let p_drop = params.aqm.coupling.classic_equivalent(p_l).max(probabilities.classic);
+            let drops = params.qprot.is_none() && self.l_classic.recur(p_drop);
+            return if drops { Verdict::Drop } else { Verdict::Forward };
+        }
+
+        // Lines 4b and 8b to 8g: in overload, L is dropped as C is.
+        if probabilities.drops_ecn && self.l_overload.recur(probabilities.classic) {
+            return Verdict::Drop;
+        }
+
+        let marks = if response == Response::Scalable {
+            // Lines 7 and 8h. In overload p_L is p_CL, unless a lower `p_cmax` leaves room above it.
+            self.l_scalable.recur(p_l)
+        } else {
+            // §2.5.1.1: ECT(0) in L is marked as a Classic sender needs.
+            self.l_classic.recur(params.aqm.coupling.classic_equivalent(p_l))
+        };
+        if marks { Verdict::Mark } else { Verdict::Forward }
+    }
+
+    /// Lines 11 to 17.
+    #[inline(always)]
+    pub(super) fn c_verdict(
+        &mut self,
+        probabilities: Probabilities,
+        response: Response,
+    ) -> Verdict {
+        // §2.5.1.1: ECT(1) in C is treated as it would be in L, but without the ramp.
+        if response == Response::Scalable {
+            if probabilities.drops_ecn && self.c_classic.recur(probabilities.classic) {
+                return Verdict::Drop;
+            }
+            let marks = self.c_scalable.recur(probabilities.coupled);
+            return if marks { Verdict::Mark } else { Verdict::Forward };
+        }
+
+        // Line 11.
+        if !self.c_classic.recur(probabilities.classic) {
+            return Verdict::Forward;
+        }
+        // Lines 12a to 16.
+        if response == Response::Loss || probabilities.drops_ecn {
+            Verdict::Drop
+        } else {
+            Verdict::Mark
+        }
+    }
+}
+
+/// The counter of Figure 4's `recur()`.
+#[derive(Debug, Default)]
+struct Recur {
+    count: u32,
+}
+
+impl Recur {
+    /// Returns true with the given likelihood, evenly spaced.
+    ///
+    /// It does so on reaching 1, and not on exceeding it, so that a likelihood of 1 means every packet.
+    #[inline(always)]
+    fn recur(&mut self, likelihood: Probability) -> bool {
+        let sum = self.count + likelihood.raw();
+        self.count = sum % Probability::ONE.raw();
+        sum >= Probability::ONE.raw()
+    }
+}
+
+/// `mark()` and the counting of `drop()`: lines 8a, 8e, 8i, 13 and 16. The caller frees a packet
+/// that is dropped. Returns whether it marked the packet, which it does not if that came as CE.
+#[inline(always)]
+pub(super) fn mark_or_drop(
+    verdict: Verdict,
+    params: &QueueParams,
+    counters: &mut QueueCounters,
+    packet: &mut impl Packet,
+    meta: PacketMeta,
+) -> bool {
+    match verdict {
+        Verdict::Forward => false,
+        Verdict::Mark => {
+            let is_marked = mark_ce(packet.bytes_mut(), meta);
+            counters.marked += u64::from(is_marked);
+            is_marked
+        }
+        Verdict::Drop => {
+            if params.classifier.response(meta) == Response::Loss {
+                counters.non_ecn_dropped += 1;
+            } else {
+                counters.ecn_dropped += 1;
+            }
+            false
         }
     }
 }

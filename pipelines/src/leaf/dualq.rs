@@ -1,182 +1,89 @@
-//! A DualQ's state apart from its packets, and its way in: RFC 9332 Figure 3.
+//! A DualQ's state apart from its packets, and its way in: `dualpi2_enqueue()` of RFC 9332 Figure 3.
 
-use super::params::Params;
-use super::ring::Class;
-use super::scheduler::Wrr;
-use crate::aqm::backlog::{Backlog, Entry, Fifos};
-use crate::aqm::codel::Codel;
-use crate::aqm::config::Aqm;
-use crate::aqm::coupling::{Marker, Probabilities, Verdict};
-use crate::aqm::curvy_red::CurvyRed;
-use crate::aqm::pi2::Pi2;
-use crate::base::packet::Packet;
-use crate::base::units::{Nanos, Probability};
-use crate::stats::port::{DropReason, QueueCounters};
-use crate::wire::marking as ecn;
-use crate::wire::meta::PacketMeta;
+use super::dequeue::{Marker, Verdict, mark_or_drop};
+use super::scheduler::ClassScheduler;
+use super::{Entry, Fifos, QueueParams};
+use crate::aqm::{AqmState, Backlog};
+use crate::base::{Class, DropReason, Nanos, Packet, Probability};
+use crate::stats::QueueCounters;
 
-/// What sets the signal.
-#[derive(Debug)]
-pub(crate) enum BaseAqm {
-    Pi2(Pi2),
-    CurvyRed(CurvyRed),
-    Codel(Codel),
-    None,
-}
-
-impl BaseAqm {
-    fn new(aqm: Aqm) -> Self {
-        match aqm {
-            Aqm::DualPi2 | Aqm::Pi2 => Self::Pi2(Pi2::default()),
-            Aqm::CurvyRed => Self::CurvyRed(CurvyRed::default()),
-            Aqm::Codel => Self::Codel(Codel::default()),
-            Aqm::Fifo => Self::None,
-        }
-    }
-}
-
-/// All but the base AQM, which the dequeue loop borrows apart from it.
+/// The default has no AQM until it is [reconfigured](Self::reconfigure).
 #[derive(Debug, Default)]
-pub(crate) struct CouplingState {
-    pub(crate) signal: Probabilities,
-    pub(crate) marker: Marker,
-    pub(crate) wrr: Wrr,
+pub(crate) struct DualQ {
+    pub(crate) aqm: AqmState,
+    pub(super) scheduler: ClassScheduler,
+    pub(super) marker: Marker,
 }
 
-#[derive(Debug)]
-pub(crate) struct AqmState {
-    pub(crate) core: CouplingState,
-    pub(crate) base: BaseAqm,
-}
-
-/// The default has no AQM until it [adopts](AqmState::reconfigure) one.
-impl Default for AqmState {
-    fn default() -> Self {
-        Self { core: CouplingState::default(), base: BaseAqm::None }
-    }
-}
-
-impl AqmState {
-    pub(crate) fn new(params: &Params) -> Self {
+impl DualQ {
+    pub(crate) fn new(params: &QueueParams) -> Self {
         Self {
-            core: CouplingState { wrr: Wrr::new(&params.wrr), ..CouplingState::default() },
-            base: BaseAqm::new(params.aqm),
+            aqm: AqmState::new(&params.aqm),
+            scheduler: ClassScheduler::new(&params.scheduler),
+            marker: Marker::default(),
         }
-    }
-
-    pub(crate) fn base_probability(&self) -> Probability {
-        self.core.signal.base
-    }
-
-    /// Reads a word of each half, to bring it into the cache.
-    #[inline(always)]
-    pub(crate) fn touch(&self) -> u32 {
-        u32::from(matches!(self.base, BaseAqm::None)) ^ self.core.signal.base.raw()
-    }
-
-    pub(crate) fn is_saturated(&self) -> bool {
-        self.core.signal.is_saturated
-    }
-
-    /// Brings the controller up to `now`. This must come before any change to the queue.
-    /// `on_saturation` hears from when on it has been in overload, or not.
-    #[inline(always)]
-    pub(crate) fn advance(
-        &mut self,
-        params: &Params,
-        lanes: &impl Backlog,
-        now: Nanos,
-        on_saturation: impl FnMut(Nanos, bool),
-    ) {
-        if let BaseAqm::Pi2(pi2) = &mut self.base
-            && pi2.is_due(now)
-            && !(lanes.total_len() == 0 && pi2.rests(&params.pi2, now))
-        {
-            let base = pi2.catch_up(&params.pi2, now, lanes.oldest_arrival(), on_saturation);
-            self.core.signal = Probabilities::new(&params.coupling, base, false);
-        }
-    }
-
-    /// Queues or drops one packet, whose ticket has been charged.
-    #[inline(always)]
-    pub(crate) fn admit<P: Packet>(
-        &mut self,
-        params: &Params,
-        meter: &mut QueueCounters,
-        lanes: &mut impl Fifos<P>,
-        now: Nanos,
-        Entry { arrival, meta }: Entry,
-        mut packet: P,
-    ) -> Result<Class, DropReason> {
-        let (core, class) = (&mut self.core, params.class(meta));
-        let (len, bytes) = match params.separate_buffers {
-            true => (lanes.len(class), lanes.bytes(class)),
-            false => (lanes.total_len(), lanes.total_bytes()),
-        };
-        if bytes > params.full_bytes || len >= params.limit_packets || !lanes.has_room() {
-            meter.refused += 1;
-            if let BaseAqm::CurvyRed(curvy_red) = &mut self.base {
-                curvy_red.on_overflow(now);
-            }
-            return Err(DropReason::BufferFull);
-        }
-        meter.admitted += 1;
-        if params.drop_enqueue {
-            let (signal, response) = (core.standing_signal(params, lanes), params.response(meta));
-            let verdict = core.marker.on_arrival(&params.coupling, class, signal, response);
-            if mark_or_drop(verdict, params, meter, &mut packet, meta) == Verdict::Drop {
-                return Err(DropReason::Aqm);
-            }
-        }
-        let meta = meta.with_apply_ramp(lanes.len(Class::L) >= params.native.ramp_min_packets);
-        lanes.push(class, Entry { arrival, meta }, packet);
-        Ok(class)
     }
 
     /// Goes on under `params`, and keeps the controller if its algorithm stays.
-    pub(crate) fn reconfigure(&mut self, params: &Params, lanes: &impl Backlog, now: Nanos) {
-        let new = BaseAqm::new(params.aqm);
-        if std::mem::discriminant(&self.base) != std::mem::discriminant(&new) {
-            (self.base, self.core.signal) = (new, Probabilities::default());
-        }
-        if let BaseAqm::Pi2(pi2) = &mut self.base {
-            pi2.resume(&params.pi2, now, lanes.oldest_arrival());
-        }
-        self.core.signal = Probabilities::new(&params.coupling, self.core.signal.base, false);
+    pub(crate) fn reconfigure(&mut self, params: &QueueParams, backlog: &impl Backlog, now: Nanos) {
+        self.aqm.reconfigure(&params.aqm, backlog, now);
     }
-}
 
-impl CouplingState {
-    /// The signal, unless the queue is too short for the base AQM to act.
+    /// Queues or drops one packet, and tells which queue it joined.
+    ///
+    /// The size in `entry` includes the overhead, and queue protection has had its say. `counters`
+    /// are those of the packet's class.
     #[inline(always)]
-    pub(crate) fn standing_signal(&self, params: &Params, lanes: &impl Backlog) -> Probabilities {
-        if lanes.total_bytes() >= params.min_backlog {
-            self.signal
-        } else {
-            Probabilities::default()
+    pub(crate) fn enqueue<P: Packet>(
+        &mut self,
+        params: &QueueParams,
+        counters: &mut QueueCounters,
+        fifos: &mut impl Fifos<P>,
+        now: Nanos,
+        entry: Entry,
+        mut packet: P,
+    ) -> Result<Class, DropReason> {
+        // Lines 6 to 9. The class comes first here, since each queue may have a buffer of its own.
+        let class = params.classifier.class(entry.meta);
+
+        // Lines 2 and 3.
+        if is_full(params, fifos, class) || !fifos.has_room() {
+            counters.tail_dropped += 1;
+            self.aqm.on_overflow(now);
+            return Err(DropReason::BufferFull);
         }
+        counters.presented += 1;
+
+        // With this option the base AQM acts here, and leaves only L's ramp to the dequeue.
+        if params.aqm.drop_enqueue {
+            let probabilities = self.aqm.probabilities_for(&params.aqm, fifos);
+            let response = params.classifier.response(entry.meta);
+            let verdict = match class {
+                Class::L => {
+                    self.marker.l_verdict(params, probabilities, Probability::ZERO, response)
+                }
+                Class::C => self.marker.c_verdict(probabilities, response),
+            };
+            mark_or_drop(verdict, params, counters, &mut packet, entry.meta);
+            if verdict == Verdict::Drop {
+                return Err(DropReason::Aqm);
+            }
+        }
+
+        // Figure 7, line 5a. It is tested on arrival, so that the last packet of a burst counts too.
+        let apply_ramp = fifos.len(Class::L) >= params.aqm.native.ramp_min_packets;
+        let meta = entry.meta.with_apply_ramp(apply_ramp);
+        fifos.push(class, Entry { arrival: entry.arrival, meta }, packet);
+        Ok(class)
     }
 }
 
-/// Marks and counts. Returns what was done: a packet that came as CE is only forwarded.
+/// Whether the buffer that `class` uses has reached one of its limits.
 #[inline(always)]
-pub(crate) fn mark_or_drop(
-    verdict: Verdict,
-    params: &Params,
-    meter: &mut QueueCounters,
-    packet: &mut impl Packet,
-    meta: PacketMeta,
-) -> Verdict {
-    match verdict {
-        Verdict::Forward => {}
-        Verdict::Mark => {
-            if !packet.bytes_mut().get_mut(meta.ip_offset().into()..).is_some_and(ecn::mark) {
-                return Verdict::Forward;
-            }
-            meter.marked += 1;
-        }
-        Verdict::Drop if params.response(meta).is_ecn() => meter.ecn_dropped += 1,
-        Verdict::Drop => meter.non_ecn_dropped += 1,
+fn is_full(params: &QueueParams, backlog: &impl Backlog, class: Class) -> bool {
+    if params.separate_buffers {
+        backlog.bytes(class) > params.full_bytes || backlog.len(class) >= params.limit_packets
+    } else {
+        backlog.total_bytes() > params.full_bytes || backlog.total_len() >= params.limit_packets
     }
-    verdict
 }

@@ -1,9 +1,25 @@
-//! The queues that hold packets.
+//! The leaves of a port: the queues that hold packets and signal congestion.
+//!
+//! Every leaf is a [`DualQ`] over two FIFOs. `dualq` has its way in, and `dequeue` its way out.
+//! Leaves differ only in where the FIFOs are stored:
+//!
+//! - A [`RingLeaf`] has rings of its own, which suits one queue that takes whole bursts.
+//! - A subscriber's leaf has lists through a shared [`Slab`], so that an idle one holds no memory.
+//!
+//! A leaf knows nothing of the scheduler above it, and only reports its [`Occupancy`].
 
-pub(crate) mod dequeue;
-pub(crate) mod dualq;
-pub(crate) mod params;
-pub(crate) mod ring;
-pub(crate) mod ring_leaf;
-pub(crate) mod scheduler;
-pub(crate) mod slab;
+mod dequeue;
+mod dualq;
+mod fifos;
+mod params;
+mod ring;
+mod ring_leaf;
+mod scheduler;
+mod slab;
+
+pub(crate) use self::dequeue::{AfterDrop, Forwarded};
+pub(crate) use self::dualq::DualQ;
+pub(crate) use self::fifos::{Entry, Fifos, Occupancy};
+pub(crate) use self::params::QueueParams;
+pub(crate) use self::ring_leaf::RingLeaf;
+pub(crate) use self::slab::{Slab, SlabFifos, SlabLists};

@@ -1,183 +1,243 @@
-//! A port's own DualQ: its rings, its controller and its queue protection.
+//! A leaf with rings, constants and queue protection of its own. A port's own queue is one.
+//!
+//! It adds two shortcuts to the DualQ, for bursts on which the AQM has nothing to decide. Each has
+//! just the outcome that the DualQ would give packet by packet.
 
-use super::dualq::AqmState;
-use super::params::Params;
-use super::ring::{Class, RingFifos};
-use crate::aqm::backlog::{Backlog, Entry, Fifos};
-use crate::aqm::qprot::{Protection, ProtectionParams};
-use crate::base::packet::Packet;
-use crate::base::units::{Nanos, Probability};
-use crate::shaper::TxBudget;
-use crate::stats::overload::OverloadMonitor;
-use crate::stats::port::{DropReason, QueueCounters};
-use crate::stats::qprot::QprotCounters;
-use crate::wire::meta::PacketMeta;
-
-/// Where a queue counts what it does.
-#[derive(Debug, Default)]
-pub(crate) struct PortCounters {
-    pub(crate) queues: [QueueCounters; 2],
-    pub(crate) protection: QprotCounters,
-    pub(crate) overload: OverloadMonitor,
-}
+use super::ring::RingFifos;
+use super::{AfterDrop, DualQ, Entry, Fifos, Occupancy, QueueParams};
+use crate::aqm::{Backlog, Qprot, QprotParams};
+use crate::base::{Class, DropReason, Nanos, Packet, Probability};
+use crate::shaper::{Sent, TxBudget};
+use crate::stats::PortCounters;
+use crate::wire::PacketMeta;
 
 #[derive(Debug)]
-pub(crate) struct DualQ<P> {
-    lanes: RingFifos<P>,
-    control: AqmState,
-    protection: Option<Protection>,
+pub(crate) struct RingLeaf<P> {
+    params: QueueParams,
+    dualq: DualQ,
+    fifos: RingFifos<P>,
+    /// It is present if `params` ask for it.
+    qprot: Option<Qprot>,
 }
 
-impl<P: Packet> DualQ<P> {
-    pub(crate) fn new(params: &Params) -> Self {
-        let protection = params.protection.as_ref().map(Protection::new);
+impl<P: Packet> RingLeaf<P> {
+    pub(crate) fn new(params: QueueParams) -> Self {
         Self {
-            lanes: RingFifos::new(params.limit_packets),
-            control: AqmState::new(params),
-            protection,
+            dualq: DualQ::new(&params),
+            fifos: RingFifos::new(params.limit_packets),
+            qprot: params.qprot.as_ref().map(|qprot| Qprot::new(qprot.layout())),
+            params,
         }
     }
 
-    pub(crate) fn lens(&self) -> [u32; 2] {
-        Class::ALL.map(|class| self.lanes.len(class) as u32)
+    /// Takes the settings of `new`, which is unused, and any of its storage that is needed for them.
+    /// It must have been advanced to `now` under the old ones.
+    pub(crate) fn reconfigure(&mut self, now: Nanos, new: &mut Self) {
+        let layout = |leaf: &Self| leaf.params.qprot.as_ref().map(QprotParams::layout);
+        if layout(self) != layout(new) {
+            std::mem::swap(&mut self.qprot, &mut new.qprot);
+        }
+        std::mem::swap(&mut self.params, &mut new.params);
+        self.fifos.move_into_larger(&mut new.fifos);
+        self.dualq.reconfigure(&self.params, &self.fifos, now);
     }
 
     #[inline(always)]
     pub(crate) fn len(&self) -> usize {
-        self.lanes.total_len()
+        self.fifos.total_len()
     }
 
     #[inline(always)]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.len() == 0
+    pub(crate) fn occupancy(&self) -> Occupancy {
+        Occupancy::of(&self.fifos)
     }
 
     pub(crate) fn newest_arrival(&self) -> Option<Nanos> {
-        self.lanes.newest_arrival()
+        self.fifos.newest_arrival()
     }
 
     pub(crate) fn base_probability(&self) -> Probability {
-        self.control.base_probability()
+        self.dualq.aqm.probabilities.base
     }
 
     pub(crate) fn is_saturated(&self) -> bool {
-        self.control.is_saturated()
+        self.dualq.aqm.probabilities.is_saturated
     }
 
-    /// Brings the controller up to `now`. This must come before any change to the queue.
+    /// Brings the controller up to `now`. This must come before packets are queued.
     #[inline(always)]
-    pub(crate) fn advance(&mut self, params: &Params, meters: &mut PortCounters, now: Nanos) {
-        self.control.advance(params, &self.lanes, now, |at, is_saturated| {
-            meters.overload.observe(at, is_saturated)
-        });
+    pub(crate) fn advance(&mut self, counters: &mut PortCounters, now: Nanos) {
+        let on_saturation = |at, is_saturated| counters.overload.observe(at, is_saturated);
+        self.dualq.aqm.advance(&self.params.aqm, &self.fifos, now, on_saturation);
     }
 
-    /// Whether so many packets, of so many bytes in all, can be queued without a look at each.
+    /// Queues or drops one packet, and tells which queue it joined.
     #[inline(always)]
-    pub(crate) fn takes_all(&self, params: &Params, now: Nanos, count: usize, bytes: u64) -> bool {
-        let (lanes, bytes) = (&self.lanes, params.charge(count, bytes));
-        let protection = self.protection.as_ref().zip(params.protection.as_ref());
-        lanes.total_bytes() + bytes <= params.full_bytes
-            && self.len() + count <= params.limit_packets
-            && (!params.drop_enqueue || self.control.core.signal.is_silent())
-            && protection.is_none_or(|(state, params)| {
-                state.is_idle(params, now, params.delay(now, lanes, bytes))
-            })
-    }
-
-    /// Queues a burst that the queue [`takes_all`](Self::takes_all) of.
-    #[inline(always)]
-    pub(crate) fn push_all(
+    pub(crate) fn enqueue(
         &mut self,
-        params: &Params,
-        meters: &mut PortCounters,
+        counters: &mut PortCounters,
+        now: Nanos,
+        mut entry: Entry,
+        packet: P,
+    ) -> Result<Class, DropReason> {
+        let params = &self.params;
+        entry.meta = entry.meta.with_overhead(params.overhead);
+        if let (Some(qprot), Some(qprot_params)) = (&mut self.qprot, &params.qprot)
+            && params.classifier.class(entry.meta) == Class::L
+        {
+            let delay = qprot_params.l_delay(now, &self.fifos, 0);
+            let frame = packet.bytes();
+            if qprot.qprotect(qprot_params, &mut counters.qprot, now, delay, frame, entry.meta) {
+                entry.meta = entry.meta.sanctioned();
+            }
+        }
+        let counters = counters.queue(params.classifier.class(entry.meta));
+        self.dualq.enqueue(params, counters, &mut self.fifos, now, entry, packet)
+    }
+
+    /// Whether `packets` frames of `bytes` in all can be queued without a decision on each.
+    #[inline(always)]
+    pub(crate) fn takes_whole_burst(&self, now: Nanos, packets: usize, bytes: u64) -> bool {
+        let params = &self.params;
+        let bytes = self.with_overhead(packets, bytes);
+        let fits = self.fifos.total_bytes() + bytes <= params.full_bytes
+            && self.len() + packets <= params.limit_packets;
+        let aqm_is_idle = !params.aqm.drop_enqueue || self.dualq.aqm.probabilities.are_zero();
+        let qprot_is_idle = match (&self.qprot, &params.qprot) {
+            (Some(qprot), Some(qprot_params)) => {
+                qprot.is_idle(qprot_params, now, qprot_params.l_delay(now, &self.fifos, bytes))
+            }
+            _ => true,
+        };
+        fits && aqm_is_idle && qprot_is_idle
+    }
+
+    /// Empties `packets` into the queues, if it [takes](Self::takes_whole_burst) their `bytes`.
+    #[inline(always)]
+    pub(crate) fn enqueue_whole_burst(
+        &mut self,
+        counters: &mut PortCounters,
         arrival: Nanos,
         packets: &mut Vec<P>,
         metas: &[PacketMeta],
         bytes: u64,
     ) {
-        let (lanes, overhead) = (&mut self.lanes, params.overhead);
-        let before = Class::ALL.map(|class| lanes.len(class));
-        let burst = packets
-            .drain(..)
-            .zip(metas)
-            .map(|(packet, &meta)| (packet, meta.with_overhead(overhead), params.class(meta)));
-        lanes.extend(
-            arrival,
-            params.native.ramp_min_packets,
-            params.charge(metas.len(), bytes),
-            burst,
-        );
-        for class in Class::ALL {
-            meters.queues[class as usize].admitted +=
-                (lanes.len(class) - before[class as usize]) as u64;
-        }
+        debug_assert_eq!(packets.len(), metas.len());
+        let bytes = self.with_overhead(metas.len(), bytes);
+        let params = &self.params;
+        let overhead = params.overhead;
+        let burst = packets.drain(..).zip(metas).map(|(packet, &meta)| {
+            (packet, meta.with_overhead(overhead), params.classifier.class(meta))
+        });
+        let l_before = self.fifos.len(Class::L);
+        self.fifos.push_burst(arrival, params.aqm.native.ramp_min_packets, bytes, burst);
+
+        let l_packets = self.fifos.len(Class::L) - l_before;
+        counters.queue(Class::L).presented += l_packets as u64;
+        counters.queue(Class::C).presented += (metas.len() - l_packets) as u64;
     }
 
-    /// Queues or drops one packet.
     #[inline(always)]
-    pub(crate) fn push(
-        &mut self,
-        params: &Params,
-        meters: &mut PortCounters,
-        now: Nanos,
-        arrival: Nanos,
-        packet: P,
-        meta: PacketMeta,
-    ) -> Result<Class, DropReason> {
-        let mut meta = meta.with_overhead(params.overhead);
-        if let (Some(protection), Some(own)) = (&mut self.protection, &params.protection)
-            && params.class(meta) == Class::L
-            && protection.sanctions(
-                own,
-                &mut meters.protection,
-                now,
-                own.delay(now, &self.lanes, 0),
-                packet.bytes(),
-                meta,
-            )
-        {
-            meta = meta.sanctioned();
-        }
-        let meter = &mut meters.queues[params.class(meta) as usize];
-        self.control.admit(params, meter, &mut self.lanes, now, Entry { arrival, meta }, packet)
+    fn with_overhead(&self, packets: usize, bytes: u64) -> u64 {
+        bytes + packets as u64 * u64::from(self.params.overhead)
     }
 
-    /// Gives `sink` the packets that `grant` lets go at `now`.
-    #[inline(always)]
+    /// Gives `sink` the packets that `budget` lets go at `now`, and spends it on them.
+    #[inline(never)]
     pub(crate) fn dequeue(
         &mut self,
-        params: &Params,
-        meters: &mut PortCounters,
-        grant: &mut TxBudget,
+        counters: &mut PortCounters,
+        budget: &mut TxBudget,
         now: Nanos,
-        sink: impl FnMut(P),
-    ) {
-        self.advance(params, meters, now);
-        self.control.dequeue(params, &mut meters.queues, &mut self.lanes, grant, now, sink);
-        meters.overload.observe(now, self.is_saturated());
+        mut sink: impl FnMut(P),
+    ) -> Sent {
+        self.advance(counters, now);
+        let mut sent = Sent::default();
+        if self.can_dequeue_runs() {
+            sent = self.dequeue_runs(counters, budget, now, &mut sink);
+        }
+        while budget.is_open() {
+            let queues = &mut counters.queues;
+            let on_drop = |_| AfterDrop::Continue;
+            let next = self.dualq.dequeue(&self.params, queues, &mut self.fifos, now, on_drop);
+            let Some(forwarded) = next else { break };
+            budget.spend(Sent::one_packet(forwarded.size));
+            sent.add(Sent::one_packet(forwarded.size));
+            sink(forwarded.packet);
+        }
+        self.fifos.rewind();
+        counters.overload.observe(now, self.is_saturated());
+        sent
     }
 
-    /// Goes on under `params`, taking from `new` whatever it cannot keep of what ran under `old`.
-    pub(crate) fn reconfigure(
+    /// Runs are not prefetched, so a long queue goes packet by packet.
+    #[inline(always)]
+    fn can_dequeue_runs(&self) -> bool {
+        self.params.scheduler.is_wrr()
+            && !self.dualq.aqm.follows_departures()
+            && self.fifos.is_in_cache()
+    }
+
+    /// Sends packets in runs, for as long as the AQM would leave them alone.
+    ///
+    /// A run is the packets at the head of a queue that came in one burst. They share a sojourn
+    /// time, so they are judged and counted as one.
+    #[inline(always)]
+    fn dequeue_runs(
         &mut self,
-        params: &Params,
-        old: &Params,
+        counters: &mut PortCounters,
+        budget: &mut TxBudget,
         now: Nanos,
-        new: &mut Self,
-    ) {
-        self.lanes.reconfigure(&mut new.lanes);
-        self.control.reconfigure(params, &self.lanes, now);
-        let shape = |params: &Params| params.protection.as_ref().map(ProtectionParams::shape);
-        if shape(params) != shape(old) {
-            std::mem::swap(&mut self.protection, &mut new.protection);
+        mut sink: impl FnMut(P),
+    ) -> Sent {
+        let mut sent = Sent::default();
+        loop {
+            let l_run = self.dequeue_run(counters, budget, now, Class::L, &mut sink);
+            let c_run = self.dequeue_run(counters, budget, now, Class::C, &mut sink);
+            if l_run.packets + c_run.packets == 0 {
+                break;
+            }
+            sent.add(l_run);
+            sent.add(c_run);
         }
+        self.dualq.reset_if_empty(&self.params, &self.fifos);
+        sent
+    }
+
+    /// Sends as much of the run at the head of `class` as the scheduler and the budget allow.
+    #[inline(always)]
+    fn dequeue_run(
+        &mut self,
+        counters: &mut PortCounters,
+        budget: &mut TxBudget,
+        now: Nanos,
+        class: Class,
+        sink: impl FnMut(P),
+    ) -> Sent {
+        let Some(arrival) = self.fifos.head_arrival(class) else { return Sent::default() };
+        let sojourn = now - arrival;
+        if !self.dualq.is_uncongested(&self.params, class, sojourn) {
+            return Sent::default();
+        }
+        let is_contended = self.fifos.len(class.other()) > 0;
+        let mut max_bytes = budget.bytes();
+        if is_contended {
+            let turn = self.dualq.scheduler.bytes_in_turn(&self.params.scheduler, class);
+            max_bytes = max_bytes.min(turn);
+        }
+        let run = self.fifos.pop_run(class, budget.packets(), max_bytes, sink);
+        if run.packets > 0 {
+            budget.spend(run);
+            if is_contended {
+                self.dualq.scheduler.on_contended_send(&self.params.scheduler, class, run.bytes);
+            }
+            counters.queue(class).on_forward(sojourn, run.packets, run.bytes);
+        }
+        run
     }
 
     /// Drops all packets.
     pub(crate) fn clear(&mut self) {
-        for class in Class::ALL {
-            while self.lanes.pop(class).is_some() {}
-        }
+        self.fifos.clear();
     }
 }

@@ -1,61 +1,96 @@
-//! Chooses between the two queues (RFC 9332 §4.2.2): weighted round robin, or a time-shifted FIFO.
+//! Chooses between L and C (RFC 9332 §4.2.2): by weighted round robin, or as a time-shifted FIFO.
 
-use super::ring::Class;
-use crate::aqm::backlog::Backlog;
-use crate::base::units::Nanos;
+use crate::aqm::{Aqm, Backlog, QueueConfig, Scheduler};
+use crate::base::{Class, LinkParams, Nanos};
 
-const WHOLE: f64 = 10_000.0;
+/// The sum of the two queues' weights.
+const TOTAL_WEIGHT: i64 = 10_000;
 
 #[derive(Debug)]
-pub(crate) struct WrrParams {
-    /// What one byte sent from each queue adds to Classic's credit.
+pub(super) struct SchedulerParams {
+    kind: Scheduler,
+    /// By [`Class`], what one byte sent from that queue adds to Classic's credit.
     credit_per_byte: [i64; 2],
     /// The credit on an idle link: enough in L's favour that a short burst never waits for C.
-    initial: i64,
+    initial_credit: i64,
+    time_shift: Nanos,
 }
 
-impl WrrParams {
-    pub(crate) fn new(classic_share: f64, mtu: u32) -> Self {
-        let classic = (classic_share * WHOLE).round() as i64;
-        let l4s = WHOLE as i64 - classic;
-        Self { credit_per_byte: [classic, -l4s], initial: (classic - l4s).min(0) * i64::from(mtu) }
+impl SchedulerParams {
+    pub(super) fn new(config: &QueueConfig, link: &LinkParams) -> Self {
+        let c_weight = (config.classic_share * TOTAL_WEIGHT as f64).round() as i64;
+        let l_weight = TOTAL_WEIGHT - c_weight;
+        // Under CoDel, L holds only what a change of AQM has left there.
+        let kind = if config.aqm == Aqm::Codel { Scheduler::Wrr } else { config.scheduler() };
+        Self {
+            kind,
+            credit_per_byte: [c_weight, -l_weight],
+            initial_credit: (c_weight - l_weight).min(0) * i64::from(link.mtu),
+            time_shift: config.time_shift,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_wrr(&self) -> bool {
+        self.kind == Scheduler::Wrr
     }
 }
 
-/// Classic's credit, which moves only while both queues hold packets.
+/// The scheduler's state. Only weighted round robin has any.
 #[derive(Debug, Default)]
-pub(crate) struct Wrr(i64);
-
-impl Wrr {
-    pub(crate) fn new(params: &WrrParams) -> Self {
-        Self(params.initial)
-    }
-
-    /// The queue to serve when both hold packets.
-    #[inline(always)]
-    pub(crate) fn choose(&self) -> Class {
-        if self.0 <= 0 { Class::L } else { Class::C }
-    }
-
-    /// `class` is chosen for as long as it has sent fewer bytes than this.
-    #[inline(always)]
-    pub(crate) fn turn(&self, params: &WrrParams, class: Class) -> u64 {
-        let lead = if class == Class::L { -self.0 } else { self.0 - 1 };
-        let Ok(lead) = u64::try_from(lead) else { return 0 };
-        let cost = params.credit_per_byte[class as usize].unsigned_abs();
-        lead.checked_div(cost).map_or(u64::MAX, |bytes| bytes + 1)
-    }
-
-    /// So many bytes were sent while the other queue waited.
-    #[inline(always)]
-    pub(crate) fn on_contended_send(&mut self, params: &WrrParams, class: Class, bytes: u64) {
-        self.0 += params.credit_per_byte[class as usize] * bytes as i64;
-    }
+pub(super) struct ClassScheduler {
+    /// C is served while this is positive. It moves only while both queues hold packets.
+    classic_credit: i64,
 }
 
-/// The queue to serve when both hold packets: Figure 10, lines 28 to 33.
-#[inline(always)]
-pub(crate) fn time_shifted_fifo(lanes: &impl Backlog, shift: Nanos) -> Class {
-    let [l, c] = Class::ALL.map(|class| lanes.head_arrival(class).unwrap_or(Nanos::MAX));
-    if l <= c + shift { Class::L } else { Class::C }
+impl ClassScheduler {
+    pub(super) fn new(params: &SchedulerParams) -> Self {
+        Self { classic_credit: params.initial_credit }
+    }
+
+    /// The queue to serve next, given that either holds packets.
+    #[inline(always)]
+    pub(super) fn choose(&self, params: &SchedulerParams, backlog: &impl Backlog) -> Class {
+        if backlog.len(Class::L) == 0 {
+            return Class::C;
+        }
+        if backlog.len(Class::C) == 0 {
+            return Class::L;
+        }
+        let serves_l = match params.kind {
+            Scheduler::Wrr => self.classic_credit <= 0,
+            // Figure 10, lines 28 to 33.
+            Scheduler::TsFifo => {
+                let l_arrival = backlog.head_arrival(Class::L).unwrap_or(Nanos::MAX);
+                let c_arrival = backlog.head_arrival(Class::C).unwrap_or(Nanos::MAX);
+                l_arrival <= c_arrival + params.time_shift
+            }
+        };
+        if serves_l { Class::L } else { Class::C }
+    }
+
+    /// Weighted round robin chooses `class` for as long as that has sent fewer bytes than this.
+    #[inline(always)]
+    pub(super) fn bytes_in_turn(&self, params: &SchedulerParams, class: Class) -> u64 {
+        let lead = match class {
+            Class::L => -self.classic_credit,
+            Class::C => self.classic_credit - 1,
+        };
+        if lead < 0 {
+            return 0;
+        }
+        let cost = params.credit_per_byte[class as usize].unsigned_abs();
+        match (lead as u64).checked_div(cost) {
+            Some(bytes) => bytes + 1,
+            None => u64::MAX,
+        }
+    }
+
+    /// `class` has sent so many bytes while the other queue waited.
+    #[inline(always)]
+    pub(super) fn on_contended_send(&mut self, params: &SchedulerParams, class: Class, bytes: u64) {
+        if params.is_wrr() {
+            self.classic_credit += params.credit_per_byte[class as usize] * bytes as i64;
+        }
+    }
 }

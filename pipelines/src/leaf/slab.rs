@@ -1,99 +1,93 @@
-//! The buffer that a shard's subscribers share. Each queue is a chain through it, so an idle one
-//! holds no place.
+//! A buffer that many leaves share. Each FIFO is a linked list through it, so an idle leaf holds
+//! no place.
 
-use super::ring::Class;
-use crate::aqm::backlog::{Backlog, Entry, Fifos};
-use crate::base::packet::Packet;
-use crate::base::units::Nanos;
+use super::{Entry, Fifos};
+use crate::aqm::Backlog;
+use crate::base::{Class, Nanos, Packet, fill_empty_place};
 
 #[derive(Debug)]
-struct Node<P> {
+struct Place<P> {
     entry: Entry,
     packet: Option<P>,
+    /// The next place in the same FIFO, or in the list of free places.
     next: u32,
 }
 
 #[derive(Debug)]
 pub(crate) struct Slab<P> {
-    nodes: Box<[Node<P>]>,
-    /// The chain of free nodes. The last to be freed is first, since it is still in the cache.
-    vacant: u32,
+    places: Box<[Place<P>]>,
+    /// The list of free places. The last to be freed is first, since it is still in the cache.
+    first_free: u32,
     free: usize,
-}
-
-/// A head and a tail mean nothing while the length is 0.
-#[derive(Debug, Default)]
-pub(crate) struct SlabLists {
-    heads: [u32; 2],
-    tails: [u32; 2],
-    /// L's in the low half. As two numbers, they would be written apart and read as one, which stalls.
-    lens: u64,
-    bytes: [u64; 2],
-}
-
-impl SlabLists {
-    #[inline(always)]
-    pub(crate) fn len(&self, class: Class) -> u32 {
-        (self.lens >> (32 * class as u32)) as u32
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.lens == 0
-    }
-
-    /// For a line that stands for a queue which is kept elsewhere.
-    pub(crate) fn mirror(&mut self, [l, c]: [u32; 2]) {
-        self.lens = u64::from(c) << 32 | u64::from(l);
-    }
-}
-
-/// One subscriber's two FIFOs.
-pub(crate) struct SlabFifos<'a, P> {
-    pub(crate) slab: &'a mut Slab<P>,
-    pub(crate) chains: &'a mut SlabLists,
 }
 
 impl<P: Packet> Slab<P> {
     pub(crate) fn new(size: u32) -> Self {
-        let nodes = (1..=size).map(|next| Node { entry: Entry::default(), packet: None, next });
-        Self { nodes: nodes.collect(), vacant: 0, free: size as usize }
+        let places = (1..=size).map(|next| Place { entry: Entry::default(), packet: None, next });
+        Self { places: places.collect(), first_free: 0, free: size as usize }
     }
 
+    /// The packets that it holds.
     pub(crate) fn len(&self) -> usize {
-        self.nodes.len() - self.free
-    }
-
-    /// Readies the heads of a queue that has waited.
-    #[inline(always)]
-    pub(crate) fn prefetch(&self, chains: &SlabLists) {
-        let heads = chains.heads.iter().zip(Class::ALL).filter(|&(_, class)| chains.len(class) > 0);
-        heads
-            .filter_map(|(&head, _)| self.nodes.get(head as usize)?.packet.as_ref())
-            .for_each(P::prefetch);
+        self.places.len() - self.free
     }
 }
 
-impl<P> Backlog for SlabFifos<'_, P> {
+/// Where one leaf's two FIFOs are in the slab. Each array is by [`Class`].
+#[derive(Debug, Default)]
+pub(crate) struct SlabLists {
+    /// A head and a tail mean nothing while the length is 0.
+    heads: [u32; 2],
+    tails: [u32; 2],
+    lens: [u32; 2],
+    bytes: [u64; 2],
+}
+
+/// One leaf's two FIFOs.
+pub(crate) struct SlabFifos<'a, P> {
+    pub(crate) slab: &'a mut Slab<P>,
+    pub(crate) lists: &'a mut SlabLists,
+}
+
+impl<P: Packet> SlabFifos<'_, P> {
+    #[inline(always)]
+    fn head(&self, class: Class) -> Option<&Place<P>> {
+        if self.len(class) == 0 {
+            return None;
+        }
+        Some(&self.slab.places[self.lists.heads[class as usize] as usize])
+    }
+
+    /// Prefetches the head packets of a leaf that has waited for long enough to have left the cache.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self) {
+        for class in Class::ALL {
+            if let Some(Place { packet: Some(packet), .. }) = self.head(class) {
+                packet.prefetch();
+            }
+        }
+    }
+}
+
+impl<P: Packet> Backlog for SlabFifos<'_, P> {
     #[inline(always)]
     fn len(&self, class: Class) -> usize {
-        self.chains.len(class) as usize
+        self.lists.lens[class as usize] as usize
     }
 
     #[inline(always)]
     fn bytes(&self, class: Class) -> u64 {
-        self.chains.bytes[class as usize]
+        self.lists.bytes[class as usize]
     }
 
     #[inline(always)]
     fn head_arrival(&self, class: Class) -> Option<Nanos> {
-        let head = (self.len(class) > 0).then_some(self.chains.heads[class as usize])?;
-        Some(self.slab.nodes.get(head as usize)?.entry.arrival)
+        Some(self.head(class)?.entry.arrival)
     }
 }
 
-impl<P> Fifos<P> for SlabFifos<'_, P> {
-    /// A subscriber may hold half as much as is still free (Choudhury and Hahne's dynamic threshold).
+impl<P: Packet> Fifos<P> for SlabFifos<'_, P> {
+    /// A leaf may hold half as much as is still free (Choudhury and Hahne's dynamic threshold).
     /// However many fill their queues, some of the buffer is left for those that do not.
     #[inline(always)]
     fn has_room(&self) -> bool {
@@ -102,34 +96,46 @@ impl<P> Fifos<P> for SlabFifos<'_, P> {
 
     #[inline(always)]
     fn push(&mut self, class: Class, entry: Entry, packet: P) {
-        let is_empty = self.len(class) == 0;
-        let (Self { slab, chains }, class) = (self, class as usize);
-        let at = slab.vacant;
-        let Some(node) = slab.nodes.get_mut(at as usize) else { return };
-        // The place is empty, and to check that would cost a load for every packet.
-        std::mem::forget(node.packet.replace(packet));
-        (node.entry, slab.vacant, slab.free) = (entry, node.next, slab.free - 1);
-        if is_empty {
-            chains.heads[class] = at;
-        } else if let Some(tail) = slab.nodes.get_mut(chains.tails[class] as usize) {
-            tail.next = at;
+        debug_assert!(self.has_room());
+        let Self { slab, lists } = self;
+        let class = class as usize;
+
+        let index = slab.first_free;
+        let place = &mut slab.places[index as usize];
+        slab.first_free = place.next;
+        slab.free -= 1;
+        place.entry = entry;
+        fill_empty_place(&mut place.packet, packet);
+
+        if lists.lens[class] == 0 {
+            lists.heads[class] = index;
+        } else {
+            slab.places[lists.tails[class] as usize].next = index;
         }
-        chains.tails[class] = at;
-        chains.lens += 1 << (32 * class);
-        chains.bytes[class] += u64::from(entry.meta.size());
+        lists.tails[class] = index;
+        lists.lens[class] += 1;
+        lists.bytes[class] += u64::from(entry.meta.size());
     }
 
     #[inline(always)]
     fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
-        let is_empty = self.len(class) == 0;
-        let (Self { slab, chains }, class) = (self, class as usize);
-        let at = (!is_empty).then_some(chains.heads[class])?;
-        let node = slab.nodes.get_mut(at as usize)?;
-        let packet = node.packet.take()?;
-        (chains.heads[class], node.next) = (node.next, slab.vacant);
-        (slab.vacant, slab.free) = (at, slab.free + 1);
-        chains.lens -= 1 << (32 * class);
-        chains.bytes[class] -= u64::from(node.entry.meta.size());
-        Some((node.entry, packet))
+        let Self { slab, lists } = self;
+        let class = class as usize;
+        if lists.lens[class] == 0 {
+            return None;
+        }
+
+        let index = lists.heads[class];
+        let place = &mut slab.places[index as usize];
+        debug_assert!(place.packet.is_some());
+        let packet = place.packet.take()?;
+        lists.heads[class] = place.next;
+        lists.lens[class] -= 1;
+        lists.bytes[class] -= u64::from(place.entry.meta.size());
+
+        place.next = slab.first_free;
+        slab.first_free = index;
+        slab.free += 1;
+        Some((place.entry, packet))
     }
 }

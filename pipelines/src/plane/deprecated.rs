@@ -1,18 +1,8 @@
 //! The names that earlier releases gave to public items. Programs that use them still compile.
 
-#![allow(deprecated)]
-
-use super::DataPlane;
-use super::config::{ConfigError, PlaneConfig};
-use crate::base::packet::Packet;
-use crate::base::units::Nanos;
-use crate::subscribers::table::{Subscriber, SubscriberTable};
-use crate::subscribers::top_talkers::TopTalkers;
-
-/// Deprecated: use [`ForwardReason`](crate::ForwardReason).
-// A type alias could carry `#[deprecated]`, but would break `use pipelines::Path::Wire`.
-#[doc(no_inline)]
-pub use crate::ingress::ForwardReason as Path;
+use super::{DataPlane, PlaneConfig, Update};
+use crate::base::{ConfigError, Nanos, Packet};
+use crate::subscribers::{Subscriber, SubscriberTable, TopTalkers};
 
 /// The earlier name of [`SubscriberTable`].
 #[deprecated(note = "renamed to `SubscriberTable`")]
@@ -50,7 +40,13 @@ impl<P: Packet> DataPlane<P> {
 
     /// The earlier name of [`scan_top_talkers`](Self::scan_top_talkers).
     #[deprecated(note = "renamed to `scan_top_talkers`")]
-    pub fn survey(&mut self, survey: &mut Survey) -> bool {
-        self.scan_top_talkers(survey)
+    pub fn survey(&mut self, top: &mut TopTalkers) -> bool {
+        self.scan_top_talkers(top)
+    }
+
+    /// Does what [`try_apply`](Self::try_apply) does, but cannot tell if the update was refused.
+    #[deprecated(note = "it cannot report an update that does not fit; use `try_apply`")]
+    pub fn apply(&mut self, now: Nanos, update: &mut Update<P>) {
+        let _ = self.try_apply(now, update);
     }
 }

@@ -1,25 +1,25 @@
 //! The whole data plane: packets in at one port, and out of others' queues.
 
-pub(crate) mod config;
-pub(crate) mod deprecated;
-pub(crate) mod trace;
-pub(crate) mod update;
+mod config;
+mod deprecated;
+mod subscriber_config;
+mod trace;
+mod update;
 
-use self::config::{ConfigError, Forwarding, PlaneConfig};
-use self::trace::Trace;
-use self::update::Update;
-use crate::base::hash::Hasher;
-use crate::base::packet::Packet;
-use crate::base::units::Nanos;
-use crate::egress::Egress;
-use crate::egress::handoff::PortShared;
-use crate::ingress::Ingress;
-use crate::ingress::bridge::{Bridge, Station};
-use crate::ingress::tables::BURST;
-use crate::stats::port::{PortStats, TableStats};
-use crate::subscribers::table::Direction;
-use crate::subscribers::top_talkers::{SubscriberStats, TopTalkers};
-use crate::wire::meta::Batch;
+use std::ops::Range;
+
+pub use self::config::{Forwarding, PlaneConfig};
+#[allow(deprecated)]
+pub use self::deprecated::{Roster, Survey};
+pub use self::subscriber_config::SubscriberConfig;
+pub use self::trace::{Output, Trace};
+pub use self::update::{Update, UpdateError};
+use crate::base::{BURST, ConfigError, Hasher, Nanos, Packet, PortId, Slot};
+use crate::egress::{Egress, PortShared};
+use crate::ingress::{Bridge, Ingress, Station, Tables};
+use crate::stats::{PortStats, RxCounters, TableStats};
+use crate::subscribers::{Direction, SubscriberStats, TopTalkers};
+use crate::wire::Batch;
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
 ///
@@ -30,9 +30,10 @@ use crate::wire::meta::Batch;
 pub struct DataPlane<P> {
     ingress: Ingress,
     egresses: Vec<Egress<P>>,
-    /// Both are empty between calls: the burst at the tables, and what it yields for each port.
+    /// The burst that is passing the tables. It is empty between calls.
     burst: Vec<P>,
-    out: Vec<Batch<P>>,
+    /// What that burst yields for each port. These are empty between calls too.
+    batches: Vec<Batch<P>>,
 }
 
 impl<P: Packet> DataPlane<P> {
@@ -58,69 +59,44 @@ impl<P: Packet> DataPlane<P> {
         owners: &[usize],
     ) -> Result<Vec<Self>, ConfigError> {
         config.validate()?;
-        if owners.len() != config.ports.len() || owners.iter().any(|&owner| owner >= workers) {
-            return Err(ConfigError::new(
-                "port",
-                "each port needs one of the workers as its owner",
-            ));
+        check_workers(config, workers, owners)?;
+        let hasher = Hasher::new(config.seed);
+        let bridge = match config.forwarding {
+            Forwarding::Bridge => Some(Bridge::new(&config.bridge, hasher)),
+            Forwarding::Wire => None,
+        };
+        let mut shared = Vec::new();
+        for (port, &owner) in owners.iter().enumerate() {
+            if workers == 1 {
+                shared.push(PortShared::for_lone_worker());
+            } else {
+                shared.push(PortShared::new(config.tx_workers(port, owner).len()));
+            }
         }
-        let senders: Vec<_> = owners
-            .iter()
-            .enumerate()
-            .map(|(port, &owner)| config.tx_workers(port, owner))
-            .collect();
-        let is_unfit = |own: &Vec<usize>| {
-            (1..own.len()).any(|at| own[at] >= workers || own[..at].contains(&own[at]))
-        };
-        if senders.iter().any(is_unfit) {
-            return Err(ConfigError::new(
-                "helpers",
-                "list other workers than the port's owner, each once",
-            ));
-        }
-        let crossing = |own: &Vec<usize>| {
-            if workers > 1 { PortShared::new(own.len()) } else { PortShared::none() }
-        };
-        let (crossings, bridge): (Vec<_>, _) =
-            (senders.iter().map(crossing).collect(), bridge(config));
-        let plane = |worker: usize| {
-            let egress = |(port, (senders, crossing)): (usize, (&Vec<usize>, _))| {
-                Egress::new(config, port, senders.iter().position(|&own| own == worker), crossing)
-            };
-            Self::with(
-                config,
-                bridge.clone(),
-                senders.iter().zip(&crossings).enumerate().map(egress).collect(),
-            )
-        };
-        (0..workers).map(plane).collect()
-    }
 
-    fn with(
-        config: &PlaneConfig,
-        bridge: Option<Bridge>,
-        egresses: Vec<Egress<P>>,
-    ) -> Result<Self, ConfigError> {
-        Ok(Self {
-            ingress: Ingress::new(config, bridge)?,
-            egresses,
-            burst: Vec::with_capacity(BURST),
-            out: config
-                .ports
-                .iter()
-                .map(|_| Batch::with_capacity(PlaneConfig::IN_FLIGHT))
-                .collect(),
-        })
+        let ports = config.ports.len();
+        let mut planes = Vec::new();
+        for worker in 0..workers {
+            let egress = |port: usize| {
+                let shard = config.shard_of(port, owners[port], worker);
+                Egress::new(&config.egress(port), shard, &shared[port], hasher)
+            };
+            planes.push(Self {
+                ingress: Ingress::new(Tables::new(&config.tables, ports)?, ports, bridge.clone()),
+                egresses: (0..ports).map(egress).collect(),
+                burst: Vec::with_capacity(BURST),
+                batches: (0..ports).map(|_| Batch::new()).collect(),
+            });
+        }
+        Ok(planes)
     }
 
     /// Queues the packets that other workers have handed over for `port`, and counts them. Their
     /// time in the ring counts as queuing delay.
     #[inline(never)]
     pub fn poll_handoff(&mut self, port: usize, now: Nanos) -> u64 {
-        self.egresses
-            .get_mut(port)
-            .zip(self.out.get_mut(port))
-            .map_or(0, |(egress, batch)| egress.collect(now, batch))
+        let Some(egress) = self.egresses.get_mut(port) else { return 0 };
+        egress.poll_handoff(now, &mut self.batches[port])
     }
 
     /// The number of ports.
@@ -128,34 +104,45 @@ impl<P: Packet> DataPlane<P> {
         self.egresses.len()
     }
 
+    /// `None` if there is no such port.
+    #[inline(always)]
+    fn port_id(&self, port: usize) -> Option<PortId> {
+        (port < self.ports()).then_some(PortId(port as u8))
+    }
+
     /// Takes a burst that `port` received at `now`, and queues or drops each packet.
     #[inline]
     pub fn receive(&mut self, port: usize, now: Nanos, burst: impl IntoIterator<Item = P>) {
+        let Some(port) = self.port_id(port) else { return };
         let mut packets = burst.into_iter();
-        while port < self.ports() {
+        loop {
             self.burst.extend(packets.by_ref().take(BURST));
             if self.burst.is_empty() {
                 return;
             }
-            self.switch(port, now);
+            self.forward_burst(port, now);
         }
     }
 
     /// Empties `self.burst` into the queues.
     #[inline(never)]
-    fn switch(&mut self, port: usize, now: Nanos) {
-        let Self { ingress, egresses, burst, out } = self;
-        let is_fast_path = ingress.classify(port as u8, burst, &mut ());
-        if let Some(peer) = egresses.get_mut(port ^ 1).filter(|_| is_fast_path) {
-            let count = burst.len();
-            return peer.accept(now, now, burst, &mut ingress.metas[..count]);
-        }
-        ingress.route(now, port as u8, burst, out, &mut ());
-        for (egress, batch) in
-            egresses.iter_mut().zip(out).filter(|(_, batch)| !batch.packets.is_empty())
+    fn forward_burst(&mut self, port: PortId, now: Nanos) {
+        let Self { ingress, egresses, burst, batches } = self;
+        ingress.classify(port, burst, &mut ());
+        // A burst that simply crosses a wire need not be sorted by port.
+        if ingress.is_fast_path()
+            && let Some(peer) = egresses.get_mut(port.wire_peer().index())
         {
-            egress.accept(now, now, &mut batch.packets, &mut batch.metas);
-            batch.metas.clear();
+            let metas = &mut ingress.metas[..burst.len()];
+            peer.enqueue_burst(now, now, burst, metas);
+            return;
+        }
+        ingress.forward(now, port, burst, batches, &mut ());
+        for (egress, batch) in egresses.iter_mut().zip(batches) {
+            if !batch.is_empty() {
+                egress.enqueue_burst(now, now, &mut batch.packets, &mut batch.metas);
+                batch.clear();
+            }
         }
     }
 
@@ -163,16 +150,17 @@ impl<P: Packet> DataPlane<P> {
     /// This allocates, so it is not for the packet path.
     pub fn trace(&mut self, port: usize, now: Nanos, packet: P) -> Trace {
         let mut trace = Trace::default();
-        if port < self.ports() {
-            self.burst.push(packet);
-            self.ingress.classify(port as u8, &mut self.burst, &mut trace);
-            self.ingress.route(now, port as u8, &mut self.burst, &mut self.out, &mut trace);
-        }
+        let Some(port) = self.port_id(port) else { return trace };
+        self.burst.push(packet);
+        self.ingress.classify(port, &mut self.burst, &mut trace);
+        self.ingress.forward(now, port, &mut self.burst, &mut self.batches, &mut trace);
         for output in &mut trace.outputs {
-            let batch = &mut self.out[output.port];
-            let (packet, meta) = (batch.packets.remove(0), batch.metas.remove(0));
-            (output.queue, output.subscriber) =
-                self.egresses[output.port].enqueue_one(now, packet, meta);
+            let batch = &mut self.batches[output.port];
+            let packet = batch.packets.remove(0);
+            let meta = batch.metas.remove(0);
+            let (queue, slot) = self.egresses[output.port].enqueue_traced(now, packet, meta);
+            output.queue = queue;
+            output.subscriber = slot.number();
         }
         trace
     }
@@ -180,7 +168,8 @@ impl<P: Packet> DataPlane<P> {
     /// Gives `sink` the packets that may leave `port` at `now`, at most `max`, and counts them.
     #[inline(never)]
     pub fn transmit(&mut self, port: usize, now: Nanos, max: usize, sink: impl FnMut(P)) -> usize {
-        self.egresses.get_mut(port).map_or(0, |egress| egress.transmit(now, max, sink))
+        let Some(egress) = self.egresses.get_mut(port) else { return 0 };
+        egress.transmit(now, max, sink)
     }
 
     /// When [`transmit`](Self::transmit) next has work on `port`, or `None` if the port holds no
@@ -191,39 +180,59 @@ impl<P: Packet> DataPlane<P> {
 
     /// Changes the settings at `now`, all at once, and loses no packet: a queue that is over a
     /// lowered limit drains. Counters go on, and so do controllers whose algorithm stays.
-    /// An update is for one use; to apply it again does nothing useful.
-    pub fn apply(&mut self, now: Nanos, update: &mut Update<P>) {
-        if update.egresses.len() == self.ports() {
-            self.ingress.reconfigure(update);
-            self.egresses
-                .iter_mut()
-                .zip(&mut update.egresses)
-                .for_each(|(own, new)| own.reconfigure(now, new));
+    ///
+    /// # Errors
+    /// An update that has been applied before, or was prepared for another config or another worker.
+    /// Nothing changes then.
+    pub fn try_apply(&mut self, now: Nanos, update: &mut Update<P>) -> Result<(), UpdateError> {
+        self.check_update(update)?;
+        update.is_applied = true;
+        self.ingress.reconfigure(&mut update.tables, update.ageing);
+        for (egress, new) in self.egresses.iter_mut().zip(&mut update.egresses) {
+            egress.reconfigure(now, new);
         }
+        Ok(())
+    }
+
+    fn check_update(&self, update: &Update<P>) -> Result<(), UpdateError> {
+        if update.is_applied {
+            return Err(UpdateError::AlreadyApplied);
+        }
+        let ports = || self.egresses.iter().zip(&update.egresses);
+        let fits_config = update.egresses.len() == self.ports()
+            && self.ingress.bridge.is_some() == (update.forwarding == Forwarding::Bridge)
+            && ports().all(|(egress, new)| egress.fits_config(new));
+        if !fits_config {
+            return Err(UpdateError::OtherConfig);
+        }
+        if !ports().all(|(egress, new)| egress.fits_worker(new)) {
+            return Err(UpdateError::OtherWorker);
+        }
+        Ok(())
     }
 
     /// Brings idle controllers, and the reports of overload, up to `now`. It changes no verdict.
     pub fn tick(&mut self, now: Nanos) {
-        self.egresses.iter_mut().for_each(|egress| egress.tick(now));
+        for egress in &mut self.egresses {
+            egress.tick(now);
+        }
     }
 
     /// Drops every packet held, counting each as [`Shutdown`](crate::DropReason::Shutdown), and
     /// reports any overload that the hold time has kept back. With several workers, all must first
     /// have stopped receiving.
     pub fn discard_all(&mut self) {
-        self.egresses
-            .iter_mut()
-            .zip(&mut self.out)
-            .for_each(|(egress, batch)| egress.discard_all(batch));
+        for (egress, batch) in self.egresses.iter_mut().zip(&mut self.batches) {
+            egress.discard_all(batch);
+        }
     }
 
     /// A copy of each port's totals. This allocates, so it is not for the packet path.
     pub fn stats(&self) -> Vec<PortStats> {
         let mut ports: Vec<PortStats> = self.egresses.iter().map(Egress::stats).collect();
-        ports
-            .iter_mut()
-            .zip(&self.ingress.arrivals)
-            .for_each(|(port, arrivals)| arrivals.add_to(port));
+        for (stats, rx) in ports.iter_mut().zip(&self.ingress.counters) {
+            rx.add_to(stats);
+        }
         ports
     }
 
@@ -231,11 +240,10 @@ impl<P: Packet> DataPlane<P> {
     /// instead of copying them, so a worker can do it between two bursts if `ports` are
     /// [prepared](PortStats::prepare). [`PortStats::add`] makes totals of what is taken.
     pub fn take_stats(&mut self, ports: &mut [PortStats]) {
-        for ((port, egress), arrivals) in
-            ports.iter_mut().zip(&mut self.egresses).zip(&mut self.ingress.arrivals)
-        {
-            egress.take_stats(port);
-            std::mem::take(arrivals).add_to(port);
+        for (port, stats) in ports.iter_mut().enumerate().take(self.ports()) {
+            self.egresses[port].take_stats(stats);
+            self.ingress.counters[port].add_to(stats);
+            self.ingress.counters[port] = RxCounters::default();
         }
     }
 
@@ -246,16 +254,23 @@ impl<P: Packet> DataPlane<P> {
         direction: Direction,
         slot: usize,
     ) -> Option<SubscriberStats> {
-        let slot = u32::try_from(slot).ok()?;
+        let slot = Slot(u32::try_from(slot).ok()?);
         self.egresses.iter_mut().find_map(|egress| egress.subscriber_stats(now, direction, slot))
     }
 
-    /// Ranks some of the subscribers that have had a packet since the last survey, few enough to do
+    /// Ranks some of the subscribers that have had a packet since the last scan, few enough to do
     /// between two bursts. Call it again until it returns true.
-    pub fn scan_top_talkers(&mut self, survey: &mut TopTalkers) -> bool {
-        let is_done = self.egresses.iter_mut().all(|egress| egress.survey(survey));
-        self.egresses.iter_mut().filter(|_| is_done).for_each(Egress::end_survey);
-        is_done
+    pub fn scan_top_talkers(&mut self, top: &mut TopTalkers) -> bool {
+        for egress in &mut self.egresses {
+            let is_done = egress.scan_top_talkers(top);
+            if !is_done {
+                return false;
+            }
+        }
+        for egress in &mut self.egresses {
+            egress.end_scan();
+        }
+        true
     }
 
     /// A copy of each table's hit counters.
@@ -267,26 +282,39 @@ impl<P: Packet> DataPlane<P> {
 
     /// The same, into lists that need not be allocated if they are long enough.
     pub fn copy_table_stats(&self, tables: &mut Vec<TableStats>) {
-        self.ingress.copy_table_stats(tables);
+        self.ingress.tables.copy_stats(tables);
     }
 
     /// The number of addresses that a bridge knows at `now`, or `None` for a wire.
     pub fn stations(&self, now: Nanos) -> Option<u64> {
-        self.ingress.bridge.as_ref().map(|_| self.stations_in(now, 0..usize::MAX).count() as u64)
+        let bridge = self.ingress.bridge.as_ref()?;
+        Some(bridge.stations(now, 0..usize::MAX).count() as u64)
     }
 
     /// The addresses in some of the [slots](crate::BridgeConfig::size) of a bridge's table, so that
     /// a worker can list it a little at a time.
-    pub fn stations_in(
-        &self,
-        now: Nanos,
-        slots: std::ops::Range<usize>,
-    ) -> impl Iterator<Item = Station> {
+    pub fn stations_in(&self, now: Nanos, slots: Range<usize>) -> impl Iterator<Item = Station> {
         self.ingress.bridge.iter().flat_map(move |bridge| bridge.stations(now, slots.clone()))
     }
 }
 
-fn bridge(config: &PlaneConfig) -> Option<Bridge> {
-    (config.forwarding == Forwarding::Bridge)
-        .then(|| Bridge::new(&config.bridge, Hasher::new(config.seed)))
+/// Checks that every port has an owner among the workers, and that no worker has two shards of one.
+fn check_workers(
+    config: &PlaneConfig,
+    workers: usize,
+    owners: &[usize],
+) -> Result<(), ConfigError> {
+    if owners.len() != config.ports.len() || owners.iter().any(|&owner| owner >= workers) {
+        return Err(ConfigError::new("port", "each port needs one of the workers as its owner"));
+    }
+    for (port, &owner) in owners.iter().enumerate() {
+        let tx_workers = config.tx_workers(port, owner);
+        for (place, worker) in tx_workers.iter().enumerate() {
+            if *worker >= workers || tx_workers[..place].contains(worker) {
+                let message = "list other workers than the port's owner, each once";
+                return Err(ConfigError::new("helpers", message));
+            }
+        }
+    }
+    Ok(())
 }

@@ -1,8 +1,7 @@
 //! An account of what the data plane did with one packet.
 
+use crate::base::{Class, DropReason, PortId};
 use crate::ingress::{ForwardReason, Observer};
-use crate::leaf::ring::Class;
-use crate::stats::port::DropReason;
 
 /// What [`DataPlane::trace`](crate::DataPlane::trace) saw.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
@@ -32,11 +31,12 @@ pub struct Output {
 }
 
 impl Observer for Trace {
-    fn on_rule(&mut self, _table: usize, rule: usize) {
+    fn on_rule(&mut self, rule: usize) {
         self.rules.push(rule);
     }
 
-    fn on_output(&mut self, port: usize, path: ForwardReason) {
+    fn on_output(&mut self, port: PortId, path: ForwardReason) {
+        let port = port.index();
         // The egress port's verdict replaces this queue.
         self.outputs.push(Output { port, path, queue: Ok(Class::C), subscriber: None });
     }

@@ -1,24 +1,34 @@
 //! A change of settings, prepared on any thread and applied between two bursts.
 
-use rustc_hash::FxHashMap;
+use super::{Forwarding, PlaneConfig};
+use crate::base::{ConfigError, Hasher, Nanos, Packet, ShardId};
+use crate::egress::EgressUpdate;
+use crate::ingress::TablesUpdate;
 
-use super::config::{ConfigError, PlaneConfig};
-use crate::base::packet::Packet;
-use crate::base::units::Nanos;
-use crate::egress::Egress;
-use crate::ingress::Tables;
-use crate::ingress::tables::rule::Table;
-use crate::subscribers::table::SubscriberConfig;
-
-/// All that [`DataPlane::apply`](crate::DataPlane::apply) needs, so that it allocates nothing.
+/// All that [`DataPlane::try_apply`](crate::DataPlane::try_apply) needs, so that it allocates nothing.
 /// Afterwards this holds what the data plane gave up, to be dropped off the packet path.
 #[derive(Debug)]
 pub struct Update<P> {
-    pub(crate) tables: Tables,
-    /// For each new table, the old one of its name, and for each rule the old one of its name.
-    pub(crate) counter_map: Vec<Option<(usize, Vec<Option<usize>>)>>,
-    pub(crate) egresses: Vec<Egress<P>>,
-    pub(crate) ageing: Nanos,
+    pub(super) tables: TablesUpdate,
+    pub(super) egresses: Vec<EgressUpdate<P>>,
+    pub(super) forwarding: Forwarding,
+    pub(super) ageing: Nanos,
+    pub(super) is_applied: bool,
+}
+
+/// Why a data plane refused an [`Update`]. The data plane has not changed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum UpdateError {
+    /// The update has been applied before.
+    #[error("the update has been applied already; prepare a new one")]
+    AlreadyApplied,
+    /// The update's `old` config differs from the data plane's in its ports or subscribers.
+    #[error("the update was prepared from another config; prepare it from the one that is running")]
+    OtherConfig,
+    /// The update lacks the queues of a port that this data plane transmits on.
+    #[error("the update was prepared for another worker; give each worker its own")]
+    OtherWorker,
 }
 
 impl<P: Packet> Update<P> {
@@ -39,13 +49,13 @@ impl<P: Packet> Update<P> {
         new: &PlaneConfig,
         owns: impl Fn(usize) -> bool,
     ) -> Result<Self, ConfigError> {
-        if old.subscribers.iter().flat_map(|own| &own.helpers).any(|helpers| !helpers.is_empty()) {
-            return Err(ConfigError::new(
-                "helpers",
-                "the update depends on the worker; use `Update::for_workers`",
-            ));
+        if let Some(subscribers) = &old.subscribers
+            && subscribers.helpers.iter().any(|helpers| !helpers.is_empty())
+        {
+            let message = "the update depends on the worker; use `Update::for_workers`";
+            return Err(ConfigError::new("helpers", message));
         }
-        Self::with_places(old, new, |port| owns(port).then_some(0))
+        Self::for_shards(old, new, |port| owns(port).then_some(ShardId::OWNER))
     }
 
     /// One for each worker, with the arguments that [built](crate::DataPlane::for_workers) their data planes.
@@ -58,56 +68,64 @@ impl<P: Packet> Update<P> {
         workers: usize,
         owners: &[usize],
     ) -> Result<Vec<Self>, ConfigError> {
-        let place = |worker: usize, port: usize| {
-            old.tx_workers(port, *owners.get(port)?).iter().position(|&own| own == worker)
+        let for_worker = |worker: usize| {
+            Self::for_shards(old, new, |port| old.shard_of(port, *owners.get(port)?, worker))
         };
-        (0..workers).map(|worker| Self::with_places(old, new, |port| place(worker, port))).collect()
+        (0..workers).map(for_worker).collect()
     }
 
-    fn with_places(
+    /// `shard_of` gives the worker's shard of each port, if it has one.
+    fn for_shards(
         old: &PlaneConfig,
         new: &PlaneConfig,
-        place: impl Fn(usize) -> Option<usize>,
+        shard_of: impl Fn(usize) -> Option<ShardId>,
     ) -> Result<Self, ConfigError> {
         new.validate()?;
-        let [before, after] = [old, new].map(|config| config.subscribers.as_ref());
-        if before.zip(after).is_some_and(|(old, new)| new.roster.slots() < old.roster.slots()) {
-            return Err(ConfigError::new(
-                "subscribers",
-                "the roster does not follow the old one; use `SubscriberTable::updated`",
-            ));
+        if let (Some(old), Some(new)) = (&old.subscribers, &new.subscribers)
+            && new.roster.slots() < old.roster.slots()
+        {
+            let message = "the table does not follow the old one; use `SubscriberTable::updated`";
+            return Err(ConfigError::new("subscribers", message));
         }
-        let layout = |own: &SubscriberConfig| (own.ports, own.buffers, own.helpers.clone());
-        let ports = || old.ports.iter().zip(&new.ports);
-        let fixed = [
-            ("port", old.ports.len() != new.ports.len()),
-            ("subscribers", before.map(layout) != after.map(layout)),
-            ("forwarding", old.forwarding != new.forwarding),
-            ("size", old.bridge.size != new.bridge.size),
-            ("overhead", ports().any(|(old, new)| old.overhead != new.overhead)),
-            ("delay", ports().any(|(old, new)| old.delay != new.delay)),
-        ];
-        if let Some((key, _)) = fixed.into_iter().find(|&(_, differs)| differs) {
-            return Err(ConfigError::new(
-                key,
-                "it cannot change while packets flow; restart to change it",
-            ));
+        if let Some(key) = changed_fixed_key(old, new) {
+            let message = "it cannot change while packets flow; restart to change it";
+            return Err(ConfigError::new(key, message));
         }
-        let counter_map = |table: &Table| {
-            let (index, old) =
-                old.tables.iter().enumerate().find(|(_, old)| old.name == table.name)?;
-            let rules: FxHashMap<&str, usize> =
-                old.rules.iter().map(|rule| rule.name.as_str()).zip(0..).collect();
-            let named = table.rules.iter().map(|rule| rules.get(rule.name.as_str()).copied());
-            Some((index, named.chain([Some(old.rules.len())]).collect()))
+        let hasher = Hasher::new(old.seed);
+        let egress = |port: usize| {
+            EgressUpdate::new(Some(&old.egress(port)), &new.egress(port), shard_of(port), hasher)
         };
         Ok(Self {
-            tables: Tables::new(new)?,
-            counter_map: new.tables.iter().map(counter_map).collect(),
-            egresses: (0..new.ports.len())
-                .map(|port| Egress::prepare(new, Some(old), port, place(port)))
-                .collect(),
+            tables: TablesUpdate::new(&old.tables, &new.tables, new.ports.len())?,
+            egresses: (0..new.ports.len()).map(egress).collect(),
+            forwarding: new.forwarding,
             ageing: new.bridge.ageing,
+            is_applied: false,
         })
+    }
+}
+
+/// The first setting that differs, among those that only a new data plane can change.
+fn changed_fixed_key(old: &PlaneConfig, new: &PlaneConfig) -> Option<&'static str> {
+    let keeps_subscriber_layout = match (&old.subscribers, &new.subscribers) {
+        (Some(old), Some(new)) => old.has_layout_of(new),
+        (None, None) => true,
+        _ => false,
+    };
+    let ports = || old.ports.iter().zip(&new.ports);
+    if old.ports.len() != new.ports.len() {
+        Some("port")
+    } else if !keeps_subscriber_layout {
+        Some("subscribers")
+    } else if old.forwarding != new.forwarding {
+        Some("forwarding")
+    } else if old.bridge.size != new.bridge.size {
+        Some("size")
+    } else if ports().any(|(old, new)| old.overhead != new.overhead) {
+        Some("overhead")
+    } else if ports().any(|(old, new)| old.delay != new.delay) {
+        Some("delay")
+    } else {
+        None
     }
 }

@@ -1,4 +1,15 @@
-//! Picks the next leaf.
+//! Picks the leaf that sends next, under each leaf's minimum and maximum rate.
+//!
+//! The scheduler knows a leaf only as a *node*: an index, two rates and an
+//! [`Occupancy`](crate::leaf::Occupancy). It never touches a packet. Whoever owns the leaves tells it
+//! of each change to one, asks it which is next, and tells it what that one sent.
 
-pub(crate) mod port_scheduler;
-pub(crate) mod wheel;
+mod drr;
+mod node;
+mod port_scheduler;
+mod wheel;
+
+pub(crate) use self::node::{NodeRates, RateTable};
+pub(crate) use self::port_scheduler::{
+    MAX_MIN_RATE_CREDIT, PortScheduler, SchedulerUpdate, Turn,
+};

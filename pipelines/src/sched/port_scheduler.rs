@@ -1,410 +1,410 @@
-//! Which line sends next.
+//! The scheduler of one shard of a port.
 //!
-//! A line that has used its maximum rate waits in a wheel. While the port has room, the others go in
-//! the order in which they became able to. Once it is full, they go in three tiers:
+//! A node that has used its maximum rate is *throttled*, and waits in a timing wheel. While the port
+//! has room, the others go in the order in which they became ready. Once it is congested, they go
+//! in three tiers:
 //!
-//! 1. Lines with packets in L, which may borrow three packets from either tier below.
-//! 2. Lines that are owed their minimum rate, by when it fell due. If the port cannot give all that,
-//!    this tier's clock falls behind, and so they share in proportion to their minimums.
-//! 3. All lines, by deficit round robin.
+//! 1. Nodes with packets in L. Such a node borrows the time from its own share in either tier
+//!    below, and may be at most three packets ahead there.
+//! 2. Nodes that are owed their minimum rate, in the order in which it fell due. If the port cannot
+//!    give all that, this tier's clock falls behind, and so they share in proportion to their minimums.
+//! 3. All nodes, by deficit round robin.
 //!
-//! A line is on each list at most once. It is not taken off when it no longer belongs there, but
-//! passed over when its turn comes.
+//! A node is not taken off a list when it no longer belongs there, but passed over when its turn comes.
+//!
+//! The work for a packet does not grow with the number of nodes. Two rarer events walk every node
+//! that is waiting: the port's becoming congested, and the return of a shard whose worker stalled.
 
 use std::collections::VecDeque;
 
+use super::drr::Drr;
+use super::node::{List, Node, NodeFifo, Nodes};
 use super::wheel::Wheel;
-use crate::base::packet::MAX_FRAME;
-use crate::base::units::Nanos;
-use crate::subscribers::profiles::{Profile, ShardConfig};
-use crate::subscribers::queue::{SubscriberQueue, SubscriberQueues};
+use super::{NodeRates, RateTable};
+use crate::base::{ChunkedVec, LinkParams, MAX_FRAME, Nanos, NodeId};
+use crate::leaf::Occupancy;
+use crate::shaper::{Rank, SchedState, VirtualClock};
 
-/// The lists, as bits of `SubscriberQueue::lists`.
-const LIMITED: u8 = 1;
-const READY: u8 = 2;
-const EXPRESS: u8 = 4;
-const MINIMUM: u8 = 8;
-const FAIR: u8 = 16;
-
-/// The port is full once lines have been waiting for it for so long, and over so many bursts.
-const PATIENCE: (Nanos, u32) = (Nanos::from_micros(50), 2);
-/// The most of its minimum rate that a line can be owed.
+/// The port is congested once nodes have been waiting for it for so long, and over so many bursts.
+const CONGESTED_AFTER: Nanos = Nanos::from_micros(50);
+const CONGESTED_AFTER_BURSTS: u32 = 2;
+/// The most of its minimum rate that a node can be owed.
 pub(crate) const MAX_MIN_RATE_CREDIT: Nanos = Nanos::from_millis(4);
-/// In full packets: a line's own turn, the one that its scheduler may give to C ahead of L, and L's.
+/// In full packets: a node's own turn, the one that its DualQ may give to C ahead of L, and L's.
 const MAX_BORROW: u64 = 3;
+/// The rank of a shard whose next packet is in the first tier.
+const L_PRIORITY_RANK: Rank = Rank(0);
 
-/// What a packet is charged to, beside its line's maximum.
+/// The share that a packet is charged to, beside its node's maximum rate.
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Tier {
-    None,
+    /// The port has room, so there are no shares.
+    Uncongested,
     Minimum,
-    Fair,
+    Drr,
 }
 
-/// What the shards of a port tell each other.
+/// A node's turn to send.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct SchedState {
-    /// The next packet's tier, and then its place within that. The lowest goes first.
-    pub(crate) rank: u64,
-    pub(crate) round: u64,
-    pub(crate) lag: Nanos,
+pub(crate) struct Turn {
+    pub(crate) node: NodeId,
+    pub(crate) tier: Tier,
 }
 
-impl SchedState {
-    pub(crate) const IDLE: Self = Self { rank: u64::MAX, round: 0, lag: Nanos::ZERO };
+/// A scheduler's new constants, and the storage that it needs for more nodes.
+#[derive(Debug)]
+pub(crate) struct SchedulerUpdate {
+    quantum: u64,
+    longest_frame: u64,
+    more_nodes: ChunkedVec<Node>,
+    ready: VecDeque<NodeId>,
+    l_priority: VecDeque<NodeId>,
+    drr: VecDeque<NodeId>,
 }
 
-/// A queue of lines that never allocates, because it has a place for every line.
-#[derive(Debug, Default)]
-pub(crate) struct List(pub(crate) VecDeque<u32>);
-
-impl List {
-    pub(crate) fn new(lines: usize) -> Self {
-        Self(VecDeque::with_capacity(lines))
-    }
-
-    pub(crate) fn reconfigure(&mut self, new: &mut Self) {
-        if new.0.capacity() > self.0.capacity() {
-            new.0.append(&mut self.0);
-            std::mem::swap(self, new);
+impl SchedulerUpdate {
+    pub(crate) fn new(link: &LinkParams, old_nodes: usize, nodes: usize) -> Self {
+        Self {
+            quantum: link.full_frame(),
+            longest_frame: u64::from(MAX_FRAME + link.overhead),
+            more_nodes: ChunkedVec::extension(old_nodes, nodes),
+            ready: VecDeque::with_capacity(nodes),
+            l_priority: VecDeque::with_capacity(nodes),
+            drr: VecDeque::with_capacity(nodes),
         }
-    }
-
-    #[inline(always)]
-    fn join(&mut self, list: u8, index: u32, line: &mut SubscriberQueue) {
-        if line.lists & list == 0 {
-            line.lists |= list;
-            self.0.push_back(index);
-        }
-    }
-
-    #[inline(always)]
-    fn leave(&mut self, list: u8, lines: &mut SubscriberQueues) -> Option<u32> {
-        self.0.pop_front().inspect(|&index| lines[index].lists &= !list)
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct PortScheduler {
+    nodes: Nodes,
     throttled: Wheel<0>,
+    /// The nodes that can send, while the port is not congested.
+    ready: NodeFifo,
+    /// The three tiers, while it is.
+    l_priority: NodeFifo,
     minimums: Wheel<1>,
-    ready: List,
-    l_priority: List,
-    fair: List,
-    is_congested: bool,
-    /// When no line was last waiting for the port, and the bursts since then.
-    clear_at: Nanos,
-    bursts: u32,
-    /// The bytes that round robin has offered each line so far, and the lines left in this round.
-    round: u64,
-    left: usize,
-    /// The least that the next round is, to keep up with other shards.
-    next_round: u64,
-    /// How far the minimums' clock is behind.
+    drr: Drr,
+    /// How far the clock of the minimums is behind.
     lag: Nanos,
-}
-
-#[inline(always)]
-fn can_send(line: &SubscriberQueue) -> bool {
-    !line.is_empty() && line.lists & LIMITED == 0
+    is_congested: bool,
+    /// When no node was last waiting for the port, and the bursts since then.
+    idle_at: Nanos,
+    bursts_since_idle: u32,
+    /// With the port's overhead.
+    longest_frame: u64,
 }
 
 impl PortScheduler {
+    /// It has no nodes until it is [reconfigured](Self::reconfigure).
     pub(crate) fn new() -> Self {
-        let [ready, l_priority, fair] = Default::default();
-        let (throttled, minimums, zero) = (Wheel::new(), Wheel::new(), Nanos::ZERO);
         Self {
-            throttled,
-            minimums,
-            ready,
-            l_priority,
-            fair,
+            nodes: Nodes::default(),
+            throttled: Wheel::new(),
+            ready: NodeFifo::new(List::Ready),
+            l_priority: NodeFifo::new(List::LPriority),
+            minimums: Wheel::new(),
+            drr: Drr::new(),
+            lag: Nanos::ZERO,
             is_congested: false,
-            clear_at: zero,
-            bursts: 0,
-            round: 0,
-            left: 0,
-            next_round: 0,
-            lag: zero,
+            idle_at: Nanos::ZERO,
+            bursts_since_idle: 0,
+            longest_frame: 0,
         }
     }
 
-    pub(crate) fn reconfigure(&mut self, lists: &mut [List; 3]) {
-        [&mut self.ready, &mut self.l_priority, &mut self.fair]
-            .into_iter()
-            .zip(lists)
-            .for_each(|(own, new)| own.reconfigure(new));
+    pub(crate) fn reconfigure(&mut self, update: &mut SchedulerUpdate) {
+        self.drr.quantum = update.quantum;
+        self.longest_frame = update.longest_frame;
+        self.nodes.0.grow(&mut update.more_nodes);
+        self.ready.grow(&mut update.ready);
+        self.l_priority.grow(&mut update.l_priority);
+        self.drr.active.grow(&mut update.drr);
     }
 
-    /// Whether a line may be waiting for the port.
+    /// Forgets what a node has sent, when its leaf passes to another subscriber.
+    pub(crate) fn reset_clocks(&mut self, id: NodeId) {
+        let node = &mut self.nodes[id];
+        node.max_clock = VirtualClock::default();
+        node.min_clock = VirtualClock::default();
+    }
+
+    /// Lets a node owe no more time than it could under `rates`, which may be faster than its last.
+    pub(crate) fn limit_debts(&mut self, id: NodeId, rates: &NodeRates, now: Nanos) {
+        let node = &mut self.nodes[id];
+        let max_debt = rates.max.time_for(self.longest_frame + 1);
+        node.max_clock.due = node.max_clock.due.min(now + max_debt);
+        let min_debt = match rates.min {
+            Some(min) => min.time_for((MAX_BORROW + 2) * self.longest_frame),
+            None => Nanos::ZERO,
+        };
+        node.min_clock.due = node.min_clock.due.min(self.minimums.time() + min_debt);
+    }
+
+    /// Every leaf has been emptied.
+    pub(crate) fn on_all_emptied(&mut self) {
+        for node in self.nodes.0.iter_mut() {
+            node.occupancy = Occupancy::Empty;
+        }
+    }
+
+    /// Whether a node may be waiting for the port.
     #[inline(always)]
     pub(crate) fn has_waiting(&self) -> bool {
-        !self.ready.0.is_empty() || !self.fair.0.is_empty()
+        !self.ready.is_empty() || !self.drr.active.is_empty()
     }
 
+    #[inline(always)]
     pub(crate) fn is_congested(&self) -> bool {
         self.is_congested
     }
 
-    /// When the next line is within its maximum rate again.
+    /// When the next throttled node is within its maximum rate again.
     pub(crate) fn next_release(&self) -> Option<Nanos> {
         self.throttled.next_time()
     }
 
-    /// Puts a line on the lists that it belongs on, after any change to it.
+    /// Takes note of what a leaf holds, after any change to it, and schedules its node.
     #[inline(always)]
     pub(crate) fn activate(
         &mut self,
-        lines: &mut SubscriberQueues,
-        terms: &ShardConfig,
-        index: u32,
+        id: NodeId,
+        occupancy: Occupancy,
+        table: &impl RateTable,
         now: Nanos,
     ) {
-        let line = &mut lines[index];
-        if !can_send(line) {
-        } else if line.max.at > now {
-            line.lists |= LIMITED;
-            let due = line.max.at;
-            self.throttled.insert(lines, index, due);
+        let node = &mut self.nodes[id];
+        if node.occupancy == Occupancy::Empty {
+            // A leaf earns no credit while it is idle.
+            node.max_clock.due = node.max_clock.due.max(now);
+        }
+        node.occupancy = occupancy;
+        if !node.can_send() {
+            return;
+        }
+        if node.max_clock.due > now {
+            let due = node.max_clock.due;
+            node.join(List::Throttled);
+            self.throttled.insert(&mut self.nodes, id, due);
         } else if self.is_congested {
-            self.rank_line(lines, terms, index);
+            self.join_tiers(id, table);
         } else {
-            self.ready.join(READY, index, line);
+            self.ready.push(id, node);
         }
     }
 
+    /// Puts a node in each tier that it belongs in.
     #[inline(never)]
-    fn rank_line(&mut self, lines: &mut SubscriberQueues, terms: &ShardConfig, index: u32) {
-        let line = &mut lines[index];
-        if self.loan(line, terms, index).is_some() {
-            self.l_priority.join(EXPRESS, index, line);
+    fn join_tiers(&mut self, id: NodeId, table: &impl RateTable) {
+        let may_borrow = self.tier_to_borrow_from(id, table).is_some();
+        let node = &mut self.nodes[id];
+        if may_borrow {
+            self.l_priority.push(id, node);
         }
-        self.fair.join(FAIR, index, line);
-        if line.lists & MINIMUM == 0 && terms.plan(index).min.is_some() {
-            line.lists |= MINIMUM;
-            let due = line.min.at;
-            self.minimums.insert(lines, index, due);
+        self.drr.active.push(id, node);
+        if !node.is_on(List::Minimums) && table.rates(id).min.is_some() {
+            let due = node.min_clock.due;
+            node.join(List::Minimums);
+            self.minimums.insert(&mut self.nodes, id, due);
         }
     }
 
-    /// What a line can borrow from, if it has a packet in L to send.
-    fn loan(&self, line: &SubscriberQueue, terms: &ShardConfig, index: u32) -> Option<Tier> {
-        let most = MAX_BORROW * terms.quantum;
-        if !can_send(line) || !line.has_l() {
-            None
-        } else if terms
-            .plan(index)
-            .min
-            .is_some_and(|min| line.min.at <= self.minimums.time() + min.time_for(most))
+    /// The tier in which a node can pay for sending from L at once, if it has a packet there.
+    fn tier_to_borrow_from(&self, id: NodeId, table: &impl RateTable) -> Option<Tier> {
+        let node = &self.nodes[id];
+        if node.occupancy != Occupancy::HasL || !node.can_send() {
+            return None;
+        }
+        let max_bytes = MAX_BORROW * self.drr.quantum;
+        if let Some(min) = table.rates(id).min
+            && node.min_clock.due <= self.minimums.time() + min.time_for(max_bytes)
         {
-            Some(Tier::Minimum)
-        } else {
-            (line.fair < self.round + most).then_some(Tier::Fair)
+            return Some(Tier::Minimum);
         }
+        if node.drr_bytes < self.drr.round + max_bytes {
+            return Some(Tier::Drr);
+        }
+        None
     }
 
-    /// Takes the next line that is within its maximum rate again, and tells since when it has been.
+    /// Takes the next throttled node that is within its maximum rate again, and tells since when it
+    /// has been. The caller must [activate](Self::activate) it.
     #[inline(always)]
-    pub(crate) fn release(
-        &mut self,
-        lines: &mut SubscriberQueues,
-        now: Nanos,
-    ) -> Option<(u32, Nanos)> {
-        let index = self.throttled.pop(lines, now)?;
-        lines[index].lists &= !LIMITED;
-        Some((index, self.throttled.time()))
+    pub(crate) fn release(&mut self, now: Nanos) -> Option<(NodeId, Nanos)> {
+        let id = self.throttled.pop(&self.nodes, now)?;
+        self.nodes[id].leave(List::Throttled);
+        Some((id, self.throttled.time()))
     }
 
-    /// No line has been waiting for the port up to `now`.
+    /// No node has been waiting for the port up to `time`.
     #[inline(always)]
-    pub(crate) fn on_clear(&mut self, now: Nanos) {
-        (self.clear_at, self.bursts, self.is_congested) = (now, 0, false);
+    pub(crate) fn on_idle_until(&mut self, time: Nanos) {
+        self.idle_at = time;
+        self.bursts_since_idle = 0;
+        self.is_congested = false;
     }
 
-    /// Decides whether the port is full, and keeps step with the `others` of its shards.
+    /// Before each burst: keeps step with the `others` of the port's shards, and decides whether the
+    /// port has become congested.
     #[inline(always)]
     pub(crate) fn update_congestion(
         &mut self,
-        lines: &mut SubscriberQueues,
-        terms: &ShardConfig,
+        table: &impl RateTable,
         now: Nanos,
         others: SchedState,
     ) {
         self.lag = self.lag.max(others.lag);
-        // A new round renews all loans, so one that is under way is not cut short.
-        self.next_round = others.round.saturating_sub(2 * terms.quantum);
-        if self.fair.0.is_empty() {
-            self.round = self.round.max(others.round);
-        }
+        self.drr.follow(others.round);
         if self.is_congested {
             return;
         }
-        self.clear_minimums(lines, now);
-        self.bursts = self.bursts.saturating_add(1);
-        let has_waited = now - self.clear_at > PATIENCE.0 && self.bursts > PATIENCE.1;
-        if !self.ready.0.is_empty() && (has_waited || others.rank != SchedState::IDLE.rank) {
-            (self.is_congested, self.left) = (true, 0);
-            while let Some(index) = self.ready.leave(READY, lines) {
-                self.rank_line(lines, terms, index);
+        self.forget_owed_minimums(now);
+        self.bursts_since_idle = self.bursts_since_idle.saturating_add(1);
+        let has_waited =
+            now - self.idle_at > CONGESTED_AFTER && self.bursts_since_idle > CONGESTED_AFTER_BURSTS;
+        let others_are_congested = others.rank != Rank::IDLE;
+        if !self.ready.is_empty() && (has_waited || others_are_congested) {
+            self.is_congested = true;
+            self.drr.end_round();
+            while let Some(id) = self.ready.pop(&mut self.nodes) {
+                self.join_tiers(id, table);
             }
-        }
-    }
-
-    #[inline(always)]
-    fn clear_minimums(&mut self, lines: &mut SubscriberQueues, now: Nanos) {
-        while let Some(index) = self.minimums.pop(lines, now - self.lag) {
-            lines[index].lists &= !MINIMUM;
         }
     }
 
     /// Gives up the minimums that fell due while this shard's worker stalled. To make them up would
     /// hold back the clock that the other shards' minimums run on.
     #[cold]
-    pub(crate) fn after_stall(
-        &mut self,
-        lines: &mut SubscriberQueues,
-        terms: &ShardConfig,
-        now: Nanos,
-        others: SchedState,
-    ) {
+    pub(crate) fn after_stall(&mut self, table: &impl RateTable, now: Nanos, others: SchedState) {
         self.lag = self.lag.max(others.lag);
-        self.clear_minimums(lines, now);
-        (0..self.fair.0.len()).for_each(|at| self.rank_line(lines, terms, self.fair.0[at]));
+        self.forget_owed_minimums(now);
+        let mut position = 0;
+        while let Some(id) = self.drr.active.get(position) {
+            self.join_tiers(id, table);
+            position += 1;
+        }
     }
 
-    /// Lets a line owe no more than it could under `plan`, which may be faster than its last.
-    pub(crate) fn limit_debts(&self, line: &mut SubscriberQueue, plan: &Profile, now: Nanos) {
-        let longest = u64::from(MAX_FRAME + plan.params.overhead);
-        line.max.at = line.max.at.min(now + plan.max.time_for(longest + 1));
-        let loans = plan.min.map_or(Nanos::ZERO, |min| min.time_for((MAX_BORROW + 2) * longest));
-        line.min.at = line.min.at.min(self.minimums.time() + loans);
+    #[inline(always)]
+    fn forget_owed_minimums(&mut self, now: Nanos) {
+        while self.pop_minimum(now).is_some() {}
     }
 
-    /// The line that sends next, unless its rank is beyond `ceiling`.
+    /// Takes the first node in the wheel of minimums, if the lagging clock has reached it.
+    #[inline(always)]
+    fn pop_minimum(&mut self, now: Nanos) -> Option<NodeId> {
+        let id = self.minimums.pop(&self.nodes, now - self.lag)?;
+        self.nodes[id].leave(List::Minimums);
+        Some(id)
+    }
+
+    /// The node that sends next, unless its rank is beyond `ceiling`. The caller must then
+    /// [charge](Self::charge) it for what it sent, and [activate](Self::activate) it.
     #[inline(always)]
     pub(crate) fn next(
         &mut self,
-        lines: &mut SubscriberQueues,
-        terms: &ShardConfig,
+        table: &impl RateTable,
         now: Nanos,
-        ceiling: u64,
-    ) -> Option<(u32, Tier)> {
+        ceiling: Rank,
+    ) -> Option<Turn> {
         if self.is_congested {
-            return self.next_by_tier(lines, terms, now, ceiling);
+            return self.next_by_tier(table, now, ceiling);
         }
-        Some((self.ready.leave(READY, lines)?, Tier::None))
+        let node = self.ready.pop(&mut self.nodes)?;
+        Some(Turn { node, tier: Tier::Uncongested })
     }
 
     #[inline(never)]
-    fn next_by_tier(
-        &mut self,
-        lines: &mut SubscriberQueues,
-        terms: &ShardConfig,
-        now: Nanos,
-        ceiling: u64,
-    ) -> Option<(u32, Tier)> {
-        let is_owed = self.find_owed(lines, now);
-        while let Some(index) = self.l_priority.leave(EXPRESS, lines) {
-            if let Some(account) = self.loan(&lines[index], terms, index) {
-                return Some((index, account));
+    fn next_by_tier(&mut self, table: &impl RateTable, now: Nanos, ceiling: Rank) -> Option<Turn> {
+        // This also turns the wheel, whose time the first tier borrows against.
+        let owes_minimum = self.find_owed_minimum(now);
+
+        while let Some(node) = self.l_priority.pop(&mut self.nodes) {
+            if let Some(tier) = self.tier_to_borrow_from(node, table) {
+                return Some(Turn { node, tier });
             }
         }
-        if is_owed {
-            let index = (self.minimum_rank() <= ceiling)
-                .then(|| self.minimums.pop(lines, now - self.lag))??;
-            lines[index].lists &= !MINIMUM;
-            self.lag = self.lag.max(now - self.minimums.time() - MAX_MIN_RATE_CREDIT);
-            return Some((index, Tier::Minimum));
+
+        if owes_minimum {
+            if self.minimum_rank() > ceiling {
+                return None;
+            }
+            let node = self.pop_minimum(now)?;
+            // The subtractions stop at zero while the tier keeps up.
+            let beyond_credit = now - self.minimums.time() - MAX_MIN_RATE_CREDIT;
+            self.lag = self.lag.max(beyond_credit);
+            return Some(Turn { node, tier: Tier::Minimum });
         }
-        self.find_fair(lines, terms, ceiling).map(|index| (index, Tier::Fair))
+
+        let node = self.drr.next(&mut self.nodes, ceiling)?;
+        Some(Turn { node, tier: Tier::Drr })
     }
 
-    /// Whether a line is owed its minimum. It is then the wheel's first.
-    fn find_owed(&mut self, lines: &mut SubscriberQueues, now: Nanos) -> bool {
-        while let Some(index) = self.minimums.peek(now - self.lag) {
-            let (is_able, due) = (can_send(&lines[index]), lines[index].min.at);
-            if is_able && due <= self.minimums.time() {
+    /// Whether a node is owed its minimum rate. It is then the wheel's first.
+    fn find_owed_minimum(&mut self, now: Nanos) -> bool {
+        while let Some(id) = self.minimums.peek(now - self.lag) {
+            let can_send = self.nodes[id].can_send();
+            let due = self.nodes[id].min_clock.due;
+            if can_send && due <= self.minimums.time() {
                 return true;
             }
-            self.minimums.pop(lines, now - self.lag);
-            match is_able {
-                true => self.minimums.insert(lines, index, due),
-                false => lines[index].lists &= !MINIMUM,
+            self.minimums.pop(&self.nodes, now - self.lag);
+            if can_send {
+                // It has borrowed since it was put in, or was due beyond a lap.
+                self.minimums.insert(&mut self.nodes, id, due);
+            } else {
+                self.nodes[id].leave(List::Minimums);
             }
         }
         false
     }
 
-    /// The first line in round robin, once those that cannot send have been taken off.
-    fn front(&mut self, lines: &mut SubscriberQueues) -> Option<u32> {
-        while !can_send(&lines[*self.fair.0.front()?]) {
-            self.fair.leave(FAIR, lines);
-            self.left = self.left.saturating_sub(1);
-        }
-        self.fair.0.front().copied()
-    }
-
-    /// A line stays at the front until it has had its bytes of this round. A new round renews all
-    /// loans, so none begins out of turn.
-    fn find_fair(
-        &mut self,
-        lines: &mut SubscriberQueues,
-        terms: &ShardConfig,
-        ceiling: u64,
-    ) -> Option<u32> {
-        loop {
-            let index = self.front(lines).filter(|_| self.fair_rank() <= ceiling)?;
-            if self.left == 0 {
-                (self.round, self.left) =
-                    (self.next_round.max(self.round + terms.quantum), self.fair.0.len());
-            } else if lines[index].fair < self.round {
-                return Some(index);
-            } else {
-                self.fair.0.rotate_left(1);
-                self.left -= 1;
-            }
-        }
-    }
-
+    /// Charges a node, which has `rates`, for the `bytes` that it sent in its turn.
     #[inline(always)]
-    pub(crate) fn charge(
-        &self,
-        line: &mut SubscriberQueue,
-        plan: &Profile,
-        quantum: u64,
-        account: Tier,
-        bytes: u64,
-    ) {
-        match (account, plan.min) {
-            (Tier::Minimum, Some(min)) => {
-                line.min.charge(min, self.minimums.time() - MAX_MIN_RATE_CREDIT, bytes)
+    pub(crate) fn charge(&mut self, turn: Turn, rates: &NodeRates, now: Nanos, bytes: u64) {
+        let node = &mut self.nodes[turn.node];
+        node.max_clock.charge(rates.max, now, bytes);
+        match turn.tier {
+            Tier::Uncongested => {}
+            Tier::Minimum => {
+                if let Some(min) = rates.min {
+                    node.min_clock.charge(min, self.minimums.time() - MAX_MIN_RATE_CREDIT, bytes);
+                }
             }
-            (Tier::Fair, _) => {
-                line.fair = line.fair.max(self.round.saturating_sub(quantum)) + bytes
-            }
-            _ => {}
+            Tier::Drr => self.drr.charge(node, bytes),
         }
     }
 
-    /// In steps of a millisecond, so that shards seldom have to take turns.
-    fn minimum_rank(&self) -> u64 {
-        1 << 62 | self.minimums.time().0 >> 20
+    /// The second tier's time, in steps of about a millisecond so that shards seldom have to take turns.
+    fn minimum_rank(&self) -> Rank {
+        Rank(1 << 62 | self.minimums.time().0 >> 20)
     }
 
-    fn fair_rank(&self) -> u64 {
-        2 << 62 | self.round
+    /// What to tell the port's other shards.
+    pub(crate) fn state(&mut self, now: Nanos) -> SchedState {
+        SchedState { rank: self.rank(now), round: self.drr.round, lag: self.lag }
     }
 
-    pub(crate) fn standing(&mut self, lines: &mut SubscriberQueues, now: Nanos) -> SchedState {
-        let rank = if !self.is_congested || self.front(lines).is_none() {
-            SchedState::IDLE.rank
-        } else if !self.l_priority.0.is_empty() {
-            0
-        } else if self.find_owed(lines, now) {
-            self.minimum_rank()
-        } else {
-            self.fair_rank()
-        };
-        SchedState { rank, round: self.round, lag: self.lag }
+    fn rank(&mut self, now: Nanos) -> Rank {
+        if !self.is_congested {
+            return Rank::IDLE;
+        }
+        let first_in_drr = self.drr.front(&mut self.nodes);
+        if first_in_drr.is_none() {
+            return Rank::IDLE;
+        }
+        if !self.l_priority.is_empty() {
+            return L_PRIORITY_RANK;
+        }
+        if self.find_owed_minimum(now) {
+            return self.minimum_rank();
+        }
+        self.drr.rank()
+    }
+
+    /// Reads a word of a node, to bring it into the cache.
+    #[inline(always)]
+    pub(crate) fn prefetch(&self, id: NodeId) -> u64 {
+        self.nodes[id].drr_bytes
     }
 }

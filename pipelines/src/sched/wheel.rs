@@ -1,90 +1,143 @@
-//! A timing wheel of lines. To add one, and to take the next that is due, each take constant time.
+//! A timing wheel of nodes. To add one, and to take the next that is due, each take constant time.
 
-use crate::base::units::Nanos;
-use crate::subscribers::queue::SubscriberQueues;
+use super::node::Nodes;
+use crate::base::{Nanos, NodeId};
 
-/// A slot is about 2 µs wide, and a lap 134 ms long.
+/// A tick is about 2 µs, and a lap 134 ms.
 const TICK_BITS: u32 = 11;
-const SLOTS: usize = 1 << 16;
-const END: u32 = u32::MAX;
+const TICKS_PER_LAP: usize = 1 << 16;
 
-/// `LINK` is which of a line's links it uses. A line is in it at most once.
+/// `LINK` is which of a node's wheel links it uses. A node is in it at most once.
 #[derive(Debug)]
-pub(crate) struct Wheel<const LINK: usize> {
-    heads: Box<[u32]>,
-    /// A bit for each slot that has a line, and a bit for each word of those that is not 0.
-    slots: Box<[u64]>,
-    words: [u64; SLOTS / 64 / 64],
-    /// In ticks. No line is before the cursor, nor a lap beyond it.
+pub(super) struct Wheel<const LINK: usize> {
+    /// For each tick of a lap, the first of a list of nodes. It means nothing unless the tick is occupied.
+    heads: Box<[NodeId]>,
+    occupied: TickSet,
+    /// The current tick. No node is before it, nor a lap beyond it.
     cursor: u64,
-    /// The tick of the earliest line, or `u64::MAX`.
+    /// The tick of the earliest node, or `u64::MAX` if there is none.
     first: u64,
 }
 
 impl<const LINK: usize> Wheel<LINK> {
-    pub(crate) const TICK: Nanos = Nanos(1 << TICK_BITS);
-
-    pub(crate) fn new() -> Self {
-        let (heads, slots) = (vec![END; SLOTS].into(), vec![0; SLOTS / 64].into());
-        Self { heads, slots, words: Default::default(), cursor: 0, first: u64::MAX }
+    pub(super) fn new() -> Self {
+        let heads = vec![NodeId::default(); TICKS_PER_LAP].into();
+        Self { heads, occupied: TickSet::new(), cursor: 0, first: u64::MAX }
     }
 
     /// The time up to which it has been emptied.
     #[inline(always)]
-    pub(crate) fn time(&self) -> Nanos {
+    pub(super) fn time(&self) -> Nanos {
         Nanos(self.cursor << TICK_BITS)
     }
 
-    pub(crate) fn next_time(&self) -> Option<Nanos> {
-        self.first.checked_mul(Self::TICK.0).map(Nanos)
+    /// When the earliest node is due.
+    pub(super) fn next_time(&self) -> Option<Nanos> {
+        self.first.checked_mul(1 << TICK_BITS).map(Nanos)
     }
 
-    /// The line comes out at the first tick from `due` on, or after a lap if that is sooner.
+    /// The node comes out at the first tick from `due` on, or after a lap if that is sooner.
     #[inline(always)]
-    pub(crate) fn insert(&mut self, lines: &mut SubscriberQueues, index: u32, due: Nanos) {
-        let tick = due.0.div_ceil(Self::TICK.0).clamp(self.cursor, self.cursor + SLOTS as u64 - 1);
-        let slot = tick as usize % SLOTS;
-        lines[index].links[LINK] = std::mem::replace(&mut self.heads[slot], index);
-        self.slots[slot / 64] |= 1 << (slot % 64);
-        self.words[slot / 64 / 64] |= 1 << (slot / 64 % 64);
+    pub(super) fn insert(&mut self, nodes: &mut Nodes, id: NodeId, due: Nanos) {
+        let end_of_lap = self.cursor + TICKS_PER_LAP as u64 - 1;
+        let tick = due.0.div_ceil(1 << TICK_BITS).clamp(self.cursor, end_of_lap);
+        let index = tick as usize % TICKS_PER_LAP;
+        let next = if self.occupied.contains(index) { Some(self.heads[index]) } else { None };
+        nodes[id].wheel_links[LINK] = next;
+        self.heads[index] = id;
+        self.occupied.insert(index);
         self.first = self.first.min(tick);
     }
 
-    /// Turns to the first line, but not beyond `now`. Returns that line if it is due.
+    /// Turns to the earliest node, but not beyond `now`. Returns that node if it is due.
     #[inline(always)]
-    pub(crate) fn peek(&mut self, now: Nanos) -> Option<u32> {
+    pub(super) fn peek(&mut self, now: Nanos) -> Option<NodeId> {
         let tick = now.0 >> TICK_BITS;
         self.cursor = self.cursor.max(self.first.min(tick));
-        (self.first <= tick).then(|| self.heads[self.first as usize % SLOTS])
+        if self.first > tick {
+            return None;
+        }
+        Some(self.heads[self.first as usize % TICKS_PER_LAP])
+    }
+
+    /// Takes the node that [`peek`](Self::peek) returns.
+    #[inline(always)]
+    pub(super) fn pop(&mut self, nodes: &Nodes, now: Nanos) -> Option<NodeId> {
+        let id = self.peek(now)?;
+        let index = self.first as usize % TICKS_PER_LAP;
+        match nodes[id].wheel_links[LINK] {
+            Some(next) => self.heads[index] = next,
+            None => self.on_tick_emptied(index),
+        }
+        Some(id)
+    }
+
+    /// Moves `first` on from `index`, to the next tick that is occupied.
+    #[inline(always)]
+    fn on_tick_emptied(&mut self, index: usize) {
+        self.occupied.remove(index);
+        let next = self.occupied.first_from(index).or_else(|| self.occupied.first_from(0));
+        self.first = match next {
+            Some(next) => self.first + ((next + TICKS_PER_LAP - index) % TICKS_PER_LAP) as u64,
+            None => u64::MAX,
+        };
+    }
+}
+
+/// A set of the ticks of one lap, as a bitmap in two levels, so that a search skips empty stretches.
+#[derive(Debug)]
+struct TickSet {
+    /// A bit for each tick.
+    words: Box<[u64]>,
+    /// A bit for each of those words that is not zero.
+    summaries: [u64; TICKS_PER_LAP / 64 / 64],
+}
+
+impl TickSet {
+    fn new() -> Self {
+        Self { words: vec![0; TICKS_PER_LAP / 64].into(), summaries: Default::default() }
     }
 
     #[inline(always)]
-    pub(crate) fn pop(&mut self, lines: &SubscriberQueues, now: Nanos) -> Option<u32> {
-        let (index, slot) = (self.peek(now)?, self.first as usize % SLOTS);
-        self.heads[slot] = lines[index].links[LINK];
-        if self.heads[slot] == END {
-            self.slots[slot / 64] &= !(1 << (slot % 64));
-            self.words[slot / 64 / 64] &=
-                !(u64::from(self.slots[slot / 64] == 0) << (slot / 64 % 64));
-            let next = self.find(slot).or_else(|| self.find(0));
-            self.first =
-                next.map_or(u64::MAX, |next| self.first + ((next + SLOTS - slot) % SLOTS) as u64);
-        }
-        Some(index)
+    fn contains(&self, index: usize) -> bool {
+        self.words[index / 64] & 1 << (index % 64) != 0
     }
 
-    /// The first slot from `slot` on that has a line.
-    fn find(&self, slot: usize) -> Option<usize> {
-        let lowest = |word: usize, bits: u64| {
-            (bits != 0).then(|| 64 * word + bits.trailing_zeros() as usize)
-        };
-        let (word, group) = (slot / 64, slot / 64 / 64);
-        lowest(word, self.slots[word] & u64::MAX << (slot % 64)).or_else(|| {
-            let later = lowest(group, self.words[group] & (u64::MAX - 1) << (word % 64));
-            let word = later.or_else(|| {
-                (group + 1..self.words.len()).find_map(|at| lowest(at, self.words[at]))
-            })?;
-            lowest(word, self.slots[word])
-        })
+    #[inline(always)]
+    fn insert(&mut self, index: usize) {
+        let word = index / 64;
+        self.words[word] |= 1 << (index % 64);
+        self.summaries[word / 64] |= 1 << (word % 64);
+    }
+
+    #[inline(always)]
+    fn remove(&mut self, index: usize) {
+        let word = index / 64;
+        self.words[word] &= !(1 << (index % 64));
+        if self.words[word] == 0 {
+            self.summaries[word / 64] &= !(1 << (word % 64));
+        }
+    }
+
+    /// The lowest member that is not below `index`.
+    fn first_from(&self, index: usize) -> Option<usize> {
+        let word = index / 64;
+        let rest_of_word = self.words[word] & u64::MAX << (index % 64);
+        if rest_of_word != 0 {
+            return Some(64 * word + rest_of_word.trailing_zeros() as usize);
+        }
+        let word = self.first_word_after(word)?;
+        Some(64 * word + self.words[word].trailing_zeros() as usize)
+    }
+
+    /// The first word after `word` that is not zero.
+    fn first_word_after(&self, word: usize) -> Option<usize> {
+        let mut summary = word / 64;
+        let mut bits = self.summaries[summary] & (u64::MAX - 1) << (word % 64);
+        while bits == 0 {
+            summary += 1;
+            bits = *self.summaries.get(summary)?;
+        }
+        Some(64 * summary + bits.trailing_zeros() as usize)
     }
 }

@@ -2,7 +2,7 @@
 
 use hdrhistogram::Histogram;
 
-use crate::base::units::Nanos;
+use crate::base::Nanos;
 
 /// An HDR histogram of delay. The mean and maximum are exact, and percentiles are within 0.1%.
 #[derive(Debug, Clone, PartialEq)]
@@ -33,17 +33,21 @@ impl DelayHistogram {
 
     /// Adds the packets of `other`.
     pub fn add(&mut self, other: &Self) {
-        // Both have the same bounds, so nothing can be out of range.
-        if other.count() > 0 && self.counts.add(&other.counts).is_ok() {
-            (self.sum, self.max) = (self.sum.saturating_add(other.sum), self.max.max(other.max));
+        if other.count() == 0 {
+            return;
         }
+        let added = self.counts.add(&other.counts);
+        debug_assert!(added.is_ok(), "both have the same bounds, so nothing is out of range");
+        self.sum = self.sum.saturating_add(other.sum);
+        self.max = self.max.max(other.max);
     }
 
     pub(crate) fn clear(&mut self) {
         if self.count() > 0 {
             self.counts.reset();
         }
-        (self.sum, self.max) = (0, Nanos::ZERO);
+        self.sum = 0;
+        self.max = Nanos::ZERO;
     }
 
     /// The buckets that hold packets, in rising order: each one's highest delay, and its count.

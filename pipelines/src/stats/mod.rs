@@ -1,6 +1,18 @@
-//! Counters and histograms.
+//! Counters and delay histograms (RFC 9332 §2.5.2.2).
+//!
+//! `counters` has what the packet path writes, and `port` the totals that a caller reads.
+//!
+//! Invariant, summed over all ports: received + copies = sent + queued + dropped.
 
-pub(crate) mod histogram;
-pub(crate) mod overload;
-pub(crate) mod port;
-pub(crate) mod qprot;
+mod counters;
+mod histogram;
+mod overload;
+mod port;
+mod qprot;
+
+pub(crate) use self::counters::{PortCounters, QueueCounters, RxCounters};
+pub use self::histogram::DelayHistogram;
+pub use self::overload::{OverloadReport, OverloadStats};
+pub use self::port::{Drops, PortStats, QueueStats, TableStats};
+pub(crate) use self::qprot::QprotCounters;
+pub use self::qprot::{ProtectionStats, ScoredFlow};

@@ -2,7 +2,7 @@
 //!
 //! Invariant: every moment of overload is in exactly one report, or waits for the next.
 
-use crate::base::units::Nanos;
+use crate::base::Nanos;
 
 /// The reports that are kept.
 const KEPT: usize = 16;
@@ -43,52 +43,60 @@ impl OverloadStats {
     }
 }
 
+/// Turns a queue's changes of state into episodes and reports.
 #[derive(Debug, Default)]
 pub(crate) struct OverloadMonitor {
+    /// The least time between two reports.
     pub(crate) hold: Nanos,
-    pub(crate) stats: OverloadStats,
+    pub(super) stats: OverloadStats,
     /// The time up to which `stats` holds.
-    clock: Nanos,
+    counted_until: Nanos,
     /// The state from then on. It counts only once time moves, so a flicker within a burst does not.
-    latest: bool,
+    is_overloaded: bool,
     /// When the episode began, or was last reported.
     episode_start: Nanos,
+    /// No report is made before this.
     quiet_until: Nanos,
+    /// The overload that has not been reported yet.
     pending: Option<OverloadReport>,
 }
 
 impl OverloadMonitor {
+    /// Notes the queue's state from `now` on.
     #[inline(always)]
     pub(crate) fn observe(&mut self, now: Nanos, is_overloaded: bool) {
-        if is_overloaded != self.latest {
+        if is_overloaded != self.is_overloaded {
             self.advance(now);
-            self.latest = is_overloaded;
+            self.is_overloaded = is_overloaded;
         }
     }
 
+    /// Counts the time up to `now`, and makes a report if one is due.
     #[cold]
     pub(crate) fn advance(&mut self, now: Nanos) {
-        if now <= self.clock {
+        let since = self.counted_until;
+        if now <= since {
             return;
         }
-        let since = std::mem::replace(&mut self.clock, now);
-        let begins = self.latest && !self.stats.is_active;
-        self.stats.is_active = self.latest;
-        if !self.latest {
+        self.counted_until = now;
+        let was_overloaded = self.stats.is_active;
+        self.stats.is_active = self.is_overloaded;
+        if !self.is_overloaded {
             if self.quiet_until <= now {
                 self.report(since.max(self.quiet_until));
             }
             return;
         }
+
         let pending =
             self.pending.get_or_insert(OverloadReport { start: since, ..Default::default() });
-        if begins {
-            (pending.episodes, self.stats.episodes) =
-                (pending.episodes + 1, self.stats.episodes + 1);
+        if !was_overloaded {
+            pending.episodes += 1;
+            self.stats.episodes += 1;
             self.episode_start = since;
         }
-        pending.duration = pending.duration + (now - since);
-        self.stats.duration = self.stats.duration + (now - since);
+        pending.duration += now - since;
+        self.stats.duration += now - since;
         // The RFC's scheme would never report an overload that does not end.
         if now >= self.episode_start + self.hold && now >= self.quiet_until {
             self.episode_start = now;
@@ -98,16 +106,18 @@ impl OverloadMonitor {
 
     /// Reports what the hold time has kept back.
     pub(crate) fn flush(&mut self) {
-        self.stats.is_active &= self.latest;
-        self.report(self.clock);
+        if !self.is_overloaded {
+            self.stats.is_active = false;
+        }
+        self.report(self.counted_until);
     }
 
     fn report(&mut self, at: Nanos) {
-        let Some(pending) = self.pending.take() else { return };
-        let number = self.stats.recent[KEPT - 1].number + 1;
+        let Some(mut report) = self.pending.take() else { return };
+        report.number = self.stats.recent[KEPT - 1].number + 1;
+        report.is_ongoing = self.stats.is_active;
         self.stats.recent.rotate_left(1);
-        self.stats.recent[KEPT - 1] =
-            OverloadReport { number, is_ongoing: self.stats.is_active, ..pending };
+        self.stats.recent[KEPT - 1] = report;
         self.quiet_until = at + self.hold;
     }
 }

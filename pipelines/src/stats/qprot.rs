@@ -1,8 +1,11 @@
 //! What queue protection has done, and to whom.
 
-use crate::base::units::Nanos;
-use crate::wire::flow::FlowKey;
+use std::cmp::Reverse;
 
+use crate::base::Nanos;
+use crate::wire::FlowKey;
+
+/// The length of the list of flows with the highest scores.
 const FLOWS: usize = 8;
 /// A lower score is not worth the search through the list.
 const NOTABLE: Nanos = Nanos::from_millis(1);
@@ -64,18 +67,22 @@ pub struct ScoredFlow {
     pub last_seen: Nanos,
 }
 
+/// The counts of a port's queue protection, and its list of the flows with the highest scores.
 #[derive(Debug, Default)]
 pub(crate) struct QprotCounters {
+    /// Its own list of flows stays empty.
     pub(crate) totals: ProtectionStats,
+    /// The hash of each listed flow.
     hashes: [u64; FLOWS],
-    /// The lowest is the next to go.
+    /// The flow with the lowest rank is the next to give way.
     ranks: [Nanos; FLOWS],
     flows: [Option<ScoredFlow>; FLOWS],
 }
 
 impl QprotCounters {
+    /// Counts a packet that has been scored or sanctioned. `flow` is `None` if it is not to be named.
     #[inline(always)]
-    pub(crate) fn note(
+    pub(crate) fn record(
         &mut self,
         now: Nanos,
         hash: u64,
@@ -84,33 +91,46 @@ impl QprotCounters {
         is_sanctioned: bool,
     ) {
         self.totals.sanctioned += u64::from(is_sanctioned);
-        let Some(flow) = flow.filter(|_| is_sanctioned || score >= NOTABLE) else { return };
-        let rank = now + score + if is_sanctioned { MEMORY } else { Nanos::ZERO };
-        let own = self.hashes.iter().position(|&own| own == hash);
-        let lowest =
-            || (0..FLOWS).min_by_key(|&at| self.ranks[at]).filter(|&at| self.ranks[at] < rank);
-        let Some(at) = own.or_else(lowest) else { return };
+        let Some(flow) = flow else { return };
+        if !is_sanctioned && score < NOTABLE {
+            return;
+        }
+        let rank = if is_sanctioned { now + score + MEMORY } else { now + score };
+        let Some(place) = self.place_for(hash, rank) else { return };
+        self.ranks[place] = self.ranks[place].max(rank);
+
         let new = ScoredFlow { flow, peak_score: score, sanctioned: 0, last_seen: now };
-        let listed = if own.is_some() {
-            self.flows[at].get_or_insert(new)
-        } else {
-            self.flows[at].insert(new)
-        };
-        (listed.peak_score, listed.last_seen) = (listed.peak_score.max(score), now);
+        let listed = self.flows[place].get_or_insert(new);
+        listed.peak_score = listed.peak_score.max(score);
         listed.sanctioned += u64::from(is_sanctioned);
-        (self.hashes[at], self.ranks[at]) = (hash, self.ranks[at].max(rank));
+        listed.last_seen = now;
     }
 
-    /// Copies all into `stats`.
-    pub(crate) fn fill(&self, stats: &mut ProtectionStats) {
+    /// The flow's place in the list. If it has none, it gets the lowest one that ranks below `rank`.
+    #[inline(always)]
+    fn place_for(&mut self, hash: u64, rank: Nanos) -> Option<usize> {
+        if let Some(place) = self.hashes.iter().position(|&listed| listed == hash) {
+            return Some(place);
+        }
+        let lowest = (0..FLOWS).min_by_key(|&place| self.ranks[place])?;
+        if self.ranks[lowest] >= rank {
+            return None;
+        }
+        self.hashes[lowest] = hash;
+        self.flows[lowest] = None;
+        Some(lowest)
+    }
+
+    /// Overwrites `stats`, and reuses the storage of its list.
+    pub(super) fn copy_to(&self, stats: &mut ProtectionStats) {
         let mut flows = std::mem::take(&mut stats.flows);
         flows.clear();
         flows.extend(self.flows.iter().flatten());
-        flows.sort_unstable_by_key(|flow| std::cmp::Reverse((flow.peak_score, flow.sanctioned)));
+        flows.sort_unstable_by_key(|flow| Reverse((flow.peak_score, flow.sanctioned)));
         *stats = ProtectionStats { flows, ..self.totals };
     }
 
-    pub(crate) fn reset_counts(&mut self) {
+    pub(super) fn reset_counts(&mut self) {
         self.totals = ProtectionStats::default();
     }
 }

@@ -1,16 +1,22 @@
 //! A DualQ for every subscriber, each shaped to its own rate, within one port's.
 //!
 //! ```text
-//! address -> slot -> line: queue protection -> L | C -> its maximum rate -> its turn -> the port's shaper
+//! address -> slot -> shard and node -> queue protection -> L | C -> scheduler -> the port's shaper
 //! ```
 //!
-//! A *line* is one subscriber's queue in one direction. A *shard* is the lines of a port that one
-//! worker has. No step takes longer for there being more subscribers, idle or not.
+//! `table` says who the subscribers are, and `lookup` maps a packet to its leaf. A `shard` is the
+//! leaves of a port that one worker has, under their scheduler.
 
-pub(crate) mod prefixes;
-pub(crate) mod profiles;
-pub(crate) mod qprot_pool;
-pub(crate) mod queue;
-pub(crate) mod shard;
-pub(crate) mod table;
-pub(crate) mod top_talkers;
+mod lookup;
+mod prefixes;
+mod profiles;
+mod qprot_pool;
+mod queues;
+mod shard;
+mod table;
+mod top_talkers;
+
+pub(crate) use self::lookup::{Location, SubscriberLookup};
+pub(crate) use self::shard::{Shard, ShardUpdate};
+pub use self::table::{Direction, RatePlan, Subscriber, SubscriberTable};
+pub use self::top_talkers::{Ranking, SubscriberCounts, SubscriberStats, TopTalkers, Usage};

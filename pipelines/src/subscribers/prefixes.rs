@@ -1,127 +1,201 @@
 //! The longest prefix of an address, in a time that does not depend on their number.
 //!
-//! Nested prefixes are first flattened into ranges. A node then cuts the stretch in which ranges
-//! start into a few cells for each, and a cell in which any starts has a node of its own. So a dense
-//! pool takes one step, and memory stays in proportion however the addresses are scattered.
+//! Nested prefixes are first flattened into ranges that do not overlap. A node of the trie then cuts
+//! the stretch in which ranges start into a few cells for each range, and a cell in which any range
+//! starts has a node of its own. So a dense pool takes one step, and memory stays in proportion
+//! however the addresses are scattered.
 
+use std::cmp::Reverse;
 use std::net::IpAddr;
 
-/// A cell with this bit holds the number of a node. Otherwise it holds a slot, or 0 for nobody's.
-const NODE: u32 = 1 << 31;
+use crate::base::Slot;
+
 const CELLS_PER_RANGE: u128 = 4;
 
-/// The first and the last address.
-pub(crate) fn span((address, len): (IpAddr, u8)) -> (u128, u128) {
-    let (bits, width) = match address {
-        IpAddr::V4(v4) => (v4.to_bits().into(), 32),
-        IpAddr::V6(v6) => (v6.to_bits(), 128),
-    };
-    let hosts = u128::MAX.checked_shr(128 - width + u32::from(len)).unwrap_or(0);
-    (bits & !hosts, bits | hosts)
+/// The addresses of a prefix, as numbers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Span {
+    first: u128,
+    last: u128,
+}
+
+impl Span {
+    pub(super) fn new(address: IpAddr, len: u8) -> Self {
+        let (bits, width) = match address {
+            IpAddr::V4(v4) => (v4.to_bits().into(), 32),
+            IpAddr::V6(v6) => (v6.to_bits(), 128),
+        };
+        let host_mask = u128::MAX.checked_shr(128 - width + u32::from(len)).unwrap_or(0);
+        Self { first: bits & !host_mask, last: bits | host_mask }
+    }
 }
 
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
-pub(crate) struct Prefixes {
-    pub(crate) v4: Trie,
-    pub(crate) v6: Trie,
+pub(super) struct Prefixes {
+    pub(super) v4: Trie,
+    pub(super) v6: Trie,
 }
 
 impl Prefixes {
-    pub(crate) fn new(owned: impl Iterator<Item = ((IpAddr, u8), u32)>) -> Self {
-        let mut families = [Vec::new(), Vec::new()];
-        owned.for_each(|(prefix, slot)| {
-            families[usize::from(prefix.0.is_ipv6())].push((span(prefix), slot))
-        });
-        let [v4, v6] = families.map(|spans| Trie::new(&flatten(spans)));
-        Self { v4, v6 }
+    /// From each prefix's address and length, and the slot that it belongs to.
+    pub(super) fn new(prefixes: impl Iterator<Item = (IpAddr, u8, Slot)>) -> Self {
+        let mut v4 = Vec::new();
+        let mut v6 = Vec::new();
+        for (address, len, slot) in prefixes {
+            let family = if address.is_ipv4() { &mut v4 } else { &mut v6 };
+            family.push((Span::new(address, len), slot));
+        }
+        Self { v4: Trie::new(&flatten(v4)), v6: Trie::new(&flatten(v6)) }
     }
 }
 
-/// Where each range starts, in order, and whose it is.
-fn flatten(mut spans: Vec<((u128, u128), u32)>) -> Vec<(u128, u32)> {
-    spans.sort_unstable_by_key(|&((first, last), _)| (first, !last));
-    let (mut starts, mut open) = (Vec::<(u128, u32)>::new(), Vec::<(u128, u32)>::new());
-    let mut start = |at: u128, slot: u32| {
-        starts.pop_if(|&mut (last, _)| last == at);
-        starts.push((at, slot));
-    };
-    for span in spans.into_iter().map(Some).chain([None]) {
-        let next = span.map_or(u128::MAX, |((first, _), _)| first);
-        while let Some((last, _)) = open.pop_if(|&mut (last, _)| last < next) {
-            start(last + 1, open.last().map_or(0, |&(_, slot)| slot));
-        }
-        if let Some(((first, last), slot)) = span {
-            start(first, slot);
-            open.push((last, slot));
+/// The addresses from `start` up to the next range's belong to `slot`.
+#[derive(Debug, Clone, Copy)]
+struct Range {
+    start: u128,
+    slot: Slot,
+}
+
+/// Turns nested spans into ranges, in order. The innermost span wins.
+fn flatten(mut spans: Vec<(Span, Slot)>) -> Vec<Range> {
+    // A span comes before those that it contains.
+    spans.sort_unstable_by_key(|(span, _)| (span.first, Reverse(span.last)));
+    let mut flattener = Flattener::default();
+    for (span, slot) in spans {
+        flattener.close_spans_before(span.first);
+        flattener.start_range(span.first, slot);
+        flattener.open.push((span, slot));
+    }
+    flattener.close_spans_before(u128::MAX);
+    flattener.ranges
+}
+
+#[derive(Default)]
+struct Flattener {
+    ranges: Vec<Range>,
+    /// The spans that contain the current address, the innermost last.
+    open: Vec<(Span, Slot)>,
+}
+
+impl Flattener {
+    /// After each span that ends before `address`, the one around it takes over again.
+    fn close_spans_before(&mut self, address: u128) {
+        while let Some((ended, _)) = self.open.pop_if(|(span, _)| span.last < address) {
+            let outer = self.open.last().map_or(Slot::UNLISTED, |&(_, slot)| slot);
+            self.start_range(ended.last + 1, outer);
         }
     }
-    starts
+
+    /// It replaces a range that starts at the same address.
+    fn start_range(&mut self, start: u128, slot: Slot) {
+        self.ranges.pop_if(|range| range.start == start);
+        self.ranges.push(Range { start, slot });
+    }
+}
+
+/// A slot, or with its top bit set the index of a node.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+struct Cell(u32);
+
+impl Cell {
+    const IS_NODE: u32 = 1 << 31;
+
+    fn of_slot(slot: Slot) -> Self {
+        debug_assert!(slot.0 < Self::IS_NODE);
+        Self(slot.0)
+    }
+
+    fn of_node(index: usize) -> Self {
+        Self(Self::IS_NODE | index as u32)
+    }
+
+    #[inline(always)]
+    fn node(self) -> Option<usize> {
+        self.0.checked_sub(Self::IS_NODE).map(|index| index as usize)
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 struct Node {
+    /// The first address of its stretch.
     base: u128,
     /// A cell is 2 to this power wide.
     shift: u32,
-    /// The cell for all below `base`. Then come `len` cells, and one for all beyond.
-    first: u32,
+    /// The cell for all addresses below `base`. Then come `len` cells, and one for all beyond.
+    first_cell: u32,
     len: u32,
 }
 
+impl Node {
+    #[inline(always)]
+    fn cell_index(&self, address: u128) -> usize {
+        let first = self.first_cell as usize;
+        let Some(offset) = address.checked_sub(self.base) else { return first };
+        first + 1 + offset.wrapping_shr(self.shift).min(self.len.into()) as usize
+    }
+}
+
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
-pub(crate) struct Trie {
-    root: u32,
+pub(super) struct Trie {
+    root: Cell,
     nodes: Vec<Node>,
-    cells: Vec<u32>,
+    cells: Vec<Cell>,
 }
 
 impl Trie {
-    fn new(starts: &[(u128, u32)]) -> Self {
+    fn new(ranges: &[Range]) -> Self {
         let mut trie = Self::default();
-        trie.root = trie.build(0, starts);
+        trie.root = trie.build(Slot::UNLISTED, ranges);
         trie.nodes.shrink_to_fit();
         trie.cells.shrink_to_fit();
         trie
     }
 
-    /// The cell for a stretch that is `before`'s up to the first of `starts`.
-    fn build(&mut self, before: u32, mut starts: &[(u128, u32)]) -> u32 {
-        let Some((&(low, _), &(high, after))) = starts.first().zip(starts.last()) else {
-            return before;
+    /// Makes the cell for a stretch in which `ranges` start. Up to the first, it belongs to `before`.
+    fn build(&mut self, before: Slot, mut ranges: &[Range]) -> Cell {
+        let (Some(&first), Some(&last)) = (ranges.first(), ranges.last()) else {
+            return Cell::of_slot(before);
         };
-        let most = CELLS_PER_RANGE * starts.len() as u128;
-        let shift = (0..128).find(|shift| (high >> shift) - (low >> shift) < most).unwrap_or(127);
-        let (base, len) = (low >> shift << shift, ((high >> shift) - (low >> shift)) as usize + 1);
-        let (node, first, mut current) = (self.nodes.len() as u32, self.cells.len(), before);
-        self.nodes.push(Node { base, shift, first: first as u32, len: len as u32 });
-        self.cells.push(before);
-        self.cells.resize(first + len + 2, after);
-        for cell in 0..len {
-            let from = base + ((cell as u128) << shift);
-            let count = starts.iter().take_while(|&&(at, _)| at >> shift == from >> shift).count();
-            let mut inside;
-            (inside, starts) = starts.split_at(count);
-            if let [(at, slot), rest @ ..] = inside
-                && *at == from
+        let cells_between = |shift: u32| (last.start >> shift) - (first.start >> shift);
+        let max_cells = CELLS_PER_RANGE * ranges.len() as u128;
+        let shift = (0..128).find(|&shift| cells_between(shift) < max_cells).unwrap_or(127);
+        let base = first.start >> shift << shift;
+        let len = cells_between(shift) as usize + 1;
+
+        let node = Cell::of_node(self.nodes.len());
+        let first_cell = self.cells.len();
+        self.nodes.push(Node { base, shift, first_cell: first_cell as u32, len: len as u32 });
+        self.cells.push(Cell::of_slot(before));
+        self.cells.resize(first_cell + len + 2, Cell::of_slot(last.slot));
+
+        let mut current = before;
+        for index in 0..len {
+            let cell_start = base + ((index as u128) << shift);
+            let is_inside = |range: &&Range| range.start >> shift == cell_start >> shift;
+            let count = ranges.iter().take_while(is_inside).count();
+            let mut inside = &ranges[..count];
+            ranges = &ranges[count..];
+            // A range that starts with the cell does not divide it.
+            if let [range, rest @ ..] = inside
+                && range.start == cell_start
             {
-                (current, inside) = (*slot, rest);
+                current = range.slot;
+                inside = rest;
             }
-            self.cells[first + 1 + cell] = self.build(current, inside);
-            current = inside.last().map_or(current, |&(_, slot)| slot);
+            self.cells[first_cell + 1 + index] = self.build(current, inside);
+            if let Some(range) = inside.last() {
+                current = range.slot;
+            }
         }
-        NODE | node
+        node
     }
 
     #[inline(always)]
-    pub(crate) fn find(&self, address: u128) -> u32 {
+    pub(super) fn find(&self, address: u128) -> Slot {
         let mut cell = self.root;
-        while cell >= NODE {
-            let Some(node) = self.nodes.get((cell - NODE) as usize) else { return 0 };
-            let within =
-                |offset: u128| 1 + (offset >> (node.shift & 127)).min(node.len.into()) as usize;
-            let at = node.first as usize + address.checked_sub(node.base).map_or(0, within);
-            cell = self.cells.get(at).copied().unwrap_or(0);
+        while let Some(node) = cell.node() {
+            cell = self.cells[self.nodes[node].cell_index(address)];
         }
-        cell
+        Slot(cell.0)
     }
 }

@@ -1,134 +1,114 @@
-//! What a shard takes from the config: who its lines are, and the constants of each rate plan.
+//! What a shard takes from the config: whose its queues are, and the constants of each rate plan.
 
 use std::hash::BuildHasher;
-use std::sync::Arc;
+use std::num::NonZeroU64;
 
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::table::{Direction, RatePlan, SubscriberConfig, SubscriberTable};
-use crate::base::hash::Hasher;
-use crate::base::units::{Nanos, Rate};
-use crate::leaf::params::Params;
-use crate::plane::config::PortConfig;
-use crate::shaper::{Shaper, ShapingRate};
-use crate::wire::ip::{Family, Ip};
-use crate::wire::meta::PacketMeta;
+use super::lookup::{Leaf, QueueId};
+use super::{RatePlan, SubscriberLookup};
+use crate::aqm::QueueConfig;
+use crate::base::{Hasher, LinkParams, Nanos, NodeId, Rate, ShardId};
+use crate::leaf::QueueParams;
+use crate::sched::{NodeRates, RateTable};
+use crate::shaper::ShapingRate;
 
 /// Unlisted traffic, which has ARP and routing among it, is sure of one part in so many of the port.
 const UNLISTED_PARTS: u64 = 100;
 
-/// Finds a packet's subscriber, and the shard and the line that it has. Slot 0 is unlisted traffic,
-/// which so has line 0 of the first shard.
-#[derive(Debug, Clone)]
-pub(crate) struct SubscriberLookup {
-    roster: Arc<SubscriberTable>,
-    pub(crate) direction: Direction,
-    pub(crate) shards: u32,
+/// The constants of one rate plan, which all subscribers on that plan share.
+#[derive(Debug)]
+pub(super) struct Profile {
+    pub(super) params: QueueParams,
+    pub(super) rates: NodeRates,
 }
 
-impl SubscriberLookup {
-    pub(crate) fn new(config: &SubscriberConfig, direction: Direction) -> Self {
-        Self {
-            roster: config.roster.clone(),
-            direction,
-            shards: 1 + config.helpers[direction as usize].len() as u32,
-        }
-    }
+/// A profile, by its place in the [`ShardConfig`].
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct ProfileId(u32);
 
-    #[inline(always)]
-    pub(crate) fn slot(&self, frame: &[u8], meta: PacketMeta) -> u32 {
-        let header = frame.get(meta.ip_offset().into()..).filter(|_| meta.ip_offset() > 0);
-        let Some(ip) = header.and_then(Ip::guess) else { return 0 };
-        let ([source, destination], prefixes) = (ip.address_bits(), &self.roster.prefixes);
-        let trie = if ip.family == Family::V4 { &prefixes.v4 } else { &prefixes.v6 };
-        trie.find(if self.direction == Direction::Download { destination } else { source })
-    }
-
-    /// The shard and the line.
-    #[inline(always)]
-    pub(crate) fn locate(&self, slot: u32) -> (usize, u32) {
-        if self.shards == 1 {
-            (0, slot)
-        } else {
-            ((slot % self.shards) as usize, slot.div_ceil(self.shards))
-        }
-    }
-
-    pub(crate) fn slot_at(&self, shard: usize, line: u32) -> u32 {
-        if shard == 0 || line == 0 {
-            line * self.shards
-        } else {
-            (line - 1) * self.shards + shard as u32
-        }
-    }
-
-    /// The lines of each shard.
-    pub(crate) fn lines(&self) -> usize {
-        self.roster.slots.len().div_ceil(self.shards as usize) + 1
-    }
+/// Whose one queue is.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Assignment {
+    pub(super) profile: ProfileId,
+    /// A hash of the subscriber's ID, which tells it from the last one to have the queue.
+    /// It is `None` once the subscriber has been removed.
+    pub(super) id_hash: Option<NonZeroU64>,
 }
 
 #[derive(Debug)]
-pub(crate) struct Profile {
-    pub(crate) params: Params,
-    pub(crate) max: ShapingRate,
-    pub(crate) min: Option<ShapingRate>,
+pub(super) struct ShardConfig {
+    profiles: Vec<Profile>,
+    /// By [`QueueId`].
+    assignments: Vec<Assignment>,
+    unlisted_rates: NodeRates,
 }
 
-impl Profile {
-    fn new(port: &PortConfig, min: Option<Rate>, max: Option<Rate>, hasher: Hasher) -> Self {
-        let at = |rate: Option<Rate>| PortConfig { rate, catch_up: None, ..port.clone() };
-        let pace = |rate: Option<Rate>| {
-            let pace = Shaper::new(&at(rate)).pace();
-            ShapingRate { slack: pace.slack.max(port.catch_up.unwrap_or(Nanos::ZERO)), ..pace }
-        };
-        Self {
-            params: Params::new(&at(max), hasher),
-            max: pace(max),
-            min: min.map(|min| pace(Some(min))),
+impl ShardConfig {
+    pub(super) fn new(
+        lookup: &SubscriberLookup,
+        shard: ShardId,
+        queue: &QueueConfig,
+        port: &LinkParams,
+        hasher: Hasher,
+    ) -> Self {
+        let mut profiles = Vec::new();
+        let mut profile_ids: FxHashMap<RatePlan, ProfileId> = FxHashMap::default();
+        let mut assignments = Vec::with_capacity(lookup.queues_per_shard());
+        for index in 0..lookup.queues_per_shard() as u32 {
+            let slot = lookup.slot_of(shard, QueueId(index));
+            // The last slots may not go round all the shards.
+            let Some(entry) = lookup.table.entry(slot) else { break };
+            let plan = entry.subscriber.plans[lookup.direction as usize];
+            let profile = *profile_ids.entry(plan).or_insert_with(|| {
+                let link = LinkParams { rate: Some(plan.max), ..*port };
+                let rates = node_rates(port, plan.min, Some(plan.max));
+                profiles.push(Profile { params: QueueParams::new(queue, &link, hasher), rates });
+                ProfileId(profiles.len() as u32 - 1)
+            });
+            let id_hash = if entry.is_listed {
+                NonZeroU64::new(FxBuildHasher.hash_one(&entry.subscriber.id) | 1)
+            } else {
+                None
+            };
+            assignments.push(Assignment { profile, id_hash });
+        }
+        profiles.shrink_to_fit();
+
+        let unlisted_min = port.rate.and_then(|rate| {
+            Rate::from_bits_per_second((rate.bits_per_second() / UNLISTED_PARTS).max(1000))
+        });
+        Self { profiles, assignments, unlisted_rates: node_rates(port, unlisted_min, None) }
+    }
+
+    /// `None` for a queue that no slot maps to.
+    pub(super) fn assignment(&self, queue: QueueId) -> Option<Assignment> {
+        self.assignments.get(queue.index()).copied()
+    }
+
+    #[inline(always)]
+    pub(super) fn profile(&self, id: ProfileId) -> &Profile {
+        &self.profiles[id.0 as usize]
+    }
+}
+
+impl RateTable for ShardConfig {
+    #[inline(always)]
+    fn rates(&self, node: NodeId) -> &NodeRates {
+        match Leaf::of(node) {
+            Leaf::Unlisted => &self.unlisted_rates,
+            Leaf::Subscriber(queue) => &self.profile(self.assignments[queue.index()].profile).rates,
         }
     }
 }
 
-#[derive(Debug, Default)]
-pub(crate) struct ShardConfig {
-    /// Lines with the same rates share one.
-    pub(crate) plans: Vec<Profile>,
-    /// For each line, its plan and a hash of its subscriber's id, which is 0 once that has left.
-    pub(crate) assignments: Vec<(u32, u64)>,
-    /// The bytes of a full frame.
-    pub(crate) quantum: u64,
+fn node_rates(port: &LinkParams, min: Option<Rate>, max: Option<Rate>) -> NodeRates {
+    NodeRates { min: min.map(|min| shaping_rate(port, Some(min))), max: shaping_rate(port, max) }
 }
 
-impl ShardConfig {
-    pub(crate) fn plan(&self, line: u32) -> &Profile {
-        &self.plans[self.assignments[line as usize].0 as usize]
-    }
-
-    pub(crate) fn new(
-        lookup: &SubscriberLookup,
-        shard: usize,
-        port: &PortConfig,
-        hasher: Hasher,
-    ) -> Self {
-        let unlisted = port.rate.map(|rate| (rate.bits_per_second() / UNLISTED_PARTS).max(1000));
-        let mut plans =
-            vec![Profile::new(port, unlisted.and_then(Rate::from_bits_per_second), None, hasher)];
-        let mut known: FxHashMap<RatePlan, u32> = FxHashMap::default();
-        let tenancy = |line: u32| {
-            let at = (lookup.slot_at(shard, line) as usize).checked_sub(1);
-            let Some(slot) = at.and_then(|at| lookup.roster.slots.get(at)) else {
-                return (0, 0);
-            };
-            let (own, rates) = (&slot.subscriber, slot.subscriber.plans[lookup.direction as usize]);
-            let plan = *known.entry(rates).or_insert_with(|| {
-                plans.push(Profile::new(port, rates.min, Some(rates.max), hasher));
-                plans.len() as u32 - 1
-            });
-            (plan, if slot.is_listed { FxBuildHasher.hash_one(&own.id) | 1 } else { 0 })
-        };
-        let assignments = (0..lookup.lines() as u32).map(tenancy).collect();
-        plans.shrink_to_fit();
-        Self { plans, assignments, quantum: (port.mtu + 14 + port.overhead).into() }
-    }
+/// The catch-up is the default for `rate`, or what is set for the port if that is more.
+fn shaping_rate(port: &LinkParams, rate: Option<Rate>) -> ShapingRate {
+    let link = LinkParams { rate, catch_up: None, ..*port };
+    let catch_up = link.catch_up().max(port.catch_up.unwrap_or(Nanos::ZERO));
+    ShapingRate::new(&LinkParams { catch_up: Some(catch_up), ..link })
 }

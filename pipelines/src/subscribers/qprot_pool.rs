@@ -1,66 +1,74 @@
 //! Queue protection's buckets, which a subscriber borrows while its L queue is long enough to score.
 
-use crate::aqm::qprot::{Protection, ProtectionParams};
-use crate::base::units::Nanos;
+use super::lookup::QueueId;
+use crate::aqm::{BucketLayout, Qprot};
+use crate::base::Nanos;
 
 /// With the default buckets, this is enough for 13,000 subscribers at once.
-const BYTES: usize = 8 << 20;
+const POOL_BYTES: usize = 8 << 20;
+/// The sets of buckets that are looked at for one to lend.
 const PROBES: usize = 4;
 
+/// One set of buckets, by its place in the pool.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct QprotId(u32);
+
 #[derive(Debug)]
-struct Guard {
-    /// Line 0 never borrows.
-    line: u32,
-    protection: Protection,
+struct Loan {
+    borrower: Option<QueueId>,
+    qprot: Qprot,
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct QprotPool {
-    pool: Vec<Guard>,
-    shape: Option<(u32, u32, bool)>,
-    hand: usize,
+pub(super) struct QprotPool {
+    loans: Vec<Loan>,
+    /// `None` without queue protection.
+    layout: Option<BucketLayout>,
+    /// Where the search for buckets to lend goes on from.
+    next_probe: usize,
 }
 
 impl QprotPool {
-    pub(crate) fn new(params: Option<&ProtectionParams>, lines: usize) -> Self {
-        let Some(params) = params else { return Self::default() };
-        let count =
-            (BYTES / Protection::new(params).bytes()).max(PROBES).min(lines.next_power_of_two());
-        let pool = (0..count).map(|_| Guard { line: 0, protection: Protection::new(params) });
-        Self { pool: pool.collect(), shape: Some(params.shape()), hand: 0 }
+    pub(super) fn new(layout: Option<BucketLayout>, queues: usize) -> Self {
+        let Some(layout) = layout else { return Self::default() };
+        let affordable = (POOL_BYTES / Qprot::new(layout).bytes()).max(PROBES);
+        // In powers of two, so that most reloads that add subscribers can keep the pool.
+        let count = affordable.min((queues + 1).next_power_of_two());
+        let loans = (0..count).map(|_| Loan { borrower: None, qprot: Qprot::new(layout) });
+        Self { loans: loans.collect(), layout: Some(layout), next_probe: 0 }
     }
 
-    /// Keeps the scores, unless the buckets have another shape.
-    pub(crate) fn reconfigure(&mut self, new: &mut Self) {
-        if self.shape == new.shape && self.pool.len() >= new.pool.len() {
-            return;
-        }
-        if self.shape == new.shape {
-            new.pool[..self.pool.len()].swap_with_slice(&mut self.pool);
+    /// Takes the storage of `new` if it is needed. The scores stay, unless the layout has changed.
+    pub(super) fn reconfigure(&mut self, new: &mut Self) {
+        if self.layout == new.layout {
+            if self.loans.len() >= new.loans.len() {
+                return;
+            }
+            new.loans[..self.loans.len()].swap_with_slice(&mut self.loans);
         }
         std::mem::swap(self, new);
     }
 
-    /// The buckets that `line` borrowed as number `guard`, if it still has them.
+    /// The buckets that `queue` borrowed as `id`, unless they have since been lent to another.
     #[inline(always)]
-    pub(crate) fn held(&mut self, line: u32, guard: u32) -> Option<&mut Protection> {
-        self.pool
-            .get_mut(guard as usize)
-            .filter(|own| own.line == line)
-            .map(|own| &mut own.protection)
+    pub(super) fn held_by(&mut self, queue: QueueId, id: QprotId) -> Option<&mut Qprot> {
+        let loan = self.loans.get_mut(id.0 as usize)?;
+        if loan.borrower == Some(queue) { Some(&mut loan.qprot) } else { None }
     }
 
     /// Lends buckets whose scores have aged away, or failing that those that will be first to.
     /// A flow whose score is lost so is caught again within a few packets.
     #[cold]
-    pub(crate) fn lend(&mut self, line: u32, now: Nanos) -> u32 {
-        let (len, pool) = (self.pool.len(), &mut self.pool);
-        let probes = (self.hand..self.hand + PROBES).take(len).map(|at| at % len);
-        let Some(at) = probes.min_by_key(|&at| pool[at].protection.busy_until().max(now)) else {
-            return 0;
-        };
-        pool[at].protection.clear();
-        (pool[at].line, self.hand) = (line, at + 1);
-        at as u32
+    pub(super) fn lend(&mut self, queue: QueueId, now: Nanos) -> QprotId {
+        let len = self.loans.len();
+        let probes = (0..PROBES.min(len)).map(|probe| (self.next_probe + probe) % len);
+        let free_at = |&index: &usize| self.loans[index].qprot.busy_until().max(now);
+        let Some(index) = probes.min_by_key(free_at) else { return QprotId::default() };
+
+        let loan = &mut self.loans[index];
+        loan.qprot.clear();
+        loan.borrower = Some(queue);
+        self.next_probe = index + 1;
+        QprotId(index as u32)
     }
 }

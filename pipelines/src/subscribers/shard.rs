@@ -1,416 +1,376 @@
-//! The lines of one port that one worker has: their way in, and their way out.
+//! The leaves of a port that one worker has, under their scheduler.
+//!
+//! This file joins three parts that know nothing of each other: the leaves, which hold packets; the
+//! scheduler, which picks the next leaf; and the link, which other shards may share. The port's own
+//! queue is one leaf among the rest, with a small minimum rate and no maximum.
 
 use std::sync::Arc;
 
-use super::profiles::{Profile, ShardConfig, SubscriberLookup};
-use super::qprot_pool::QprotPool;
-use super::queue::{CHUNK, SubscriberQueue, SubscriberQueues};
-use super::top_talkers::{SubscriberStats, TopTalkers};
-use crate::aqm::backlog::{Backlog, Entry, Fifos};
-use crate::base::hash::Hasher;
-use crate::base::packet::Packet;
-use crate::base::units::Nanos;
-use crate::leaf::dualq::AqmState;
-use crate::leaf::params::Params;
-use crate::leaf::ring::Class;
-use crate::leaf::ring_leaf::{DualQ, PortCounters};
-use crate::leaf::slab::{Slab, SlabFifos};
-use crate::plane::config::PortConfig;
-use crate::sched::port_scheduler::{List, MAX_MIN_RATE_CREDIT, PortScheduler, SchedState, Tier};
-use crate::shaper::shared_link::{SharedLink, SharedLinkHandle};
-use crate::shaper::{Shaper, TxBudget};
-use crate::stats::port::DropReason;
+use super::lookup::{Leaf, QueueId};
+use super::profiles::ShardConfig;
+use super::queues::{Change, QueuesUpdate, SubscriberQueues};
+use super::{SubscriberLookup, SubscriberStats, TopTalkers};
+use crate::aqm::{QprotParams, QueueConfig};
+use crate::base::{Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
+use crate::leaf::{AfterDrop, Entry, Occupancy, RingLeaf};
+use crate::sched::{MAX_MIN_RATE_CREDIT, PortScheduler, RateTable, SchedulerUpdate, Turn};
+use crate::shaper::{Rank, SchedState, Sent, Shaper, SharedLink, SharedLinkHandle, TxBudget};
+use crate::stats::PortCounters;
 
-/// The line that stands for the port's own DualQ. It has that queue's lengths, and no packets.
-const UNLISTED: u32 = 0;
-/// The lines that one step of a survey reads.
-const SURVEY_PAGE: usize = 512;
+/// The queues that one step of a scan for top talkers reads.
+const SCAN_STEP: usize = 512;
 
-/// New terms, and the storage that they need beyond that of the old ones.
+/// A shard's new config, and the storage that it needs beyond that of the old one.
 #[derive(Debug)]
 pub(crate) struct ShardUpdate {
-    old_lines: usize,
-    terms: ShardConfig,
-    lines: SubscriberQueues,
-    turns: [List; 3],
-    active: List,
-    guards: QprotPool,
+    config: ShardConfig,
+    scheduler: SchedulerUpdate,
+    queues: QueuesUpdate,
 }
 
 impl ShardUpdate {
+    /// `old_queues` is the number of subscribers' queues that the shard has room for so far, unless
+    /// it is yet to be made.
     pub(crate) fn new(
         lookup: &SubscriberLookup,
-        shard: usize,
-        old_lines: usize,
-        port: &PortConfig,
+        shard: ShardId,
+        old_queues: Option<usize>,
+        queue: &QueueConfig,
+        link: &LinkParams,
         hasher: Hasher,
     ) -> Self {
-        let (terms, lines) = (ShardConfig::new(lookup, shard, port, hasher), lookup.lines());
-        let list = || List::new(lines.next_multiple_of(CHUNK));
-        let guards = QprotPool::new(terms.plan(UNLISTED).params.protection(), lines);
+        let queues = lookup.queues_per_shard();
+        // The first node is for the port's own queue.
+        let old_nodes = old_queues.map_or(0, |old_queues| old_queues + 1);
+        let qprot = QprotParams::new(queue, link, hasher).map(|params| params.layout());
         Self {
-            old_lines,
-            terms,
-            lines: SubscriberQueues::more(old_lines, lines),
-            turns: std::array::from_fn(|_| list()),
-            active: list(),
-            guards,
+            config: ShardConfig::new(lookup, shard, queue, link, hasher),
+            scheduler: SchedulerUpdate::new(link, old_nodes, queues + 1),
+            queues: QueuesUpdate::new(old_queues.unwrap_or(0), queues, qprot),
         }
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct Shard<P> {
-    terms: ShardConfig,
-    generation: u32,
-    lines: SubscriberQueues,
-    slab: Slab<P>,
-    guards: QprotPool,
-    turns: PortScheduler,
-    peers: Option<SharedLinkHandle>,
-    /// The lines that have had a packet since they were surveyed, and how many the survey has yet to read.
-    active: List,
-    unsurveyed: Option<usize>,
+    id: ShardId,
+    config: ShardConfig,
+    /// The port's own queue. Only the owner's shard has it.
+    pub(crate) unlisted: Option<RingLeaf<P>>,
+    subscribers: SubscriberQueues<P>,
+    scheduler: PortScheduler,
+    /// `None` if this is the port's only shard.
+    shared_link: Option<SharedLinkHandle>,
+    /// During a scan for top talkers, the queues that it has yet to read.
+    left_to_scan: Option<usize>,
     /// The latest time that it has been told.
     now: Nanos,
 }
 
 impl<P: Packet> Shard<P> {
+    /// `buffers` is the number of packets that its subscribers may have queued together.
     pub(crate) fn new(
+        id: ShardId,
         mut first: ShardUpdate,
+        unlisted: Option<RingLeaf<P>>,
         buffers: u32,
-        board: Arc<SharedLink>,
-        shard: usize,
+        link: &Arc<SharedLink>,
     ) -> Self {
-        let mut this = Self {
-            terms: ShardConfig::default(),
-            generation: 0,
-            lines: SubscriberQueues::default(),
-            slab: Slab::new(buffers),
-            guards: QprotPool::default(),
-            turns: PortScheduler::new(),
-            peers: SharedLinkHandle::new(board, shard),
-            active: List::default(),
-            unsurveyed: None,
+        let mut scheduler = PortScheduler::new();
+        scheduler.reconfigure(&mut first.scheduler);
+        let mut subscribers = SubscriberQueues::new(buffers);
+        subscribers.reconfigure(&mut first.queues);
+        Self {
+            id,
+            config: first.config,
+            unlisted,
+            subscribers,
+            scheduler,
+            shared_link: SharedLinkHandle::new(link, id),
+            left_to_scan: None,
             now: Nanos::ZERO,
-        };
-        this.reconfigure(&mut first);
-        this
-    }
-
-    /// It takes no longer for many lines, since each takes up the new terms on its own next use.
-    /// Returns false, and changes nothing, if `new` was made for another list.
-    pub(crate) fn reconfigure(&mut self, new: &mut ShardUpdate) -> bool {
-        if new.old_lines != self.terms.assignments.len() {
-            return false;
         }
-        std::mem::swap(&mut self.terms, &mut new.terms);
-        self.generation = self.generation.wrapping_add(1).max(1);
-        self.lines.reconfigure(&mut new.lines);
-        self.turns.reconfigure(&mut new.turns);
-        self.active.reconfigure(&mut new.active);
-        self.guards.reconfigure(&mut new.guards);
-        true
     }
 
-    /// The packets that subscribers hold.
+    /// The caller has checked that `update` was made for this shard's present config.
+    pub(crate) fn reconfigure(&mut self, update: &mut ShardUpdate) {
+        std::mem::swap(&mut self.config, &mut update.config);
+        self.scheduler.reconfigure(&mut update.scheduler);
+        self.subscribers.reconfigure(&mut update.queues);
+    }
+
+    /// The packets that its leaves hold.
     pub(crate) fn len(&self) -> usize {
-        self.slab.len()
+        self.subscribers.len() + self.unlisted.as_ref().map_or(0, RingLeaf::len)
     }
 
+    /// Brings what a packet for `node` needs into the cache. The result means nothing, but it must
+    /// be used for the reads to be made.
     #[inline(always)]
-    pub(crate) fn touch(&self, index: u32) -> u64 {
-        self.lines[index].touch()
+    pub(crate) fn prefetch(&self, node: NodeId) -> u64 {
+        match Leaf::of(node) {
+            Leaf::Unlisted => 0,
+            Leaf::Subscriber(queue) => {
+                self.subscribers.prefetch(queue) ^ self.scheduler.prefetch(node)
+            }
+        }
     }
 
-    /// Readies a line for use at `now`.
+    /// Releases the leaves that have waited out their maximum rate. This comes before all else at `now`.
     #[inline(always)]
-    fn open(&mut self, index: u32, now: Nanos) {
-        let line = &mut self.lines[index];
-        if line.generation != self.generation || !line.is_active {
-            self.reopen(index, now);
+    pub(crate) fn advance(&mut self, shaper: &mut Shaper, now: Nanos) {
+        self.now = now;
+        while let Some((node, released_at)) = self.scheduler.release(now) {
+            self.note_idle_time(shaper, released_at);
+            let occupancy = match Leaf::of(node) {
+                Leaf::Unlisted => self.unlisted_occupancy(),
+                Leaf::Subscriber(queue) => {
+                    self.refresh(queue, now);
+                    let fifos = self.subscribers.fifos(queue);
+                    fifos.prefetch();
+                    Occupancy::of(&fifos)
+                }
+            };
+            self.scheduler.activate(node, occupancy, &self.config, now);
+        }
+        self.note_idle_time(shaper, now);
+    }
+
+    /// If no leaf is waiting for the port, it has stood idle until `time`.
+    #[inline(always)]
+    fn note_idle_time(&mut self, shaper: &mut Shaper, time: Nanos) {
+        if !self.scheduler.has_waiting() {
+            shaper.on_idle_until(time);
+            self.scheduler.on_idle_until(time);
+        }
+    }
+
+    fn unlisted_occupancy(&self) -> Occupancy {
+        self.unlisted.as_ref().map_or(Occupancy::Empty, RingLeaf::occupancy)
+    }
+
+    /// Readies a subscriber's queue for use at `now`.
+    #[inline(always)]
+    fn refresh(&mut self, queue: QueueId, now: Nanos) {
+        if self.subscribers.is_stale(queue) {
+            self.refresh_stale(queue, now);
         }
     }
 
     #[inline(never)]
-    fn reopen(&mut self, index: u32, now: Nanos) {
-        let line = &mut self.lines[index];
-        if !std::mem::replace(&mut line.is_active, true) {
-            self.active.0.push_back(index);
-        }
-        if std::mem::replace(&mut line.generation, self.generation) == self.generation {
-            return;
-        }
-        let (params, id_hash) =
-            (&self.terms.plan(index).params, self.terms.assignments[index as usize].1);
-        line.plan = self.terms.assignments[index as usize].0;
-        let lanes = SlabFifos { slab: &mut self.slab, chains: &mut line.chains };
-        if id_hash != 0 && id_hash != line.id_hash {
-            (line.id_hash, line.control) = (id_hash, AqmState::new(params));
-            (line.counts, line.surveyed, line.sanctioned, line.max, line.min) = Default::default();
-        } else {
-            line.control.advance(params, &lanes, now, |_, _| ());
-        }
-        line.control.reconfigure(params, &lanes, now);
-        self.turns.limit_debts(line, self.terms.plan(index), now);
-    }
-
-    /// Lets the lines go that have waited out their maximum rate. This comes before all else at `now`.
-    #[inline(always)]
-    pub(crate) fn advance(&mut self, shaper: &mut Shaper, now: Nanos) {
-        self.now = now;
-        while let Some((index, since)) = self.turns.release(&mut self.lines, now) {
-            self.wake(shaper, since);
-            self.open(index, now);
-            self.slab.prefetch(&self.lines[index].chains);
-            self.turns.activate(&mut self.lines, &self.terms, index, now);
-        }
-        self.wake(shaper, now);
-    }
-
-    /// If no line is waiting for the port, it has stood idle until `time`.
-    #[inline(always)]
-    fn wake(&mut self, shaper: &mut Shaper, time: Nanos) {
-        if !self.turns.has_waiting() {
-            shaper.on_wake(time);
-            self.turns.on_clear(time);
+    fn refresh_stale(&mut self, queue: QueueId, now: Nanos) {
+        let node = queue.node();
+        match self.subscribers.refresh(queue, &self.config, now) {
+            Some(Change::Subscriber) => self.scheduler.reset_clocks(node),
+            Some(Change::Config) => self.scheduler.limit_debts(node, self.config.rates(node), now),
+            None => {}
         }
     }
 
-    /// Queues or drops one packet of a subscriber.
+    /// Queues or drops one packet in the leaf of `node`, and tells which of its queues it joined.
     #[inline(always)]
-    pub(crate) fn admit(
+    pub(crate) fn enqueue(
         &mut self,
-        meters: &mut PortCounters,
-        index: u32,
+        node: NodeId,
+        counters: &mut PortCounters,
         now: Nanos,
-        Entry { arrival, meta }: Entry,
+        entry: Entry,
         packet: P,
     ) -> Result<Class, DropReason> {
-        self.open(index, now);
-        let line = &mut self.lines[index];
-        let params = &self.terms.plans[line.plan as usize].params;
-        if line.is_empty() {
-            line.max.at = line.max.at.max(now);
-        }
-        let mut lanes = SlabFifos { slab: &mut self.slab, chains: &mut line.chains };
-        line.control.advance(params, &lanes, now, |_, _| ());
-        let mut meta = meta.with_overhead(params.overhead);
-        if let Some(own) = params.protection()
-            && params.class(meta) == Class::L
-        {
-            let delay = own.delay(now, &lanes, 0);
-            if !own.is_harmless(delay) && self.guards.held(index, line.guard).is_none() {
-                line.guard = self.guards.lend(index, now);
+        let (outcome, occupancy) = match Leaf::of(node) {
+            Leaf::Unlisted => self.enqueue_unlisted(counters, now, entry, packet),
+            Leaf::Subscriber(queue) => {
+                self.refresh(queue, now);
+                self.subscribers.enqueue(queue, &self.config, counters, now, entry, packet)
             }
-            if self.guards.held(index, line.guard).is_some_and(|guard| {
-                guard.sanctions(own, &mut meters.protection, now, delay, packet.bytes(), meta)
-            }) {
-                (meta, line.sanctioned) = (meta.sanctioned(), line.sanctioned + 1);
-            }
-        }
-        let class = params.class(meta) as usize;
-        let (meter, counts) = (&mut meters.queues[class], &mut line.counts[class]);
-        let marked = meter.marked;
-        let result =
-            line.control.admit(params, meter, &mut lanes, now, Entry { arrival, meta }, packet);
-        if params.drop_enqueue || result.is_err() {
-            counts.marked += meter.marked - marked;
-            counts.dropped += u64::from(result.is_err());
-        }
-        self.turns.activate(&mut self.lines, &self.terms, index, now);
-        result
+        };
+        self.scheduler.activate(node, occupancy, &self.config, now);
+        outcome
     }
 
-    /// Takes note of a change to the port's own DualQ.
-    pub(crate) fn on_unlisted(&mut self, own: &DualQ<P>, now: Nanos) {
-        self.lines[UNLISTED].chains.mirror(own.lens());
-        self.turns.activate(&mut self.lines, &self.terms, UNLISTED, now);
+    #[inline(never)]
+    fn enqueue_unlisted(
+        &mut self,
+        counters: &mut PortCounters,
+        now: Nanos,
+        entry: Entry,
+        packet: P,
+    ) -> (Result<Class, DropReason>, Occupancy) {
+        debug_assert!(self.unlisted.is_some(), "unlisted traffic goes to the owner's shard");
+        let Some(leaf) = &mut self.unlisted else {
+            counters.drops[DropReason::Filtered] += 1;
+            return (Err(DropReason::Filtered), Occupancy::Empty);
+        };
+        let outcome = leaf.enqueue(counters, now, entry, packet);
+        (outcome, leaf.occupancy())
     }
 
     /// Gives `sink` at most `max` packets that may leave at `now`, and counts them.
     #[inline(never)]
     pub(crate) fn dequeue(
         &mut self,
-        (own, params): (&mut DualQ<P>, &Params),
-        meters: &mut PortCounters,
+        counters: &mut PortCounters,
         shaper: &mut Shaper,
         now: Nanos,
         max: usize,
-        mut sink: impl FnMut(P),
+        sink: impl FnMut(P),
     ) -> usize {
         self.advance(shaper, now);
-        let others = self.peers.as_ref().map_or(SchedState::IDLE, SharedLinkHandle::standing);
-        if self
-            .peers
-            .as_ref()
-            .is_some_and(|peers| peers.absence(now) > MAX_MIN_RATE_CREDIT + shaper.patience())
+        let others = self.read_shared_link(shaper, now);
+        self.scheduler.update_congestion(&self.config, now, others);
+
+        let mut sent = Sent::default();
+        if self.scheduler.has_waiting()
+            && let Some(mut budget) = shaper.start_burst(now, max)
         {
-            self.turns.after_stall(&mut self.lines, &self.terms, now, others);
+            sent = self.serve_turns(counters, shaper, &mut budget, others.rank, sink);
+            shaper.end_burst(now, &budget);
         }
-        self.turns.update_congestion(&mut self.lines, &self.terms, now, others);
-        let (mut count, mut bytes) = (0, 0);
-        // No shard knows when all are idle, so a shared link earns credit then too, up to its catch-up.
-        self.peers.iter().for_each(|peers| shaper.set_free_at(peers.free_at()));
-        if let Some(mut grant) = shaper.grant(now, max).filter(|_| self.turns.has_waiting()) {
-            while grant.is_open() {
-                // If the others leave the port idle, a stall of theirs must not become ours.
-                let ceiling = if self.peers.is_none() || shaper.is_underused(&grant) {
-                    u64::MAX
-                } else {
-                    others.rank
-                };
-                let Some((index, account)) =
-                    self.turns.next(&mut self.lines, &self.terms, now, ceiling)
-                else {
-                    break;
-                };
-                let (packets, size) = match index {
-                    UNLISTED => {
-                        self.serve_unlisted((own, params), meters, &grant, account, &mut sink)
-                    }
-                    _ => self.serve(meters, index, account, now, &mut sink),
-                };
-                grant.spend(packets, size);
-                (count, bytes) = (count + packets, bytes + size);
-            }
-            shaper.settle(now, &grant);
+
+        if let Some(link) = &mut self.shared_link {
+            link.charge(shaper, now, sent.bytes);
+            link.publish(self.scheduler.state(now), now);
         }
-        if let Some(peers) = &mut self.peers {
-            peers.spend(shaper, now, bytes);
-            peers.publish(self.turns.standing(&mut self.lines, now), now);
-        }
-        count
+        sent.packets
     }
 
-    /// Sends one packet, unless the AQM drops those that could go. Returns the packets and bytes sent.
+    /// Learns what the other shards have sent, and returns the state of their schedulers.
     #[inline(always)]
-    fn serve(
-        &mut self,
-        meters: &mut PortCounters,
-        index: u32,
-        account: Tier,
-        now: Nanos,
-        sink: impl FnOnce(P),
-    ) -> (usize, u64) {
-        self.open(index, now);
-        let line = &mut self.lines[index];
-        let plan @ Profile { params, .. } = &self.terms.plans[line.plan as usize];
-        let mut lanes = SlabFifos { slab: &mut self.slab, chains: &mut line.chains };
-        line.control.advance(params, &lanes, now, |_, _| ());
-        while let Some(departed) =
-            line.control.dequeue_one(params, &mut meters.queues, &mut lanes, now)
-        {
-            let (counts, size) = (&mut line.counts[departed.class as usize], departed.size);
-            let Some(packet) = departed.packet else {
-                counts.dropped += 1;
-                // The turn may have been L's alone, and must not pass to C.
-                if departed.class == Class::L && self.turns.is_congested() {
-                    self.turns.activate(&mut self.lines, &self.terms, index, now);
-                    break;
-                }
-                continue;
-            };
-            counts.forwarded += 1;
-            counts.bytes += u64::from(size - params.overhead);
-            counts.total_delay.0 = counts.total_delay.0.wrapping_add(departed.sojourn.0);
-            counts.max_delay = counts.max_delay.max(departed.sojourn);
-            counts.marked += u64::from(departed.is_marked);
-            line.max.charge(plan.max, now, size.into());
-            self.turns.charge(line, plan, self.terms.quantum, account, size.into());
-            self.turns.activate(&mut self.lines, &self.terms, index, now);
-            sink(packet);
-            return (1, size.into());
+    fn read_shared_link(&mut self, shaper: &mut Shaper, now: Nanos) -> SchedState {
+        let Some(link) = &self.shared_link else { return SchedState::IDLE };
+        let others = link.others();
+        let has_stalled =
+            now - link.published_at() > MAX_MIN_RATE_CREDIT + shaper.underused_after();
+        if has_stalled {
+            self.scheduler.after_stall(&self.config, now, others);
         }
-        (0, 0)
+        // No shard knows when all are idle, so a shared link earns credit then too, up to its catch-up.
+        shaper.set_free_at(link.free_at());
+        others
     }
 
+    /// Serves leaves in the scheduler's order, until the budget is spent or another shard is more urgent.
+    #[inline(always)]
+    fn serve_turns(
+        &mut self,
+        counters: &mut PortCounters,
+        shaper: &Shaper,
+        budget: &mut TxBudget,
+        others_rank: Rank,
+        mut sink: impl FnMut(P),
+    ) -> Sent {
+        let now = self.now;
+        let mut total = Sent::default();
+        while budget.is_open() {
+            // If the others leave the port idle, a stall of theirs must not become ours.
+            let gives_way = others_rank != Rank::IDLE && !shaper.is_underused(budget);
+            let ceiling = if gives_way { others_rank } else { Rank::IDLE };
+            let Some(turn) = self.scheduler.next(&self.config, now, ceiling) else { break };
+            let sent = match Leaf::of(turn.node) {
+                Leaf::Unlisted => self.serve_unlisted(turn, counters, budget, &mut sink),
+                Leaf::Subscriber(queue) => self.serve_subscriber(turn, queue, counters, &mut sink),
+            };
+            budget.spend(sent);
+            total.add(sent);
+        }
+        total
+    }
+
+    /// Sends one packet, unless the AQM drops those that could go.
+    #[inline(always)]
+    fn serve_subscriber(
+        &mut self,
+        turn: Turn,
+        queue: QueueId,
+        counters: &mut PortCounters,
+        sink: impl FnOnce(P),
+    ) -> Sent {
+        let now = self.now;
+        self.refresh(queue, now);
+        // On a congested port the turn may have been L's alone, and must not pass to C.
+        let after_l_drop =
+            if self.scheduler.is_congested() { AfterDrop::Stop } else { AfterDrop::Continue };
+        let served = self.subscribers.dequeue(queue, &self.config, counters, now, after_l_drop);
+
+        let mut sent = Sent::default();
+        if let Some(forwarded) = served.forwarded {
+            sent = Sent::one_packet(forwarded.size);
+            sink(forwarded.packet);
+            self.scheduler.charge(turn, served.rates, now, sent.bytes);
+        }
+        self.scheduler.activate(turn.node, served.occupancy, &self.config, now);
+        sent
+    }
+
+    /// Sends one packet, or a whole burst while no other leaf is waiting.
     #[inline(never)]
     fn serve_unlisted(
         &mut self,
-        (own, params): (&mut DualQ<P>, &Params),
-        meters: &mut PortCounters,
-        grant: &TxBudget,
-        account: Tier,
+        turn: Turn,
+        counters: &mut PortCounters,
+        budget: &TxBudget,
         sink: impl FnMut(P),
-    ) -> (usize, u64) {
-        // While no subscriber is waiting, it may as well send a whole burst.
-        let most =
-            if self.turns.is_congested() || self.turns.has_waiting() { 1 } else { grant.packets() };
-        let mut part = grant.part(most);
-        own.dequeue(params, meters, &mut part, self.now, sink);
-        let (plan, bytes) = (self.terms.plan(UNLISTED), part.spent());
-        self.turns.charge(&mut self.lines[UNLISTED], plan, self.terms.quantum, account, bytes);
-        self.on_unlisted(own, self.now);
-        (most - part.packets(), bytes)
+    ) -> Sent {
+        let now = self.now;
+        let Some(leaf) = &mut self.unlisted else { return Sent::default() };
+        let is_alone = !self.scheduler.is_congested() && !self.scheduler.has_waiting();
+        let packets = if is_alone { budget.packets() } else { 1 };
+        let sent = leaf.dequeue(counters, &mut budget.limited_to(packets), now, sink);
+
+        self.scheduler.charge(turn, self.config.rates(turn.node), now, sent.bytes);
+        self.scheduler.activate(turn.node, leaf.occupancy(), &self.config, now);
+        sent
     }
 
+    /// When [`dequeue`](Self::dequeue) next has work, or `None` if the shard holds no packets.
     pub(crate) fn next_deadline(&self, shaper: &Shaper) -> Option<Nanos> {
-        let due = match &self.peers {
-            _ if !self.turns.has_waiting() => self.turns.next_release()?,
-            Some(peers) => peers.next_try(shaper),
-            None => shaper.free_at(),
+        if self.len() == 0 {
+            return None;
+        }
+        let due = if !self.scheduler.has_waiting() {
+            self.scheduler.next_release()?
+        } else if let Some(link) = &self.shared_link {
+            link.next_try(shaper)
+        } else {
+            shaper.free_at()
         };
         Some(due.max(self.now))
     }
 
-    /// Drops all packets, and forgets those of the port's own DualQ.
+    /// Drops all packets.
     pub(crate) fn clear(&mut self) {
-        self.lines[UNLISTED].chains.mirror([0; 2]);
-        for index in 0..self.lines.len() as u32 {
-            let mut lanes =
-                SlabFifos { slab: &mut self.slab, chains: &mut self.lines[index].chains };
-            Class::ALL.into_iter().for_each(|class| while lanes.pop(class).is_some() {});
+        if let Some(leaf) = &mut self.unlisted {
+            leaf.clear();
+        }
+        self.subscribers.clear();
+        self.scheduler.on_all_emptied();
+    }
+
+    /// `None` if the leaf of `node` belongs to no subscriber.
+    pub(crate) fn subscriber_stats(&mut self, node: NodeId, now: Nanos) -> Option<SubscriberStats> {
+        match Leaf::of(node) {
+            Leaf::Unlisted => None,
+            Leaf::Subscriber(queue) => self.subscribers.stats(queue, &self.config, now),
         }
     }
 
-    pub(crate) fn stats(&mut self, index: u32, now: Nanos) -> Option<SubscriberStats> {
-        let &(plan, id_hash) =
-            self.terms.assignments.get(index as usize).filter(|(_, id_hash)| *id_hash != 0)?;
-        let SubscriberQueue { chains, control, counts, sanctioned, generation, .. } =
-            match &mut self.lines[index] {
-                line if line.id_hash == id_hash => line,
-                _ => return Some(SubscriberStats::default()),
-            };
-        let lanes = SlabFifos { slab: &mut self.slab, chains };
-        if *generation == self.generation || lanes.total_len() == 0 {
-            control.advance(&self.terms.plans[plan as usize].params, &lanes, now, |_, _| ());
-        }
-        let base_probability = control.base_probability();
-        Some(SubscriberStats {
-            queues: *counts,
-            queued: Class::ALL.map(|class| chains.len(class)),
-            sanctioned: *sanctioned,
-            base_probability,
-        })
-    }
-
-    /// Reads some of the lines that were active when the survey began.
-    pub(crate) fn survey(
+    /// Ranks some of the queues that were active when the scan began. Returns whether none is left.
+    pub(crate) fn scan_top_talkers(
         &mut self,
         lookup: &SubscriberLookup,
-        shard: usize,
-        survey: &mut TopTalkers,
+        top: &mut TopTalkers,
     ) -> bool {
-        let left = self.unsurveyed.get_or_insert(self.active.0.len());
-        let page = SURVEY_PAGE.min(*left);
-        for index in self.active.0.drain(..page) {
-            let line = &mut self.lines[index];
-            let oldest =
-                SlabFifos { slab: &mut self.slab, chains: &mut line.chains }.oldest_arrival();
-            line.is_active = false;
-            let ranking = &mut survey.rankings[lookup.direction as usize];
-            ranking.note(
-                lookup.slot_at(shard, index),
-                line,
-                oldest.map(|arrival| self.now - arrival),
-            );
+        let left = self.left_to_scan.unwrap_or(self.subscribers.active());
+        let step = left.min(SCAN_STEP);
+        for _ in 0..step {
+            let Some((queue, activity)) = self.subscribers.scan_next(self.now) else { break };
+            top.add(lookup.direction, lookup.slot_of(self.id, queue), &activity);
         }
-        *left -= page;
-        *left == 0
+        self.left_to_scan = Some(left - step);
+        left == step
     }
 
-    pub(crate) fn end_survey(&mut self) {
-        self.unsurveyed = None;
+    pub(crate) fn end_scan(&mut self) {
+        self.left_to_scan = None;
     }
 }

@@ -1,13 +1,11 @@
 //! Who the subscribers are: their addresses and rates, and the slot that each one keeps.
 
 use std::net::IpAddr;
-use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::prefixes::{Prefixes, span};
-use crate::base::units::Rate;
-use crate::plane::config::{ConfigError, PortConfig, within};
+use super::prefixes::{Prefixes, Span};
+use crate::base::{ConfigError, Rate, Slot, within};
 
 /// The way that a subscriber's traffic goes.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,31 +72,48 @@ impl Subscriber {
     }
 
     fn check(&self) -> Result<(), ConfigError> {
-        let rates = self.plans.iter().flat_map(|plan| plan.min.into_iter().chain([plan.max]));
-        rates.into_iter().try_for_each(|rate| rate.check("rate"))?;
-        let longest = |address: IpAddr| if address.is_ipv4() { 32 } else { 128 };
-        self.prefixes
-            .iter()
-            .try_for_each(|&(address, len)| within("prefix", len, 0..=longest(address)))
+        for plan in &self.plans {
+            if let Some(min) = plan.min {
+                min.check("rate")?;
+            }
+            plan.max.check("rate")?;
+        }
+        for &(address, len) in &self.prefixes {
+            let longest = if address.is_ipv4() { 32 } else { 128 };
+            within("prefix", len, 0..=longest)?;
+        }
+        Ok(())
     }
 
+    /// Names this subscriber in `error`.
     pub(crate) fn blame(&self, error: &ConfigError) -> ConfigError {
         ConfigError::new("subscribers", format!("for {:?}, {error}", self.id))
     }
 }
 
+/// What a slot holds.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Slot {
-    pub(crate) subscriber: Subscriber,
+pub(super) struct TableEntry {
+    pub(super) subscriber: Subscriber,
     /// If not, it has been removed, and what it still has queued drains at its rate.
-    pub(crate) is_listed: bool,
+    pub(super) is_listed: bool,
+}
+
+impl TableEntry {
+    /// The same slot once its subscriber has been removed.
+    fn vacated(&self) -> Self {
+        let [download, upload] = self.subscriber.plans;
+        let subscriber = Subscriber::new(String::new(), Vec::new(), download, upload);
+        Self { subscriber, is_listed: false }
+    }
 }
 
 /// A list of subscribers, compiled for look-up. Each has a slot, from 1 on.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub struct SubscriberTable {
-    pub(crate) slots: Vec<Slot>,
-    pub(crate) prefixes: Prefixes,
+    /// The entry of slot 1 is first.
+    entries: Vec<TableEntry>,
+    pub(super) prefixes: Prefixes,
     len: usize,
 }
 
@@ -116,38 +131,38 @@ impl SubscriberTable {
         Self::default().updated(list)
     }
 
-    /// The roster to [update](crate::Update) a data plane with. A subscriber that is in both keeps
+    /// The table to [update](crate::Update) a data plane with. A subscriber that is in both keeps
     /// its slot, and with it its queues and counters.
     ///
     /// # Errors
     /// As for [`new`](Self::new).
     pub fn updated(&self, list: Vec<Subscriber>) -> Result<Self, ConfigError> {
-        check(&list)?;
-        let old: FxHashMap<&str, usize> =
-            self.iter().map(|(slot, own)| (own.id.as_str(), slot)).collect();
-        let retire = |slot: &Slot| {
-            let [download, upload] = slot.subscriber.plans;
-            Slot {
-                subscriber: Subscriber::new(String::new(), Vec::new(), download, upload),
-                is_listed: false,
-            }
-        };
-        let (len, mut slots) = (list.len(), self.slots.iter().map(retire).collect::<Vec<_>>());
+        check_list(&list)?;
+        let len = list.len();
+        let old_slots: FxHashMap<&str, usize> =
+            self.iter().map(|(slot, subscriber)| (subscriber.id.as_str(), slot)).collect();
         // A slot that is vacated only now may still hold packets, so it rests until the next change.
-        let mut vacant = (0..self.slots.len()).filter(|&at| !self.slots[at].is_listed);
+        let mut vacant_slots = (1..=self.slots()).filter(|&slot| self.get(slot).is_none());
+
+        let mut entries: Vec<TableEntry> = self.entries.iter().map(TableEntry::vacated).collect();
         for subscriber in list {
-            let at = old.get(subscriber.id.as_str()).map(|slot| slot - 1).or_else(|| vacant.next());
-            let slot = Slot { subscriber, is_listed: true };
-            match at {
-                Some(at) => slots[at] = slot,
-                None => slots.push(slot),
+            let slot = match old_slots.get(subscriber.id.as_str()) {
+                Some(&slot) => Some(slot),
+                None => vacant_slots.next(),
+            };
+            let entry = TableEntry { subscriber, is_listed: true };
+            match slot {
+                Some(slot) => entries[slot - 1] = entry,
+                None => entries.push(entry),
             }
         }
-        slots.shrink_to_fit();
-        let owned = slots.iter().zip(1..).flat_map(|(own, slot)| {
-            own.subscriber.prefixes.iter().map(move |&prefix| (prefix, slot))
+        entries.shrink_to_fit();
+
+        let prefixes = entries.iter().zip(1..).flat_map(|(entry, slot)| {
+            let prefixes = entry.subscriber.prefixes.iter();
+            prefixes.map(move |&(address, len)| (address, len, Slot(slot)))
         });
-        Ok(Self { prefixes: Prefixes::new(owned), slots, len })
+        Ok(Self { prefixes: Prefixes::new(prefixes), entries, len })
     }
 
     /// The number of subscribers.
@@ -160,21 +175,25 @@ impl SubscriberTable {
         self.len == 0
     }
 
+    /// The number of slots, vacant ones included.
     pub(crate) fn slots(&self) -> usize {
-        self.slots.len()
+        self.entries.len()
+    }
+
+    pub(super) fn entry(&self, slot: Slot) -> Option<&TableEntry> {
+        self.entries.get(slot.number()? - 1)
     }
 
     /// Each subscriber, with its slot.
     pub fn iter(&self) -> impl Iterator<Item = (usize, &Subscriber)> {
-        (1..)
-            .zip(&self.slots)
-            .filter(|(_, own)| own.is_listed)
-            .map(|(slot, own)| (slot, &own.subscriber))
+        let listed = (1..).zip(&self.entries).filter(|(_, entry)| entry.is_listed);
+        listed.map(|(slot, entry)| (slot, &entry.subscriber))
     }
 
     /// The subscriber in `slot`.
     pub fn get(&self, slot: usize) -> Option<&Subscriber> {
-        self.slots.get(slot.checked_sub(1)?).filter(|own| own.is_listed).map(|own| &own.subscriber)
+        let entry = self.entries.get(slot.checked_sub(1)?)?;
+        entry.is_listed.then_some(&entry.subscriber)
     }
 
     /// The slot of the subscriber with the longest prefix of `address`.
@@ -183,89 +202,32 @@ impl SubscriberTable {
             IpAddr::V4(v4) => self.prefixes.v4.find(v4.to_bits().into()),
             IpAddr::V6(v6) => self.prefixes.v6.find(v6.to_bits()),
         };
-        (slot > 0).then_some(slot as usize)
+        slot.number()
     }
 }
 
-fn check(list: &[Subscriber]) -> Result<(), ConfigError> {
+fn check_list(list: &[Subscriber]) -> Result<(), ConfigError> {
+    let prefixes = list.iter().map(|subscriber| subscriber.prefixes.len()).sum();
     within("subscribers", list.len(), 0..=SubscriberTable::MAX_SUBSCRIBERS)?;
-    within(
-        "prefixes",
-        list.iter().map(|own| own.prefixes.len()).sum(),
-        0..=SubscriberTable::MAX_PREFIXES,
-    )?;
-    let (mut ids, mut owners) = (FxHashSet::default(), FxHashMap::default());
-    for own in list {
-        own.check().map_err(|error| own.blame(&error))?;
-        if !ids.insert(own.id.as_str()) {
-            return Err(own.blame(&ConfigError::new("id", "another has it too; join the two")));
+    within("prefixes", prefixes, 0..=SubscriberTable::MAX_PREFIXES)?;
+
+    let mut ids = FxHashSet::default();
+    let mut owners = FxHashMap::default();
+    for subscriber in list {
+        subscriber.check().map_err(|error| subscriber.blame(&error))?;
+        let is_new = ids.insert(subscriber.id.as_str());
+        if !is_new {
+            let error = ConfigError::new("id", "another has it too; join the two");
+            return Err(subscriber.blame(&error));
         }
-        for &(address, len) in &own.prefixes {
-            let other = *owners.entry((address.is_ipv4(), span((address, len)))).or_insert(&own.id);
-            if *other != own.id {
-                let message = format!("{other:?} has {address}/{len} too; leave it to one");
-                return Err(own.blame(&ConfigError::new("prefix", message)));
+        for &(address, len) in &subscriber.prefixes {
+            let prefix = (address.is_ipv4(), Span::new(address, len));
+            let owner = *owners.entry(prefix).or_insert(&subscriber.id);
+            if *owner != subscriber.id {
+                let message = format!("{owner:?} has {address}/{len} too; leave it to one");
+                return Err(subscriber.blame(&ConfigError::new("prefix", message)));
             }
         }
     }
     Ok(())
-}
-
-/// The subscribers of a data plane, and the two ports that they are between.
-#[derive(Debug, Clone, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct SubscriberConfig {
-    /// Who they are.
-    pub roster: Arc<SubscriberTable>,
-    /// The egress port of each [`Direction`]. Its queue settings apply to each subscriber.
-    pub ports: [usize; 2],
-    /// For each direction, the packets that all subscribers together may have queued; see
-    /// [`buffers`](Self::buffers()).
-    pub buffers: [Option<u32>; 2],
-    /// For each direction, the workers that share its subscribers with the port's owner. Each of them
-    /// [transmits](crate::DataPlane::transmit) on the port.
-    pub helpers: [Vec<usize>; 2],
-}
-
-impl SubscriberConfig {
-    /// `downstream` faces the subscribers.
-    pub fn new(roster: SubscriberTable, downstream: usize, upstream: usize) -> Self {
-        let (buffers, helpers) = Default::default();
-        Self { roster: Arc::new(roster), ports: [downstream, upstream], buffers, helpers }
-    }
-
-    /// The direction that leaves by `port`.
-    pub fn direction(&self, port: usize) -> Option<Direction> {
-        Direction::ALL.into_iter().find(|&direction| self.ports[direction as usize] == port)
-    }
-
-    /// By default 100 ms of full packets at the rate of the direction's `port`, within 32,768 to 262,144.
-    pub fn buffers(&self, direction: Direction, port: &PortConfig) -> u32 {
-        let packets = port.rate.map_or(0, |rate| rate.bits_per_second() / (10 * 8 * 1500));
-        self.buffers[direction as usize].unwrap_or(packets.clamp(32_768, 262_144) as u32)
-    }
-
-    /// Checks it, with the ports' queue settings at each subscriber's rate.
-    pub(crate) fn validate(&self, ports: &[PortConfig]) -> Result<(), ConfigError> {
-        within("downstream", self.ports[0], 0..=ports.len() - 1)?;
-        within("upstream", self.ports[1], 0..=ports.len() - 1)?;
-        if self.ports[0] == self.ports[1] {
-            return Err(ConfigError::new(
-                "upstream",
-                "it is the downstream port too; name the other one",
-            ));
-        }
-        for direction in Direction::ALL {
-            let (port, mut checked) =
-                (&ports[self.ports[direction as usize]], FxHashSet::default());
-            within("buffers", self.buffers(direction, port), 1024..=PortConfig::MAX_PACKETS)?;
-            for (_, own) in self.roster.iter() {
-                let rate = own.plans[direction as usize].max;
-                if checked.insert(rate) {
-                    port.queue.validate(Some(rate), port.mtu).map_err(|error| own.blame(&error))?;
-                }
-            }
-        }
-        Ok(())
-    }
 }

@@ -1,8 +1,7 @@
 //! Each subscriber's counters, and the search for the busiest and the most delayed.
 
-use super::queue::SubscriberQueue;
-use super::table::Direction;
-use crate::base::units::{Nanos, Probability};
+use super::Direction;
+use crate::base::{Nanos, Probability, Slot};
 
 /// The subscribers that each ranking keeps.
 const RANKS: usize = 10;
@@ -40,11 +39,11 @@ pub struct SubscriberStats {
     pub base_probability: Probability,
 }
 
-/// What one subscriber sent between two surveys.
+/// What one subscriber sent between two scans.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Usage {
-    /// Its slot in the roster.
+    /// Its slot in the subscriber table.
     pub slot: usize,
     /// Without the port's overhead.
     pub bytes: u64,
@@ -78,44 +77,85 @@ impl Ranking {
         self.most_delayed.iter().flatten()
     }
 
-    /// `waited` is the age of the line's oldest packet.
-    pub(crate) fn note(&mut self, slot: u32, line: &mut SubscriberQueue, waited: Option<Nanos>) {
-        let [l, c] = [0, 1].map(|class| {
-            let counts = &line.counts[class];
-            let now = [counts.bytes, counts.forwarded, counts.total_delay.0];
-            let before = std::mem::replace(&mut line.surveyed[class], now);
-            [0, 1, 2].map(|at| now[at].wrapping_sub(before[at]))
-        });
-        let mean = |total: u64, packets: u64| total.checked_div(packets).map(Nanos);
+    fn add(&mut self, slot: Slot, activity: &Activity) {
         self.active += 1;
-        let Some(mean_delay) = mean(l[2].saturating_add(c[2]), l[1] + c[1]).or(waited) else {
-            return;
+        let Activity { l, c, oldest_wait } = *activity;
+        let both = Totals {
+            bytes: l.bytes + c.bytes,
+            packets: l.packets + c.packets,
+            delay: l.delay + c.delay,
         };
-        let mean_delays = [l, c].map(|[_, packets, total]| mean(total, packets));
-        let usage = Usage { slot: slot as usize, bytes: l[0] + c[0], mean_delay, mean_delays };
-        place(&mut self.busiest, usage, |usage| usage.bytes);
-        place(&mut self.most_delayed, usage, |usage| usage.mean_delay.0);
+        let Some(mean_delay) = both.mean_delay().or(oldest_wait) else { return };
+        let usage = Usage {
+            slot: slot.0 as usize,
+            bytes: both.bytes,
+            mean_delay,
+            mean_delays: [l.mean_delay(), c.mean_delay()],
+        };
+        insert_by(&mut self.busiest, usage, |usage| usage.bytes);
+        insert_by(&mut self.most_delayed, usage, |usage| usage.mean_delay.0);
     }
 }
 
-fn place(list: &mut [Option<Usage>; RANKS], usage: Usage, key: impl Fn(&Usage) -> u64) {
-    let at =
-        list.partition_point(|other| other.as_ref().is_some_and(|other| key(other) >= key(&usage)));
-    if at < RANKS {
-        list[at..].rotate_right(1);
-        list[at] = Some(usage);
+/// Puts `usage` in its place in a list that falls by `key`, unless that is beyond the end.
+fn insert_by(list: &mut [Option<Usage>; RANKS], usage: Usage, key: impl Fn(&Usage) -> u64) {
+    let stays_ahead = |other: &Option<Usage>| other.is_some_and(|other| key(&other) >= key(&usage));
+    let place = list.partition_point(stays_ahead);
+    if place < RANKS {
+        list[place..].rotate_right(1);
+        list[place] = Some(usage);
     }
 }
 
-/// Gathers the rankings from [`DataPlane::scan_top_talkers`](crate::DataPlane::scan_top_talkers), over any number of workers.
+/// Gathers the rankings from [`DataPlane::scan_top_talkers`](crate::DataPlane::scan_top_talkers),
+/// over any number of workers.
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub struct TopTalkers {
-    pub(crate) rankings: [Ranking; 2],
+    rankings: [Ranking; 2],
 }
 
 impl TopTalkers {
     /// That of one direction.
     pub fn ranking(&self, direction: Direction) -> &Ranking {
         &self.rankings[direction as usize]
+    }
+
+    pub(super) fn add(&mut self, direction: Direction, slot: Slot, activity: &Activity) {
+        self.rankings[direction as usize].add(slot, activity);
+    }
+}
+
+/// What one subscriber has done since it was last scanned.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Activity {
+    pub(super) l: Totals,
+    pub(super) c: Totals,
+    /// The age of its oldest packet.
+    pub(super) oldest_wait: Option<Nanos>,
+}
+
+/// The sums over the packets that a queue has forwarded.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Totals {
+    bytes: u64,
+    packets: u64,
+    delay: Nanos,
+}
+
+impl Totals {
+    pub(super) fn of(counts: &SubscriberCounts) -> Self {
+        Self { bytes: counts.bytes, packets: counts.forwarded, delay: counts.total_delay }
+    }
+
+    pub(super) fn since(self, earlier: Self) -> Self {
+        Self {
+            bytes: self.bytes.wrapping_sub(earlier.bytes),
+            packets: self.packets.wrapping_sub(earlier.packets),
+            delay: Nanos(self.delay.0.wrapping_sub(earlier.delay.0)),
+        }
+    }
+
+    fn mean_delay(self) -> Option<Nanos> {
+        self.delay.0.checked_div(self.packets).map(Nanos)
     }
 }

@@ -2,12 +2,11 @@
 
 use std::net::IpAddr;
 
-use super::array;
-use super::flow::{FlowKey, Tunnel};
-use super::ip::{Fragment, Transport};
-use super::link::{Link, MAX_TAGS};
-use super::marking::Ecn;
-use crate::base::packet::Packet;
+use super::ip::Ip;
+use super::layout::{array, ethernet};
+use super::tunnel::innermost;
+use super::{FlowKey, Fragment, LinkLayer, Transport, Tunnel, VlanTag};
+use crate::base::{Ecn, Packet};
 
 /// A frame's headers. This is built from the parts that the packet path uses, but it allocates.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -25,35 +24,6 @@ pub struct Headers {
     pub tunnels: Vec<Tunnel>,
     /// The innermost flow.
     pub flow: Option<FlowKey>,
-}
-
-/// An 802.1Q tag.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct VlanTag {
-    /// 0x8100, 0x88a8 or 0x9100.
-    pub tpid: u16,
-    /// 0 to 7.
-    pub priority: u8,
-    /// 0 to 4,095.
-    pub id: u16,
-}
-
-impl VlanTag {
-    /// A plain 802.1Q tag of priority 0.
-    pub const fn new(id: u16) -> Self {
-        Self { tpid: 0x8100, priority: 0, id }
-    }
-
-    #[inline(always)]
-    pub(crate) fn from_wire((tpid, control): (u16, u16)) -> Self {
-        Self { tpid, priority: (control >> 13) as u8, id: control & 0xfff }
-    }
-
-    pub(crate) fn to_wire(self) -> [u8; 4] {
-        (u32::from(self.tpid) << 16 | u32::from(self.priority) << 13 | u32::from(self.id))
-            .to_be_bytes()
-    }
 }
 
 /// An IP header, and the transport header that follows it.
@@ -81,35 +51,44 @@ pub struct IpHeader {
 impl Headers {
     /// Parses `packet` as deep as it can.
     pub fn parse(packet: &impl Packet) -> Self {
-        let (frame, link) = (packet.bytes(), Link::of(packet));
-        let mut tunnels = Vec::new();
-        let flow = link.ip(frame).map(|ip| FlowKey::of(ip, |tunnel| tunnels.push(tunnel)));
-        let ip = link.ip(frame).map(|ip| {
-            let ([src, dst], class, payload) = (ip.addresses(), ip.traffic_class(), ip.payload());
-            IpHeader {
-                offset: frame.len() - ip.bytes.len(),
-                src,
-                dst,
-                dscp: class >> 2,
-                ecn: Ecn::from_bits(class),
-                protocol: payload.protocol,
-                fragment: payload.fragment,
-                transport: payload.transport(),
-            }
-        });
-        Self {
-            macs: array(frame, 0)
-                .zip(array(frame, 6))
-                .filter(|_| frame.len() >= 14)
-                .map(Into::into),
-            tags: (0..MAX_TAGS)
-                .filter_map(|index| link.tag(frame, index))
-                .map(VlanTag::from_wire)
-                .collect(),
+        let frame = packet.bytes();
+        let link = LinkLayer::of(packet);
+        let mut headers = Self {
+            macs: macs(frame),
+            tags: (0..link.tags).filter_map(|index| link.tag(frame, index)).collect(),
             ethertype: link.ethertype,
-            ip,
-            tunnels,
-            flow,
+            ip: None,
+            tunnels: Vec::new(),
+            flow: None,
+        };
+        if let Some(ip) = link.ip(frame) {
+            let inner = innermost(ip, |tunnel| headers.tunnels.push(tunnel));
+            headers.ip = Some(IpHeader::new(frame, ip));
+            headers.flow = Some(FlowKey::new(inner));
+        }
+        headers
+    }
+}
+
+fn macs(frame: &[u8]) -> Option<[[u8; 6]; 2]> {
+    let header = frame.get(..ethernet::LEN)?;
+    Some([array(header, ethernet::DESTINATION)?, array(header, ethernet::SOURCE)?])
+}
+
+impl IpHeader {
+    /// `ip` reaches to the end of `frame`.
+    fn new(frame: &[u8], ip: Ip<'_>) -> Self {
+        let [src, dst] = ip.addresses();
+        let payload = ip.payload();
+        Self {
+            offset: frame.len() - ip.bytes.len(),
+            src,
+            dst,
+            dscp: ip.traffic_class() >> 2,
+            ecn: Ecn::from_bits(ip.traffic_class()),
+            protocol: payload.protocol,
+            fragment: payload.fragment,
+            transport: payload.transport(),
         }
     }
 }

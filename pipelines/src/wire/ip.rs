@@ -2,18 +2,13 @@
 
 use std::net::IpAddr;
 
-use super::marking::traffic_class;
-use super::{array, be16, be32};
+use super::layout::{array, be16, be32, ipv4, ipv6, protocol, udp};
 
 const MAX_EXTENSIONS: usize = 8;
 
-pub(crate) const TCP: u8 = 6;
-pub(crate) const UDP: u8 = 17;
-/// TCP, UDP, DCCP, SCTP and UDP-Lite all start with their two ports.
-pub(crate) const WITH_PORTS: [u8; 5] = [TCP, UDP, 33, 132, 136];
-const ICMP: u8 = 1;
-const ESP: u8 = 50;
-const ICMPV6: u8 = 58;
+/// These all start with their two ports.
+pub(crate) const PROTOCOLS_WITH_PORTS: [u8; 5] =
+    [protocol::TCP, protocol::UDP, protocol::DCCP, protocol::SCTP, protocol::UDP_LITE];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Family {
@@ -62,37 +57,45 @@ pub(crate) struct Payload<'a> {
 }
 
 impl<'a> Ip<'a> {
+    /// `None` unless the version field agrees with `family`.
     #[inline(always)]
-    pub(crate) fn new(bytes: &'a [u8], family: Family) -> Option<Self> {
-        Self::guess(bytes).filter(|ip| ip.family == family)
+    pub(super) fn new(bytes: &'a [u8], family: Family) -> Option<Self> {
+        Self::of_any_version(bytes).filter(|ip| ip.family == family)
     }
 
-    /// Goes by the version field.
+    /// Goes by the version field, which is the first four bits. IPv4's header length follows it.
     #[inline(always)]
-    pub(crate) fn guess(bytes: &'a [u8]) -> Option<Self> {
+    pub(super) fn of_any_version(bytes: &'a [u8]) -> Option<Self> {
         match bytes.first()? {
-            0x45..=0x4f if bytes.len() >= 20 => Some(Self { bytes, family: Family::V4 }),
-            0x60..=0x6f if bytes.len() >= 40 => Some(Self { bytes, family: Family::V6 }),
+            0x45..=0x4f if bytes.len() >= ipv4::LEN => Some(Self { bytes, family: Family::V4 }),
+            0x60..=0x6f if bytes.len() >= ipv6::LEN => Some(Self { bytes, family: Family::V6 }),
             _ => None,
         }
     }
 
+    /// The DSCP and the ECN field.
     #[inline(always)]
     pub(crate) fn traffic_class(self) -> u8 {
-        self.bytes.first_chunk().map_or(0, traffic_class)
+        let first_word = be16(self.bytes, 0).unwrap_or(0);
+        match self.family {
+            Family::V4 => first_word as u8,
+            Family::V6 => (first_word >> ipv6::TRAFFIC_CLASS_SHIFT) as u8,
+        }
     }
 
     /// The source and the destination, as numbers.
     #[inline(always)]
     pub(crate) fn address_bits(self) -> [u128; 2] {
+        let v4 = |field: usize| be32(self.bytes, field).map_or(0, u128::from);
+        let v6 = |field: usize| array(self.bytes, field).map_or(0, u128::from_be_bytes);
         match self.family {
-            Family::V4 => [12, 16].map(|at| be32(self.bytes, at).unwrap_or(0).into()),
-            Family::V6 => [8, 24].map(|at| array(self.bytes, at).map_or(0, u128::from_be_bytes)),
+            Family::V4 => [v4(ipv4::SOURCE), v4(ipv4::DESTINATION)],
+            Family::V6 => [v6(ipv6::SOURCE), v6(ipv6::DESTINATION)],
         }
     }
 
     #[inline(always)]
-    pub(crate) fn addresses(self) -> [IpAddr; 2] {
+    pub(super) fn addresses(self) -> [IpAddr; 2] {
         self.address_bits().map(|bits| match self.family {
             Family::V4 => IpAddr::V4((bits as u32).into()),
             Family::V6 => IpAddr::V6(bits.into()),
@@ -101,26 +104,34 @@ impl<'a> Ip<'a> {
 
     /// With IPv4's options, but without IPv6's extension headers.
     #[inline(always)]
-    pub(crate) fn header_len(self) -> usize {
+    pub(super) fn header_len(self) -> usize {
         match self.family {
-            Family::V4 => self.bytes.first().map_or(0, |first| usize::from(first & 0xf) * 4),
-            Family::V6 => 40,
+            Family::V4 => 4 * usize::from(self.byte(ipv4::VERSION_AND_IHL) & 0x0f),
+            Family::V6 => ipv6::LEN,
         }
     }
 
     /// As the header declares it.
     #[inline(always)]
-    pub(crate) fn total_len(self) -> usize {
-        let (at, header) = if self.family == Family::V4 { (2, 0) } else { (4, 40) };
-        usize::from(be16(self.bytes, at).unwrap_or(0)) + header
+    pub(super) fn total_len(self) -> usize {
+        let length = |field: usize| usize::from(be16(self.bytes, field).unwrap_or(0));
+        match self.family {
+            Family::V4 => length(ipv4::TOTAL_LENGTH),
+            Family::V6 => ipv6::LEN + length(ipv6::PAYLOAD_LENGTH),
+        }
     }
 
-    pub(crate) fn has_valid_checksum(self) -> bool {
-        self.bytes.get(..self.header_len()).is_some_and(|header| {
-            let words =
-                header.as_chunks().0.iter().map(|&word| u32::from(u16::from_be_bytes(word)));
-            words.sum::<u32>().is_multiple_of(0xffff)
-        })
+    /// A field of the header's fixed part.
+    #[inline(always)]
+    fn byte(self, field: usize) -> u8 {
+        self.bytes.get(field).copied().unwrap_or(0)
+    }
+
+    pub(super) fn has_valid_checksum(self) -> bool {
+        let Some(header) = self.bytes.get(..self.header_len()) else { return false };
+        let (words, _) = header.as_chunks();
+        let sum: u32 = words.iter().map(|&word| u32::from(u16::from_be_bytes(word))).sum();
+        sum.is_multiple_of(0xffff)
     }
 
     #[inline(always)]
@@ -132,14 +143,15 @@ impl<'a> Ip<'a> {
         };
         let bytes = self.bytes.get(self.header_len()..end).unwrap_or_default();
         if self.family == Family::V6 {
-            return skip_extensions(self.bytes.get(6).copied().unwrap_or(0), bytes);
+            return skip_extensions(self.byte(ipv6::NEXT_HEADER), bytes);
         }
-        let [high, low, _, protocol] = array(self.bytes, 6).unwrap_or_default();
-        match u16::from_be_bytes([high, low]) & 0x3fff {
-            0 => Payload { protocol, fragment: None, bytes },
-            0x2000 => Payload { protocol, fragment: Some(Fragment::First), bytes },
-            _ => Payload { protocol, fragment: Some(Fragment::Later), bytes: &[] },
+        let protocol = self.byte(ipv4::PROTOCOL);
+        let flags_and_offset = be16(self.bytes, ipv4::FLAGS_AND_OFFSET).unwrap_or(0);
+        if flags_and_offset & ipv4::OFFSET_MASK != 0 {
+            return Payload::of_later_fragment(protocol);
         }
+        let is_first = flags_and_offset & ipv4::MORE_FRAGMENTS != 0;
+        Payload { protocol, fragment: is_first.then_some(Fragment::First), bytes }
     }
 }
 
@@ -147,22 +159,26 @@ impl<'a> Ip<'a> {
 fn skip_extensions(mut protocol: u8, mut bytes: &[u8]) -> Payload<'_> {
     let mut fragment = None;
     for _ in 0..MAX_EXTENSIONS {
-        let Some([next, len, high, low]) = array(bytes, 0) else { break };
+        let Some([next_header, length, third, fourth]) = array(bytes, 0) else { break };
         let len = match protocol {
-            // Hop-by-hop options, routing and destination options.
-            0 | 43 | 60 => (usize::from(len) + 1) * 8,
-            // The authentication header counts in other units (RFC 4302 §2.2).
-            51 => (usize::from(len) + 2) * 4,
-            44 => {
-                if u16::from_be_bytes([high, low]) >> 3 != 0 {
-                    return Payload { protocol: next, fragment: Some(Fragment::Later), bytes: &[] };
+            protocol::HOP_BY_HOP | protocol::ROUTING | protocol::DESTINATION_OPTIONS => {
+                (usize::from(length) + 1) * 8
+            }
+            // It counts its length in other units (RFC 4302 §2.2).
+            protocol::AUTHENTICATION => (usize::from(length) + 2) * 4,
+            protocol::FRAGMENT => {
+                let offset_and_flags = u16::from_be_bytes([third, fourth]);
+                if offset_and_flags & ipv6::OFFSET_MASK != 0 {
+                    return Payload::of_later_fragment(next_header);
                 }
-                fragment = (low & 1 != 0).then_some(Fragment::First);
-                8
+                let is_first = offset_and_flags & ipv6::MORE_FRAGMENTS != 0;
+                fragment = is_first.then_some(Fragment::First);
+                ipv6::FRAGMENT_LEN
             }
             _ => break,
         };
-        (protocol, bytes) = (next, bytes.get(len..).unwrap_or_default());
+        protocol = next_header;
+        bytes = bytes.get(len..).unwrap_or_default();
     }
     Payload { protocol, fragment, bytes }
 }
@@ -171,10 +187,11 @@ fn skip_extensions(mut protocol: u8, mut bytes: &[u8]) -> Payload<'_> {
 #[inline(always)]
 pub(crate) fn has_ports(protocol: u8) -> bool {
     const HAS_PORTS: [bool; 256] = {
-        let (mut table, mut n) = ([false; 256], 0);
-        while n < WITH_PORTS.len() {
-            table[WITH_PORTS[n] as usize] = true;
-            n += 1;
+        let mut table = [false; 256];
+        let mut index = 0;
+        while index < PROTOCOLS_WITH_PORTS.len() {
+            table[PROTOCOLS_WITH_PORTS[index] as usize] = true;
+            index += 1;
         }
         table
     };
@@ -182,23 +199,30 @@ pub(crate) fn has_ports(protocol: u8) -> bool {
 }
 
 impl Payload<'_> {
-    /// The source and the destination port.
     #[inline(always)]
-    pub(crate) fn ports(&self) -> Option<[u16; 2]> {
-        let both = be32(self.bytes, 0).filter(|_| has_ports(self.protocol))?;
-        Some([(both >> 16) as u16, both as u16])
+    fn of_later_fragment(protocol: u8) -> Self {
+        Self { protocol, fragment: Some(Fragment::Later), bytes: &[] }
     }
 
     #[inline(always)]
-    pub(crate) fn transport(&self) -> Transport {
-        let transport = match (self.ports(), self.protocol) {
-            (Some([source, destination]), _) => Some(Transport::Ports(source, destination)),
-            (_, ESP) => be32(self.bytes, 0).map(Transport::Spi),
-            (_, ICMP | ICMPV6) => {
-                array(self.bytes, 0).map(|[kind, code]| Transport::Icmp(kind, code))
+    pub(super) fn transport(&self) -> Transport {
+        self.parse_transport().unwrap_or(Transport::None)
+    }
+
+    #[inline(always)]
+    fn parse_transport(&self) -> Option<Transport> {
+        if has_ports(self.protocol) {
+            let destination = be16(self.bytes, udp::DESTINATION_PORT)?;
+            let source = be16(self.bytes, udp::SOURCE_PORT)?;
+            return Some(Transport::Ports(source, destination));
+        }
+        match self.protocol {
+            protocol::ESP => be32(self.bytes, 0).map(Transport::Spi),
+            protocol::ICMP | protocol::ICMPV6 => {
+                let [kind, code] = array(self.bytes, 0)?;
+                Some(Transport::Icmp(kind, code))
             }
             _ => None,
-        };
-        transport.unwrap_or_default()
+        }
     }
 }

@@ -1,30 +1,55 @@
 //! From the start of a frame to its outermost IP header: VLAN tags, PPPoE and MPLS.
 
 use super::ip::{Family, Ip};
-use super::{array, be16, be32};
-use crate::base::packet::Packet;
+use super::layout::{array, be16, be32, ethernet, ethertype, ipv4, ipv6, mpls, pppoe, vlan};
+use crate::base::Packet;
 
-pub(crate) const MAX_TAGS: u8 = 3;
+const MAX_TAGS: u8 = 3;
 const MAX_LABELS: usize = 16;
-/// The two addresses, which a tag follows.
-pub(crate) const ADDRESSES: usize = 12;
+/// Ethernet pads a shorter payload to this length.
+const MIN_PAYLOAD: usize = 46;
 
-pub(crate) const IPV4: u16 = 0x0800;
-pub(crate) const IPV6: u16 = 0x86dd;
-pub(crate) const PPPOE: u16 = 0x8864;
-pub(crate) const MPLS: [u16; 2] = [0x8847, 0x8848];
-pub(crate) const TAGS: [u16; 3] = [0x8100, 0x88a8, 0x9100];
+/// An 802.1Q tag.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct VlanTag {
+    /// 0x8100, 0x88a8 or 0x9100.
+    pub tpid: u16,
+    /// 0 to 7.
+    pub priority: u8,
+    /// 0 to 4,095.
+    pub id: u16,
+}
 
+impl VlanTag {
+    /// A plain 802.1Q tag of priority 0.
+    pub const fn new(id: u16) -> Self {
+        Self { tpid: ethertype::DOT1Q, priority: 0, id }
+    }
+
+    /// The tag control information.
+    #[inline(always)]
+    pub(crate) fn tci(self) -> u16 {
+        u16::from(self.priority) << vlan::PRIORITY_SHIFT | self.id
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; vlan::LEN] {
+        (u32::from(self.tpid) << 16 | u32::from(self.tci())).to_be_bytes()
+    }
+}
+
+/// What comes before a frame's IP header.
 #[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Link {
+pub(crate) struct LinkLayer {
+    /// The number of VLAN tags.
     pub(crate) tags: u8,
     /// The type after the tags, unless the frame ends first.
     pub(crate) ethertype: Option<u16>,
-    /// The offset of an IP header whose fixed part is whole.
-    pub(crate) ip: Option<(u8, Family)>,
+    /// The offset and the family of an IP header whose fixed part is whole.
+    pub(super) ip: Option<(u8, Family)>,
 }
 
-impl Link {
+impl LinkLayer {
     #[inline(always)]
     pub(crate) fn of(packet: &impl Packet) -> Self {
         Self::parse(packet.bytes(), packet.wire_len() as usize)
@@ -32,95 +57,136 @@ impl Link {
 
     /// `wire_len` is the length that `frame` had before any snap length cut it.
     #[inline(always)]
-    pub(crate) fn parse(frame: &[u8], wire_len: usize) -> Self {
-        if plain_ipv4::<34>(frame).is_some() {
-            return Self { tags: 0, ethertype: Some(IPV4), ip: Some((14, Family::V4)) };
+    pub(super) fn parse(frame: &[u8], wire_len: usize) -> Self {
+        if plain_ipv4::<{ ethernet::LEN + ipv4::LEN }>(frame).is_some() {
+            let ip = Some((ethernet::LEN as u8, Family::V4));
+            return Self { tags: 0, ethertype: Some(ethertype::IPV4), ip };
         }
-        Self::walk(frame, wire_len)
+        Self::parse_any(frame, wire_len)
     }
 
+    /// The same, without the shortcut for the usual frame.
     #[inline]
-    pub(crate) fn walk(frame: &[u8], wire_len: usize) -> Self {
-        let (mut tags, mut at) = (0, ADDRESSES);
-        while tags < MAX_TAGS
-            && be32(frame, at).is_some_and(|tag| TAGS.contains(&((tag >> 16) as u16)))
-        {
-            (tags, at) = (tags + 1, at + 4);
+    pub(crate) fn parse_any(frame: &[u8], wire_len: usize) -> Self {
+        let mut tags = 0;
+        let mut offset = ethernet::ETHERTYPE;
+        while tags < MAX_TAGS && has_tag_at(frame, offset) {
+            tags += 1;
+            offset += vlan::LEN;
         }
-        let ethertype = be16(frame, at);
-        let ip = ethertype.and_then(|ethertype| find_ip(frame, at + 2, ethertype, wire_len));
-        Self { tags, ethertype, ip: ip.map(|(at, family)| (at as u8, family)) }
+        let Some(ethertype) = be16(frame, offset) else {
+            return Self { tags, ethertype: None, ip: None };
+        };
+        let ip = find_ip(frame, offset + size_of::<u16>(), ethertype, wire_len);
+        // Three tags and sixteen labels end well within 255 bytes.
+        Self { tags, ethertype: Some(ethertype), ip: ip.map(|(at, family)| (at as u8, family)) }
     }
 
     #[inline(always)]
     pub(crate) fn ip<'a>(&self, frame: &'a [u8]) -> Option<Ip<'a>> {
-        let (at, family) = self.ip?;
-        Some(Ip { bytes: frame.get(at.into()..)?, family })
+        let (offset, family) = self.ip?;
+        Some(Ip { bytes: frame.get(offset.into()..)?, family })
     }
 
-    /// The tag's type and its control information, counting from the outermost.
+    /// The tag that is number `index`, counting from 0 for the outermost.
     #[inline(always)]
-    pub(crate) fn tag(&self, frame: &[u8], index: u8) -> Option<(u16, u16)> {
-        let at = ADDRESSES + 4 * usize::from(index);
-        (index < self.tags).then(|| be16(frame, at).zip(be16(frame, at + 2))).flatten()
+    pub(crate) fn tag(&self, frame: &[u8], index: u8) -> Option<VlanTag> {
+        if index >= self.tags {
+            return None;
+        }
+        let tag = frame.get(ethernet::ETHERTYPE + vlan::LEN * usize::from(index)..)?;
+        let tci = be16(tag, vlan::TCI)?;
+        let priority = (tci >> vlan::PRIORITY_SHIFT) as u8;
+        Some(VlanTag { tpid: be16(tag, vlan::TPID)?, priority, id: tci & vlan::ID_MASK })
     }
 }
 
-/// The first `N` bytes of the usual frame, which shows in one word: untagged IPv4 without options.
+#[inline(always)]
+fn has_tag_at(frame: &[u8], offset: usize) -> bool {
+    let Some(tag) = be32(frame, offset) else { return false };
+    let tpid = (tag >> 16) as u16;
+    ethertype::VLAN_TAGS.contains(&tpid)
+}
+
+/// The first `N` bytes of the usual frame: untagged IPv4 without options.
 #[inline(always)]
 pub(crate) fn plain_ipv4<const N: usize>(frame: &[u8]) -> Option<&[u8; N]> {
-    let word = |head: &[u8; N]| array(head, 12).map_or(0, u32::from_le_bytes);
-    frame.first_chunk().filter(|head| word(head) & 0xff_ffff == 0x45_0008)
+    // The EtherType and the IP header's first byte lie together, so one word shows both.
+    const EXPECTED: u32 = (ethertype::IPV4 as u32) << 16 | (ipv4::WITHOUT_OPTIONS as u32) << 8;
+    const MASK: u32 = 0xffff_ff00;
+    let head: &[u8; N] = frame.first_chunk()?;
+    let word = u32::from_ne_bytes(array(head, ethernet::ETHERTYPE)?);
+    (word & MASK.to_be() == EXPECTED.to_be()).then_some(head)
 }
 
-/// The destination and the source address, each in the low 48 bits.
+/// The destination and the source address, each in the low 48 bits, if the header is whole.
 #[inline(always)]
-pub(crate) fn macs(frame: &[u8]) -> Option<[u64; 2]> {
-    let word = |at| array(frame, at).map(u64::from_be_bytes);
-    Some([word(0)? >> 16, word(6)? >> 16])
+pub(crate) fn mac_addresses(frame: &[u8]) -> Option<[u64; 2]> {
+    let destination = u64::from_be_bytes(array(frame, ethernet::DESTINATION)?) >> 16;
+    let source = u64::from_be_bytes(array(frame, ethernet::SOURCE)?) >> 16;
+    Some([destination, source])
 }
 
-/// The IP header in the payload of type `ethertype` that starts at `at`.
-pub(crate) fn find_ip(
+/// The offset and the family of the IP header in a payload of type `kind` that starts at `offset`.
+pub(super) fn find_ip(
     frame: &[u8],
-    at: usize,
-    ethertype: u16,
+    offset: usize,
+    kind: u16,
     wire_len: usize,
 ) -> Option<(usize, Family)> {
-    let (at, family) = match ethertype {
-        IPV4 => (at, Family::V4),
-        IPV6 => (at, Family::V6),
-        // RFC 2516: version and type, a code of 0, the session and a length; then PPP's protocol,
-        // which may be compressed to one byte.
-        PPPOE => match array(frame, at)? {
-            [0x11, 0, _, _, _, _, 0, 0x21] => (at + 8, Family::V4),
-            [0x11, 0, _, _, _, _, 0, 0x57] => (at + 8, Family::V6),
-            [0x11, 0, _, _, _, _, 0x21, _] => (at + 7, Family::V4),
-            [0x11, 0, _, _, _, _, 0x57, _] => (at + 7, Family::V6),
-            _ => return None,
-        },
-        _ if MPLS.contains(&ethertype) => {
-            let is_bottom =
-                |label: &usize| be32(frame, *label).is_some_and(|entry| entry & 0x100 != 0);
-            let at = (at..).step_by(4).take(MAX_LABELS).find(is_bottom)? + 4;
-            let ip = Ip::guess(frame.get(at..)?)?;
-            return proves_to_be_ip(ip, wire_len.saturating_sub(at)).then_some((at, ip.family));
-        }
+    let (offset, family) = match kind {
+        ethertype::IPV4 => (offset, Family::V4),
+        ethertype::IPV6 => (offset, Family::V6),
+        ethertype::PPPOE_SESSION => skip_pppoe(frame, offset)?,
+        ethertype::MPLS_UNICAST | ethertype::MPLS_MULTICAST => skip_mpls(frame, offset, wire_len)?,
         _ => return None,
     };
-    Ip::new(frame.get(at..)?, family).map(|_| (at, family))
+    Ip::new(frame.get(offset..)?, family)?;
+    Some((offset, family))
+}
+
+fn skip_pppoe(frame: &[u8], offset: usize) -> Option<(usize, Family)> {
+    let header: [u8; pppoe::LEN] = array(frame, offset)?;
+    if header[pppoe::VERSION_AND_TYPE] != pppoe::VERSION_1_TYPE_1
+        || header[pppoe::CODE] != pppoe::CODE_SESSION_DATA
+    {
+        return None;
+    }
+    let ppp = offset + pppoe::LEN;
+    match array(frame, ppp)? {
+        [0, pppoe::PPP_IPV4] => Some((ppp + 2, Family::V4)),
+        [0, pppoe::PPP_IPV6] => Some((ppp + 2, Family::V6)),
+        [pppoe::PPP_IPV4, _] => Some((ppp + 1, Family::V4)),
+        [pppoe::PPP_IPV6, _] => Some((ppp + 1, Family::V6)),
+        _ => None,
+    }
+}
+
+fn skip_mpls(frame: &[u8], mut offset: usize, wire_len: usize) -> Option<(usize, Family)> {
+    for _ in 0..MAX_LABELS {
+        let label = be32(frame, offset)?;
+        offset += mpls::LEN;
+        if label & mpls::BOTTOM_OF_STACK != 0 {
+            let ip = Ip::of_any_version(frame.get(offset..)?)?;
+            let room = wire_len.saturating_sub(offset);
+            return proves_to_be_ip(ip, room).then_some((offset, ip.family));
+        }
+    }
+    None
 }
 
 /// MPLS does not say what it carries, and a pseudowire's MAC address may start with 4 or 6.
 /// Marking that would corrupt it, so the first nibble is not enough. `room` is the payload's length.
 fn proves_to_be_ip(ip: Ip<'_>, room: usize) -> bool {
+    let len = ip.total_len();
     match ip.family {
-        Family::V4 => (ip.header_len()..=room).contains(&ip.total_len()) && ip.has_valid_checksum(),
+        Family::V4 => ip.header_len() <= len && len <= room && ip.has_valid_checksum(),
         // With no checksum to go by, the length must be exact but for Ethernet's padding,
         // and the source a global, unique local or link-local address.
         Family::V6 => {
-            (ip.total_len() == room || (ip.total_len() < room && room <= 46))
-                && matches!(ip.bytes.get(8), Some(0x20..=0x3f | 0xfc..=0xfe))
+            let is_padded = len < room && room <= MIN_PAYLOAD;
+            let is_unicast = matches!(ip.bytes.get(ipv6::SOURCE), Some(0x20..=0x3f | 0xfc..=0xfe));
+            (len == room || is_padded) && is_unicast
         }
     }
 }

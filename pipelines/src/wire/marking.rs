@@ -1,81 +1,77 @@
-//! The ECN field (RFC 3168 §5), and the one change that an AQM may make to it.
+//! Changes to an IP header's traffic class: the AQM's CE mark (RFC 3168 §5), and a rule's DSCP.
 
-/// An ECN codepoint.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Hash)]
-#[repr(u8)]
-pub enum Ecn {
-    /// Not ECN-capable. Frames that are not IP count as this.
-    #[default]
-    NotEct = 0,
-    /// ECN-capable, with a Scalable congestion control: the L4S identifier.
-    Ect1 = 1,
-    /// ECN-capable, with a Classic congestion control.
-    Ect0 = 2,
-    /// Congestion Experienced.
-    Ce = 3,
-}
+use super::layout::{ipv4, ipv6};
+use super::{LinkLayer, PacketMeta};
+use crate::base::Ecn;
 
-impl Ecn {
-    /// Every codepoint, in the order of its bits.
-    pub const ALL: [Self; 4] = [Self::NotEct, Self::Ect1, Self::Ect0, Self::Ce];
+const ECN_MASK: u8 = 0b11;
 
-    /// Its name in a config.
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::NotEct => "not-ect",
-            Self::Ect1 => "ect1",
-            Self::Ect0 => "ect0",
-            Self::Ce => "ce",
-        }
-    }
+/// The start of an IP header of either version, as far as the end of IPv4's checksum.
+type HeaderStart = [u8; ipv4::CHECKSUM + 2];
 
-    /// From the two lowest bits of a traffic class.
-    #[inline(always)]
-    pub const fn from_bits(bits: u8) -> Self {
-        match bits & 3 {
-            0 => Self::NotEct,
-            1 => Self::Ect1,
-            2 => Self::Ect0,
-            _ => Self::Ce,
-        }
-    }
-}
-
-/// Turns ECT into CE in the IP header at the start of `ip`. Returns whether that changed anything.
+/// Turns ECT into CE. Returns whether that changed anything.
 #[inline]
-pub(crate) fn mark(ip: &mut [u8]) -> bool {
-    let Some(header) = ip.first_chunk_mut() else { return false };
+pub(crate) fn mark_ce(frame: &mut [u8], meta: PacketMeta) -> bool {
+    let Some(header) = header_start(frame, meta.ip_offset()) else { return false };
     let class = traffic_class(header);
-    let markable = matches!(Ecn::from_bits(class), Ecn::Ect0 | Ecn::Ect1);
-    if markable {
+    let is_ect = matches!(Ecn::from_bits(class), Ecn::Ect0 | Ecn::Ect1);
+    if is_ect {
         set_traffic_class(header, class | Ecn::Ce as u8);
     }
-    markable
+    is_ect
 }
 
-/// The start of an IP header: as far as the end of IPv4's checksum.
-pub(crate) type IpStart = [u8; 12];
+/// Sets the DSCP of a frame that has an IP header, and leaves its ECN field alone.
+pub(crate) fn set_dscp(frame: &mut [u8], link: &LinkLayer, dscp: u8) {
+    let Some((offset, _)) = link.ip else { return };
+    let Some(header) = header_start(frame, offset) else { return };
+    let ecn = traffic_class(header) & ECN_MASK;
+    set_traffic_class(header, dscp << 2 | ecn);
+}
 
 #[inline(always)]
-pub(crate) fn traffic_class(header: &IpStart) -> u8 {
-    let word = u16::from_be_bytes([header[0], header[1]]);
-    if word >> 12 == 4 { word as u8 } else { (word >> 4) as u8 }
+fn header_start(frame: &mut [u8], offset: u8) -> Option<&mut HeaderStart> {
+    frame.get_mut(offset.into()..)?.first_chunk_mut()
+}
+
+#[inline(always)]
+fn is_ipv4(header: &HeaderStart) -> bool {
+    header[ipv4::VERSION_AND_IHL] >> 4 == 4
+}
+
+#[inline(always)]
+fn traffic_class(header: &HeaderStart) -> u8 {
+    if is_ipv4(header) {
+        header[ipv4::TOS]
+    } else {
+        (word(header, 0) >> ipv6::TRAFFIC_CLASS_SHIFT) as u8
+    }
 }
 
 /// The IPv4 checksum is updated, not recomputed, so a wrong one stays wrong.
 #[inline(always)]
-pub(crate) fn set_traffic_class(header: &mut IpStart, class: u8) {
-    let old = u16::from_be_bytes([header[0], header[1]]);
-    if old >> 12 != 4 {
-        let new = old & 0xf00f | u16::from(class) << 4;
-        [header[0], header[1]] = new.to_be_bytes();
+fn set_traffic_class(header: &mut HeaderStart, class: u8) {
+    let old = word(header, 0);
+    if !is_ipv4(header) {
+        let new = old & !ipv6::TRAFFIC_CLASS_MASK | u16::from(class) << ipv6::TRAFFIC_CLASS_SHIFT;
+        set_word(header, 0, new);
         return;
     }
     // RFC 1624, equation 3: HC' = ~(~HC + ~m + m').
     let new = old & 0xff00 | u16::from(class);
-    let checksum = u16::from_be_bytes([header[10], header[11]]);
-    let sum = u32::from(!checksum) + u32::from(!old) + u32::from(new);
+    let sum = u32::from(!word(header, ipv4::CHECKSUM)) + u32::from(!old) + u32::from(new);
     let sum = (sum & 0xffff) + (sum >> 16);
-    header[1] = class;
-    [header[10], header[11]] = (!((sum + (sum >> 16)) as u16)).to_be_bytes();
+    let sum = (sum + (sum >> 16)) as u16;
+    header[ipv4::TOS] = class;
+    set_word(header, ipv4::CHECKSUM, !sum);
+}
+
+#[inline(always)]
+fn word(header: &HeaderStart, field: usize) -> u16 {
+    u16::from_be_bytes([header[field], header[field + 1]])
+}
+
+#[inline(always)]
+fn set_word(header: &mut HeaderStart, field: usize, value: u16) {
+    header[field..field + 2].copy_from_slice(&value.to_be_bytes());
 }

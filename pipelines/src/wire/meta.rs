@@ -1,69 +1,92 @@
 //! What the ingress tells a queue about a packet.
 
-use super::link::{Link, plain_ipv4};
-use super::marking::Ecn;
-use crate::base::packet::Packet;
-use crate::leaf::ring::Class;
+use std::hint::select_unpredictable;
 
-/// A packet's length, its outermost IP header's codepoint and offset, and the queue that a rule chose.
+use super::ip::Ip;
+use super::layout::{ethernet, ipv4};
+use super::{LinkLayer, plain_ipv4};
+use crate::base::{BURST, Class, Ecn, Packet};
+
+/// The most packets in a [`Batch`]: a burst, and a mirrored copy of each.
+pub(crate) const MAX_BATCH: usize = 2 * BURST;
+
+/// A packet's size, its outermost IP header's codepoint and offset, and the queue that a rule chose.
 ///
-/// It is one integer: a struct of bytes is written byte by byte and read back whole, which stalls
-/// the processor on every packet. The codepoint is in bits 0 and 1, the choice in 2 and 3, the
-/// offset in 8 to 15, and the length from 32 on.
+/// It is one integer, because a struct of bytes is written byte by byte and read back whole, which
+/// stalls the processor.
 #[derive(Debug, Default, Clone, Copy)]
 pub(crate) struct PacketMeta(u64);
 
-/// A rule's choice of queue, or none.
-#[derive(Debug, Default, Clone, Copy)]
+const ECN_MASK: u64 = 0b0011;
+const OVERRIDE_MASK: u64 = 0b1100;
+const OVERRIDE_SHIFT: u32 = 2;
+const IP_OFFSET_SHIFT: u32 = 8;
+const APPLY_RAMP_SHIFT: u32 = 16;
+const SIZE_SHIFT: u32 = 32;
+
+/// A rule's choice of queue, or none, as the bits that it has in a [`PacketMeta`].
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct QueueOverride(u8);
 
-const ECN: u64 = 0b0011;
-const OVERRIDE: u64 = 0b1100;
-const APPLY_RAMP: u64 = 1 << 16;
-
 impl QueueOverride {
+    const NONE: Self = Self(0);
+
     pub(crate) fn new(queue: Option<Class>) -> Self {
-        Self(queue.map_or(0, |class| (class as u8 + 1) << 2))
+        match queue {
+            None => Self::NONE,
+            Some(Class::L) => Self(1 << OVERRIDE_SHIFT),
+            Some(Class::C) => Self(2 << OVERRIDE_SHIFT),
+        }
     }
 
+    /// This choice, or if it is none, the `earlier` one.
     #[inline(always)]
     pub(crate) fn or(self, earlier: Self) -> Self {
-        std::hint::select_unpredictable(self.0 == 0, earlier, self)
+        select_unpredictable(self == Self::NONE, earlier, self)
     }
 }
 
 impl PacketMeta {
     /// The number of [`kind`](Self::kind)s.
-    pub(crate) const KINDS: usize = 16;
+    pub(crate) const KINDS: usize = (ECN_MASK | OVERRIDE_MASK) as usize + 1;
 
+    /// `ip_offset` is zero for a frame that is not IP.
     #[inline(always)]
-    pub(crate) fn new(len: u32, ip_offset: u8, ecn: Ecn) -> Self {
-        Self(u64::from(len) << 32 | u64::from(ip_offset) << 8 | ecn as u64)
+    pub(crate) fn new(size: u32, ip_offset: u8, ecn: Ecn) -> Self {
+        Self(u64::from(size) << SIZE_SHIFT | u64::from(ip_offset) << IP_OFFSET_SHIFT | ecn as u64)
     }
 
     /// A frame without a whole, well-formed IP header counts as Not-ECT.
     #[inline(always)]
     pub(crate) fn of(packet: &impl Packet) -> Self {
-        match plain_ipv4::<34>(packet.bytes()) {
-            Some(head) => Self::new(packet.wire_len(), 14, Ecn::from_bits(head[15])),
-            None => Self::of_other(packet.bytes(), packet.wire_len()),
+        match plain_ipv4::<{ ethernet::LEN + ipv4::LEN }>(packet.bytes()) {
+            Some(head) => Self::of_plain_ipv4(head, packet.wire_len()),
+            None => Self::of_any(packet.bytes(), packet.wire_len()),
         }
     }
 
+    /// `head` is what [`plain_ipv4`] returned.
+    #[inline(always)]
+    pub(crate) fn of_plain_ipv4<const N: usize>(head: &[u8; N], wire_len: u32) -> Self {
+        let ecn = Ecn::from_bits(head[ethernet::LEN + ipv4::TOS]);
+        Self::new(wire_len, ethernet::LEN as u8, ecn)
+    }
+
     #[inline(never)]
-    fn of_other(frame: &[u8], wire_len: u32) -> Self {
-        Self::at(&Link::walk(frame, wire_len as usize), frame, wire_len)
+    fn of_any(frame: &[u8], wire_len: u32) -> Self {
+        Self::of_parsed(&LinkLayer::parse_any(frame, wire_len as usize), frame, wire_len)
     }
 
     #[inline(always)]
-    pub(crate) fn at(link: &Link, frame: &[u8], wire_len: u32) -> Self {
+    pub(crate) fn of_parsed(link: &LinkLayer, frame: &[u8], wire_len: u32) -> Self {
         let ecn = link.ip(frame).map_or(Ecn::NotEct, |ip| Ecn::from_bits(ip.traffic_class()));
-        Self::new(wire_len, link.ip.map_or(0, |(at, _)| at), ecn)
+        let ip_offset = link.ip.map_or(0, |(offset, _)| offset);
+        Self::new(wire_len, ip_offset, ecn)
     }
 
     #[inline(always)]
-    pub(crate) fn with_override(self, choice: QueueOverride) -> Self {
-        Self(self.0 & !OVERRIDE | u64::from(choice.0))
+    pub(crate) fn with_override(self, queue: QueueOverride) -> Self {
+        Self(self.0 & !OVERRIDE_MASK | u64::from(queue.0))
     }
 
     /// Queue protection sends it to C.
@@ -73,51 +96,60 @@ impl PacketMeta {
     }
 
     #[inline(always)]
-    pub(crate) fn with_ecn(self, ecn: Ecn) -> Self {
-        Self(self.0 & !ECN | ecn as u64)
-    }
-
-    #[inline(always)]
     pub(crate) fn ecn(self) -> Ecn {
         Ecn::from_bits(self.0 as u8)
     }
 
-    /// A queue adds its port's overhead to the length of a packet that it takes.
     #[inline(always)]
-    pub(crate) fn with_overhead(self, overhead: u32) -> Self {
-        Self(self.0 + (u64::from(overhead) << 32))
+    pub(crate) fn with_ecn(self, ecn: Ecn) -> Self {
+        Self(self.0 & !ECN_MASK | ecn as u64)
     }
 
+    /// The frame's length, and once it is in a leaf, the port's overhead too.
     #[inline(always)]
     pub(crate) fn size(self) -> u32 {
-        (self.0 >> 32) as u32
+        (self.0 >> SIZE_SHIFT) as u32
     }
 
-    /// Notes whether the packet found enough others in L for the native AQM to apply to it.
     #[inline(always)]
-    pub(crate) fn with_apply_ramp(self, apply_ramp: bool) -> Self {
-        Self(self.0 | (APPLY_RAMP * u64::from(apply_ramp)))
+    pub(crate) fn with_overhead(self, overhead: u32) -> Self {
+        Self(self.0 + (u64::from(overhead) << SIZE_SHIFT))
     }
 
+    /// Whether the packet found enough others in L for the native AQM to apply to it.
     #[inline(always)]
     pub(crate) fn applies_ramp(self) -> bool {
-        self.0 & APPLY_RAMP != 0
+        self.0 & 1 << APPLY_RAMP_SHIFT != 0
     }
 
-    /// Zero if the frame is not IP.
     #[inline(always)]
-    pub(crate) fn ip_offset(self) -> u8 {
-        (self.0 >> 8) as u8
+    pub(crate) fn with_apply_ramp(self, apply_ramp: bool) -> Self {
+        debug_assert!(!self.applies_ramp());
+        Self(self.0 | u64::from(apply_ramp) << APPLY_RAMP_SHIFT)
     }
 
-    /// A number for its codepoint and choice together.
+    #[inline(always)]
+    pub(super) fn ip_offset(self) -> u8 {
+        (self.0 >> IP_OFFSET_SHIFT) as u8
+    }
+
+    /// The outermost IP header of the frame that this describes, if it has one.
+    #[inline(always)]
+    pub(crate) fn ip_header(self, frame: &[u8]) -> Option<Ip<'_>> {
+        if self.ip_offset() == 0 {
+            return None;
+        }
+        Ip::of_any_version(frame.get(self.ip_offset().into()..)?)
+    }
+
+    /// A number for its codepoint and its rule's choice together.
     #[inline(always)]
     pub(crate) fn kind(self) -> usize {
-        self.0 as usize % Self::KINDS
+        (self.0 & (ECN_MASK | OVERRIDE_MASK)) as usize
     }
 }
 
-/// Packets on their way to one queue, with a ticket for each.
+/// Packets on their way to one port, each with its [`PacketMeta`].
 #[derive(Debug)]
 pub(crate) struct Batch<P> {
     pub(crate) packets: Vec<P>,
@@ -125,13 +157,25 @@ pub(crate) struct Batch<P> {
 }
 
 impl<P> Batch<P> {
-    pub(crate) fn with_capacity(capacity: usize) -> Self {
-        Self { packets: Vec::with_capacity(capacity), metas: Vec::with_capacity(capacity) }
+    pub(crate) fn new() -> Self {
+        Self { packets: Vec::with_capacity(MAX_BATCH), metas: Vec::with_capacity(MAX_BATCH) }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.packets.is_empty()
     }
 
     #[inline(always)]
     pub(crate) fn push(&mut self, packet: P, meta: PacketMeta) {
+        debug_assert!(self.packets.len() < MAX_BATCH, "it must not allocate");
         self.packets.push(packet);
         self.metas.push(meta);
+    }
+
+    #[inline(always)]
+    pub(crate) fn clear(&mut self) {
+        self.packets.clear();
+        self.metas.clear();
     }
 }

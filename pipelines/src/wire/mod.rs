@@ -1,27 +1,28 @@
-//! The packet parser, in layers, so that a packet is read only as deep as the config needs.
+//! Frames as they are on the wire: parsing, ECN marking and offloads.
 //!
-//! Every read is bounds-checked. A header that is cut off or malformed ends the parse, and what
-//! was found before it still holds.
+//! The parser works in layers (`link`, `ip`, `flow`), so that a packet is read only as deep as the
+//! config needs. Every read is bounds-checked. A header that is cut off or malformed ends the parse,
+//! and what was found before it still holds.
 
-pub(crate) mod flow;
-pub(crate) mod headers;
-pub(crate) mod ip;
-pub(crate) mod link;
-pub(crate) mod marking;
-pub(crate) mod meta;
-pub(crate) mod offload;
+mod checksum;
+mod flow;
+mod headers;
+mod ip;
+pub(crate) mod layout;
+mod link;
+mod marking;
+mod meta;
+mod offload;
+mod tunnel;
 
-#[inline(always)]
-fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
-    bytes.get(at..)?.first_chunk().copied()
-}
-
-#[inline(always)]
-pub(crate) fn be16(bytes: &[u8], at: usize) -> Option<u16> {
-    array(bytes, at).map(u16::from_be_bytes)
-}
-
-#[inline(always)]
-pub(crate) fn be32(bytes: &[u8], at: usize) -> Option<u32> {
-    array(bytes, at).map(u32::from_be_bytes)
-}
+pub use self::checksum::finish_checksum;
+pub use self::flow::FlowKey;
+pub use self::headers::{Headers, IpHeader};
+pub(crate) use self::ip::{Family, PROTOCOLS_WITH_PORTS, has_ports};
+pub use self::ip::{Fragment, Transport};
+pub use self::link::VlanTag;
+pub(crate) use self::link::{LinkLayer, mac_addresses, plain_ipv4};
+pub(crate) use self::marking::{mark_ce, set_dscp};
+pub(crate) use self::meta::{Batch, MAX_BATCH, PacketMeta, QueueOverride};
+pub use self::offload::Offload;
+pub use self::tunnel::Tunnel;

@@ -3,229 +3,214 @@
 //! A virtual interface has no NIC, so its frames arrive with that work undone. They must become
 //! the packets of a real wire before a queue counts, times and marks them.
 
-use super::flow::innermost;
-use super::ip::{Family, Ip, TCP, UDP};
-use super::link::{Link, PPPOE};
-use super::{be16, be32};
+use super::LinkLayer;
+use super::checksum::{IpLayer, set_checksum, sum};
+use super::ip::{Family, Ip};
+use super::layout::{
+    be16, be32, ethernet, ethertype, gre, ipv4, ipv6, pppoe, protocol, set_be16, set_be32, tcp,
+    udp, vlan,
+};
 
-const GRE: u8 = 47;
-const TCP_CHECKSUM: usize = 16;
-const UDP_CHECKSUM: usize = 6;
-const FIN: u8 = 0x01;
-const PSH: u8 = 0x08;
-const CWR: u8 = 0x80;
+/// Linux's `struct virtio_net_hdr`.
+mod virtio {
+    pub(super) const FLAGS: usize = 0;
+    pub(super) const GSO_TYPE: usize = 1;
+    pub(super) const GSO_SIZE: usize = 4;
+    pub(super) const CSUM_START: usize = 6;
+    pub(super) const CSUM_OFFSET: usize = 8;
+    pub(super) const F_NEEDS_CSUM: u8 = 1;
+    pub(super) const GSO_TCPV4: u8 = 1;
+    pub(super) const GSO_TCPV6: u8 = 4;
+    pub(super) const GSO_UDP_L4: u8 = 5;
+    pub(super) const GSO_ECN: u8 = 0x80;
+}
 
 /// What is still to be done to a frame.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Offload {
-    /// The offsets of the transport header and, within it, of an unfinished checksum.
-    checksum: Option<(usize, usize)>,
-    /// The protocol, and the payload of each packet but the last.
-    segments: Option<(u8, usize)>,
+    checksum: Option<PartialChecksum>,
+    segmentation: Option<Segmentation>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct PartialChecksum {
+    /// The transport header's offset in the frame.
+    start: usize,
+    /// The checksum's offset in that header.
+    field: usize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+struct Segmentation {
+    protocol: u8,
+    /// The payload of each packet but the last.
+    size: usize,
     /// The sender means CWR as in RFC 3168: once. Otherwise it is a bit of AccECN's counter.
     has_one_cwr: bool,
-}
-
-/// An IP header's place in a frame.
-#[derive(Clone, Copy)]
-struct Layer {
-    at: usize,
-    family: Family,
-    /// Where what it carries starts.
-    payload: usize,
-    protocol: u8,
-}
-
-impl Layer {
-    /// `ip` lies in `frame`. A fragment is no layer, since its checksum covers other frames too.
-    fn of(frame: &[u8], ip: Ip<'_>) -> Option<Self> {
-        let payload =
-            Some(ip.payload()).filter(|own| own.fragment.is_none() && !own.bytes.is_empty())?;
-        let offset = |part: &[u8]| part.as_ptr().addr() - frame.as_ptr().addr();
-        let (at, family, protocol) = (offset(ip.bytes), ip.family, payload.protocol);
-        Some(Self { at, family, payload: offset(payload.bytes), protocol })
-    }
-
-    /// The header that ends at `transport`, inside a tunnel of any kind.
-    fn before(frame: &[u8], transport: usize) -> Option<Self> {
-        (20..=60).step_by(4).find_map(|len| {
-            let ip = Ip::guess(frame.get(transport.checked_sub(len)?..)?)?;
-            Self::of(frame, ip)
-                .filter(|own| own.payload == transport && ip.total_len() == ip.bytes.len())
-        })
-    }
-
-    /// The sum of the pseudo-header of a transport packet of `len` bytes.
-    fn pseudo_header(self, frame: &[u8], len: usize) -> Option<u16> {
-        let addresses = if self.family == Family::V4 { 12..20 } else { 8..40 };
-        Some(sum(u64::from(self.protocol) + len as u64, frame.get(self.at..)?.get(addresses)?))
-    }
-
-    /// Makes it the header of segment number `index`, which ends where `packet` does.
-    fn fit(self, packet: &mut [u8], index: usize) -> Option<()> {
-        let ip = packet.get_mut(self.at..)?;
-        let len = u16::try_from(ip.len()).ok()?;
-        if self.family == Family::V6 {
-            return put(ip, 4, len.checked_sub(40)?);
-        }
-        put(ip, 2, len)?;
-        put(ip, 4, be16(ip, 4)?.wrapping_add(index as u16))?;
-        put(ip, 10, 0)?;
-        put(ip, 10, !sum(0, ip.get(..self.payload - self.at)?))
-    }
-
-    /// The same for the UDP or GRE header of a tunnel. A checksum that is absent stays so.
-    fn fit_tunnel(self, packet: &mut [u8]) -> Option<()> {
-        let len = packet.len().checked_sub(self.payload)?;
-        let pseudo_header = self.pseudo_header(packet, len)?;
-        let tunnel = &mut packet[self.payload..];
-        match self.protocol {
-            UDP if be16(tunnel, UDP_CHECKSUM)? == 0 => put(tunnel, 4, len as u16),
-            UDP => put(tunnel, 4, len as u16).and(seal(tunnel, UDP_CHECKSUM, pseudo_header)),
-            GRE if tunnel.first()? & 0x80 != 0 => seal(tunnel, 4, 0),
-            _ => Some(()),
-        }
-    }
 }
 
 impl Offload {
     /// From the `virtio_net_hdr` that a packet socket or a tap gives with a frame, in this machine's
     /// byte order.
     pub fn from_virtio(header: [u8; 10]) -> Self {
-        const NEEDS_CHECKSUM: u8 = 1;
-        const ECN: u8 = 0x80;
-        let word = |at: usize| usize::from(u16::from_ne_bytes([header[at], header[at + 1]]));
-        let protocol = match header[1] & !ECN {
-            1 | 4 => Some(TCP),
-            5 => Some(UDP),
+        let word =
+            |field: usize| usize::from(u16::from_ne_bytes([header[field], header[field + 1]]));
+        let needs_checksum = header[virtio::FLAGS] & virtio::F_NEEDS_CSUM != 0;
+        let checksum =
+            PartialChecksum { start: word(virtio::CSUM_START), field: word(virtio::CSUM_OFFSET) };
+        let protocol = match header[virtio::GSO_TYPE] & !virtio::GSO_ECN {
+            virtio::GSO_TCPV4 | virtio::GSO_TCPV6 => Some(protocol::TCP),
+            virtio::GSO_UDP_L4 => Some(protocol::UDP),
             _ => None,
         };
+        let size = word(virtio::GSO_SIZE);
+        let has_one_cwr = header[virtio::GSO_TYPE] & virtio::GSO_ECN != 0;
         Self {
-            checksum: (header[0] & NEEDS_CHECKSUM != 0).then(|| (word(6), word(8))),
-            segments: protocol.map(|protocol| (protocol, word(4))),
-            has_one_cwr: header[1] & ECN != 0,
+            checksum: needs_checksum.then_some(checksum),
+            segmentation: protocol.map(|protocol| Segmentation { protocol, size, has_one_cwr }),
         }
     }
 
     /// Writes the packet number `index` of those that `frame` stands for, and returns its length.
     /// Returns `None` if there are no more, if `out` is too short, or if the frame is not as described.
     pub fn write_packet(&self, frame: &[u8], index: usize, out: &mut [u8]) -> Option<usize> {
-        if let Some((protocol, size)) = self.segments {
-            return self.write_segment(frame, protocol, size, index, out);
+        if let Some(segmentation) = self.segmentation {
+            return self.write_segment(segmentation, frame, index, out);
         }
-        let packet = out.get_mut(..frame.len()).filter(|_| index == 0)?;
+        if index > 0 {
+            return None;
+        }
+        let packet = out.get_mut(..frame.len())?;
         packet.copy_from_slice(frame);
         // SCTP's checksum, at another offset, is a CRC.
-        if let Some((start, field @ (TCP_CHECKSUM | UDP_CHECKSUM))) = self.checksum {
+        if let Some(PartialChecksum { start, field }) = self.checksum
+            && (field == tcp::CHECKSUM || field == udp::CHECKSUM)
+        {
             let transport = packet.get_mut(start..)?;
-            seal(transport, field, be16(transport, field)?)?;
+            let pseudo_header = be16(transport, field)?;
+            set_checksum(transport, field, pseudo_header)?;
         }
         Some(frame.len())
     }
 
     fn write_segment(
         &self,
+        segmentation: Segmentation,
         frame: &[u8],
-        protocol: u8,
-        size: usize,
         index: usize,
         out: &mut [u8],
     ) -> Option<usize> {
-        let link = Link::parse(frame, frame.len());
-        let outer = Layer::of(frame, link.ip(frame)?)?;
-        let start = self.checksum.map_or(outer.payload, |(start, _)| start);
-        let inner = if start == outer.payload { outer } else { Layer::before(frame, start)? };
-        let (header, field) = match protocol {
-            TCP => (usize::from(frame.get(start + 12)? >> 4).max(5) * 4, TCP_CHECKSUM),
-            _ => (8, UDP_CHECKSUM),
-        };
-        let (headers, payload) = frame.split_at_checked(start + header)?;
-        let sent = index.checked_mul(size).filter(|_| size > 0 && inner.protocol == protocol)?;
-        let rest = payload.get(sent..).filter(|rest| !rest.is_empty())?;
-        let part = &rest[..size.min(rest.len())];
-        let packet = out.get_mut(..headers.len() + part.len())?;
-        packet[..headers.len()].copy_from_slice(headers);
-        packet[headers.len()..].copy_from_slice(part);
+        // Find the headers. In a tunnel, the one to segment is the one with the unfinished checksum.
+        let link = LinkLayer::parse(frame, frame.len());
+        let outer = IpLayer::of(frame, link.ip(frame)?)?;
+        let start = self.checksum.map_or(outer.payload, |checksum| checksum.start);
+        let inner = if start == outer.payload { outer } else { ip_layer_before(frame, start)? };
+        if inner.protocol != segmentation.protocol || segmentation.size == 0 {
+            return None;
+        }
+        let is_tcp = inner.protocol == protocol::TCP;
+        let header_len = if is_tcp { tcp_header_len(frame.get(start..)?)? } else { udp::LEN };
+        let (headers, payload) = frame.split_at_checked(start + header_len)?;
 
-        let len = header + part.len();
-        let pseudo_header = match self.checksum {
-            // Options may route it, and only the sender's own sum has the final destination.
-            Some(_) if start - inner.at > if inner.family == Family::V4 { 20 } else { 40 } => {
-                let whole = !((header + payload.len()) as u16);
-                sum(u64::from(whole) + len as u64, frame.get(start + field..start + field + 2)?)
-            }
-            _ => inner.pseudo_header(frame, len)?,
-        };
+        // Copy them, and this segment's part of the payload.
+        let offset = index.checked_mul(segmentation.size)?;
+        if offset >= payload.len() {
+            return None;
+        }
+        let end = payload.len().min(offset + segmentation.size);
+        let packet = out.get_mut(..headers.len() + end - offset)?;
+        packet[..headers.len()].copy_from_slice(headers);
+        packet[headers.len()..].copy_from_slice(&payload[offset..end]);
+
+        // Mend each header, from the inside out.
         let transport = &mut packet[start..];
-        if protocol == TCP {
-            let sequence = be32(transport, 4)?.wrapping_add(sent as u32);
-            transport[4..8].copy_from_slice(&sequence.to_be_bytes());
-            transport[13] &= if part.len() < rest.len() { !(FIN | PSH) } else { u8::MAX };
-            transport[13] &= if index > 0 && self.has_one_cwr { !CWR } else { u8::MAX };
+        let checksum_field = if is_tcp { tcp::CHECKSUM } else { udp::CHECKSUM };
+        let pseudo_header = self.pseudo_header(frame, inner, checksum_field, transport.len())?;
+        if is_tcp {
+            let sequence = be32(transport, tcp::SEQUENCE)?.wrapping_add(offset as u32);
+            set_be32(transport, tcp::SEQUENCE, sequence)?;
+            if end < payload.len() {
+                transport[tcp::FLAGS] &= !(tcp::FIN | tcp::PSH);
+            }
+            if index > 0 && segmentation.has_one_cwr {
+                transport[tcp::FLAGS] &= !tcp::CWR;
+            }
         } else {
-            put(transport, 4, u16::try_from(len).ok()?)?;
+            set_be16(transport, udp::LENGTH, u16::try_from(transport.len()).ok()?)?;
         }
-        seal(transport, field, pseudo_header)?;
-        inner.fit(packet, index)?;
-        if inner.at != outer.at {
-            outer.fit(packet, index)?;
-            outer.fit_tunnel(packet)?;
+        set_checksum(transport, checksum_field, pseudo_header)?;
+        mend_ip_header(packet, inner, index)?;
+        if inner.start != outer.start {
+            mend_ip_header(packet, outer, index)?;
+            mend_tunnel_header(packet, outer)?;
         }
-        if link.ethertype == Some(PPPOE) {
-            let session = 14 + 4 * usize::from(link.tags);
-            put(packet, session + 4, (packet.len() - session - 6) as u16)?;
+        if link.ethertype == Some(ethertype::PPPOE_SESSION) {
+            let session = &mut packet[ethernet::LEN + vlan::LEN * usize::from(link.tags)..];
+            set_be16(session, pppoe::LENGTH, (session.len() - pppoe::LEN) as u16)?;
         }
         Some(packet.len())
     }
+
+    /// The sum of the pseudo-header for a segment of `len` bytes. `field` is the checksum's offset.
+    fn pseudo_header(&self, frame: &[u8], ip: IpLayer, field: usize, len: usize) -> Option<u16> {
+        let fixed_len = if ip.family == Family::V4 { ipv4::LEN } else { ipv6::LEN };
+        let has_options = ip.payload - ip.start > fixed_len;
+        if !has_options || self.checksum.is_none() {
+            return ip.pseudo_header(frame, len);
+        }
+        // Options may route it, and only the sender's own sum has the final destination. So that sum
+        // is kept, with the whole frame's length taken out of it and the segment's put in.
+        let transport = frame.get(ip.payload..)?;
+        let minus_whole_len = !(transport.len() as u16);
+        Some(sum(u64::from(minus_whole_len) + len as u64, transport.get(field..field + 2)?))
+    }
 }
 
-/// Finishes a TCP or UDP checksum where no [`Offload`] comes with the frame, and returns whether it
-/// did. An unfinished one holds just the sum of the pseudo-header, so one that is merely wrong stays
-/// wrong, but for a chance of 1 in 65,535.
-pub fn finish_checksum(frame: &mut [u8]) -> bool {
-    let unfinished = |ip: Ip<'_>| {
-        let (layer, len) = (Layer::of(frame, ip)?, ip.payload().bytes.len());
-        let field = match layer.protocol {
-            TCP => TCP_CHECKSUM,
-            UDP => UDP_CHECKSUM,
-            _ => return None,
-        };
-        let pseudo_header = layer.pseudo_header(frame, len)?;
-        (be16(ip.payload().bytes, field)? == pseudo_header).then_some((
-            layer.payload,
-            len,
-            field,
-            pseudo_header,
-        ))
-    };
-    // A tunnel's own checksum already allows for the inner one as it will be.
-    let outer = Link::parse(frame, frame.len()).ip(frame);
-    let found = outer.and_then(|ip| unfinished(ip).or_else(|| unfinished(innermost(ip, |_| ()).0)));
-    found
-        .and_then(|(start, len, field, sum)| seal(frame.get_mut(start..start + len)?, field, sum))
-        .is_some()
+fn tcp_header_len(header: &[u8]) -> Option<usize> {
+    let words = header.get(tcp::DATA_OFFSET)? >> 4;
+    Some(tcp::LEN.max(4 * usize::from(words)))
 }
 
-/// Sets the checksum at `field` of `transport`.
-fn seal(transport: &mut [u8], field: usize, pseudo_header: u16) -> Option<()> {
-    put(transport, field, 0)?;
-    let checksum = !sum(pseudo_header.into(), transport);
-    // RFC 768: to UDP, zero means that there is none.
-    put(transport, field, if checksum == 0 && field == UDP_CHECKSUM { u16::MAX } else { checksum })
+/// The IP header that ends at `transport`, inside a tunnel of any kind.
+fn ip_layer_before(frame: &[u8], transport: usize) -> Option<IpLayer> {
+    (ipv4::LEN..=ipv4::MAX_LEN).step_by(4).find_map(|header_len| {
+        let ip = Ip::of_any_version(frame.get(transport.checked_sub(header_len)?..)?)?;
+        let layer = IpLayer::of(frame, ip)?;
+        let fits = layer.payload == transport && ip.total_len() == ip.bytes.len();
+        fits.then_some(layer)
+    })
 }
 
-/// The one's complement sum of RFC 1071.
-fn sum(start: u64, bytes: &[u8]) -> u16 {
-    let (words, rest) = bytes.as_chunks();
-    let mut last = [0; 4];
-    last[..rest.len()].copy_from_slice(rest);
-    let total = words
-        .iter()
-        .chain([&last])
-        .fold(start, |sum, &word| sum + u64::from(u32::from_be_bytes(word)));
-    total.checked_sub(1).map_or(0, |total| (total % 0xffff) as u16 + 1)
+/// Makes `layer` the header of segment number `index`, which ends where `packet` does.
+fn mend_ip_header(packet: &mut [u8], layer: IpLayer, index: usize) -> Option<()> {
+    let ip = packet.get_mut(layer.start..)?;
+    let len = u16::try_from(ip.len()).ok()?;
+    if layer.family == Family::V6 {
+        return set_be16(ip, ipv6::PAYLOAD_LENGTH, len.checked_sub(ipv6::LEN as u16)?);
+    }
+    let header = ip.get_mut(..layer.payload - layer.start)?;
+    let identification = be16(header, ipv4::IDENTIFICATION)?.wrapping_add(index as u16);
+    set_be16(header, ipv4::TOTAL_LENGTH, len)?;
+    set_be16(header, ipv4::IDENTIFICATION, identification)?;
+    set_checksum(header, ipv4::CHECKSUM, 0)
 }
 
-fn put(bytes: &mut [u8], at: usize, value: u16) -> Option<()> {
-    bytes.get_mut(at..)?.first_chunk_mut().map(|field| *field = value.to_be_bytes())
+/// The same for the UDP or GRE header that `outer` carries. A checksum that is absent stays so.
+fn mend_tunnel_header(packet: &mut [u8], outer: IpLayer) -> Option<()> {
+    let len = packet.len().checked_sub(outer.payload)?;
+    let pseudo_header = outer.pseudo_header(packet, len)?;
+    let tunnel = &mut packet[outer.payload..];
+    match outer.protocol {
+        protocol::UDP => {
+            set_be16(tunnel, udp::LENGTH, len as u16)?;
+            if be16(tunnel, udp::CHECKSUM)? != 0 {
+                set_checksum(tunnel, udp::CHECKSUM, pseudo_header)?;
+            }
+        }
+        protocol::GRE if be16(tunnel, gre::FLAGS)? & gre::HAS_CHECKSUM != 0 => {
+            set_checksum(tunnel, gre::CHECKSUM, 0)?;
+        }
+        _ => {}
+    }
+    Some(())
 }

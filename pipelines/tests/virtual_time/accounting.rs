@@ -46,7 +46,7 @@ fn run(port: PortConfig, rounds: &[Round], burst: usize) -> (Vec<(Nanos, Probe)>
     let (mut link, live) = (Link::<Counted>::new(port), Rc::new(()));
     let (mut now, mut offered, mut out) = (Nanos::ZERO, 0, Vec::new());
     for (gap, packets) in rounds {
-        now = now + us(*gap);
+        now += us(*gap);
         for chunk in packets.chunks(burst) {
             let probes = chunk.iter().map(|&(ecn, len)| {
                 offered += 1;

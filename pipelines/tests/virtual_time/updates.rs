@@ -22,7 +22,7 @@ fn change(
     let old = config.clone();
     edit(config);
     link.run_until(now);
-    link.plane.apply(now, &mut Update::new(&old, config).unwrap());
+    link.plane.try_apply(now, &mut Update::new(&old, config).unwrap()).unwrap();
 }
 
 fn numbered(ecn: Ecn, count: u16) -> impl Iterator<Item = Probe> {

@@ -201,7 +201,7 @@ fn the_packet_path_allocates_nothing_nor_do_updates_and_taking_statistics() {
             }
             planes[0].copy_table_stats(&mut hits);
             let owner = &mut planes[workers - 1];
-            owner.apply(secs(2), &mut update);
+            owner.try_apply(secs(2), &mut update).unwrap();
             owner.tick(secs(3));
             owner.take_stats(&mut stats);
         });

@@ -2,10 +2,10 @@
 //!
 //! A flow is known by a keyed 64-bit hash. A score is kept as the time at which it will have aged away.
 
-use crate::base::units::Nanos;
+use crate::base::Nanos;
 
 #[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Bucket {
+pub(super) struct Bucket {
     flow: u64,
     expires: Nanos,
 }
@@ -13,58 +13,67 @@ pub(crate) struct Bucket {
 impl Bucket {
     /// `fill_bucket()`: adds to the score, and returns it.
     #[inline(always)]
-    pub(crate) fn fill(&mut self, now: Nanos, more: Nanos, max: Nanos) -> Nanos {
+    pub(super) fn fill(&mut self, now: Nanos, more: Nanos, max: Nanos) -> Nanos {
+        // The subtraction stops at zero, so a score that has aged away counts as none.
         let score = (self.expires - now + more).min(max);
         self.expires = now + score;
         score
     }
 
-    pub(crate) fn free(&mut self) {
+    pub(super) fn free(&mut self) {
         self.expires = Nanos::ZERO;
     }
 }
 
 /// A power of two of buckets.
 #[derive(Debug)]
-pub(crate) struct Buckets(Box<[Bucket]>);
+pub(super) struct Buckets(Box<[Bucket]>);
 
 impl Buckets {
-    pub(crate) fn new(count: usize) -> Self {
+    pub(super) fn new(count: usize) -> Self {
         Self(vec![Bucket::default(); count].into())
     }
 
-    pub(crate) fn bytes(&self) -> usize {
+    pub(super) fn bytes(&self) -> usize {
         size_of_val(&*self.0)
     }
 
-    pub(crate) fn clear(&mut self) {
+    pub(super) fn clear(&mut self) {
         self.0.fill(Bucket::default());
     }
 
+    /// The buckets that a flow may use. Each attempt takes the next bits of its hash.
     #[inline(always)]
-    fn places(&self, flow: u64, attempts: u32) -> impl Iterator<Item = usize> + use<> {
+    fn candidates(&self, flow: u64, attempts: u32) -> impl Iterator<Item = usize> + use<> {
         let count = self.0.len();
-        (0..attempts)
-            .map(move |attempt| (flow >> (attempt * count.trailing_zeros())) as usize & (count - 1))
+        debug_assert!(count.is_power_of_two());
+        let bits = count.trailing_zeros();
+        (0..attempts).map(move |attempt| (flow >> (attempt * bits)) as usize & (count - 1))
     }
 
     /// `pick_bucket()`: the flow's own, or else one that has expired. `None` means the dregs.
     #[inline(always)]
-    pub(crate) fn pick(&mut self, now: Nanos, flow: u64, attempts: u32) -> Option<&mut Bucket> {
+    pub(super) fn pick(&mut self, now: Nanos, flow: u64, attempts: u32) -> Option<&mut Bucket> {
         // No bucket may be recycled before all have been checked for the flow's own.
-        let own = self.places(flow, attempts).find(|&at| self.0[at].flow == flow);
-        let at =
-            own.or_else(|| self.places(flow, attempts).find(|&at| self.0[at].expires <= now))?;
-        self.0[at].flow = flow;
-        Some(&mut self.0[at])
+        let index = match self.candidates(flow, attempts).find(|&at| self.0[at].flow == flow) {
+            Some(index) => index,
+            None => self.candidates(flow, attempts).find(|&at| self.0[at].expires <= now)?,
+        };
+        let bucket = &mut self.0[index];
+        bucket.flow = flow;
+        Some(bucket)
     }
 
-    /// If the flow has a live bucket, keeps that alive until `until`.
+    /// If the flow has a live bucket, keeps that alive until `until`. Returns whether it has one.
     #[inline(always)]
-    pub(crate) fn renew(&mut self, now: Nanos, flow: u64, attempts: u32, until: Nanos) -> bool {
-        let live = self
-            .places(flow, attempts)
-            .find(|&at| self.0[at].flow == flow && now < self.0[at].expires);
-        live.map(|at| self.0[at].expires = until).is_some()
+    pub(super) fn renew(&mut self, now: Nanos, flow: u64, attempts: u32, until: Nanos) -> bool {
+        for index in self.candidates(flow, attempts) {
+            let bucket = &mut self.0[index];
+            if bucket.flow == flow && now < bucket.expires {
+                bucket.expires = until;
+                return true;
+            }
+        }
+        false
     }
 }

@@ -1,7 +1,6 @@
 //! The settings of queue protection, with the defaults of RFC 9957 §4.1.
 
-use crate::base::units::{Nanos, Rate};
-use crate::plane::config::{ConfigError, within};
+use crate::base::{ConfigError, Nanos, Rate, within};
 
 /// The settings of queue protection. In a config, each key is `qprot_` and the field's name.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -45,30 +44,23 @@ impl Default for ProtectionConfig {
 
 impl ProtectionConfig {
     pub(crate) fn validate(&self) -> Result<(), ConfigError> {
-        let (micro, long) = (Nanos::from_micros(1), Nanos::from_secs(3600));
+        const SHORTEST: Nanos = Nanos::from_micros(1);
+        const LONGEST: Nanos = Nanos::from_secs(3600);
         within("qprot_buckets", self.buckets, 2..=1 << 16)?;
         if !self.buckets.is_power_of_two() {
-            let message = format!(
-                "{} is not a power of two; use {}",
-                self.buckets,
-                self.buckets.next_power_of_two()
-            );
+            let next = self.buckets.next_power_of_two();
+            let message = format!("{} is not a power of two; use {next}", self.buckets);
             return Err(ConfigError::new("qprot_buckets", message));
         }
         within("qprot_attempts", self.attempts, 1..=4)?;
         self.aging.check("qprot_aging")?;
-        within(
-            "qprot_critical_delay",
-            self.critical_delay.unwrap_or(micro),
-            micro..=Nanos::from_secs(10),
-        )?;
-        within("qprot_max_score", self.max_score, micro..=long)?;
-        within("qprot_critical_score", self.critical_score, micro..=self.max_score)?;
-        within(
-            "qprot_redirect_score",
-            self.redirect_score,
-            micro..=if self.redirect { self.max_score } else { long },
-        )?;
-        within("qprot_redirect_idle", self.redirect_idle, micro..=long)
+        if let Some(delay) = self.critical_delay {
+            within("qprot_critical_delay", delay, SHORTEST..=Nanos::from_secs(10))?;
+        }
+        within("qprot_max_score", self.max_score, SHORTEST..=LONGEST)?;
+        within("qprot_critical_score", self.critical_score, SHORTEST..=self.max_score)?;
+        let highest_score = if self.redirect { self.max_score } else { LONGEST };
+        within("qprot_redirect_score", self.redirect_score, SHORTEST..=highest_score)?;
+        within("qprot_redirect_idle", self.redirect_idle, SHORTEST..=LONGEST)
     }
 }

@@ -1,61 +1,72 @@
 //! The policy of queue protection: `qprotect()` of RFC 9957 §4.2.1. The mechanism is in `buckets`.
 
-pub(crate) mod buckets;
-pub(crate) mod config;
+mod buckets;
+mod config;
 
 use self::buckets::{Bucket, Buckets};
-use self::config::ProtectionConfig;
-use super::backlog::Backlog;
-use super::ramp::{ByteTime, Ramp};
-use crate::base::hash::Hasher;
-use crate::base::units::{Nanos, Probability};
-use crate::leaf::ring::Class;
-use crate::plane::config::PortConfig;
-use crate::stats::qprot::QprotCounters;
-use crate::wire::flow::FlowKey;
-use crate::wire::meta::PacketMeta;
+pub use self::config::ProtectionConfig;
+use super::ramp::Ramp;
+use super::{Backlog, QueueConfig};
+use crate::base::{ByteTime, Class, Hasher, LinkParams, Nanos, Probability};
+use crate::stats::QprotCounters;
+use crate::wire::{FlowKey, PacketMeta};
 
-/// The table of redirected flows has this many slots for each bucket.
+/// The table of redirected flows has this many places for each bucket, up to a limit.
 const OFFENDERS_PER_BUCKET: usize = 8;
+const MAX_OFFENDERS: usize = 1 << 16;
+
+/// The settings that decide where a flow's score is kept. If they change, the scores are lost.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct BucketLayout {
+    buckets: u32,
+    attempts: u32,
+    redirect: bool,
+}
 
 #[derive(Debug)]
-pub(crate) struct ProtectionParams {
+pub(crate) struct QprotParams {
     config: ProtectionConfig,
     hasher: Hasher,
     ramp: Ramp,
+    /// `None` on a link that is not shaped.
     link: Option<ByteTime>,
     aging: ByteTime,
     critical_delay: Nanos,
+    /// The critical delay times the critical score.
     critical_product: u128,
 }
 
-impl ProtectionParams {
-    pub(crate) fn new(port: &PortConfig, hasher: Hasher) -> Self {
-        let (config, ramp) =
-            (port.queue.protection.clone(), port.queue.protection_ramp(port.rate, port.mtu));
-        let critical_delay = config.critical_delay.unwrap_or(ramp.1);
-        Self {
+impl QprotParams {
+    /// `None` for a queue without protection.
+    pub(crate) fn new(queue: &QueueConfig, link: &LinkParams, hasher: Hasher) -> Option<Self> {
+        if !queue.is_protected() {
+            return None;
+        }
+        let config = queue.protection.clone();
+        let (ramp_start, ramp_end) = queue.protection_ramp(link.rate, link.mtu);
+        let critical_delay = config.critical_delay.unwrap_or(ramp_end);
+        Some(Self {
             hasher,
-            ramp: Ramp::new(ramp),
-            link: port.rate.map(ByteTime::new),
+            ramp: Ramp::new(ramp_start, ramp_end),
+            link: link.rate.map(ByteTime::new),
             aging: ByteTime::new(config.aging),
             critical_delay,
             critical_product: u128::from(critical_delay.0) * u128::from(config.critical_score.0),
             config,
-        }
+        })
     }
 
-    /// What the layout of the buckets depends on.
-    pub(crate) fn shape(&self) -> (u32, u32, bool) {
-        (self.config.buckets, self.config.attempts, self.config.redirect)
+    pub(crate) fn layout(&self) -> BucketLayout {
+        let ProtectionConfig { buckets, attempts, redirect, .. } = self.config;
+        BucketLayout { buckets, attempts, redirect }
     }
 
     /// The delay that an arrival finds in L once `more` bytes have joined it.
     #[inline(always)]
-    pub(crate) fn delay(&self, now: Nanos, lanes: &impl Backlog, more: u64) -> Nanos {
+    pub(crate) fn l_delay(&self, now: Nanos, backlog: &impl Backlog, more: u64) -> Nanos {
         match self.link {
-            Some(link) => link.of(lanes.bytes(Class::L) + more),
-            None => now - lanes.head_arrival(Class::L).unwrap_or(now),
+            Some(link) => link.time_for(backlog.bytes(Class::L) + more),
+            None => now - backlog.head_arrival(Class::L).unwrap_or(now),
         }
     }
 
@@ -63,6 +74,14 @@ impl ProtectionParams {
     #[inline(always)]
     pub(crate) fn is_harmless(&self, delay: Nanos) -> bool {
         self.ramp.is_below(delay) && delay <= self.critical_delay
+    }
+
+    /// What a packet of `size` bytes that finds `delay` adds to its flow's score (§4.2.3).
+    #[inline(always)]
+    fn score_for(&self, delay: Nanos, size: u32) -> Nanos {
+        let aging_time = u128::from(self.aging.time_for(size.into()).0);
+        let probability = u128::from(self.ramp.probability(delay).raw());
+        Nanos(((aging_time * probability) >> Probability::BITS) as u64)
     }
 
     #[inline(always)]
@@ -73,9 +92,11 @@ impl ProtectionParams {
     }
 }
 
+/// The scores of one L queue's flows.
 #[derive(Debug)]
-pub(crate) struct Protection {
+pub(crate) struct Qprot {
     buckets: Buckets,
+    /// The bucket that all flows share which found none of their own.
     dregs: Bucket,
     /// The flows that are redirected as a whole, each until it has been idle for long enough.
     offenders: Buckets,
@@ -83,13 +104,13 @@ pub(crate) struct Protection {
     last_score_expires: Nanos,
 }
 
-impl Protection {
-    pub(crate) fn new(params: &ProtectionParams) -> Self {
-        let count = params.config.buckets as usize;
+impl Qprot {
+    pub(crate) fn new(layout: BucketLayout) -> Self {
+        let buckets = layout.buckets as usize;
         let offenders =
-            if params.config.redirect { (count * OFFENDERS_PER_BUCKET).min(1 << 16) } else { 0 };
+            if layout.redirect { (buckets * OFFENDERS_PER_BUCKET).min(MAX_OFFENDERS) } else { 0 };
         Self {
-            buckets: Buckets::new(count),
+            buckets: Buckets::new(buckets),
             dregs: Bucket::default(),
             offenders: Buckets::new(offenders),
             last_offender_expires: Nanos::ZERO,
@@ -109,22 +130,24 @@ impl Protection {
 
     pub(crate) fn clear(&mut self) {
         self.buckets.clear();
+        self.dregs = Bucket::default();
         self.offenders.clear();
-        (self.dregs, self.last_score_expires, self.last_offender_expires) = Default::default();
+        self.last_offender_expires = Nanos::ZERO;
+        self.last_score_expires = Nanos::ZERO;
     }
 
     /// Whether it has nothing to say about any packet that finds at most `delay` in L.
     #[inline(always)]
-    pub(crate) fn is_idle(&self, params: &ProtectionParams, now: Nanos, delay: Nanos) -> bool {
+    pub(crate) fn is_idle(&self, params: &QprotParams, now: Nanos, delay: Nanos) -> bool {
         params.is_harmless(delay) && self.last_offender_expires <= now
     }
 
-    /// Whether a packet that is bound for L, and finds `delay` there, must go to C.
+    /// Scores a packet that is bound for L and finds `delay` there. Returns whether it must go to C.
     #[inline(always)]
-    pub(crate) fn sanctions(
+    pub(crate) fn qprotect(
         &mut self,
-        params: &ProtectionParams,
-        board: &mut QprotCounters,
+        params: &QprotParams,
+        counters: &mut QprotCounters,
         now: Nanos,
         delay: Nanos,
         frame: &[u8],
@@ -135,43 +158,45 @@ impl Protection {
         }
         let config = &params.config;
         // All frames that are not IP count as one flow.
-        let flow = FlowKey::at(frame, meta.ip_offset());
+        let flow = FlowKey::of_frame(frame, meta);
         let hash = flow.map_or(u64::MAX, |flow| flow.hash(params.hasher));
+
+        // §5.5: a flow that has been redirected stays in C for as long as it goes on sending.
         let forgiven_at = now + config.redirect_idle;
-        if now < self.last_offender_expires
-            && self.offenders.renew(now, hash, config.attempts, forgiven_at)
-        {
-            self.last_offender_expires = self.last_offender_expires.max(forgiven_at);
-            board.note(now, hash, flow, Nanos::ZERO, true);
-            return true;
+        if now < self.last_offender_expires {
+            let is_offender = self.offenders.renew(now, hash, config.attempts, forgiven_at);
+            if is_offender {
+                self.last_offender_expires = self.last_offender_expires.max(forgiven_at);
+                counters.record(now, hash, flow, Nanos::ZERO, true);
+                return true;
+            }
         }
         if params.is_harmless(delay) {
             return false;
         }
 
-        let cost = u128::from(params.aging.of(meta.size().into()).0)
-            * u128::from(params.ramp.probability(delay).raw());
-        let own = self.buckets.pick(now, hash, config.attempts);
-        let in_dregs = own.is_none();
-        let bucket = own.unwrap_or(&mut self.dregs);
-        let score = bucket.fill(now, Nanos((cost >> Probability::BITS) as u64), config.max_score);
+        let picked = self.buckets.pick(now, hash, config.attempts);
+        let is_in_dregs = picked.is_none();
+        let bucket = picked.unwrap_or(&mut self.dregs);
+        let score = bucket.fill(now, params.score_for(delay, meta.size()), config.max_score);
         self.last_score_expires = self.last_score_expires.max(now + score);
         let is_sanctioned = params.deserves_sanction(delay, score);
-        board.totals.scored += 1;
-        board.totals.dregs += u64::from(in_dregs);
-        // The score of the dregs may be other flows' doing, so it neither names nor redirects one.
-        board.note(now, hash, flow.filter(|_| !in_dregs), score, is_sanctioned);
+        counters.totals.scored += 1;
 
-        if config.redirect
-            && is_sanctioned
-            && !in_dregs
-            && score >= config.redirect_score
-            && let Some(offender) = self.offenders.pick(now, hash, config.attempts)
-        {
+        // The score of the dregs may be other flows' doing, so it neither names nor redirects one.
+        if is_in_dregs {
+            counters.totals.dregs += 1;
+            counters.record(now, hash, None, score, is_sanctioned);
+            return is_sanctioned;
+        }
+        counters.record(now, hash, flow, score, is_sanctioned);
+
+        let must_redirect = config.redirect && is_sanctioned && score >= config.redirect_score;
+        if must_redirect && let Some(offender) = self.offenders.pick(now, hash, config.attempts) {
             offender.fill(now, config.redirect_idle, config.redirect_idle);
             self.last_offender_expires = self.last_offender_expires.max(forgiven_at);
             bucket.free();
-            board.totals.redirected_flows += 1;
+            counters.totals.redirected_flows += 1;
         }
         is_sanctioned
     }

@@ -3,12 +3,21 @@
 //! A key is laid out like the usual frame, untagged IPv4 without options, so that such a frame only
 //! has to be copied. The fields of any other are put in the same places.
 
-use super::rule::Field;
-use crate::base::packet::Packet;
-use crate::wire::ip::{Family, has_ports};
-use crate::wire::link::{Link, plain_ipv4};
-use crate::wire::marking::Ecn;
-use crate::wire::meta::PacketMeta;
+use super::Field;
+use crate::base::{Packet, PortId};
+use crate::wire::layout::{array, ethernet, ipv4, ipv6, udp, vlan};
+use crate::wire::{Family, LinkLayer, PacketMeta, has_ports, plain_ipv4};
+
+/// Where the usual frame has its IP header and its ports.
+const IP: usize = ethernet::LEN;
+const PORTS: usize = IP + ipv4::LEN;
+/// So much of the usual frame is copied. What follows are the fields that it does not have.
+const HEAD: usize = 40;
+const IN_PORT: usize = HEAD;
+const VLAN_TCI: usize = HEAD + 2;
+/// The set of the fields that the packet lacks.
+const LACKING: usize = HEAD + 6;
+const LEN: usize = HEAD + 8;
 
 /// How far into a packet the tables' fields lie.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -20,183 +29,232 @@ pub(crate) enum Depth {
 }
 
 impl Depth {
-    pub(crate) fn of(field: Field) -> Self {
+    pub(super) fn of(field: Field) -> Self {
         match field {
+            Field::InPort
+            | Field::SrcMac
+            | Field::DstMac
+            | Field::EtherType
+            | Field::Vlan
+            | Field::VlanPriority
+            | Field::Dscp
+            | Field::Ecn => Self::Link,
             Field::SrcIp | Field::DstIp => Self::Addresses,
             Field::Protocol | Field::SrcPort | Field::DstPort => Self::Transport,
-            _ => Self::Link,
         }
     }
 }
 
-const HEAD: usize = 40;
-const LEN: usize = 48;
-const IS_V6: Fields = 1 << 15;
-
-/// Where a field's first word is. A field of one byte is the second byte of its word.
-const fn place(field: Field) -> usize {
+/// Where a field starts in a key. A field of one byte is the second byte of a 16-bit word.
+const fn offset_of(field: Field) -> usize {
     match field {
-        Field::DstMac => 0,
-        Field::SrcMac => 6,
-        Field::EtherType => 12,
-        Field::Dscp | Field::Ecn => 14,
-        Field::Protocol => 22,
-        Field::SrcIp => 26,
-        Field::DstIp => 30,
-        Field::SrcPort => 34,
-        Field::DstPort => 36,
-        Field::Vlan | Field::VlanPriority => 42,
-        Field::InPort => 40,
+        Field::DstMac => ethernet::DESTINATION,
+        Field::SrcMac => ethernet::SOURCE,
+        Field::EtherType => ethernet::ETHERTYPE,
+        Field::Dscp | Field::Ecn => IP + ipv4::TOS - 1,
+        Field::Protocol => IP + ipv4::PROTOCOL - 1,
+        Field::SrcIp => IP + ipv4::SOURCE,
+        Field::DstIp => IP + ipv4::DESTINATION,
+        Field::SrcPort => PORTS + udp::SOURCE_PORT,
+        Field::DstPort => PORTS + udp::DESTINATION_PORT,
+        Field::InPort => IN_PORT,
+        Field::Vlan | Field::VlanPriority => VLAN_TCI,
     }
 }
 
-/// The number of different words that a field of at most 16 bits has, and its value in `word`.
-pub(crate) const fn in_word(field: Field, word: u64) -> (u64, u64) {
+/// The bits of a key that hold a field, from its offset on.
+const fn mask_of(field: Field) -> &'static [u8] {
     match field {
-        Field::Dscp => (1 << 8, word >> 2),
-        Field::Ecn => (1 << 8, word & 3),
-        Field::Protocol | Field::InPort => (1 << 8, word),
-        Field::Vlan => (1 << 16, word & 0xfff),
-        Field::VlanPriority => (1 << 16, word >> 13),
-        _ => (1 << 16, word),
+        Field::Dscp => &[0, 0xfc],
+        Field::Ecn => &[0, 0x03],
+        Field::Protocol | Field::InPort => &[0, 0xff],
+        Field::EtherType | Field::SrcPort | Field::DstPort => &[0xff; 2],
+        Field::Vlan | Field::VlanPriority => &[0xff; 2],
+        Field::SrcIp | Field::DstIp => &[0xff; 4],
+        Field::SrcMac | Field::DstMac => &[0xff; 6],
+    }
+}
+
+/// For a field of at most 16 bits: how many of its word's low bits its value depends on.
+pub(super) const fn word_bits(field: Field) -> u32 {
+    match field {
+        Field::Dscp | Field::Ecn | Field::Protocol | Field::InPort => 8,
+        _ => 16,
+    }
+}
+
+/// For such a field: its value, given those bits.
+pub(super) const fn value_in_word(field: Field, word: u64) -> u64 {
+    match field {
+        Field::Dscp => word >> 2,
+        Field::Ecn => word & 0b11,
+        Field::Vlan => word & vlan::ID_MASK as u64,
+        Field::VlanPriority => word >> vlan::PRIORITY_SHIFT,
+        _ => word,
     }
 }
 
 /// A set of fields, with a bit for each.
-pub(crate) type Fields = u16;
+pub(super) type FieldSet = u16;
 
-pub(crate) const fn bit(field: Field) -> Fields {
+pub(super) const fn bit(field: Field) -> FieldSet {
     1 << field as u32
 }
+
+/// Beside the lacking fields, this says that the addresses are IPv6's.
+const IS_V6: FieldSet = 1 << 15;
+
+const _: () = assert!(Field::ALL.len() <= 15, "a `FieldSet` has no bit for another field");
+
+/// The bytes of a key, as the cache compares them.
+pub(super) type Words = [u64; LEN / 8];
 
 #[derive(Debug, Clone, Copy)]
 #[repr(C, align(16))]
 pub(crate) struct Key {
-    /// The fields, and in the last two bytes the set of those that are lacking.
     bytes: [u8; LEN],
-    /// The source and the destination, which count as lacking, if `lacks` has `IS_V6`.
-    v6: [[u8; 16]; 2],
+    /// With `IS_V6`, the source and the destination. They count as lacking from `bytes`.
+    v6_addresses: [[u8; 16]; 2],
 }
 
-/// The fields of a key that a table tests.
-pub(crate) type Words = [u64; LEN / 8];
-
 impl Key {
-    pub(crate) const EMPTY: Self = Self { bytes: [0; LEN], v6: [[0; 16]; 2] };
+    pub(crate) const EMPTY: Self = Self { bytes: [0; LEN], v6_addresses: [[0; 16]; 2] };
 
+    /// The fields that `bytes` does not hold.
     #[inline(always)]
-    pub(crate) fn lacks(&self) -> Fields {
-        Fields::from_le_bytes([self.bytes[LEN - 2], self.bytes[LEN - 1]])
+    pub(super) fn lacking(&self) -> FieldSet {
+        FieldSet::from_le_bytes([self.bytes[LACKING], self.bytes[LACKING + 1]])
     }
 
     #[inline(always)]
-    fn set_lacks(&mut self, lacks: Fields) {
-        self.bytes[LEN - 2..].copy_from_slice(&lacks.to_le_bytes());
+    fn set_lacking(&mut self, fields: FieldSet) {
+        self.bytes[LACKING..].copy_from_slice(&fields.to_le_bytes());
     }
 
-    /// Picks out `fields` from a key's [`words`](Self::words).
-    pub(crate) fn mask(fields: impl Iterator<Item = Field>) -> Words {
+    #[inline(always)]
+    pub(super) fn has(&self, field: Field) -> bool {
+        self.lacking() & bit(field) == 0
+    }
+
+    #[inline(always)]
+    pub(super) fn is_ipv6(&self) -> bool {
+        self.lacking() & IS_V6 != 0
+    }
+
+    /// The mask that picks out `fields` from a key's [`words`](Self::words).
+    pub(super) fn mask(fields: impl Iterator<Item = Field>) -> Words {
         let mut key = Self::EMPTY;
+        let mut lacking = 0;
         for field in fields {
-            let (bytes, is_address): (&[u8], bool) = match field {
-                Field::Dscp => (&[0, 0xfc], false),
-                Field::Ecn => (&[0, 0x03], false),
-                Field::Protocol | Field::InPort => (&[0, 0xff], false),
-                Field::SrcMac | Field::DstMac => (&[0xff; 6], false),
-                Field::SrcIp | Field::DstIp => (&[0xff; 4], true),
-                _ => (&[0xff; 2], false),
-            };
-            key.bytes[place(field)..].iter_mut().zip(bytes).for_each(|(own, byte)| *own |= byte);
-            key.set_lacks(key.lacks() | bit(field) | if is_address { IS_V6 } else { 0 });
+            for (byte, mask) in key.bytes[offset_of(field)..].iter_mut().zip(mask_of(field)) {
+                *byte |= mask;
+            }
+            lacking |= bit(field);
+            if Depth::of(field) == Depth::Addresses {
+                lacking |= IS_V6;
+            }
         }
+        key.set_lacking(lacking);
         key.words(&[u64::MAX; LEN / 8])
     }
 
     #[inline(always)]
-    pub(crate) fn words(&self, mask: &Words) -> Words {
-        std::array::from_fn(|n| u64::from_le_bytes(self.bytes.as_chunks().0[n]) & mask[n])
+    pub(super) fn words(&self, mask: &Words) -> Words {
+        let (words, _) = self.bytes.as_chunks();
+        std::array::from_fn(|index| u64::from_le_bytes(words[index]) & mask[index])
     }
 
+    /// Reads the fields of a packet that `port` received. Those beyond `depth` may be left lacking.
     #[inline(always)]
-    pub(crate) fn is_all_in_words(&self) -> bool {
-        self.lacks() & IS_V6 == 0
-    }
+    pub(crate) fn read(&mut self, packet: &impl Packet, port: PortId, depth: Depth) -> PacketMeta {
+        // The last word is stored whole, because the cache reads it back whole.
+        let untagged = bit(Field::Vlan) | bit(Field::VlanPriority);
+        let last_word = u64::from(port.0) << (8 * (IN_PORT + 1 - HEAD))
+            | u64::from(untagged) << (8 * (LACKING - HEAD));
+        self.bytes[HEAD..].copy_from_slice(&last_word.to_le_bytes());
 
-    /// Fields beyond `depth` may be lacking.
-    #[inline(always)]
-    pub(crate) fn read(&mut self, packet: &impl Packet, port: u8, depth: Depth) -> PacketMeta {
-        // One store, because the word is read back whole.
-        let last =
-            u64::from(port) << 8 | u64::from(bit(Field::Vlan) | bit(Field::VlanPriority)) << 48;
-        self.bytes[HEAD..].copy_from_slice(&last.to_le_bytes());
-        match plain_ipv4::<HEAD>(packet.bytes()).filter(|head| shows_ports(head)) {
-            Some(head) => {
-                self.bytes[..HEAD].copy_from_slice(head);
-
-                PacketMeta::new(packet.wire_len(), 14, Ecn::from_bits(head[15]))
-            }
-            None => self.read_any(packet.bytes(), packet.wire_len(), depth),
+        if let Some(head) = plain_ipv4::<HEAD>(packet.bytes())
+            && shows_ports(head)
+        {
+            self.bytes[..HEAD].copy_from_slice(head);
+            return PacketMeta::of_plain_ipv4(head, packet.wire_len());
         }
+        self.read_any(packet.bytes(), packet.wire_len(), depth)
     }
 
+    /// Reads any frame but the usual one.
     #[inline(never)]
     fn read_any(&mut self, frame: &[u8], wire_len: u32, depth: Depth) -> PacketMeta {
-        let link = Link::walk(frame, wire_len as usize);
+        let link = LinkLayer::parse_any(frame, wire_len as usize);
         self.bytes[..HEAD].fill(0);
-        self.set_lacks(!(bit(Field::InPort) | IS_V6));
-        self.set([Field::DstMac, Field::SrcMac], frame.first_chunk::<14>().copied());
-        self.set([Field::EtherType], link.ethertype.map(u16::to_be_bytes));
-        let control = link.tag(frame, 0).map(|(_, control)| control.to_be_bytes());
-        self.set([Field::Vlan, Field::VlanPriority], control);
-        if let Some(ip) = link.ip(frame) {
-            self.set([Field::Dscp, Field::Ecn], Some([0, ip.traffic_class()]));
-            let tail = |at: usize| ip.bytes.get(at..).unwrap_or_default();
-            match ip.family {
-                _ if depth < Depth::Addresses => {}
-                Family::V4 => {
-                    self.set([Field::SrcIp, Field::DstIp], tail(12).first_chunk::<8>().copied())
-                }
-                Family::V6 => {
-                    self.v6 = tail(8).as_chunks().0.first_chunk().copied().unwrap_or_default();
-                    self.set_lacks(self.lacks() | IS_V6);
-                }
+        self.set_lacking(!(bit(Field::InPort) | IS_V6));
+        if let Some(header) = array::<{ ethernet::LEN }>(frame, 0) {
+            self.set([Field::DstMac, Field::SrcMac], &header[..ethernet::ETHERTYPE]);
+        }
+        if let Some(ethertype) = link.ethertype {
+            self.set([Field::EtherType], &ethertype.to_be_bytes());
+        }
+        if let Some(tag) = link.tag(frame, 0) {
+            self.set([Field::Vlan, Field::VlanPriority], &tag.tci().to_be_bytes());
+        }
+        let meta = PacketMeta::of_parsed(&link, frame, wire_len);
+
+        let Some(ip) = link.ip(frame) else { return meta };
+        self.set([Field::Dscp, Field::Ecn], &[0, ip.traffic_class()]);
+        if depth < Depth::Addresses {
+            return meta;
+        }
+        match ip.family {
+            Family::V4 => {
+                let addresses: [u8; 8] = array(ip.bytes, ipv4::SOURCE).unwrap_or_default();
+                self.set([Field::SrcIp, Field::DstIp], &addresses);
             }
-            if depth >= Depth::Transport {
-                let payload = ip.payload();
-                let ports =
-                    payload.bytes.first_chunk::<4>().filter(|_| has_ports(payload.protocol));
-                self.set([Field::Protocol], Some([0, payload.protocol]));
-                self.set([Field::SrcPort, Field::DstPort], ports.copied());
+            Family::V6 => {
+                let address = |field: usize| array(ip.bytes, field).unwrap_or_default();
+                self.v6_addresses = [address(ipv6::SOURCE), address(ipv6::DESTINATION)];
+                self.set_lacking(self.lacking() | IS_V6);
             }
         }
-        PacketMeta::at(&link, frame, wire_len)
+        if depth < Depth::Transport {
+            return meta;
+        }
+        let payload = ip.payload();
+        self.set([Field::Protocol], &[0, payload.protocol]);
+        if has_ports(payload.protocol)
+            && let Some(ports) = array::<{ udp::PORTS_LEN }>(payload.bytes, udp::SOURCE_PORT)
+        {
+            self.set([Field::SrcPort, Field::DstPort], &ports);
+        }
+        meta
     }
 
-    /// Puts in fields that lie together, from the place of the first.
+    /// Puts in `fields`, which lie together from the offset of the first.
     #[inline(always)]
-    fn set<const FIELDS: usize, const N: usize>(
-        &mut self,
-        fields: [Field; FIELDS],
-        bytes: Option<[u8; N]>,
-    ) {
-        if let Some(bytes) = bytes {
-            self.bytes[place(fields[0])..][..N].copy_from_slice(&bytes);
-            fields.into_iter().for_each(|field| self.set_lacks(self.lacks() & !bit(field)));
+    fn set<const N: usize>(&mut self, fields: [Field; N], bytes: &[u8]) {
+        let offset = offset_of(fields[0]);
+        self.bytes[offset..offset + bytes.len()].copy_from_slice(bytes);
+        for field in fields {
+            self.set_lacking(self.lacking() & !bit(field));
         }
     }
 
-    /// Makes a function that reads the `N` bytes at the place of `field`.
+    /// Makes a function that reads the `N` bytes at the offset of `field`. The offset is bounded
+    /// here, once, so that a loop over keys needs no check.
     #[inline(always)]
-    pub(crate) fn reader<const N: usize>(field: Field) -> impl Fn(&Self) -> [u8; N] {
-        let at = place(field).min(LEN - N);
-        move |key| std::array::from_fn(|n| key.bytes[at + n])
+    pub(super) fn reader<const N: usize>(field: Field) -> impl Fn(&Self) -> [u8; N] {
+        let offset = offset_of(field).min(LEN - N);
+        move |key| std::array::from_fn(|index| key.bytes[offset + index])
     }
 
-    /// The IPv6 address in `field`, for a key that lacks the field.
+    /// The address in `field`, if the packet is IPv6.
     #[inline(always)]
-    pub(crate) fn v6(&self, field: Field) -> Option<u128> {
-        (!self.is_all_in_words())
-            .then(|| u128::from_be_bytes(self.v6[usize::from(field == Field::DstIp)]))
+    pub(super) fn v6_address(&self, field: Field) -> Option<u128> {
+        if !self.is_ipv6() {
+            return None;
+        }
+        let [source, destination] = &self.v6_addresses;
+        let address = if field == Field::SrcIp { source } else { destination };
+        Some(u128::from_be_bytes(*address))
     }
 }
 
@@ -204,6 +262,8 @@ impl Key {
 /// them, and it is no later fragment.
 #[inline(always)]
 fn shows_ports(head: &[u8; HEAD]) -> bool {
-    let [len, _, fragment] = [16, 18, 20].map(|at| u16::from_be_bytes([head[at], head[at + 1]]));
-    len >= 24 && fragment & 0x1fff == 0 && has_ports(head[23])
+    let word = |field: usize| u16::from_be_bytes([head[IP + field], head[IP + field + 1]]);
+    usize::from(word(ipv4::TOTAL_LENGTH)) >= ipv4::LEN + udp::PORTS_LEN
+        && word(ipv4::FLAGS_AND_OFFSET) & ipv4::OFFSET_MASK == 0
+        && has_ports(head[IP + ipv4::PROTOCOL])
 }

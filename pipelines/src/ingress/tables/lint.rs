@@ -1,116 +1,163 @@
 //! Finds rules that can never match. It may miss one, but it never accuses a rule wrongly.
 
-use super::classifier::Classifier;
-use super::rule::{Field, Rule, Table, Value};
-use super::spans::Spans;
-use crate::plane::config::ConfigError;
-use crate::wire::ip::WITH_PORTS;
-use crate::wire::link::{IPV4, IPV6, MPLS, PPPOE, TAGS};
+use super::spans::{ANY_IPV4, ANY_IPV6, Point, Spans, Split};
+use super::{Classifier, Field, Rule, Table, Value};
+use crate::base::ConfigError;
+use crate::wire::PROTOCOLS_WITH_PORTS;
+use crate::wire::layout::ethertype;
 
 /// How many pieces of a rule are examined before it is given the benefit of the doubt.
 const MAX_PIECES: usize = 64;
 
-/// The packets that a rule accepts: a set of values for each field.
-type Region = Vec<Spans>;
+/// A rule's conditions.
+type Conditions = Vec<(Field, Spans)>;
 
-pub(crate) fn dead_rules(table: &Table, classifier: &Classifier, ports: usize) -> Vec<ConfigError> {
-    let everything: Region = Field::ALL.iter().map(|&field| Spans::all(field, ports)).collect();
-    let conditions = |rule: &Rule| {
-        rule.conditions.iter().map(|(field, values)| (*field, Spans::of(values))).collect()
-    };
-    let conditions: Vec<Vec<(Field, Spans)>> = table.rules.iter().map(conditions).collect();
+/// Some packets, as a set of values for each field.
+#[derive(Clone)]
+struct Region(Vec<Spans>);
 
-    let check = |(index, rule): (usize, &Rule)| {
-        let mut region = everything.clone();
-        for (field, spans) in &conditions[index] {
-            region[*field as usize] = region[*field as usize].split(spans).0;
+impl Region {
+    fn everything(ports: usize) -> Self {
+        Self(Field::ALL.iter().map(|&field| Spans::all(field, ports)).collect())
+    }
+
+    fn values(&self, field: Field) -> &Spans {
+        &self.0[field as usize]
+    }
+
+    fn with(&self, field: Field, values: Spans) -> Self {
+        let mut region = self.clone();
+        region.0[field as usize] = values;
+        region
+    }
+
+    /// The part of it that meets `conditions`.
+    fn narrowed_to(&self, conditions: &Conditions) -> Self {
+        let mut region = self.clone();
+        for (field, values) in conditions {
+            region.0[*field as usize] = self.values(*field).split(values).shared;
         }
-        let why = contradiction(&region).map(str::to_owned).or_else(|| {
-            let earlier = shadows(index, region, &conditions, classifier)?;
+        region
+    }
+
+    /// The packet with the lowest value in each field, unless the region is empty.
+    fn corner(&self) -> Option<Vec<Point>> {
+        self.0.iter().map(Spans::first).collect()
+    }
+
+    fn allows(&self, field: Field, value: Value) -> bool {
+        self.values(field).meets(&[value])
+    }
+
+    fn allows_any(&self, field: Field, numbers: &[u16]) -> bool {
+        numbers.iter().any(|&number| self.allows(field, Value::exactly(number.into())))
+    }
+
+    /// Whether all its packets have at least one of `fields`.
+    fn needs(&self, fields: &[Field]) -> bool {
+        fields.iter().any(|&field| !self.allows(field, Value::Absent))
+    }
+
+    /// Whether its packets may have two addresses within `prefix`.
+    fn allows_addresses(&self, prefix: Value) -> bool {
+        self.allows(Field::SrcIp, prefix) && self.allows(Field::DstIp, prefix)
+    }
+
+    /// Whether its packets may be of the IP version that has these addresses and this EtherType.
+    fn allows_ip(&self, addresses: Value, kind: u16) -> bool {
+        let carriers =
+            [kind, ethertype::PPPOE_SESSION, ethertype::MPLS_UNICAST, ethertype::MPLS_MULTICAST];
+        self.allows_addresses(addresses) && self.allows_any(Field::EtherType, &carriers)
+    }
+}
+
+pub(super) fn dead_rules(table: &Table, classifier: &Classifier, ports: usize) -> Vec<ConfigError> {
+    let everything = Region::everything(ports);
+    let conditions: Vec<Conditions> = table.rules.iter().map(conditions_of).collect();
+    let mut warnings = Vec::new();
+    for (index, rule) in table.rules.iter().enumerate() {
+        let region = everything.narrowed_to(&conditions[index]);
+        let why = if let Some(why) = contradiction(&region) {
+            why.to_owned()
+        } else if let Some(earlier) = shadowing_rules(index, region, &conditions, classifier) {
             let names: Vec<String> =
                 earlier.iter().map(|&rule| format!("{:?}", table.rules[rule].name)).collect();
-            Some(format!(
-                "all its packets match {} first; move it up, or remove it",
-                names.join(" or ")
-            ))
-        })?;
-        Some(
-            ConfigError::new("match", format!("rule {:?} can never match: {why}", rule.name))
-                .in_rule(index),
-        )
-    };
-    table.rules.iter().enumerate().filter_map(check).collect()
+            format!("all its packets match {} first; move it up, or remove it", names.join(" or "))
+        } else {
+            continue;
+        };
+        let message = format!("rule {:?} can never match: {why}", rule.name);
+        warnings.push(ConfigError::new("match", message).in_rule(index));
+    }
+    warnings
+}
+
+fn conditions_of(rule: &Rule) -> Conditions {
+    rule.conditions.iter().map(|(field, values)| (*field, Spans::of(values))).collect()
 }
 
 /// Why no packet has these fields, if so.
 fn contradiction(region: &Region) -> Option<&'static str> {
-    let may_be = |field: Field, values: &[Value]| region[field as usize].meets(values);
-    let needs = |fields: &[Field]| fields.iter().any(|&field| !may_be(field, &[Value::Absent]));
-    let may_be_any = |field: Field, numbers: &[u16]| {
-        numbers.iter().any(|&number| may_be(field, &[Value::exactly(number.into())]))
-    };
-    if region.iter().any(|spans| spans.first().is_none()) {
+    if region.0.iter().any(Spans::is_empty) {
         return Some("a field has an empty list of values; add one, or remove the field");
     }
-
-    let needs_ports = needs(&[Field::SrcPort, Field::DstPort]);
-    if needs_ports && !may_be_any(Field::Protocol, &WITH_PORTS.map(u16::from)) {
+    let needs_ports = region.needs(&[Field::SrcPort, Field::DstPort]);
+    if needs_ports && !region.allows_any(Field::Protocol, &PROTOCOLS_WITH_PORTS.map(u16::from)) {
         return Some("its protocol has no ports; remove the port, or match tcp, udp or sctp");
     }
-    if needs(&[Field::VlanPriority]) && !may_be(Field::Vlan, &[Value::Range(0, 4095)]) {
+    if region.needs(&[Field::VlanPriority]) && !region.allows(Field::Vlan, Value::Range(0, 4095)) {
         return Some("an untagged frame has no priority; remove one of the two fields");
     }
-    let types = &region[Field::EtherType as usize];
-    if types.split(&Spans::of(&TAGS.map(|tag| Value::exactly(tag.into())))).1.first().is_none() {
+    let tags = Spans::of(&ethertype::VLAN_TAGS.map(|tag| Value::exactly(tag.into())));
+    if region.values(Field::EtherType).split(&tags).rest.is_empty() {
         return Some("`ethertype` is the type after the VLAN tags; match `vlan` instead");
     }
 
-    let addresses = [Field::SrcIp, Field::DstIp];
-    let may_have = |any: Value| addresses.iter().all(|&field| may_be(field, &[any]));
-    let families =
-        [(IPV4, Value::Prefix([0_u8; 4].into(), 0)), (IPV6, Value::Prefix([0_u8; 16].into(), 0))];
-    if !needs_ports && !needs(&addresses) && !needs(&[Field::Dscp, Field::Ecn, Field::Protocol]) {
-        None
-    } else if !families.iter().any(|&(_, any)| may_have(any)) {
-        Some("its source and destination are of different IP versions; make them alike")
-    } else {
-        let is_carried = |&(own, any): &(u16, Value)| {
-            may_have(any) && may_be_any(Field::EtherType, &[own, PPPOE, MPLS[0], MPLS[1]])
-        };
-        let advice =
-            "its EtherType does not carry the IP fields that it tests; remove one or the other";
-        (!families.iter().any(is_carried)).then_some(advice)
+    let ip_fields = [Field::SrcIp, Field::DstIp, Field::Dscp, Field::Ecn, Field::Protocol];
+    if !needs_ports && !region.needs(&ip_fields) {
+        return None;
     }
+    if !region.allows_addresses(ANY_IPV4) && !region.allows_addresses(ANY_IPV6) {
+        return Some("its source and destination are of different IP versions; make them alike");
+    }
+    if !region.allows_ip(ANY_IPV4, ethertype::IPV4) && !region.allows_ip(ANY_IPV6, ethertype::IPV6)
+    {
+        return Some(
+            "its EtherType does not carry the IP fields that it tests; remove one or the other",
+        );
+    }
+    None
 }
 
-/// The earlier rules that between them take all of `region`, the packets of rule `own`.
+/// The earlier rules that between them take all of `region`, the packets of the rule numbered `index`.
 ///
 /// It classifies one corner of the region, cuts away the rule that took it, and goes on with
-/// what is left. A corner that reaches `own` shows that the rule is live.
-fn shadows(
-    own: usize,
+/// what is left. A corner that reaches the rule itself shows that the rule is live.
+fn shadowing_rules(
+    index: usize,
     region: Region,
-    conditions: &[Vec<(Field, Spans)>],
+    conditions: &[Conditions],
     classifier: &Classifier,
 ) -> Option<Vec<usize>> {
-    let (mut pieces, mut earlier) = (vec![region], Vec::new());
+    let mut pieces = vec![region];
+    let mut earlier = Vec::new();
     for _ in 0..MAX_PIECES {
         let Some(mut piece) = pieces.pop() else {
             earlier.sort_unstable();
             earlier.dedup();
             return Some(earlier);
         };
-        let corner: Vec<_> = piece.iter().map(Spans::first).collect::<Option<_>>()?;
-        let taker =
-            Some(classifier.classify_point(&corner) as usize).filter(|&taker| taker < own)?;
+        let taker = classifier.classify_point(&piece.corner()?) as usize;
+        if taker >= index {
+            return None;
+        }
         earlier.push(taker);
-        for (field, spans) in &conditions[taker] {
-            let (shared, rest) = piece[*field as usize].split(spans);
-            if rest.first().is_some() {
-                piece[*field as usize] = rest;
-                pieces.push(piece.clone());
+        for (field, values) in &conditions[taker] {
+            let Split { shared, rest } = piece.values(*field).split(values);
+            if !rest.is_empty() {
+                pieces.push(piece.with(*field, rest));
             }
-            piece[*field as usize] = shared;
+            piece.0[*field as usize] = shared;
         }
     }
     None

@@ -1,13 +1,18 @@
-//! Match-action tables: what a user writes (`rule`), and the structures it is compiled to.
+//! One match-action table: what a user writes (`rule`), and how a packet finds its first matching rule.
+//!
+//! A packet's fields are read into a `key`. The `classifier`, which `compile` builds from the rules,
+//! looks each field up in an `index`. A `cache` in front of it remembers recent keys.
 
-pub(crate) mod cache;
-pub(crate) mod classifier;
-pub(crate) mod edit;
-pub(crate) mod index;
-pub(crate) mod key;
-pub(crate) mod lint;
-pub(crate) mod rule;
-pub(crate) mod spans;
+mod cache;
+mod classifier;
+mod compile;
+mod index;
+mod key;
+mod lint;
+mod rule;
+mod spans;
 
-/// Tables work on this many packets at a time.
-pub(crate) const BURST: usize = 32;
+pub(super) use self::cache::Cache;
+pub(super) use self::classifier::{Classifier, Scratch};
+pub(super) use self::key::{Depth, Key};
+pub use self::rule::{Action, Field, Rule, Table, Value};

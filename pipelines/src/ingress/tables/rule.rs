@@ -2,12 +2,10 @@
 
 use std::net::IpAddr;
 
-use super::classifier::Classifier;
-use super::lint;
-use crate::leaf::ring::Class;
-use crate::plane::config::{ConfigError, within};
-use crate::wire::headers::VlanTag;
-use crate::wire::link::TAGS;
+use super::{Classifier, compile, lint};
+use crate::base::{Class, ConfigError, within};
+use crate::wire::VlanTag;
+use crate::wire::layout::ethertype;
 
 /// A header field that a rule can match. IP and port fields are those of the outermost IP header.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -115,9 +113,11 @@ impl Value {
     fn fits(self, field: Field) -> bool {
         match (self, field.largest()) {
             (Self::Range(low, high), Some(largest)) => {
-                low <= high && high <= largest && (low == high || largest < 1 << 16)
+                let takes_ranges = largest <= u64::from(u16::MAX);
+                low <= high && high <= largest && (low == high || takes_ranges)
             }
-            (Self::Prefix(address, len), None) => len <= if address.is_ipv4() { 32 } else { 128 },
+            (Self::Prefix(IpAddr::V4(_), len), None) => len <= 32,
+            (Self::Prefix(IpAddr::V6(_), len), None) => len <= 128,
             (value, _) => value == Self::Absent,
         }
     }
@@ -148,9 +148,17 @@ impl Action {
         self.mirror.iter().copied().chain(self.forward)
     }
 
+    pub(crate) fn edits_frame(&self) -> bool {
+        self.pop_vlan || self.push_vlan.is_some() || self.set_dscp.is_some()
+    }
+
     fn validate(&self, ports: usize) -> Result<(), ConfigError> {
-        self.ports().try_for_each(|port| within("action", port, 0..=ports.saturating_sub(1)))?;
-        within("set_dscp", self.set_dscp.unwrap_or(0), 0..=63)?;
+        for port in self.ports() {
+            within("action", port, 0..=ports.saturating_sub(1))?;
+        }
+        if let Some(dscp) = self.set_dscp {
+            within("set_dscp", dscp, 0..=63)?;
+        }
         if self.drop && self.forward.is_some() {
             return Err(ConfigError::new(
                 "action",
@@ -160,7 +168,7 @@ impl Action {
         let Some(tag) = self.push_vlan else { return Ok(()) };
         within("push_vlan", tag.id, 0..=4094)?;
         within("push_vlan", tag.priority, 0..=7)?;
-        if !TAGS.contains(&tag.tpid) {
+        if !ethertype::VLAN_TAGS.contains(&tag.tpid) {
             return Err(ConfigError::new(
                 "push_vlan",
                 "a tag's type is 0x8100, 0x88a8 or 0x9100; use one of those",
@@ -249,7 +257,7 @@ impl Table {
             rule.validate(ports).map_err(|error| error.in_rule(index))?;
         }
         self.default.validate(ports)?;
-        Classifier::new(&self.rules)
+        compile::compile(&self.rules)
     }
 
     /// Each rule's action, and then the default.

@@ -1,12 +1,15 @@
 //! Sets of a field's values, as sorted spans, so that numbers, ranges and prefixes are all alike.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use super::rule::{Field, Value};
+use super::{Field, Value};
+
+pub(super) const ANY_IPV4: Value = Value::Prefix(IpAddr::V4(Ipv4Addr::UNSPECIFIED), 0);
+pub(super) const ANY_IPV6: Value = Value::Prefix(IpAddr::V6(Ipv6Addr::UNSPECIFIED), 0);
 
 /// A value of a field. The order is that of the variants, then of their contents.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Point {
+pub(super) enum Point {
     Absent,
     /// A number, or an IPv4 address.
     Number(u64),
@@ -15,75 +18,108 @@ pub(crate) enum Point {
     End,
 }
 
-/// Disjoint half-open spans, in order.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Spans(pub(crate) Vec<(Point, Point)>);
+/// The values from `start` up to, but without, `end`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Span {
+    start: Point,
+    end: Point,
+}
 
-fn span(value: Value) -> (Point, Point) {
-    match value {
-        Value::Absent => (Point::Absent, Point::Number(0)),
-        Value::Range(low, high) => (Point::Number(low), Point::Number(high + 1)),
-        Value::Prefix(IpAddr::V4(address), len) => {
-            let hosts = u64::from(u32::MAX) >> len;
-            span(Value::Range(
-                u64::from(address.to_bits()) & !hosts,
-                u64::from(address.to_bits()) | hosts,
-            ))
-        }
-        Value::Prefix(IpAddr::V6(address), len) => {
-            let hosts = u128::MAX.checked_shr(len.into()).unwrap_or(0);
-            let end = (address.to_bits() | hosts).checked_add(1).map_or(Point::End, Point::V6);
-            (Point::V6(address.to_bits() & !hosts), end)
+impl Span {
+    fn of(value: Value) -> Self {
+        let numbers =
+            |low: u64, high: u64| Self { start: Point::Number(low), end: Point::Number(high + 1) };
+        match value {
+            Value::Absent => Self { start: Point::Absent, end: Point::Number(0) },
+            Value::Range(low, high) => numbers(low, high),
+            Value::Prefix(IpAddr::V4(address), len) => {
+                let bits = u64::from(address.to_bits());
+                let host_mask = u64::from(u32::MAX) >> len;
+                numbers(bits & !host_mask, bits | host_mask)
+            }
+            Value::Prefix(IpAddr::V6(address), len) => {
+                let bits = address.to_bits();
+                let host_mask = u128::MAX.checked_shr(len.into()).unwrap_or(0);
+                let end = (bits | host_mask).checked_add(1).map_or(Point::End, Point::V6);
+                Self { start: Point::V6(bits & !host_mask), end }
+            }
         }
     }
 }
 
+/// Spans that do not overlap, in order.
+#[derive(Debug, Default, Clone, PartialEq, Eq)]
+pub(super) struct Spans(Vec<Span>);
+
+/// A set, divided by another.
+pub(super) struct Split {
+    /// What the other has too.
+    pub(super) shared: Spans,
+    /// What it lacks.
+    pub(super) rest: Spans,
+}
+
 impl Spans {
     /// The union of values that fit their field.
-    pub(crate) fn of(values: &[Value]) -> Self {
-        let mut spans: Vec<(Point, Point)> = values.iter().map(|&value| span(value)).collect();
-        spans.sort_unstable();
-        spans.dedup_by(|next, last| {
-            let touches = next.0 <= last.1;
-            if touches {
-                last.1 = last.1.max(next.1);
+    pub(super) fn of(values: &[Value]) -> Self {
+        let mut sorted: Vec<Span> = values.iter().map(|&value| Span::of(value)).collect();
+        sorted.sort_unstable();
+        let mut merged: Vec<Span> = Vec::new();
+        for span in sorted {
+            match merged.last_mut() {
+                Some(last) if span.start <= last.end => last.end = last.end.max(span.end),
+                _ => merged.push(span),
             }
-            touches
-        });
-        Self(spans)
+        }
+        Self(merged)
     }
 
     /// All that `field` can be in a data plane with this many ports.
-    pub(crate) fn all(field: Field, ports: usize) -> Self {
-        let any = |address: IpAddr| Value::Prefix(address, 0);
+    pub(super) fn all(field: Field, ports: usize) -> Self {
         match (field, field.largest()) {
             (Field::InPort, _) => Self::of(&[Value::Range(0, ports.saturating_sub(1) as u64)]),
             (_, Some(largest)) => Self::of(&[Value::Absent, Value::Range(0, largest)]),
-            (_, None) => Self::of(&[Value::Absent, any([0_u8; 4].into()), any([0_u8; 16].into())]),
+            (_, None) => Self::of(&[Value::Absent, ANY_IPV4, ANY_IPV6]),
         }
     }
 
-    pub(crate) fn first(&self) -> Option<Point> {
-        self.0.first().map(|&(start, _)| start)
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
-    /// Splits the set into what `other` has too, and what it lacks.
-    pub(crate) fn split(&self, other: &Self) -> (Self, Self) {
-        let (mut shared, mut rest) = (Vec::new(), Vec::new());
-        for &(mut start, end) in &self.0 {
-            let cuts = &other.0[other.0.partition_point(|cut| cut.1 <= start)..];
-            for cut in cuts.iter().take_while(|cut| cut.0 < end) {
-                rest.push((start, cut.0));
-                shared.push((start.max(cut.0), end.min(cut.1)));
-                start = cut.1;
+    pub(super) fn first(&self) -> Option<Point> {
+        self.0.first().map(|span| span.start)
+    }
+
+    /// The points at which it begins or ceases to hold.
+    pub(super) fn edges(&self) -> impl Iterator<Item = Point> {
+        self.0.iter().flat_map(|span| [span.start, span.end])
+    }
+
+    pub(super) fn split(&self, other: &Self) -> Split {
+        let mut shared = Self::default();
+        let mut rest = Self::default();
+        for span in &self.0 {
+            let mut start = span.start;
+            let first_cut = other.0.partition_point(|cut| cut.end <= start);
+            for cut in other.0[first_cut..].iter().take_while(|cut| cut.start < span.end) {
+                rest.push(start, cut.start);
+                shared.push(start.max(cut.start), span.end.min(cut.end));
+                start = cut.end;
             }
-            rest.push((start, end));
+            rest.push(start, span.end);
         }
-        rest.retain(|(start, end)| start < end);
-        (Self(shared), Self(rest))
+        Split { shared, rest }
     }
 
-    pub(crate) fn meets(&self, values: &[Value]) -> bool {
-        self.split(&Self::of(values)).0.first().is_some()
+    /// Appends a span, unless it is empty.
+    fn push(&mut self, start: Point, end: Point) {
+        if start < end {
+            self.0.push(Span { start, end });
+        }
+    }
+
+    pub(super) fn meets(&self, values: &[Value]) -> bool {
+        !self.split(&Self::of(values)).shared.is_empty()
     }
 }

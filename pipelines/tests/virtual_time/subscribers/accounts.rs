@@ -20,7 +20,7 @@ proptest! {
             let mut new = with_list(&old, plans.into_iter().map(|(n, (min, max))| subscriber(n, (min * max * 4000, max * 10_000))).collect());
             (new.ports[1].queue.aqm, new.ports[1].queue.qprot) = (aqm, packets.len() % 2 == 0);
             let updates = Update::for_workers(&old, &new, workers, &[0, 0]).unwrap();
-            switch.planes.iter_mut().zip(updates).for_each(|(plane, mut update)| plane.apply(switch.now, &mut update));
+            switch.planes.iter_mut().zip(updates).for_each(|(plane, mut update)| plane.try_apply(switch.now, &mut update).unwrap());
             (old, offered) = (new, offered + packets.len() as u64);
             for (n, gap, len) in packets {
                 let mut packet = Probe::new(Ecn::ALL[len as usize % 2], len, n, switch.now + us(gap));
@@ -92,7 +92,7 @@ fn the_subscribers_packet_path_allocates_nothing_nor_does_a_longer_list() {
         for (n, burst) in packets.chunks(5).enumerate() {
             plane.receive(0, burst[0].born, burst.iter().cloned());
             plane.transmit(1, burst[0].born, 64, drop);
-            (n == 1000).then(|| plane.apply(burst[0].born, &mut update));
+            (n == 1000).then(|| plane.try_apply(burst[0].born, &mut update).unwrap());
         }
         while !plane.scan_top_talkers(&mut survey) {}
         plane.discard_all();

@@ -19,7 +19,7 @@ fn a_change_of_the_list_leaves_the_others_packets_and_counters_as_they_were() {
             newcomers.chain([subscriber(1, (0, 5 * MBIT)), subscriber(0, plans[0])]).collect(),
         );
         if changes {
-            switch.planes[0].apply(switch.now, &mut Update::new(&old, &new).unwrap());
+            switch.planes[0].try_apply(switch.now, &mut Update::new(&old, &new).unwrap()).unwrap();
         }
         switch.play(to_subscribers(&flows, secs(2), secs(4)));
         switch
@@ -47,7 +47,7 @@ fn a_slot_that_is_used_again_starts_from_zero() {
     switch.run_until(secs(1));
     for list in [vec![], vec![subscriber(7, (0, MBIT))]] {
         let new = with_list(&old, list);
-        switch.planes[0].apply(secs(1), &mut Update::new(&old, &new).unwrap());
+        switch.planes[0].try_apply(secs(1), &mut Update::new(&old, &new).unwrap()).unwrap();
         old = new;
     }
     let forwarded = |switch: &mut Switch| {
@@ -71,7 +71,7 @@ fn a_throttled_subscriber_is_free_soon_after_its_rate_is_raised() {
     // Each of these takes 12 s.
     switch.play(to_subscribers(&[(0, flow(Ecn::NotEct, MBIT))], Nanos::ZERO, ms(30)));
     let new = with_list(&old, vec![subscriber(0, (0, 100 * MBIT))]);
-    switch.planes[0].apply(switch.now, &mut Update::new(&old, &new).unwrap());
+    switch.planes[0].try_apply(switch.now, &mut Update::new(&old, &new).unwrap()).unwrap();
     switch.run_until(ms(170));
     assert!(switch.out.len() >= 2 && switch.stats().queued == 0);
 }
@@ -87,7 +87,7 @@ fn a_slot_that_changes_hands_with_a_backlog_starts_its_controller_afresh() {
     ));
     for list in [vec![], vec![subscriber(7, (0, MBIT))]] {
         let new = with_list(&old, list);
-        switch.planes[0].apply(switch.now, &mut Update::new(&old, &new).unwrap());
+        switch.planes[0].try_apply(switch.now, &mut Update::new(&old, &new).unwrap()).unwrap();
         old = new;
     }
     switch.run_until(Nanos::MAX);

@@ -1,0 +1,180 @@
+//! One interface over the base AQMs. A new one gets a file of its own, and a variant of [`BaseAqm`].
+
+use super::codel::{Codel, CodelParams};
+use super::curvy_red::{CurvyRed, CurvyRedParams};
+use super::pi2::{Pi2, Pi2Params};
+use super::ramp::NativeAqm;
+use super::{Aqm, Backlog, CouplingParams, Departure, Probabilities, QueueConfig};
+use crate::base::{LinkParams, Nanos};
+
+/// The integer constants that the AQMs run on, derived once from a queue's settings.
+#[derive(Debug)]
+pub(crate) struct AqmParams {
+    kind: Aqm,
+    pi2: Pi2Params,
+    curvy_red: CurvyRedParams,
+    codel: CodelParams,
+    pub(crate) coupling: CouplingParams,
+    pub(crate) native: NativeAqm,
+    /// The base AQM leaves a packet alone unless this many other bytes are queued (RFC 9332 A.1).
+    min_backlog: u64,
+    /// Whether the base AQM acts on packets as they arrive, and not as they leave.
+    pub(crate) drop_enqueue: bool,
+}
+
+impl AqmParams {
+    pub(crate) fn new(config: &QueueConfig, link: &LinkParams) -> Self {
+        // CoDel has a rule of its own for short queues, and decides only on departure.
+        let is_codel = config.aqm == Aqm::Codel;
+        Self {
+            kind: config.aqm,
+            pi2: Pi2Params::new(config),
+            curvy_red: CurvyRedParams::new(config),
+            codel: CodelParams::new(config, link),
+            coupling: CouplingParams::new(config),
+            native: NativeAqm::new(config, link),
+            min_backlog: if is_codel { 0 } else { 2 * u64::from(link.mtu) },
+            drop_enqueue: config.drop_enqueue && !is_codel,
+        }
+    }
+}
+
+/// The algorithm that sets the probabilities, with its state.
+#[derive(Debug, Default)]
+enum BaseAqm {
+    /// Tail drop alone.
+    #[default]
+    None,
+    /// Time drives it.
+    Pi2(Pi2),
+    /// Departures drive these two.
+    CurvyRed(CurvyRed),
+    Codel(Codel),
+}
+
+impl BaseAqm {
+    fn new(kind: Aqm) -> Self {
+        match kind {
+            Aqm::DualPi2 | Aqm::Pi2 => Self::Pi2(Pi2::default()),
+            Aqm::CurvyRed => Self::CurvyRed(CurvyRed::default()),
+            Aqm::Codel => Self::Codel(Codel::default()),
+            Aqm::Fifo => Self::None,
+        }
+    }
+}
+
+/// A base AQM, and the probabilities that it has set.
+#[derive(Debug, Default)]
+pub(crate) struct AqmState {
+    pub(crate) probabilities: Probabilities,
+    base: BaseAqm,
+}
+
+impl AqmState {
+    pub(crate) fn new(params: &AqmParams) -> Self {
+        Self { probabilities: Probabilities::default(), base: BaseAqm::new(params.kind) }
+    }
+
+    /// Goes on under `params`, and keeps the controller if its algorithm stays.
+    pub(crate) fn reconfigure(&mut self, params: &AqmParams, backlog: &impl Backlog, now: Nanos) {
+        let new = Self::new(params);
+        if std::mem::discriminant(&self.base) != std::mem::discriminant(&new.base) {
+            *self = new;
+        }
+        if let BaseAqm::Pi2(pi2) = &mut self.base {
+            pi2.resume(&params.pi2, now, backlog.oldest_arrival());
+        }
+        self.probabilities = Probabilities::new(&params.coupling, self.probabilities.base, false);
+    }
+
+    /// Runs the periodic updates that are due by `now`. This must come before any change to the queue.
+    ///
+    /// `on_saturation` hears the time of each update, and whether the queue was then in overload.
+    #[inline(always)]
+    pub(crate) fn advance(
+        &mut self,
+        params: &AqmParams,
+        backlog: &impl Backlog,
+        now: Nanos,
+        on_saturation: impl FnMut(Nanos, bool),
+    ) {
+        let BaseAqm::Pi2(pi2) = &mut self.base else { return };
+        if !pi2.is_due(now) {
+            return;
+        }
+        if backlog.total_len() == 0 && pi2.is_at_rest() {
+            pi2.skip_updates(&params.pi2, now);
+            return;
+        }
+        let base = pi2.run_updates(&params.pi2, now, backlog.oldest_arrival(), on_saturation);
+        self.probabilities = Probabilities::new(&params.coupling, base, false);
+    }
+
+    /// Whether it must hear of every packet through [`on_departure`](Self::on_departure).
+    #[inline(always)]
+    pub(crate) fn follows_departures(&self) -> bool {
+        match self.base {
+            BaseAqm::CurvyRed(_) | BaseAqm::Codel(_) => true,
+            BaseAqm::Pi2(_) | BaseAqm::None => false,
+        }
+    }
+
+    /// Sets the probabilities that `packet`, and later ones, are judged by.
+    #[inline(always)]
+    pub(crate) fn on_departure(
+        &mut self,
+        params: &AqmParams,
+        packet: Departure,
+        backlog: &impl Backlog,
+    ) {
+        match &mut self.base {
+            BaseAqm::CurvyRed(red) => {
+                let probabilities = &mut self.probabilities;
+                red.on_departure(
+                    &params.curvy_red,
+                    &params.coupling,
+                    packet,
+                    backlog,
+                    probabilities,
+                );
+            }
+            BaseAqm::Codel(codel) => {
+                let signals = codel.on_departure(&params.codel, packet, backlog);
+                self.probabilities =
+                    if signals { Probabilities::CERTAIN } else { Probabilities::default() };
+            }
+            BaseAqm::Pi2(_) | BaseAqm::None => {}
+        }
+    }
+
+    /// A packet has found the buffer full.
+    #[inline(always)]
+    pub(crate) fn on_overflow(&mut self, now: Nanos) {
+        if let BaseAqm::CurvyRed(red) = &mut self.base {
+            red.on_overflow(now);
+        }
+    }
+
+    /// The last packet has left.
+    #[inline(always)]
+    pub(crate) fn on_empty(&mut self) {
+        if let BaseAqm::CurvyRed(red) = &mut self.base {
+            *red = CurvyRed::default();
+            self.probabilities = Probabilities::default();
+        }
+    }
+
+    /// The probabilities, or zero if the queue is too short for the base AQM to act.
+    #[inline(always)]
+    pub(crate) fn probabilities_for(
+        &self,
+        params: &AqmParams,
+        backlog: &impl Backlog,
+    ) -> Probabilities {
+        if backlog.total_bytes() >= params.min_backlog {
+            self.probabilities
+        } else {
+            Probabilities::default()
+        }
+    }
+}

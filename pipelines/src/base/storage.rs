@@ -1,0 +1,81 @@
+//! Storage that grows without allocating on the packet path.
+//!
+//! Another thread allocates the larger storage as part of an update. The worker only moves into it,
+//! and leaves the old storage in the update, to be freed there.
+
+use std::collections::VecDeque;
+use std::ops::{Index, IndexMut};
+
+const CHUNK: usize = 256;
+
+/// A list that grows by whole chunks, so that no item has to move while packets flow.
+#[derive(Debug)]
+pub(crate) struct ChunkedVec<T>(Vec<Box<[T; CHUNK]>>);
+
+impl<T> Default for ChunkedVec<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Default> ChunkedVec<T> {
+    /// The chunks that a list of `old_len` items lacks for `new_len`, to [`grow`](Self::grow) it by.
+    pub(crate) fn extension(old_len: usize, new_len: usize) -> Self {
+        let mut chunks = Vec::with_capacity(new_len.div_ceil(CHUNK));
+        for _ in old_len.div_ceil(CHUNK)..new_len.div_ceil(CHUNK) {
+            chunks.push(Box::new(std::array::from_fn(|_| T::default())));
+        }
+        Self(chunks)
+    }
+
+    /// Appends the chunks of an [`extension`](Self::extension) that was made for this list's length.
+    pub(crate) fn grow(&mut self, extension: &mut Self) {
+        let added = extension.0.len();
+        if added == 0 {
+            return;
+        }
+        // Only the extension's list of chunks has room for all of them.
+        debug_assert!(extension.0.capacity() >= self.0.len() + added);
+        extension.0.append(&mut self.0);
+        extension.0.rotate_left(added);
+        std::mem::swap(self, extension);
+    }
+
+    pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
+        self.0.iter_mut().flat_map(|chunk| chunk.iter_mut())
+    }
+}
+
+impl<T> Index<usize> for ChunkedVec<T> {
+    type Output = T;
+
+    #[inline(always)]
+    fn index(&self, index: usize) -> &T {
+        &self.0[index / CHUNK][index % CHUNK]
+    }
+}
+
+impl<T> IndexMut<usize> for ChunkedVec<T> {
+    #[inline(always)]
+    fn index_mut(&mut self, index: usize) -> &mut T {
+        &mut self.0[index / CHUNK][index % CHUNK]
+    }
+}
+
+/// Moves `queue` into the storage of `spare`, which is empty, if that is larger.
+pub(crate) fn move_into_larger<T>(queue: &mut VecDeque<T>, spare: &mut VecDeque<T>) {
+    debug_assert!(spare.is_empty());
+    if spare.capacity() > queue.capacity() {
+        spare.append(queue);
+        std::mem::swap(queue, spare);
+    }
+}
+
+/// Puts `packet` in a `place` that is known to be empty.
+///
+/// An assignment would first read the place, in case it held a packet to free.
+#[inline(always)]
+pub(crate) fn fill_empty_place<P>(place: &mut Option<P>, packet: P) {
+    debug_assert!(place.is_none());
+    std::mem::forget(place.replace(packet));
+}

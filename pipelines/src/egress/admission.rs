@@ -1,0 +1,77 @@
+//! What happens to a packet at its port before it reaches a leaf.
+
+use super::PortConfig;
+use crate::aqm::CeOrigins;
+use crate::base::{DropReason, Hasher, Nanos, Packet};
+use crate::stats::PortCounters;
+use crate::wire::{FlowKey, PacketMeta, layout};
+
+#[derive(Debug)]
+pub(super) struct Admission {
+    pub(super) max_frame: u32,
+    tag_is_free: bool,
+    /// Only with `flow_aware_ce`.
+    ce_origins: Option<CeOrigins>,
+    hasher: Hasher,
+}
+
+impl Admission {
+    pub(super) fn new(port: &PortConfig, hasher: Hasher) -> Self {
+        Self {
+            max_frame: port.max_frame,
+            tag_is_free: port.tag_is_free,
+            ce_origins: port.queue.flow_aware_ce.then(CeOrigins::new),
+            hasher,
+        }
+    }
+
+    /// Takes the settings of `new`, and keeps what it has learned of flows.
+    pub(super) fn reconfigure(&mut self, new: &mut Self) {
+        self.max_frame = new.max_frame;
+        self.tag_is_free = new.tag_is_free;
+        if self.ce_origins.is_some() != new.ce_origins.is_some() {
+            std::mem::swap(&mut self.ce_origins, &mut new.ce_origins);
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_flow_aware(&self) -> bool {
+        self.ce_origins.is_some()
+    }
+
+    /// With `flow_aware_ce`, has a CE packet treated as the codepoint that its flow sends.
+    #[inline(always)]
+    pub(super) fn resolve_ce(
+        &mut self,
+        now: Nanos,
+        packet: &impl Packet,
+        meta: PacketMeta,
+    ) -> PacketMeta {
+        let Some(origins) = &mut self.ce_origins else { return meta };
+        let Some(flow) = FlowKey::of_frame(packet.bytes(), meta) else { return meta };
+        meta.with_ecn(origins.observe(now, flow.hash(self.hasher), meta.ecn()))
+    }
+
+    /// Refuses a frame that is too long for the port, and counts it.
+    #[inline(always)]
+    pub(super) fn check_length(
+        &self,
+        counters: &mut PortCounters,
+        packet: &impl Packet,
+        meta: PacketMeta,
+    ) -> Result<(), DropReason> {
+        if meta.size() <= self.max_frame || self.fits_but_for_tag(packet, meta.size()) {
+            return Ok(());
+        }
+        counters.drops[DropReason::Oversize] += 1;
+        Err(DropReason::Oversize)
+    }
+
+    #[cold]
+    fn fits_but_for_tag(&self, packet: &impl Packet, len: u32) -> bool {
+        let first_type = layout::be16(packet.bytes(), layout::ethernet::ETHERTYPE);
+        self.tag_is_free
+            && first_type == Some(layout::ethertype::DOT1Q)
+            && len <= self.max_frame + layout::vlan::LEN as u32
+    }
+}

@@ -1,0 +1,117 @@
+//! What a user sets for a port's egress, and the checks on it.
+
+use crate::aqm::QueueConfig;
+use crate::base::{ConfigError, LinkParams, MAX_FRAME, MAX_PACKETS, Nanos, Rate, within};
+
+/// The egress side of one port.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct PortConfig {
+    /// The shaper's rate. `None`, the default, sends as fast as packets are asked for.
+    pub rate: Option<Rate>,
+    /// Bytes charged for each frame beyond its length. The default, 24, is FCS, preamble and gap.
+    pub overhead: u32,
+    /// A fixed delay after the queue. The default is none.
+    pub delay: Nanos,
+    /// The packets that the delay line holds; see [`delay_limit`](Self::delay_limit()).
+    pub delay_limit: Option<u32>,
+    /// How much lost time the shaper makes up after a stall; see [`catch_up`](Self::catch_up()).
+    pub catch_up: Option<Nanos>,
+    /// The MTU that the AQM and the shaper reckon with. The default is 1,500.
+    pub mtu: u32,
+    /// Longer frames are dropped as oversize. The default is [`MAX_FRAME`].
+    pub max_frame: u32,
+    /// Whether a frame that starts with an 802.1Q tag may be 4 bytes longer, as Linux allows.
+    pub tag_is_free: bool,
+    /// The queue.
+    pub queue: QueueConfig,
+}
+
+impl Default for PortConfig {
+    fn default() -> Self {
+        Self {
+            rate: None,
+            overhead: 24,
+            delay: Nanos::ZERO,
+            delay_limit: None,
+            catch_up: None,
+            mtu: 1500,
+            max_frame: MAX_FRAME,
+            tag_is_free: false,
+            queue: QueueConfig::default(),
+        }
+    }
+}
+
+impl PortConfig {
+    /// The largest MTU: a frame of [`MAX_FRAME`] bytes with three VLAN tags.
+    pub const MAX_MTU: u32 = MAX_FRAME - 26;
+
+    pub(crate) fn link(&self) -> LinkParams {
+        LinkParams {
+            rate: self.rate,
+            mtu: self.mtu,
+            overhead: self.overhead,
+            catch_up: self.catch_up,
+        }
+    }
+
+    /// The shaper's catch-up: by default 250 µs or the time of 2 MTU, whichever is more
+    /// (RFC 9331 §5.5).
+    pub fn catch_up(&self) -> Nanos {
+        self.link().catch_up()
+    }
+
+    /// The delay line's capacity in packets. By default it holds `delay` of the shortest frames at
+    /// the port's rate, up to 2²⁰; on an unshaped port, of full frames at 10 Gbit/s.
+    /// While it is full, packets wait in the queue.
+    pub fn delay_limit(&self) -> u32 {
+        /// An ARP request, which a virtual link does not pad.
+        const SHORTEST_FRAME: u64 = 42;
+        const FULL_FRAME_AT_10G: Nanos = Nanos(1230);
+        if self.delay == Nanos::ZERO {
+            return 0;
+        }
+        if let Some(limit) = self.delay_limit {
+            return limit;
+        }
+        let time = self.delay + self.catch_up();
+        let packets = match self.rate {
+            Some(rate) => rate.bytes_in(time) / (SHORTEST_FRAME + u64::from(self.overhead)),
+            None => time.0 / FULL_FRAME_AT_10G.0,
+        };
+        packets.saturating_add(64).min(1 << 20) as u32
+    }
+
+    /// The most packets that the port can hold at once, in its queue and its delay line.
+    pub fn capacity(&self) -> u64 {
+        u64::from(self.queue.limit_packets(self.rate)) * self.queue.buffers()
+            + u64::from(self.delay_limit())
+    }
+
+    /// Checks every setting.
+    ///
+    /// # Errors
+    /// The first setting that cannot work.
+    pub fn validate(&self) -> Result<(), ConfigError> {
+        if let Some(rate) = self.rate {
+            rate.check("rate")?;
+        }
+        within("overhead", self.overhead, 0..=1024)?;
+        within("delay", self.delay, Nanos::ZERO..=Nanos::from_secs(10))?;
+        if let Some(limit) = self.delay_limit {
+            within("delay_limit", limit, 1..=MAX_PACKETS)?;
+        }
+        if let Some(catch_up) = self.catch_up {
+            within("catch_up", catch_up, Nanos(1)..=Nanos::from_secs(1))?;
+        }
+        within("mtu", self.mtu, 68..=Self::MAX_MTU)?;
+        within("max_frame", self.max_frame, 60..=MAX_FRAME)?;
+        self.queue.validate(self.rate, self.mtu)
+    }
+
+    /// Settings that work, but probably not as intended.
+    pub fn warnings(&self) -> Vec<ConfigError> {
+        self.queue.warnings(self.rate, self.mtu)
+    }
+}

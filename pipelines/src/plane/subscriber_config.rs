@@ -1,0 +1,85 @@
+//! Which two ports the subscribers are between, and how those ports share them out.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+
+use crate::base::{ConfigError, MAX_PACKETS, within};
+use crate::egress::PortConfig;
+use crate::subscribers::{Direction, SubscriberLookup, SubscriberTable};
+
+/// The subscribers of a data plane, and the two ports that they are between.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SubscriberConfig {
+    /// Who they are.
+    pub roster: Arc<SubscriberTable>,
+    /// The egress port of each [`Direction`]. Its queue settings apply to each subscriber.
+    pub ports: [usize; 2],
+    /// For each direction, the packets that all subscribers together may have queued; see
+    /// [`buffers`](Self::buffers()).
+    pub buffers: [Option<u32>; 2],
+    /// For each direction, the workers that share its subscribers with the port's owner. Each of them
+    /// [transmits](crate::DataPlane::transmit) on the port.
+    pub helpers: [Vec<usize>; 2],
+}
+
+impl SubscriberConfig {
+    /// `downstream` faces the subscribers.
+    pub fn new(table: SubscriberTable, downstream: usize, upstream: usize) -> Self {
+        Self {
+            roster: Arc::new(table),
+            ports: [downstream, upstream],
+            buffers: [None, None],
+            helpers: [Vec::new(), Vec::new()],
+        }
+    }
+
+    /// The direction that leaves by `port`.
+    pub fn direction(&self, port: usize) -> Option<Direction> {
+        Direction::ALL.into_iter().find(|&direction| self.ports[direction as usize] == port)
+    }
+
+    /// By default 100 ms of full packets at the rate of the direction's `port`, within 32,768 to 262,144.
+    pub fn buffers(&self, direction: Direction, port: &PortConfig) -> u32 {
+        const FULL_PACKET_BITS: u64 = 8 * 1500;
+        let per_second = port.rate.map_or(0, |rate| rate.bits_per_second() / FULL_PACKET_BITS);
+        let default = (per_second / 10).clamp(32_768, 262_144) as u32;
+        self.buffers[direction as usize].unwrap_or(default)
+    }
+
+    pub(super) fn lookup(&self, direction: Direction) -> SubscriberLookup {
+        let shards = 1 + self.helpers[direction as usize].len() as u32;
+        SubscriberLookup::new(Arc::clone(&self.roster), direction, shards)
+    }
+
+    /// Whether the two differ only in who the subscribers are.
+    pub(super) fn has_layout_of(&self, other: &Self) -> bool {
+        self.ports == other.ports && self.buffers == other.buffers && self.helpers == other.helpers
+    }
+
+    /// Checks it, with the ports' queue settings at each subscriber's rate.
+    pub(super) fn validate(&self, ports: &[PortConfig]) -> Result<(), ConfigError> {
+        let [downstream, upstream] = self.ports;
+        within("downstream", downstream, 0..=ports.len() - 1)?;
+        within("upstream", upstream, 0..=ports.len() - 1)?;
+        if downstream == upstream {
+            let message = "it is the downstream port too; name the other one";
+            return Err(ConfigError::new("upstream", message));
+        }
+        for direction in Direction::ALL {
+            let port = &ports[self.ports[direction as usize]];
+            within("buffers", self.buffers(direction, port), 1024..=MAX_PACKETS)?;
+            let mut checked_rates = FxHashSet::default();
+            for (_, subscriber) in self.roster.iter() {
+                let rate = subscriber.plans[direction as usize].max;
+                let is_new = checked_rates.insert(rate);
+                if is_new {
+                    let result = port.queue.validate(Some(rate), port.mtu);
+                    result.map_err(|error| subscriber.blame(&error))?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,41 @@
+//! Holds traffic to a rate by keeping the time at which it will have worked off what it has sent.
+
+use crate::base::{ByteTime, LinkParams, Nanos};
+
+/// A rate, and how much lost time it makes up.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct ShapingRate {
+    /// Zero if there is no limit.
+    pub(super) byte_time: ByteTime,
+    pub(super) catch_up: Nanos,
+}
+
+impl ShapingRate {
+    pub(crate) fn new(link: &LinkParams) -> Self {
+        let byte_time = link.rate.map_or(ByteTime::ZERO, ByteTime::new);
+        Self { byte_time, catch_up: link.catch_up() }
+    }
+
+    pub(crate) fn time_for(self, bytes: u64) -> Nanos {
+        self.byte_time.time_for(bytes)
+    }
+}
+
+#[derive(Debug, Default, Clone, Copy)]
+pub(crate) struct VirtualClock {
+    /// When the next packet is within the rate.
+    pub(crate) due: Nanos,
+    /// What has been used of the nanosecond after that, in the units of a [`ByteTime`].
+    fraction: u32,
+}
+
+impl VirtualClock {
+    /// Moves the clock on by `bytes`, from no further behind `now` than the rate's catch-up.
+    #[inline(always)]
+    pub(crate) fn charge(&mut self, rate: ShapingRate, now: Nanos, bytes: u64) {
+        let time = u64::from(self.fraction) + bytes * rate.byte_time.0;
+        let start = self.due.max(now - rate.catch_up);
+        self.due = start + Nanos(time >> ByteTime::FRACTION);
+        self.fraction = (time % (1 << ByteTime::FRACTION)) as u32;
+    }
+}

@@ -1,0 +1,157 @@
+//! The counters that the packet path writes, and how they become a port's totals.
+
+use super::overload::OverloadMonitor;
+use super::{DelayHistogram, Drops, PortStats, QprotCounters, QueueStats};
+use crate::base::{Class, DropReason, Nanos};
+
+/// What became of one port's received packets before they reached a queue.
+#[derive(Debug, Default, Clone)]
+pub(crate) struct RxCounters {
+    pub(crate) received: u64,
+    pub(crate) copies: u64,
+    pub(crate) drops: Drops,
+}
+
+impl RxCounters {
+    /// Completes `stats`, which has the counts of the port's egress already.
+    pub(crate) fn add_to(&self, stats: &mut PortStats) {
+        stats.rx_packets = self.received;
+        stats.copies = self.copies;
+        stats.drops.add(&self.drops);
+    }
+}
+
+/// What one worker has done with the packets for one egress port.
+#[derive(Debug, Default)]
+pub(crate) struct PortCounters {
+    /// By [`Class`], summed over all of the port's leaves.
+    pub(crate) queues: [QueueCounters; 2],
+    pub(crate) qprot: QprotCounters,
+    /// It follows the port's own queue, and not those of its subscribers.
+    pub(crate) overload: OverloadMonitor,
+    pub(crate) sent: u64,
+    pub(crate) handed_over: u64,
+    pub(crate) taken_over: u64,
+    /// The drops that are not a queue's.
+    pub(crate) drops: Drops,
+}
+
+impl PortCounters {
+    #[inline(always)]
+    pub(crate) fn queue(&mut self, class: Class) -> &mut QueueCounters {
+        &mut self.queues[class as usize]
+    }
+
+    /// A copy of the counts. `overhead` is the port's, which the totals leave out.
+    pub(crate) fn snapshot(&self, overhead: u32) -> PortStats {
+        let [l, c] = &self.queues;
+        let mut stats = PortStats::default();
+        stats.l.delay = l.delay.clone();
+        stats.c.delay = c.delay.clone();
+        self.copy_counts(&mut stats, overhead);
+        stats
+    }
+
+    /// Moves the counts into `stats`, and starts again from zero.
+    pub(crate) fn take(&mut self, stats: &mut PortStats, overhead: u32) {
+        let [l, c] = &mut self.queues;
+        l.take_histogram(&mut stats.l.delay);
+        c.take_histogram(&mut stats.c.delay);
+        self.copy_counts(stats, overhead);
+
+        for queue in &mut self.queues {
+            queue.reset_counts();
+        }
+        self.qprot.reset_counts();
+        self.sent = 0;
+        self.handed_over = 0;
+        self.taken_over = 0;
+        self.drops = Drops::default();
+    }
+
+    /// Completes `stats`, which has the histograms already.
+    fn copy_counts(&self, stats: &mut PortStats, overhead: u32) {
+        let [l, c] = &self.queues;
+        l.copy_counts(&mut stats.l, overhead);
+        c.copy_counts(&mut stats.c, overhead);
+        stats.tx_packets = self.sent;
+        stats.handed_over = self.handed_over;
+        stats.taken_over = self.taken_over;
+        stats.drops = self.drops.clone();
+        for queue in &self.queues {
+            stats.drops[DropReason::Aqm] += queue.ecn_dropped + queue.non_ecn_dropped;
+            stats.drops[DropReason::BufferFull] += queue.tail_dropped;
+        }
+        stats.overload = self.overload.stats.clone();
+        self.qprot.copy_to(&mut stats.protection);
+    }
+}
+
+/// The counters of L or of C.
+///
+/// Packets that arrive in one burst and leave in one burst have the same sojourn time, so the
+/// histogram is written once for each such run, and not for each packet.
+#[derive(Debug, Default)]
+pub(crate) struct QueueCounters {
+    /// The sojourn time of the latest run, and its packets. The histogram lacks them so far.
+    run_sojourn: Nanos,
+    run_packets: u64,
+    /// With the port's overhead.
+    forwarded_bytes: u64,
+    /// The packets that found room in the buffer.
+    pub(crate) presented: u64,
+    /// The packets that did not.
+    pub(crate) tail_dropped: u64,
+    pub(crate) marked: u64,
+    pub(crate) ecn_dropped: u64,
+    pub(crate) non_ecn_dropped: u64,
+    delay: DelayHistogram,
+}
+
+impl QueueCounters {
+    /// Counts `packets` that each waited for `sojourn`. Their `bytes` include the port's overhead.
+    #[inline(always)]
+    pub(crate) fn on_forward(&mut self, sojourn: Nanos, packets: usize, bytes: u64) {
+        if sojourn != self.run_sojourn {
+            self.start_run(sojourn);
+        }
+        self.run_packets += packets as u64;
+        self.forwarded_bytes += bytes;
+    }
+
+    #[inline(never)]
+    fn start_run(&mut self, sojourn: Nanos) {
+        self.delay.record(self.run_sojourn, self.run_packets);
+        self.run_sojourn = sojourn;
+        self.run_packets = 0;
+    }
+
+    /// Exchanges the histogram for `spare`, so that neither has to be copied.
+    fn take_histogram(&mut self, spare: &mut DelayHistogram) {
+        spare.clear();
+        std::mem::swap(&mut self.delay, spare);
+    }
+
+    /// Completes `stats`, which has the histogram already.
+    fn copy_counts(&self, stats: &mut QueueStats, overhead: u32) {
+        stats.delay.record(self.run_sojourn, self.run_packets);
+        stats.arrived = self.presented + self.tail_dropped;
+        stats.presented = self.presented;
+        stats.forwarded = stats.delay.count();
+        let frame_bytes = self.forwarded_bytes - stats.forwarded * u64::from(overhead);
+        stats.bits_forwarded = frame_bytes.wrapping_mul(8);
+        stats.ecn_marked = self.marked;
+        stats.ecn_dropped = self.ecn_dropped;
+        stats.non_ecn_dropped = self.non_ecn_dropped;
+    }
+
+    fn reset_counts(&mut self) {
+        self.run_packets = 0;
+        self.forwarded_bytes = 0;
+        self.presented = 0;
+        self.tail_dropped = 0;
+        self.marked = 0;
+        self.ecn_dropped = 0;
+        self.non_ecn_dropped = 0;
+    }
+}

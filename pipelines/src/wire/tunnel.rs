@@ -1,0 +1,117 @@
+//! Finds the IP packet inside a tunnel.
+
+use super::LinkLayer;
+use super::ip::{Family, Ip, Payload};
+use super::layout::{be16, ethertype, gre, gtp_u, protocol, udp, vxlan};
+use super::link::find_ip;
+
+const MAX_TUNNELS: usize = 4;
+const MAX_GTP_EXTENSIONS: usize = 8;
+
+/// A tunnel that the parser sees through.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Tunnel {
+    /// IPv4 or IPv6 directly inside either.
+    IpInIp,
+    /// GRE (RFC 2784 and RFC 2890), carrying IP, MPLS or Ethernet.
+    Gre,
+    /// VXLAN (RFC 7348) on UDP port 4789.
+    Vxlan,
+    /// GTP-U version 1 on UDP port 2152.
+    GtpU,
+}
+
+impl Tunnel {
+    /// Its usual name, in lower case.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::IpInIp => "ip-in-ip",
+            Self::Gre => "gre",
+            Self::Vxlan => "vxlan",
+            Self::GtpU => "gtp-u",
+        }
+    }
+}
+
+/// The IP packet inside all the tunnels of `ip`, and what it carries. `on_tunnel` hears of each
+/// tunnel on the way in.
+#[inline(always)]
+pub(super) fn innermost(
+    mut ip: Ip<'_>,
+    mut on_tunnel: impl FnMut(Tunnel),
+) -> (Ip<'_>, Payload<'_>) {
+    let mut payload = ip.payload();
+    for _ in 0..MAX_TUNNELS {
+        let Some((tunnel, inner)) = decapsulate(&payload) else { break };
+        on_tunnel(tunnel);
+        ip = inner;
+        payload = inner.payload();
+    }
+    (ip, payload)
+}
+
+/// The IP packet that `payload` tunnels, if any.
+#[inline(always)]
+fn decapsulate<'a>(payload: &Payload<'a>) -> Option<(Tunnel, Ip<'a>)> {
+    let bytes = payload.bytes;
+    match payload.protocol {
+        protocol::UDP => match be16(bytes, udp::DESTINATION_PORT)? {
+            vxlan::UDP_PORT => Some((Tunnel::Vxlan, inside_vxlan(bytes.get(udp::LEN..)?)?)),
+            gtp_u::UDP_PORT => Some((Tunnel::GtpU, inside_gtp_u(bytes.get(udp::LEN..)?)?)),
+            _ => None,
+        },
+        protocol::IPV4 => Some((Tunnel::IpInIp, Ip::new(bytes, Family::V4)?)),
+        protocol::IPV6 => Some((Tunnel::IpInIp, Ip::new(bytes, Family::V6)?)),
+        protocol::GRE => Some((Tunnel::Gre, inside_gre(bytes)?)),
+        _ => None,
+    }
+}
+
+fn inside_ethernet(frame: &[u8]) -> Option<Ip<'_>> {
+    LinkLayer::parse(frame, frame.len()).ip(frame)
+}
+
+fn inside_vxlan(bytes: &[u8]) -> Option<Ip<'_>> {
+    if bytes.get(vxlan::FLAGS)? & vxlan::HAS_VNI == 0 {
+        return None;
+    }
+    inside_ethernet(bytes.get(vxlan::LEN..)?)
+}
+
+fn inside_gre(bytes: &[u8]) -> Option<Ip<'_>> {
+    let flags = be16(bytes, gre::FLAGS)?;
+    if flags & (gre::HAS_ROUTING | gre::VERSION_MASK) != 0 {
+        return None;
+    }
+    let optional_words =
+        (flags & (gre::HAS_CHECKSUM | gre::HAS_KEY | gre::HAS_SEQUENCE)).count_ones();
+    let header_len = gre::LEN + 4 * optional_words as usize;
+    let kind = be16(bytes, gre::PROTOCOL_TYPE)?;
+    if kind == ethertype::TRANSPARENT_BRIDGING {
+        return inside_ethernet(bytes.get(header_len..)?);
+    }
+    let (offset, family) = find_ip(bytes, header_len, kind, bytes.len())?;
+    Ip::new(bytes.get(offset..)?, family)
+}
+
+fn inside_gtp_u(bytes: &[u8]) -> Option<Ip<'_>> {
+    let flags = *bytes.get(gtp_u::FLAGS)?;
+    if flags >> 4 != gtp_u::VERSION_1 || *bytes.get(gtp_u::MESSAGE_TYPE)? != gtp_u::G_PDU {
+        return None;
+    }
+    let mut offset = gtp_u::LEN;
+    if flags & gtp_u::HAS_OPTIONAL_WORD != 0 {
+        offset += 4;
+    }
+    for _ in 0..MAX_GTP_EXTENSIONS {
+        // The optional word, and each extension header, ends with the type of the next one, or 0.
+        let has_extension = flags & gtp_u::HAS_EXTENSIONS != 0 && *bytes.get(offset - 1)? != 0;
+        if !has_extension {
+            return Ip::of_any_version(bytes.get(offset..)?);
+        }
+        let words = *bytes.get(offset)?;
+        offset += 4 * usize::from(words);
+    }
+    None
+}
