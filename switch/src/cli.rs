@@ -9,12 +9,16 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use pipelines::{Nanos, PortConfig, Rate};
 
+use crate::commands::{about, client, doctor, replay, run, trace};
+use crate::config::QueueFlags;
 use crate::config::device::Driver;
-use crate::config::{Config, QueueFlags, choose, sample_interval, shaping, units};
-use crate::{
-    Error, about, check, client, control, doctor, metrics, outputs, replay, run, summary, text,
-    trace,
-};
+use crate::config::document::choose;
+use crate::config::shaping;
+use crate::config::{Config, sample_interval, units};
+use crate::render::{config as check, summary};
+use crate::server::{control, metrics};
+use crate::util::error::Error;
+use crate::util::{outputs, text};
 
 /// A DPDK software switch that brings L4S to any link.
 #[derive(Parser)]

@@ -3,41 +3,41 @@
 //! Its stable interface is the command line, the config format and the statistics. The Rust
 //! items here serve the project's own programs, and may change; embed `pipelines` instead.
 
-#[doc(hidden)]
-pub mod about;
-mod capture;
-mod check;
-#[doc(hidden)]
-pub mod cli;
-mod client;
-#[doc(hidden)]
-pub mod config;
-mod control;
-mod doctor;
-mod error;
-mod hdr_log;
-mod metrics;
-mod nic;
-#[doc(hidden)]
-pub mod outputs;
-mod replay;
-mod report;
-mod run;
-mod serve;
-mod subscribers;
-mod summary;
-mod sysfs;
-mod text;
-mod trace;
-mod virtual_switch;
+// Each folder imports only from those above it in this list. `tests/cli/layers.rs` checks that.
+mod util;
 
 #[doc(hidden)]
-pub use client::Client;
+pub mod api;
+
 #[doc(hidden)]
-pub use error::Error;
+pub mod config;
+
+mod nic;
+
+mod capture;
+
+mod stats;
+
+mod render;
+
+mod datapath;
+
+mod control;
+
+mod server;
+
+mod commands;
+
 #[doc(hidden)]
-pub use report::queue_json;
+pub mod cli;
+
 #[doc(hidden)]
-pub use run::{Devices, allowed_cpus};
+pub use commands::about;
 #[doc(hidden)]
-pub use text::{columns, print};
+pub use commands::client::connection::Client;
+#[doc(hidden)]
+pub use datapath::{devices::Devices, host::allowed_cpus};
+#[doc(hidden)]
+pub use stats::convert::queue_json;
+#[doc(hidden)]
+pub use util::{error::Error, outputs, text::columns, text::print};

@@ -286,6 +286,7 @@ impl<P: Packet> Egress<P> {
 }
 
 /// Reads the leaves of a whole burst in one tight loop, so that their cache misses overlap.
+/// GAIN_LEAVES
 #[inline(always)]
 fn prefetch_leaves<P: Packet>(port: &mut Port<P>, locations: &[Location]) {
     let shard_id = port.shard_id;

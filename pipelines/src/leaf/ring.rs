@@ -75,7 +75,7 @@ impl<P: Packet> RingFifos<P> {
     /// Adds a burst that is `bytes` long. The caller keeps each queue within its capacity.
     ///
     /// L and C packets come in no pattern, so a branch on the class would often be mispredicted.
-    /// Each packet therefore updates the tails of both rings, one of them by zero.
+    /// Each packet therefore updates the tails of both rings, one of them by zero. GAIN_BRANCHLESS
     #[inline(always)]
     pub(super) fn push_burst(
         &mut self,
@@ -149,7 +149,7 @@ impl<P: Packet> RingFifos<P> {
     ///
     /// A prefetch holds the processor up until it has found the page, and those searches overlap
     /// only in a tight loop. So each packet's page is found with a group's, and its headers are read
-    /// later.
+    /// later. GAIN_PREFETCH
     #[inline(always)]
     fn prefetch(&self, class: Class) {
         const GROUP: usize = 32;
@@ -173,7 +173,7 @@ impl<P: Packet> RingFifos<P> {
     }
 
     /// Restarts empty rings at their first place, so that a queue which often empties stays within
-    /// a few cache lines.
+    /// a few cache lines. GAIN_REWIND
     #[inline(always)]
     pub(super) fn rewind(&mut self) {
         for cursor in &mut self.cursors {

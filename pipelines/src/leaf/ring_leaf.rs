@@ -113,6 +113,7 @@ impl<P: Packet> RingLeaf<P> {
     }
 
     /// Empties `packets` into the queues, if it [takes](Self::takes_whole_burst) their `bytes`.
+    /// GAIN_BURST
     #[inline(always)]
     pub(crate) fn enqueue_whole_burst(
         &mut self,
@@ -181,7 +182,7 @@ impl<P: Packet> RingLeaf<P> {
     /// Sends packets in runs, for as long as the AQM would leave them alone.
     ///
     /// A run is the packets at the head of a queue that came in one burst. They share a sojourn
-    /// time, so they are judged and counted as one.
+    /// time, so they are judged and counted as one. GAIN_RUNS
     #[inline(always)]
     fn dequeue_runs(
         &mut self,

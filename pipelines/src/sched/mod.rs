@@ -10,6 +10,4 @@ mod port_scheduler;
 mod wheel;
 
 pub(crate) use self::node::{NodeRates, RateTable};
-pub(crate) use self::port_scheduler::{
-    MAX_MIN_RATE_CREDIT, PortScheduler, SchedulerUpdate, Turn,
-};
+pub(crate) use self::port_scheduler::{MAX_MIN_RATE_CREDIT, PortScheduler, SchedulerUpdate, Turn};

@@ -13,7 +13,7 @@ pub(crate) const MAX_BATCH: usize = 2 * BURST;
 /// A packet's size, its outermost IP header's codepoint and offset, and the queue that a rule chose.
 ///
 /// It is one integer, because a struct of bytes is written byte by byte and read back whole, which
-/// stalls the processor.
+/// stalls the processor. GAIN_META
 #[derive(Debug, Default, Clone, Copy)]
 pub(crate) struct PacketMeta(u64);
 

@@ -68,12 +68,9 @@ fn a_lasting_overload_is_reported_as_it_goes_on_and_ends_when_p_falls_however_la
             link.play(traffic(&[Flow { stop: secs(25), ..flow(Ecn::Ect1, 20 * MBIT) }], from, to));
             link.run_until(to);
             link.plane.tick(to);
-            seen = seen
-                + if link.stats().base_probability.as_f64() >= 0.5 {
-                    ms(step)
-                } else {
-                    Nanos::ZERO
-                };
+            if link.stats().base_probability.as_f64() >= 0.5 {
+                seen += ms(step);
+            }
         }
         (reports(&link), link.stats().overload.duration, seen)
     };

@@ -12,7 +12,8 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 use pipelines::Nanos;
 
 use super::Captured;
-use crate::{Error, text};
+use crate::util::error::Error;
+use crate::util::text;
 
 /// The longest record or block that can be read.
 const BUFFER: usize = 2 << 20;

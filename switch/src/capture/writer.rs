@@ -10,8 +10,8 @@ use pcap_file::{DataLink, Endianness};
 use pipelines::{Nanos, Packet};
 
 use super::Captured;
-use crate::Error;
-use crate::outputs::{Output, write_failed};
+use crate::util::error::Error;
+use crate::util::outputs::{Output, write_failed};
 
 pub(crate) struct Writer {
     path: PathBuf,

@@ -11,8 +11,8 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::units;
-use crate::Error;
-use crate::text::{Text, printable, suggest};
+use crate::util::error::Error;
+use crate::util::text::{Text, printable, suggest};
 
 /// Where a setting comes from: `file:line: key`, or a flag.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -308,7 +308,7 @@ pub fn read_file<T>(
     read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
 ) -> Result<T, Error> {
     let name = path.display().to_string();
-    let text = crate::text::decode(&crate::text::read(path)?)
+    let text = crate::util::text::decode(&crate::util::text::read(path)?)
         .map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
     let source = Source::new(&name, &text);
     read(&source.root(&source.parse()?))

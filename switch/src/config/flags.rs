@@ -5,9 +5,9 @@ use pipelines::{Aqm, PortConfig};
 
 use super::document::{Source, Value, choose};
 use super::queue;
-use crate::Error;
-use crate::check::tables::inline;
-use crate::text::{Text, printable};
+use crate::render::config::tables::inline;
+use crate::util::error::Error;
+use crate::util::text::{Text, printable};
 
 /// The flags that set a queue.
 #[derive(Debug, Default, Clone, PartialEq, Args)]

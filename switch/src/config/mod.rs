@@ -1,12 +1,12 @@
 //! The config file: from its bytes to settings that have been checked.
 
-pub(crate) mod amend;
 pub(crate) mod device;
 pub mod document;
 mod flags;
 pub(crate) mod placement;
 mod port;
 pub(crate) mod queue;
+pub(crate) mod set;
 mod subscribers;
 mod tables;
 mod tc;
@@ -23,8 +23,9 @@ pub use self::document::choose;
 use self::document::{Source, Table, Value};
 pub use self::flags::{QueueFlags, configure_queue};
 pub(crate) use self::port::{Port, shaping};
-use crate::Error;
-use crate::text::{self, suggest};
+use crate::util::error::Error;
+use crate::util::text;
+use crate::util::text::suggest;
 
 const WARNINGS_SHOWN: usize = 50;
 const INTERVAL: Nanos = Nanos::from_secs(1);

@@ -2,10 +2,10 @@
 
 use pipelines::Forwarding;
 
+use super::Config;
 use super::device::Device;
-use super::document::Value;
-use super::{Config, SourceLocation};
-use crate::Error;
+use super::document::{SourceLocation, Value};
+use crate::util::error::Error;
 
 const MAX_WORKERS: usize = 64;
 
@@ -16,7 +16,7 @@ pub(crate) struct Placement {
     pub(crate) rx: Vec<usize>,
     pub(crate) tx: usize,
     /// Those that transmit: `tx`, and then any that share the port's subscribers.
-    pub(crate) senders: Vec<usize>,
+    pub(crate) tx_workers: Vec<usize>,
 }
 
 impl Placement {
@@ -67,7 +67,8 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
     }
     let placement = config.placement();
     for (worker, (core, place)) in config.dpdk.cores.iter().enumerate() {
-        if !placement.iter().any(|own| own.senders.contains(&worker) || own.rx.contains(&worker)) {
+        if !placement.iter().any(|own| own.tx_workers.contains(&worker) || own.rx.contains(&worker))
+        {
             config.warnings.push(place.say(format!("the worker on CPU {core} has no queue; remove it, or name it in a port's `rx_cores`")));
         }
     }
@@ -119,7 +120,7 @@ impl Config {
                 [] => [first].into_iter().chain(spare.filter(|&worker| worker != first)).collect(),
                 named => named.iter().map(worker).collect(),
             };
-            Placement { rx, tx: tx(port), senders: self.plane.tx_workers(port, tx(port)) }
+            Placement { rx, tx: tx(port), tx_workers: self.plane.tx_workers(port, tx(port)) }
         };
         (0..ports).map(place).collect()
     }
@@ -128,7 +129,8 @@ impl Config {
     pub(crate) fn hands_over(&self) -> bool {
         let placement = self.placement();
         let crosses = |(port, own): (usize, &Placement)| {
-            self.peer(port).is_none_or(|peer| own.rx != placement[peer].senders || own.rx.len() > 1)
+            self.peer(port)
+                .is_none_or(|peer| own.rx != placement[peer].tx_workers || own.rx.len() > 1)
         };
         self.workers() > 1 && placement.iter().enumerate().any(crosses)
     }

@@ -5,7 +5,7 @@ use pipelines::{ConfigError, PortConfig, Rate};
 use super::device::{Device, Driver};
 use super::document::{SourceLocation, Value};
 use super::{placement, queue, units};
-use crate::Error;
+use crate::util::error::Error;
 
 pub(super) const KEYS: &[&str] = &[
     "name",

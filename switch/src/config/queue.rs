@@ -5,7 +5,7 @@ use pipelines::{Aqm, ConfigError, Limit, QueueConfig, Saturation, Scheduler};
 use super::document::{Table, Value};
 use super::tc::Line;
 use super::units;
-use crate::Error;
+use crate::util::error::Error;
 
 pub(super) const KEYS: &[&str] = &[
     "aqm",

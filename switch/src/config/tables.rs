@@ -7,7 +7,7 @@ use pipelines::{Action, Class, ConfigError, Field, Rule, Table, VlanTag};
 use super::document::Value;
 use super::port::unique_name;
 use super::values;
-use crate::Error;
+use crate::util::error::Error;
 
 const ACTIONS: &[&str] =
     &["queue", "forward", "mirror", "drop", "pop_vlan", "push_vlan", "set_dscp"];

@@ -3,7 +3,7 @@
 use pipelines::{Limit, Nanos, QueueConfig, Saturation};
 
 use super::units;
-use crate::text::suggest;
+use crate::util::text::suggest;
 
 const GAINS: &[&str] = &["rtt_max", "target", "tupdate", "alpha", "beta"];
 

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use pipelines::{Ecn, Field, Value};
 
-use crate::text::suggest;
+use crate::util::text::suggest;
 
 /// RFC 2474, 2597, 3246, 5865 and 8622, and the Non-Queue-Building behaviour.
 const DSCPS: &[(&str, u64)] = &[

@@ -2,7 +2,7 @@
 
 use rustix::fs::{FallocateFlags, MemfdFlags, fallocate, memfd_create};
 
-use crate::sysfs::Sysfs;
+use crate::util::sysfs::Sysfs;
 
 /// The EAL's own memory and the drivers', beside a pool.
 pub(crate) const EAL_BYTES: u64 = 64 << 20;

@@ -8,6 +8,5 @@ pub(crate) mod huge_pages;
 pub(crate) mod losses;
 pub(crate) mod queues;
 pub(crate) mod readiness;
-pub(crate) mod report;
 
 pub(crate) use self::family::{Binding, Family, LinkControl, PromiscuousMode, has_nominal_speed};

@@ -5,8 +5,7 @@ use std::ops::RangeInclusive;
 use dpdk_bindings::DeviceInfo;
 use pipelines::{Nanos, Rate};
 
-use super::Family;
-use super::family::RxQueueRule;
+use super::family::{Family, RxQueueRule};
 
 /// The ring of a device whose speed is not known.
 pub(crate) const DEFAULT_RING: u16 = 2048;

@@ -6,9 +6,9 @@ use std::path::Path;
 
 use rustix::fs::Access;
 
-use super::{Binding, Family};
+use super::family::{Binding, Family};
 use crate::config::device::{Device, argument};
-use crate::sysfs::Sysfs;
+use crate::util::sysfs::Sysfs;
 
 /// The kernel drivers other than vfio-pci that leave a device to DPDK.
 pub(crate) const UIO_DRIVERS: [&str; 2] = ["igb_uio", "uio_pci_generic"];

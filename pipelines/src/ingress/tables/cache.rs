@@ -2,6 +2,7 @@
 //!
 //! An entry holds all of the fields that the table tests, so the result is always the classifier's
 //! own. Traffic with too many flows gains nothing, and then the cache is bypassed for a while.
+//! GAIN_CACHE
 
 use super::key::Words;
 use super::{Classifier, Key, Scratch};

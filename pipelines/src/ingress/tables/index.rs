@@ -214,7 +214,7 @@ type Cell = i32;
 /// A trie over 16, 8 and 8 bits of an IPv4 address.
 ///
 /// The first cells hold their own indexes, one for each row. So a step from a row leads to the same
-/// row, and every look-up can take three steps, with no branch to mispredict.
+/// row, and every look-up can take three steps, with no branch to mispredict. GAIN_TRIE
 #[derive(Debug)]
 struct Trie {
     root: Box<[Cell; 1 << 16]>,

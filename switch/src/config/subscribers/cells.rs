@@ -10,7 +10,7 @@ pub(super) fn error_value(text: &str) -> Option<&str> {
     let name = text.strip_prefix('#')?.split([',', ';', '\t', '|', '"']).next()?;
     let is_shouted = name.strip_suffix(['!', '?']).is_some_and(|word| {
         !word.is_empty()
-            && word.chars().all(|letter| letter.is_uppercase() || "/0¡¿".contains(letter))
+            && word.chars().all(|request| request.is_uppercase() || "/0¡¿".contains(request))
     });
     (is_shouted || ["N/A", "NV", "N/D", "N/B"].contains(&name)).then(|| &text[..=name.len()])
 }

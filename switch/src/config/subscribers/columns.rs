@@ -62,12 +62,12 @@ pub(super) struct Columns {
 }
 
 fn title_of(cell: &str) -> Option<usize> {
-    fn letters(text: &str) -> impl Iterator<Item = char> {
+    fn requests(text: &str) -> impl Iterator<Item = char> {
         text.chars().filter(|own| own.is_alphanumeric()).map(|own| own.to_ascii_lowercase())
     }
     // LibreQoS goes by position, so files in use also have `Download Min`.
     let is_named = |title: &&str| {
-        [title, title.trim_end_matches("Mbps")].iter().any(|own| letters(own).eq(letters(cell)))
+        [title, title.trim_end_matches("Mbps")].iter().any(|own| requests(own).eq(requests(cell)))
     };
     TITLES.iter().position(is_named)
 }

@@ -7,8 +7,9 @@ use pipelines::{Subscriber, SubscriberTable};
 
 use super::columns::{ADDRESSES, Columns, Entry, Finding, NO_MAXIMUM};
 use super::sheet;
-use crate::Error;
-use crate::text::{self, printable};
+use crate::util::error::Error;
+use crate::util::text;
+use crate::util::text::printable;
 
 /// The faults, and the warnings, that are listed. The rest are counted.
 const LISTED: usize = 1000;

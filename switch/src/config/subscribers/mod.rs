@@ -12,7 +12,8 @@ use pipelines::{Direction, Subscriber, SubscriberConfig, SubscriberTable};
 use super::device::{Device, Driver};
 use super::document::{SourceLocation, Table, Value};
 use super::{Config, placement, values};
-use crate::{Error, text};
+use crate::util::error::Error;
+use crate::util::text;
 
 pub(super) const KEYS: &[&str] = &["file", "downstream", "upstream", "buffers", "cores"];
 const MAX_FILE: u64 = 256 << 20;
@@ -82,7 +83,7 @@ pub(super) fn load(config: &mut Config, path: &Path, before: Option<&Config>) ->
     }
     let bytes = text::read_at_most(&file, MAX_FILE).map_err(|error| own.place.error(error))?;
     let list = list::read(&name, bytes, &mut config.warnings)?;
-    let earlier = before.and_then(Config::roster).unwrap_or(&settings.roster);
+    let earlier = before.and_then(Config::subscriber_table).unwrap_or(&settings.roster);
     let refuse = |error: pipelines::ConfigError| Error::Input(format!("{name}: {}", error.message));
     settings.roster = earlier.updated(list).map_err(refuse)?.into();
     own.file = std::path::absolute(&file).unwrap_or(file);
@@ -90,13 +91,13 @@ pub(super) fn load(config: &mut Config, path: &Path, before: Option<&Config>) ->
 }
 
 impl Config {
-    pub(crate) fn roster(&self) -> Option<&SubscriberTable> {
+    pub(crate) fn subscriber_table(&self) -> Option<&SubscriberTable> {
         self.plane.subscribers.as_ref().map(|own| &*own.roster)
     }
 
     /// The roster, for a request that makes no sense without one.
     pub(crate) fn listed(&self) -> Result<&SubscriberTable, Error> {
-        self.roster().ok_or_else(|| {
+        self.subscriber_table().ok_or_else(|| {
             Error::Input("this switch has no subscribers; add [subscribers] to its config".into())
         })
     }

@@ -1,0 +1,122 @@
+//! `twolane doctor`: whether this host is ready for a config, with a remedy for each finding.
+//!
+//! It first reads what Linux tells. If that shows nothing fatal, it rehearses the start of `run`.
+
+mod cpus;
+mod memory;
+mod nics;
+#[cfg(test)]
+mod tests;
+
+use std::path::Path;
+
+use pipelines::PortConfig;
+
+use crate::config::Config;
+use crate::config::device::Driver;
+use crate::datapath::rehearsal::Rehearsal;
+use crate::util::error::Error;
+use crate::util::sysfs::Sysfs;
+use crate::util::text;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Grade {
+    Ok,
+    /// It would run, but slower, with longer tails, or only in part.
+    Warn,
+    Fail,
+}
+
+#[derive(Debug)]
+struct Finding {
+    grade: Grade,
+    topic: &'static str,
+    message: String,
+}
+
+struct Doctor<'a> {
+    sysfs: &'a Sysfs,
+    config: &'a Config,
+    findings: Vec<Finding>,
+}
+
+impl Doctor<'_> {
+    fn note(&mut self, grade: Grade, topic: &'static str, message: impl Into<String>) {
+        self.findings.push(Finding { grade, topic, message: message.into() });
+    }
+}
+
+fn failures(findings: &[Finding]) -> usize {
+    findings.iter().filter(|finding| finding.grade == Grade::Fail).count()
+}
+
+/// `allowed` has the CPUs that this process may use.
+fn examine(
+    sysfs: &Sysfs,
+    config: &Config,
+    allowed: &[usize],
+    rehearse: impl FnOnce() -> Option<Rehearsal>,
+) -> Vec<Finding> {
+    let mut doctor = Doctor { sysfs, config, findings: Vec::new() };
+    doctor.check_devices();
+    doctor.check_cpus(allowed);
+    doctor.check_clock();
+
+    let pages = doctor.read_huge_pages();
+    let is_hopeful = failures(&doctor.findings) == 0 && doctor.can_probe_with(&pages);
+    let rehearsal = if is_hopeful { rehearse() } else { None };
+    let exact_needs = rehearsal.as_ref().and_then(|done| done.needs.as_deref());
+    doctor.check_huge_pages(&pages, exact_needs);
+    // If the rehearsal came as far as the pools, its failure is then the lack that has just been named.
+    if exact_needs.is_some() && failures(&doctor.findings) > 0 {
+        return doctor.findings;
+    }
+    match rehearsal.map(|done| done.outcome) {
+        Some(Ok(warnings)) => {
+            for warning in warnings {
+                doctor.note(Grade::Warn, "start", warning);
+            }
+            doctor.note(Grade::Ok, "start", "a trial of the start went through");
+        }
+        Some(Err(error)) => doctor.note(Grade::Fail, "start", error.to_string()),
+        None => {}
+    }
+    doctor.findings
+}
+
+/// Without a config, every NIC is looked at. None is known to be wanted, so none can fail.
+fn survey(sysfs: &Sysfs, allowed: &[usize]) -> Vec<Finding> {
+    let is_ethernet = |address: &&str| {
+        sysfs.read(&format!("bus/pci/devices/{address}/class")).starts_with("0x0200")
+    };
+    let devices = sysfs.list("bus/pci/devices");
+    let nics: Vec<&str> = devices.iter().map(String::as_str).filter(is_ethernet).collect();
+    let config = Config::wire(&nics, Driver::Auto, &PortConfig::default(), false);
+    let mut findings = examine(sysfs, &config, allowed, || None);
+    for finding in findings.iter_mut().filter(|finding| finding.grade == Grade::Fail) {
+        finding.grade = Grade::Warn;
+    }
+    findings
+}
+
+pub(crate) fn run(path: Option<&Path>) -> Result<(), Error> {
+    let sysfs = Sysfs::default();
+    let allowed = crate::datapath::host::allowed_cpus()?;
+    let findings = match path.map(Config::load).transpose()? {
+        Some(config) => examine(&sysfs, &config, &allowed, || {
+            Some(crate::datapath::rehearsal::rehearse(&config))
+        }),
+        None => survey(&sysfs, &allowed),
+    };
+    let row = |finding: &Finding| {
+        let grade = format!("{:?}", finding.grade).to_lowercase();
+        vec![grade, finding.topic.into(), finding.message.clone()]
+    };
+    text::print(&text::columns(&findings.iter().map(row).collect::<Vec<_>>(), 3))?;
+    match failures(&findings) {
+        0 => Ok(()),
+        count => Err(Error::Runtime(format!(
+            "{count} of the checks failed; their lines have the remedies"
+        ))),
+    }
+}

@@ -1,0 +1,45 @@
+//! `run --wait`: for interfaces that are given to a container only after it has started.
+
+use std::time::Instant;
+
+use dpdk_bindings::Interface;
+use pipelines::Nanos;
+
+use super::signals::{Signal, Signals};
+use crate::config::Config;
+use crate::config::device::Device;
+use crate::util::error::Error;
+
+const PAUSE: Nanos = Nanos::from_millis(100);
+
+/// Waits until every kernel interface is up, and has stayed as it is for a moment: a tool may set the
+/// MTU last. After `limit` it returns all the same, and opening the port says what is wrong.
+pub(crate) fn for_interfaces(
+    config: &Config,
+    limit: Nanos,
+    signals: &Signals,
+) -> Result<(), Error> {
+    let kernels = config.ports.iter().filter(|port| matches!(port.device, Device::Interface(..)));
+    let names: Vec<&str> = kernels.map(|port| port.device.name()).collect();
+    let state = |name: &&str| {
+        let interface = Interface::find(name).ok()?;
+        // With `propagate_link`, the switch sets it up.
+        (interface.is_up || config.propagate_link).then_some((interface.index, interface.mtu))
+    };
+    let (start, mut before, mut announced) = (Instant::now(), Vec::new(), String::new());
+    loop {
+        let now: Vec<_> = names.iter().map(state).collect();
+        let absent = names.iter().zip(&now).filter(|(_, state)| state.is_none());
+        let absent = absent.map(|(&name, _)| name).collect::<Vec<_>>().join(", ");
+        if (absent.is_empty() && now == before) || start.elapsed().as_nanos() >= limit.0.into() {
+            return Ok(());
+        }
+        if !absent.is_empty() && absent != announced {
+            tracing::info!("waiting for {absent} to appear and come up");
+        }
+        if let Some(Signal::Stop) = signals.wait(PAUSE) {
+            return Err(Error::Runtime("stopped while waiting for the interfaces".into()));
+        }
+        (before, announced) = (now, absent);
+    }
+}

@@ -1,0 +1,59 @@
+//! The data plane on a clock that jumps from one event to the next, for `replay` and `trace`.
+//!
+//! That clock starts at the first frame, so a capture's date changes no verdict.
+
+use pipelines::{DataPlane, Nanos};
+
+use crate::capture::Captured;
+use crate::capture::Writer;
+use crate::capture::{Arrival, Merged};
+use crate::config::Config;
+use crate::util::error::Error;
+
+pub(crate) struct VirtualSwitch {
+    pub(crate) plane: DataPlane<Captured>,
+    /// For each port. Frames that leave a port without one are counted and discarded.
+    pub(crate) writers: Vec<Option<Writer>>,
+    pub(crate) now: Nanos,
+    origin: Option<Nanos>,
+}
+
+impl VirtualSwitch {
+    pub(crate) fn new(config: &Config) -> Result<Self, Error> {
+        // There is one worker here, whatever the config has.
+        let mut plane = config.plane.clone();
+        plane.subscribers.iter_mut().for_each(|own| own.helpers = Default::default());
+        Ok(Self {
+            plane: DataPlane::new(&plane).map_err(|error| Error::Input(error.to_string()))?,
+            writers: config.ports.iter().map(|_| None).collect(),
+            now: Nanos::ZERO,
+            origin: None,
+        })
+    }
+
+    /// Runs up to the next frame of `inputs`, and hands it over to be received at `self.now`.
+    pub(crate) fn next_arrival(&mut self, inputs: &mut Merged) -> Result<Option<Arrival>, Error> {
+        let Some(arrival) = inputs.next()? else { return Ok(None) };
+        let now = arrival.time - *self.origin.get_or_insert(arrival.time);
+        self.run_until(now)?;
+        self.now = now;
+        Ok(Some(arrival))
+    }
+
+    /// Sends all that is due up to `end`, each frame at its own time.
+    pub(crate) fn run_until(&mut self, end: Nanos) -> Result<(), Error> {
+        loop {
+            let deadlines = (0..self.plane.ports())
+                .filter_map(|port| Some((self.plane.next_deadline(port)?, port)));
+            let Some((due, port)) = deadlines.min().filter(|&(due, _)| due <= end) else {
+                return Ok(());
+            };
+            self.now = self.now.max(due);
+            let mut sent = None;
+            self.plane.transmit(port, self.now, 1, |frame| sent = Some(frame));
+            if let (Some(frame), Some(writer)) = (sent, &mut self.writers[port]) {
+                writer.write(self.origin.unwrap_or_default() + self.now, &frame)?;
+            }
+        }
+    }
+}

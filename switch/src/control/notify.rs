@@ -1,0 +1,32 @@
+//! Messages to systemd, as `Type=notify` expects them.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::time::Duration;
+
+/// The switch forwards.
+pub(crate) fn ready() {
+    if let Err(error) = send("READY=1") {
+        tracing::warn!("cannot notify the service manager: {error}");
+    }
+}
+
+/// The switch is still alive. If this is lost, the next will do.
+pub(crate) fn alive() {
+    let _ = send("WATCHDOG=1");
+}
+
+/// The unit's `WatchdogSec`, if it has one.
+pub(crate) fn watchdog_limit() -> Option<Duration> {
+    std::env::var("WATCHDOG_USEC").ok()?.parse().ok().map(Duration::from_micros)
+}
+
+fn send(message: &str) -> std::io::Result<()> {
+    let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Ok(()) };
+    let address = match name.as_bytes() {
+        [b'@', name @ ..] => SocketAddr::from_abstract_name(name)?,
+        _ => SocketAddr::from_pathname(&name)?,
+    };
+    UnixDatagram::unbound()?.send_to_addr(message.as_bytes(), &address).map(drop)
+}

@@ -1,0 +1,29 @@
+//! Keeps two switches off one device. Neither the kernel's sockets nor mlx5 would.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use super::setup::PortSetup;
+use crate::util::error::Error;
+
+/// The claims last for as long as the result is held.
+/// An abstract socket's name belongs to the network namespace, and goes with the process.
+pub(crate) fn claim(setups: &[PortSetup<'_>]) -> Result<Vec<UnixDatagram>, Error> {
+    let mut claims = Vec::new();
+    for setup in setups {
+        let device = setup.port.device.name();
+        let name = match setup.interface() {
+            Some(interface) => format!("twolane/interface/{}", interface.index),
+            None if setup.is_pci() => format!("twolane/pci/{device}"),
+            None => continue,
+        };
+        let bound =
+            SocketAddr::from_abstract_name(name).and_then(|at| UnixDatagram::bind_addr(&at));
+        claims.push(bound.map_err(|error| {
+            let message =
+                format!("cannot claim {device}: {error}; stop the switch that runs on it");
+            setup.port.device_place.failure(message)
+        })?);
+    }
+    Ok(claims)
+}

@@ -1,0 +1,115 @@
+//! What the host must offer before DPDK starts. DPDK's own failures here name no remedy.
+
+use std::fs;
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::config::{Config, Dpdk};
+use crate::nic::huge_pages::EAL_BYTES;
+use crate::util::error::Error;
+use crate::util::sysfs::Sysfs;
+
+pub(crate) struct Cpus {
+    pub(crate) workers: Vec<usize>,
+    /// For all other threads: the rest, or the workers' if there is no other.
+    pub(crate) control: Vec<usize>,
+}
+
+fn join(cpus: &[usize]) -> String {
+    cpus.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
+}
+
+/// The CPUs that this thread may use.
+///
+/// # Errors
+/// If the system does not tell.
+pub fn allowed_cpus() -> Result<Vec<usize>, Error> {
+    let set = sched_getaffinity(None)
+        .map_err(|error| Error::Runtime(format!("cannot list the CPUs: {error}")))?;
+    Ok((0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect())
+}
+
+/// Keeps this thread, and those that it starts, on `cpus`.
+pub(crate) fn move_to(cpus: &[usize]) -> rustix::io::Result<()> {
+    let mut set = CpuSet::new();
+    cpus.iter().for_each(|&cpu| set.set(cpu));
+    sched_setaffinity(None, &set)
+}
+
+pub(crate) fn cpus(config: &Config) -> Result<Cpus, Error> {
+    let mut control = allowed_cpus()?;
+    if let Some((core, place)) = config
+        .dpdk
+        .cores
+        .iter()
+        .find(|(core, _)| !control.contains(core) && !can_use(*core, &control))
+    {
+        return Err(place.error(format!(
+            "this process may not use CPU {core}; choose from {}, or widen its CPU set \
+                 (`taskset -c`, or a container's --cpuset-cpus)",
+            join(&control)
+        )));
+    }
+    let sysfs = Sysfs::default();
+    let workers = sysfs.worker_cpus(config, &control);
+    if control.iter().any(|cpu| !workers.contains(cpu)) {
+        control.retain(|cpu| !workers.contains(cpu));
+    }
+    Ok(Cpus { workers, control })
+}
+
+/// An isolated CPU is in no process's set until one asks for it.
+fn can_use(cpu: usize, allowed: &[usize]) -> bool {
+    Sysfs::default().isolated_cpus().contains(&cpu)
+        && move_to(&[cpu]).is_ok()
+        && move_to(allowed).is_ok()
+}
+
+/// The bytes that this process can still have. Beyond them it would be killed, not refused.
+pub(crate) fn free_memory() -> u64 {
+    let number = |text: &str| text.split_whitespace().next()?.parse::<u64>().ok();
+    let read = |path: &str| fs::read_to_string(path).unwrap_or_default();
+    let available = read("/proc/meminfo").split("MemAvailable:").nth(1).and_then(number);
+    let container = number(&read("/sys/fs/cgroup/memory.max"));
+    available.map(|kib| kib << 10).into_iter().chain(container).min().unwrap_or(u64::MAX)
+}
+
+fn user_gives(dpdk: &Dpdk, flags: &[&str]) -> bool {
+    dpdk.eal_args.iter().any(|arg| flags.iter().any(|flag| arg.starts_with(flag)))
+}
+
+/// Whether `eal_args` insists on huge pages, or on none.
+pub(crate) fn wants_huge_pages(dpdk: &Dpdk) -> Option<bool> {
+    let wants =
+        user_gives(dpdk, &["--huge-", "--socket-mem", "--in-memory", "--match-allocations"]);
+    (wants || user_gives(dpdk, &["--no-huge"])).then_some(wants)
+}
+
+/// The EAL's arguments. It shares no files with other DPDK processes, so many can run at once.
+pub(crate) fn eal_args(
+    dpdk: &Dpdk,
+    cpus: &Cpus,
+    pci: &[&str],
+    huge: bool,
+    buffers: u32,
+) -> Vec<String> {
+    let mut args = vec![format!("--lcores=0@({})", join(&cpus.control))];
+    args.extend(["--no-telemetry", "--log-level=*:warning"].map(String::from));
+    if !huge {
+        args.extend(["--no-huge", "--no-shconf"].map(String::from));
+        if !user_gives(dpdk, &["-m"]) {
+            // The buffers lie outside this memory, but the ring of free ones is inside it.
+            args.push(format!("-m{}", (EAL_BYTES + 16 * u64::from(buffers)) >> 20));
+        }
+    } else if user_gives(dpdk, &["--huge-", "--legacy-mem"]) {
+        args.push(format!("--file-prefix=twolane{}", std::process::id()));
+    } else {
+        args.push("--in-memory".into());
+    }
+    if pci.is_empty() {
+        args.extend(["--no-pci", "--iova-mode=va"].map(String::from));
+    }
+    args.extend(pci.iter().map(|spec| format!("--allow={spec}")));
+    args.extend(dpdk.eal_args.iter().cloned());
+    args
+}

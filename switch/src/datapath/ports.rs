@@ -1,0 +1,241 @@
+//! Opens the planned ports.
+
+use std::time::{Duration, Instant};
+
+use dpdk_bindings::{
+    Device, Eal, Interface, Mempool, Port, PortOptions, PromiscuousGuard, RxQueue, TxQueue,
+};
+
+use super::host::Cpus;
+use super::pools::Pools;
+use super::probe::{Probed, Scope, probe};
+use super::setup::{Backend, PortSetup};
+use crate::config::Config;
+use crate::nic::{LinkControl, PromiscuousMode};
+use crate::util::error::Error;
+use crate::util::sysfs::Sysfs;
+
+/// How long a NIC may take to negotiate a link.
+pub(crate) const LINK_WAIT: Duration = Duration::from_secs(10);
+
+type Started = (Port, Vec<RxQueue>, TxQueue);
+
+/// One port's queues, each at its own index. A place is empty while a worker has that queue.
+pub(crate) struct PortQueues {
+    pub(crate) rx: Vec<Option<RxQueue>>,
+    pub(crate) tx: Vec<Option<TxQueue>>,
+}
+
+impl PortQueues {
+    fn of((mut port, rx, tx): Started, options: &PortOptions) -> (Port, Self) {
+        let mut all_tx = vec![Some(tx)];
+        all_tx.resize_with(options.tx_queues.into(), || port.another_tx_queue());
+        (port, Self { rx: rx.into_iter().map(Some).collect(), tx: all_tx })
+    }
+
+    /// With a place for each queue of a port that was started with `options`.
+    pub(crate) fn empty(options: &PortOptions) -> Self {
+        Self {
+            rx: (0..options.rx_queues).map(|_| None).collect(),
+            tx: (0..options.tx_queues).map(|_| None).collect(),
+        }
+    }
+}
+
+/// How a port was opened.
+#[derive(Clone, Copy)]
+pub(crate) struct Opening {
+    /// `pci`, `vdev`, `af_xdp` or `af_packet`.
+    pub(crate) driver: &'static str,
+    pub(crate) pool: Mempool,
+    pub(crate) options: PortOptions,
+}
+
+pub(crate) struct Opened {
+    pub(crate) eal: Eal,
+    pub(crate) pools: Pools,
+    pub(crate) huge_pages: bool,
+    pub(crate) ports: Vec<(Opening, Port)>,
+    pub(crate) queues: Vec<PortQueues>,
+    promiscuity: Vec<PromiscuousGuard>,
+}
+
+pub(crate) fn open(
+    config: &Config,
+    cpus: &Cpus,
+    setups: &mut [PortSetup<'_>],
+) -> Result<Opened, Error> {
+    let sysfs = Sysfs::default();
+    let mut probed = Probed::new(config, cpus, setups, Scope::All)?;
+    let mut pools = probed.make_pools()?;
+    if setups.iter().any(PortSetup::is_xdp) {
+        pools.fit_to_xdp();
+    }
+    for warning in sysfs.remote_workers(config, &cpus.workers).chain(probed.warnings) {
+        tracing::warn!("{warning}");
+    }
+
+    let mut opened = Opened {
+        eal: probed.eal,
+        pools,
+        huge_pages: probed.supplies.is_some(),
+        ports: Vec::new(),
+        queues: Vec::new(),
+        promiscuity: Vec::new(),
+    };
+    for (setup, device) in setups.iter().zip(probed.devices) {
+        if let Some(interface) = setup.interface().filter(|interface| !interface.is_up) {
+            interface.set_up(true).map_err(|error| setup.port.device_place.failure(error))?;
+        }
+        let pool = opened.pools.on(sysfs.device_node(&setup.port.device));
+        let options = setup.options();
+        let (driver, started) = opened.start(setup, device, pool, options)?;
+        let (port, queues) = PortQueues::of(started, &options);
+        opened.ports.push((Opening { driver, pool, options }, port));
+        opened.queues.push(queues);
+    }
+    let give_up = Instant::now() + LINK_WAIT;
+    for (setup, (_, port)) in
+        setups.iter_mut().zip(&opened.ports).filter(|(setup, _)| setup.is_pci())
+    {
+        await_link(setup, port, give_up);
+        warn_of_driver(config, setup, port);
+    }
+    Ok(opened)
+}
+
+/// Probes and starts a device that has been closed, just as it was started before.
+pub(crate) fn reopen(
+    eal: Eal,
+    setup: &PortSetup<'_>,
+    opening: &Opening,
+) -> Result<(Port, PortQueues), Error> {
+    let started = start_device(setup, probe(eal, setup)?, &opening.pool, opening.options)?;
+    Ok(PortQueues::of(started, &opening.options))
+}
+
+fn start_device(
+    setup: &PortSetup<'_>,
+    device: Device,
+    pool: &Mempool,
+    options: PortOptions,
+) -> Result<Started, Error> {
+    let (port, rx, tx) = Port::start(device, pool, options).map_err(|error| {
+        setup.port.device_place.failure(format!(
+            "{error}; see DPDK's messages above. It was asked for an MTU of {}, {} receive queues \
+             of {} descriptors, and {} transmit queues of {}",
+            options.mtu, options.rx_queues, options.rx_ring, options.tx_queues, options.tx_ring
+        ))
+    })?;
+    let mode = setup.family.promiscuous_mode;
+    let failure = port.set_promiscuous().err().map(|error| error.to_string());
+    // Most vdevs have no address filter to turn off.
+    if setup.is_physical && (failure.is_some() || mode == PromiscuousMode::None) {
+        let cause = mode.caveat().or(failure.as_deref()).unwrap_or_default();
+        tracing::warn!("port {:?} may miss frames: {cause}", setup.port.name);
+    }
+    Ok((port, rx, tx))
+}
+
+/// Says what we have asked of a NIC, and its driver cannot do.
+fn warn_of_driver(config: &Config, setup: &PortSetup<'_>, port: &Port) {
+    let name = &setup.port.name;
+    // A virtual NIC has no pause frames, and a virtual function's are its host's business.
+    let has_cable = setup.family.link_control != LinkControl::None;
+    if has_cable && port.pause().is_none_or(|pause| pause.obeys) {
+        tracing::warn!(
+            "port {name:?}: its driver did not turn pause frames off, and they would hold packets \
+             where the AQM cannot see them; turn flow control off at the far end"
+        );
+    }
+    if !has_cable && config.propagate_link {
+        tracing::warn!("port {name:?}: {}", LinkControl::LACKING);
+    }
+}
+
+/// The pool was sized for the rate that the plan has now, so a link may only lower it.
+fn await_link(setup: &mut PortSetup<'_>, port: &Port, give_up: Instant) {
+    while port.link_speed().is_none() && Instant::now() < give_up {
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    let packets = setup.settings.queue.limit_packets(setup.settings.rate);
+    let delayed = setup.settings.delay_limit();
+    let link = port.link_speed();
+    let speed = link.filter(|&mbps| mbps > 0);
+    setup.on_link_speed(speed);
+    if link.is_none() {
+        tracing::warn!("port {:?} has no link; check its cable", setup.port.name);
+    }
+    if (speed.is_none() || setup.has_nominal_speed) && !setup.port.sets_rate {
+        tracing::warn!(
+            "port {:?} has no known speed, so its queue may form elsewhere; set `rate`",
+            setup.port.name
+        );
+    }
+    let settings = &mut setup.settings;
+    settings.queue.limit_packets = Some(settings.queue.limit_packets(settings.rate).min(packets));
+    settings.delay_limit = Some(settings.delay_limit().min(delayed)).filter(|&limit| limit > 0);
+}
+
+impl Opened {
+    fn start(
+        &mut self,
+        setup: &PortSetup<'_>,
+        device: Option<Device>,
+        pool: Mempool,
+        options: PortOptions,
+    ) -> Result<(&'static str, Started), Error> {
+        let fail = |message: String| setup.port.device_place.failure(message);
+
+        let packet = |interface: &Interface| {
+            let started = Port::open_packet_socket(interface, &pool, setup.max_rx_frame());
+            started
+                .map(|started| ("af_packet", started))
+                .map_err(|error| setup.socket_failure(&error))
+        };
+        match &setup.backend {
+            Backend::Packet(interface) => packet(interface),
+            // Behind a slow NIC, DPDK's copying AF_XDP would hold the worker in its transmit call.
+            Backend::Xdp { interface, or_packet: true }
+                if setup.is_physical && !self.huge_pages =>
+            {
+                tracing::info!(
+                    "{} falls back to AF_PACKET: AF_XDP on a NIC needs huge pages",
+                    interface.name
+                );
+                packet(interface)
+            }
+            Backend::Xdp { interface, or_packet } => {
+                match self.start_xdp(interface, &pool, options) {
+                    Ok(started) => Ok(("af_xdp", started)),
+                    Err(error) if *or_packet => {
+                        tracing::info!(
+                            "{} falls back to AF_PACKET: AF_XDP {error}",
+                            interface.name
+                        );
+                        packet(interface)
+                    }
+                    Err(error) => Err(fail(format!("AF_XDP {error}; use the driver af_packet"))),
+                }
+            }
+            Backend::Dpdk => {
+                let device = device.map_or_else(|| probe(self.eal, setup), Ok)?;
+                Ok((setup.port.device.kind(), start_device(setup, device, &pool, options)?))
+            }
+        }
+    }
+
+    fn start_xdp(
+        &mut self,
+        interface: &Interface,
+        pool: &Mempool,
+        options: PortOptions,
+    ) -> Result<Started, dpdk_bindings::Error> {
+        // Without huge pages a buffer may straddle two pages, where a NIC cannot write.
+        let copy = u8::from(!self.huge_pages);
+        let spec =
+            format!("net_af_xdp{},iface={},force_copy={copy}", interface.index, interface.name);
+        self.promiscuity.push(PromiscuousGuard::new(interface)?);
+        Port::start(Device::probe(self.eal, &spec)?, pool, options)
+    }
+}

@@ -1,0 +1,311 @@
+//! Decides how each port will be opened, and what it needs of the pool, before DPDK starts.
+
+use std::io::ErrorKind;
+
+use dpdk_bindings::{DeviceInfo, Interface, PortOptions};
+use pipelines::{PlaneConfig, PortConfig, Rate, SubscriberConfig};
+
+use super::interfaces;
+use super::worker::{RX_BURST, TX_BURST};
+use crate::config::Config;
+use crate::config::Port;
+use crate::config::device::{Device, Driver, argument};
+use crate::nic;
+use crate::nic::Family;
+use crate::nic::queues::{DEFAULT_RING, Queues, Wanted};
+use crate::nic::{queues, readiness};
+use crate::util::error::Error;
+use crate::util::sysfs::Sysfs;
+
+/// Room for an Ethernet header with three VLAN tags.
+pub(crate) const FRAMING: u32 = 26;
+
+#[derive(Clone)]
+pub(crate) enum Backend {
+    /// A PCI device or a vdev.
+    Dpdk,
+    /// Whether to fall back to AF_PACKET is in `or_packet`.
+    Xdp {
+        interface: Interface,
+        or_packet: bool,
+    },
+    Packet(Interface),
+}
+
+#[derive(Clone)]
+pub(crate) struct PortSetup<'a> {
+    pub(crate) port: &'a Port,
+    pub(crate) backend: Backend,
+    /// With the device's MTU, and its link speed once that is known.
+    pub(crate) settings: PortConfig,
+    pub(crate) is_physical: bool,
+    /// The rate that it has unless the config gives one.
+    pub(crate) link_rate: Option<Rate>,
+    /// Whether that rate is only what a virtual NIC says, and so is no limit.
+    pub(crate) has_nominal_speed: bool,
+    pub(crate) family: &'static Family,
+    /// It sets no limits until the device has been probed.
+    device: DeviceInfo,
+    /// One for each of its `rx_cores`.
+    pub(crate) rx_queues: u16,
+    /// One for each worker that queues for it.
+    pub(crate) tx_queues: u16,
+    /// The packets that its subscribers may hold.
+    pub(crate) subscriber_buffers: u32,
+    /// The number of workers in all.
+    pub(crate) workers: usize,
+}
+
+impl<'a> PortSetup<'a> {
+    fn new(port: &'a Port, backend: Backend, settings: PortConfig, is_physical: bool) -> Self {
+        Self {
+            port,
+            backend,
+            settings,
+            is_physical,
+            link_rate: None,
+            has_nominal_speed: false,
+            family: Family::UNKNOWN,
+            device: DeviceInfo::default(),
+            rx_queues: 1,
+            tx_queues: 1,
+            subscriber_buffers: 0,
+            workers: 1,
+        }
+    }
+
+    /// Gives it the queues and buffers of the port numbered `index`.
+    pub(crate) fn place(&mut self, config: &Config, index: usize) {
+        let place = &config.placement()[index];
+        (self.rx_queues, self.tx_queues, self.workers) =
+            (place.rx.len() as u16, place.tx_workers.len() as u16, config.workers());
+        let buffers =
+            |own: &SubscriberConfig| Some(own.buffers(own.direction(index)?, &self.settings));
+        self.subscriber_buffers = config.plane.subscribers.as_ref().and_then(buffers).unwrap_or(0);
+    }
+
+    /// A PCI device or a vdev, as far as it is known before it is probed.
+    pub(crate) fn of_device(port: &'a Port, mut settings: PortConfig, sysfs: &Sysfs) -> Self {
+        settings.max_frame = settings.mtu + FRAMING;
+        let mut setup =
+            Self::new(port, Backend::Dpdk, settings, matches!(port.device, Device::Pci(_)));
+        if setup.is_pci() {
+            setup.family = readiness::family(sysfs, port.device.name()).unwrap_or(Family::UNKNOWN);
+        }
+        setup
+    }
+
+    /// Takes in what the driver says. Returns a warning for each wish that is met only in part.
+    pub(crate) fn on_probe(
+        &mut self,
+        mut device: DeviceInfo,
+        top_speed: Option<u32>,
+    ) -> Result<Vec<String>, Error> {
+        if !self.family.is_known() {
+            self.family = Family::of_driver(&device.driver).unwrap_or(Family::UNKNOWN);
+        }
+        self.has_nominal_speed = self.family.has_nominal_speed;
+        // A virtual function names no speed until it has started, which is too late for its pool.
+        let is_known_nic = !self.has_nominal_speed && self.family.is_known();
+        self.on_link_speed(top_speed.or(is_known_nic.then_some(self.family.top_mbps)));
+        // A vdev's queues are filled by its other end, which needs no RSS for that.
+        device.has_rss |= !self.is_pci();
+        self.device = device;
+        if let Some(obstacle) = queues::obstacle(&self.wanted(), &self.device) {
+            return Err(self.port.device_place.failure(obstacle));
+        }
+        let mut warnings = Vec::new();
+        self.queues(&mut warnings);
+        Ok(warnings.iter().map(|warning| format!("port {:?}: {warning}", self.port.name)).collect())
+    }
+
+    /// Checks the settings once the device has had its say on rate and MTU.
+    pub(crate) fn validate(&self) -> Result<(), Error> {
+        let place = &self.port.device_place;
+        self.settings.validate().map_err(|error| place.error(format!("on this device, {error}")))
+    }
+
+    pub(crate) fn socket_failure(&self, error: &dpdk_bindings::Error) -> Error {
+        self.port.device_place.failure(match error.kind() {
+            ErrorKind::PermissionDenied => format!("{error}; run as root, or with CAP_NET_RAW"),
+            _ => error.to_string(),
+        })
+    }
+
+    /// The kernel interface, if the port is one.
+    pub(crate) fn interface(&self) -> Option<&Interface> {
+        match &self.backend {
+            Backend::Xdp { interface, .. } | Backend::Packet(interface) => Some(interface),
+            Backend::Dpdk => None,
+        }
+    }
+
+    pub(crate) fn is_pci(&self) -> bool {
+        matches!(self.port.device, Device::Pci(_))
+    }
+
+    pub(crate) fn is_xdp(&self) -> bool {
+        matches!(self.backend, Backend::Xdp { .. })
+            || matches!(&self.port.device, Device::Vdev(spec) if spec.starts_with("net_af_xdp"))
+    }
+
+    /// Whether frames may come straight from a host's stack, through a `driver` that does not tell
+    /// which checksums are unfinished.
+    pub(crate) fn guesses_checksums(&self, driver: &str) -> bool {
+        self.is_xdp() && driver != "af_packet" && !self.is_physical
+    }
+
+    /// The longest frame that is accepted on arrival.
+    pub(crate) fn max_rx_frame(&self) -> u16 {
+        (self.settings.mtu + FRAMING) as u16
+    }
+
+    fn wanted(&self) -> Wanted {
+        Wanted {
+            rx_queues: self.rx_queues,
+            tx_queues: self.tx_queues,
+            rx_ring: self.port.rx_ring,
+            tx_ring: self.port.tx_ring,
+            mtu: self.settings.mtu,
+            link_rate: if self.is_pci() { self.link_rate } else { None },
+            egress_rate: if self.is_pci() { self.settings.rate } else { None },
+        }
+    }
+
+    fn queues(&self, warnings: &mut Vec<String>) -> Queues {
+        Queues::choose(&self.wanted(), &self.device, self.family, warnings)
+    }
+
+    pub(crate) fn options(&self) -> PortOptions {
+        let queues = self.queues(&mut Vec::new());
+        let mut options = PortOptions::new(self.settings.mtu as u16, self.max_rx_frame());
+        options.rx_queues = queues.rx_queues;
+        options.tx_queues = queues.tx_queues;
+        options.rx_ring = queues.rx_ring;
+        options.tx_ring = queues.tx_ring;
+        options.is_physical = self.is_pci();
+        options.is_mtu_exact = self.family.needs_exact_mtu;
+        options
+    }
+
+    pub(crate) fn on_link_speed(&mut self, mbps: Option<u32>) {
+        self.link_rate = mbps.filter(|_| self.is_physical).and_then(link_rate).or(self.link_rate);
+        if !self.port.sets_rate {
+            self.settings.rate = self.link_rate;
+        }
+    }
+
+    /// The length that this port needs of every buffer.
+    pub(crate) fn buffer_len(&self) -> u32 {
+        let frame = u32::from(self.max_rx_frame());
+        match self.backend {
+            Backend::Xdp { .. } => queues::xdp_buffer_len(frame, self.is_physical),
+            // We do not know what is behind a vdev, so it may be a NIC.
+            Backend::Dpdk if self.is_xdp() => queues::xdp_buffer_len(frame, true),
+            Backend::Dpdk => {
+                // `net_null` writes `size` bytes unchecked.
+                let size = argument(self.port.device.spec(), "size");
+                let size = size.and_then(|size| size.parse::<u16>().ok()).unwrap_or(0);
+                queues::buffer_len(frame).max(u32::from(size).next_multiple_of(1024))
+            }
+            Backend::Packet(_) => frame,
+        }
+    }
+
+    /// The buffers that this port can hold at once: in its queue, its delay line and its driver.
+    pub(crate) fn buffers(&self) -> u64 {
+        let in_driver = match self.backend {
+            // Fill, transmit and completion.
+            _ if self.is_xdp() => 3 * u64::from(DEFAULT_RING),
+            Backend::Packet(_) => 0,
+            _ => self.queues(&mut Vec::new()).buffers(self.family),
+        };
+        let in_rings = if self.workers > 1 { PlaneConfig::IN_RINGS } else { 0 };
+        let tx_workers = u64::from(self.tx_queues);
+        self.settings.capacity()
+            + u64::from(self.subscriber_buffers)
+            + (tx_workers - 1) * u64::from(self.settings.delay_limit())
+            + in_driver
+            + ((RX_BURST + PlaneConfig::IN_FLIGHT) * self.workers) as u64
+            + tx_workers * (TX_BURST + in_rings) as u64
+    }
+}
+
+/// Our clock and the NIC's may each be 100 ppm out, and the faster of the two must not be ours.
+pub(crate) fn link_rate(mbps: u32) -> Option<Rate> {
+    Rate::from_bits_per_second(u64::from(mbps) * 999_800)
+}
+
+pub(crate) fn for_ports(config: &Config) -> Result<Vec<PortSetup<'_>>, Error> {
+    let ports = config.ports.iter().zip(&config.plane.ports);
+    let mut setups: Vec<PortSetup<'_>> = ports
+        .map(|(port, settings)| setup_port(config, port, settings.clone()))
+        .collect::<Result<_, _>>()?;
+
+    setups.iter_mut().enumerate().for_each(|(index, setup)| setup.place(config, index));
+
+    // All ports share one pool, so one jumbo port makes the buffers too long for AF_XDP.
+    let mtu = setups.iter().map(|setup| setup.settings.mtu).max().unwrap_or(0);
+    for setup in &mut setups {
+        let Backend::Xdp { interface, or_packet } = &setup.backend else { continue };
+        let merged = || interfaces::merged_frames(interface).filter(|_| *or_packet);
+        let shared =
+            || (setup.tx_queues > 1).then(|| "with AF_XDP only one worker can send".into());
+        let Some(obstacle) = interfaces::xdp_obstacle(interface, setup.settings.mtu, mtu)
+            .or_else(merged)
+            .or_else(shared)
+        else {
+            continue;
+        };
+        if !or_packet {
+            return Err(setup
+                .port
+                .device_place
+                .failure(format!("{obstacle}, or use the driver af_packet")));
+        }
+        tracing::info!("{} falls back to AF_PACKET: {obstacle}", interface.name);
+        setup.backend = Backend::Packet(interface.clone());
+    }
+    Ok(setups)
+}
+
+fn setup_port<'a>(
+    config: &Config,
+    port: &'a Port,
+    mut settings: PortConfig,
+) -> Result<PortSetup<'a>, Error> {
+    let place = &port.device_place;
+    let Device::Interface(name, driver) = &port.device else {
+        let sysfs = Sysfs::default();
+        if let Device::Pci(_) = port.device {
+            for check in readiness::check(&sysfs, &port.device, &config.dpdk.eal_args) {
+                check.outcome.map_err(|fault| place.failure(fault))?;
+            }
+        }
+        return Ok(PortSetup::of_device(port, settings, &sysfs));
+    };
+
+    let interface =
+        interfaces::find(name, config.propagate_link).map_err(|fault| place.failure(fault))?;
+    if !port.sets_mtu {
+        settings.mtu = interface.mtu.clamp(68, PortConfig::MAX_MTU);
+    } else if settings.mtu > interface.mtu {
+        let (has, wants) = (interface.mtu, settings.mtu);
+        return Err(place
+            .failure(format!("{name} has an MTU of {has}; run `ip link set {name} mtu {wants}`")));
+    }
+    // The kernel would drop a longer frame without our knowing why.
+    (settings.max_frame, settings.tag_is_free) = (settings.mtu + 14, true);
+
+    let is_physical = interfaces::is_nic(&interface);
+    let has_nominal_speed = nic::has_nominal_speed(&interface.driver);
+    let speed = interface.speed;
+    let backend = match driver {
+        Driver::AfPacket => Backend::Packet(interface),
+        _ => Backend::Xdp { interface, or_packet: *driver == Driver::Auto },
+    };
+    let mut setup = PortSetup::new(port, backend, settings, is_physical);
+    setup.has_nominal_speed = has_nominal_speed;
+    setup.on_link_speed(speed);
+    Ok(setup)
+}

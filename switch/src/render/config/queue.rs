@@ -1,0 +1,69 @@
+//! A queue's resolved settings.
+
+use pipelines::{Limit, PortConfig};
+
+use super::{Setting, Settings, plain};
+use crate::config::queue::overruled_by;
+
+/// Those that bear on it. `by_rate` hides a default that follows from a rate which is not yet known.
+pub(crate) fn settings(port: &PortConfig, by_rate: impl Fn(bool, Setting) -> Setting) -> Settings {
+    use Setting::Time;
+    let (queue, qprot) = (&port.queue, &port.queue.protection);
+    let limit = match queue.limit {
+        Limit::Time(time) => Time(time),
+        Limit::Mtus(count) => plain(format!("{count}mtu")),
+        _ => Setting::Bytes(queue.limit_bytes(port.rate, port.mtu).unwrap_or(0)),
+    };
+    let critical_delay =
+        Time(qprot.critical_delay.unwrap_or(queue.protection_ramp(port.rate, port.mtu).1));
+    let mut settings = vec![
+        ("aqm", plain(queue.aqm.name())),
+        ("scheduler", plain(queue.scheduler().name())),
+        ("classic_share", plain(queue.classic_share)),
+        ("time_shift", Time(queue.time_shift)),
+        ("limit", limit),
+        (
+            "limit_packets",
+            by_rate(queue.limit_packets.is_some(), plain(queue.limit_packets(port.rate))),
+        ),
+        ("separate_buffers", plain(queue.separate_buffers)),
+        ("k", plain(queue.k)),
+        ("p_cmax", plain(queue.p_cmax())),
+        ("on_saturation", plain(queue.on_saturation.name())),
+        ("drop_enqueue", plain(queue.drop_enqueue)),
+        ("target", Time(queue.target())),
+        ("rtt_max", Time(queue.rtt_max)),
+        ("tupdate", Time(queue.tupdate())),
+        ("alpha", plain(queue.alpha())),
+        ("beta", plain(queue.beta())),
+        ("interval", Time(queue.interval)),
+        ("min_th", Time(queue.min_th)),
+        ("curve_range", Time(queue.curve_range)),
+        ("curviness", plain(queue.curviness)),
+        ("smoothing", plain(queue.smoothing)),
+        ("ramp_min", Time(queue.ramp_min)),
+        ("ramp_range", Time(queue.ramp_range)),
+        ("ramp_floor", Setting::Bytes(queue.ramp_floor)),
+        ("ramp_min_packets", plain(queue.ramp_min_packets)),
+    ];
+    settings.extend(queue.step_packets.map(|step| ("step_packets", plain(step))));
+    settings.extend([
+        ("delay_behind_head", plain(queue.delay_behind_head)),
+        ("l4s", plain(queue.l4s)),
+        ("ecn", plain(queue.ecn)),
+        ("any_ect", plain(queue.any_ect)),
+        ("flow_aware_ce", plain(queue.flow_aware_ce)),
+        ("qprot", plain(queue.qprot)),
+        ("qprot_buckets", plain(qprot.buckets)),
+        ("qprot_attempts", plain(qprot.attempts)),
+        ("qprot_aging", Setting::Rate(Some(qprot.aging))),
+        ("qprot_critical_delay", by_rate(qprot.critical_delay.is_some(), critical_delay)),
+        ("qprot_critical_score", Time(qprot.critical_score)),
+        ("qprot_max_score", Time(qprot.max_score)),
+        ("qprot_redirect", plain(qprot.redirect)),
+        ("qprot_redirect_score", Time(qprot.redirect_score)),
+        ("qprot_redirect_idle", Time(qprot.redirect_idle)),
+    ]);
+    settings.retain(|(key, _)| overruled_by(queue, key).is_none());
+    settings
+}

@@ -1,0 +1,4 @@
+//! TODO
+
+pub(crate) mod aggregator;
+pub(crate) mod convert;

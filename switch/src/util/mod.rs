@@ -1,0 +1,6 @@
+//! TODO
+
+pub(crate) mod error;
+pub mod outputs;
+pub(crate) mod sysfs;
+pub(crate) mod text;
