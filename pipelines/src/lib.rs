@@ -27,7 +27,7 @@
 //! clock reading for each round. It asks for no more packets than its driver will take, so that
 //! the queue forms here, where the AQM sees it.
 
-// Each folder imports only from those above it in this list. `tests/layers.rs` checks that.
+// Each folder imports only from those above it in this list. `switch/tests/cli/layers.rs` checks that.
 mod base;
 
 mod wire;

@@ -178,7 +178,7 @@ impl<P: Packet> Port<P> {
             longest = longest.max(meta.size());
         }
         if longest <= self.admission.max_frame && leaf.takes_whole_burst(now, metas.len(), bytes) {
-            leaf.enqueue_whole_burst(counters, arrival, packets, metas, bytes);
+            leaf.enqueue_whole_burst(counters, arrival, packets, metas);
             return;
         }
 

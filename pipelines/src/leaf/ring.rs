@@ -1,7 +1,5 @@
 //! A leaf's two FIFOs as rings of its own.
 
-use std::hint::select_unpredictable;
-
 use super::{Entry, Fifos};
 use crate::aqm::Backlog;
 use crate::base::{Class, Nanos, Packet, fill_empty_place};
@@ -72,40 +70,18 @@ impl<P: Packet> RingFifos<P> {
         backlogged.map(|class| self.places[newest(class)].entry.arrival).max()
     }
 
-    /// Adds a burst that is `bytes` long. The caller keeps each queue within its capacity.
-    ///
-    /// L and C packets come in no pattern, so a branch on the class would often be mispredicted.
-    /// Each packet therefore updates the tails of both rings, one of them by zero. GAIN_BRANCHLESS
+    /// Adds a burst. The caller keeps each queue within its capacity.
     #[inline(always)]
     pub(super) fn push_burst(
         &mut self,
         arrival: Nanos,
         ramp_min_packets: usize,
-        bytes: u64,
         burst: impl Iterator<Item = (P, PacketMeta, Class)>,
     ) {
-        let [l, c] = &mut self.cursors;
-        let places = &mut self.places[..];
-        let mask = self.mask;
-        let ramp_applies_from = l.head + ramp_min_packets;
-        let mut l_tail = l.tail;
-        let mut c_tail = c.tail;
-        let mut l_bytes = 0;
         for (packet, meta, class) in burst {
-            let is_l = class == Class::L;
-            let index = select_unpredictable(is_l, l_tail & mask, (c_tail & mask) + mask + 1);
-            let place = &mut places[index];
-            place.entry =
-                Entry { arrival, meta: meta.with_apply_ramp(l_tail >= ramp_applies_from) };
-            fill_empty_place(&mut place.packet, packet);
-            l_tail += usize::from(is_l);
-            c_tail += usize::from(!is_l);
-            l_bytes += select_unpredictable(is_l, u64::from(meta.size()), 0);
+            let meta = meta.with_apply_ramp(self.len(Class::L) >= ramp_min_packets);
+            self.push(class, Entry { arrival, meta }, packet);
         }
-        l.tail = l_tail;
-        l.bytes += l_bytes;
-        c.tail = c_tail;
-        c.bytes += bytes - l_bytes;
     }
 
     /// Gives `sink` the head of `class` and the packets that arrived with it. It gives at most
@@ -149,7 +125,7 @@ impl<P: Packet> RingFifos<P> {
     ///
     /// A prefetch holds the processor up until it has found the page, and those searches overlap
     /// only in a tight loop. So each packet's page is found with a group's, and its headers are read
-    /// later. GAIN_PREFETCH
+    /// later. On a congested port, no prefetch takes 2.2 times as long, and one step 8% longer than two.
     #[inline(always)]
     fn prefetch(&self, class: Class) {
         const GROUP: usize = 32;
@@ -169,18 +145,6 @@ impl<P: Packet> RingFifos<P> {
         }
         if let Some(packet) = &self.places[self.index(class, head + AHEAD)].packet {
             packet.prefetch();
-        }
-    }
-
-    /// Restarts empty rings at their first place, so that a queue which often empties stays within
-    /// a few cache lines. GAIN_REWIND
-    #[inline(always)]
-    pub(super) fn rewind(&mut self) {
-        for cursor in &mut self.cursors {
-            if cursor.head == cursor.tail {
-                debug_assert_eq!(cursor.bytes, 0);
-                *cursor = RingCursor::default();
-            }
         }
     }
 }

@@ -123,7 +123,7 @@ impl<P: Packet> SubscriberQueues<P> {
     pub(super) fn prefetch(&self, id: QueueId) -> u64 {
         let queue = &self.queues[id.index()];
         let [l, c] = &queue.counts;
-        let words = queue.generation ^ u32::from(queue.dualq.aqm.follows_departures());
+        let words = queue.generation ^ queue.dualq.aqm.probabilities.base.raw();
         u64::from(words) ^ l.forwarded ^ c.forwarded
     }
 
@@ -307,4 +307,26 @@ impl<P: Packet> SubscriberQueues<P> {
 #[inline(always)]
 fn advance(dualq: &mut DualQ, params: &QueueParams, backlog: &impl Backlog, now: Nanos) {
     dualq.aqm.advance(&params.aqm, backlog, now, |_, _| ());
+}
+
+#[cfg(test)]
+mod tests {
+    use std::mem::offset_of;
+
+    use super::*;
+
+    #[test]
+    fn prefetch_reads_each_of_the_four_cache_lines_that_a_packet_needs() {
+        let l_counts = offset_of!(SubscriberQueue, counts);
+        let c_counts = l_counts + size_of::<SubscriberCounts>();
+        let forwarded = offset_of!(SubscriberCounts, forwarded);
+        let read = [
+            offset_of!(SubscriberQueue, generation),
+            offset_of!(SubscriberQueue, dualq.aqm.probabilities.base),
+            l_counts + forwarded,
+            c_counts + forwarded,
+        ];
+        assert_eq!(read.map(|offset| offset / 64), [0, 1, 2, 3]);
+        assert!(c_counts + size_of::<SubscriberCounts>() <= 4 * 64);
+    }
 }

@@ -38,13 +38,18 @@ fn rounds() -> impl Strategy<Value = Vec<Round>> {
 
 fn port(delay: u64) -> PortConfig {
     let mut port = shaped(100 * MBIT);
-    (port.delay, port.catch_up, port.queue.limit) = (ms(delay), Some(ms(2)), Limit::Time(ms(100)));
+    port.delay = ms(delay);
+    port.catch_up = Some(ms(2));
+    port.queue.limit = Limit::Time(ms(100));
     port
 }
 
 fn run(port: PortConfig, rounds: &[Round], burst: usize) -> (Vec<(Nanos, Probe)>, PortStats) {
-    let (mut link, live) = (Link::<Counted>::new(port), Rc::new(()));
-    let (mut now, mut offered, mut out) = (Nanos::ZERO, 0, Vec::new());
+    let mut link = Link::<Counted>::new(port);
+    let live = Rc::new(());
+    let mut now = Nanos::ZERO;
+    let mut offered = 0;
+    let mut out = Vec::new();
     for (gap, packets) in rounds {
         now += us(*gap);
         for chunk in packets.chunks(burst) {
@@ -94,8 +99,12 @@ proptest! {
             let mut port = shaped(250 * MBIT);
             port.catch_up = Some(ms(3));
             let queue = &mut port.queue;
-            (queue.aqm, queue.scheduler, queue.classic_share) = (aqm, Some(Scheduler::Wrr), share);
-            (queue.target, queue.min_th, queue.beta) = (Some(secs(1)), secs(1), Some(0.0));
+            queue.aqm = aqm;
+queue.scheduler = Some(Scheduler::Wrr);
+queue.classic_share = share;
+            queue.target = Some(secs(1));
+queue.min_th = secs(1);
+queue.beta = Some(0.0);
             queue.limit = Limit::Time(secs(2));
             let (out, stats) = run(port, &rounds, 64);
             (out, stats.l, stats.c)
@@ -110,7 +119,9 @@ proptest! {
     ) {
         let mut port = port(0);
         let queue = &mut port.queue;
-        (queue.aqm, queue.scheduler, queue.step_packets) = (aqm, Some(scheduler), on[0].then_some(5));
+        queue.aqm = aqm;
+queue.scheduler = Some(scheduler);
+queue.step_packets = on[0].then_some(5);
         queue.on_saturation = Saturation::ALL[usize::from(on[1])];
         [queue.qprot, queue.protection.redirect, queue.separate_buffers, queue.drop_enqueue] = [on[2], on[3], on[4], on[5]];
         [queue.delay_behind_head, queue.l4s, queue.ecn] = [on[6], on[7], on[8]];
@@ -159,10 +170,12 @@ fn a_packet_that_arrives_as_ce_is_not_counted_as_marked() {
 #[test]
 fn a_frame_too_long_for_the_port_is_a_counted_drop() {
     let mut port = PortConfig::default();
-    (port.max_frame, port.tag_is_free) = (1514, true);
+    port.max_frame = 1514;
+    port.tag_is_free = true;
     let frame = |len: usize, kind: [u8; 2]| [&[0; 12][..], &kind, &vec![0; len - 14]].concat();
     let mut link = Link::new(port);
-    let (ip, tag) = ([8, 0], [0x81, 0]);
+    let ip = [8, 0];
+    let tag = [0x81, 0];
     link.send(Nanos::ZERO, [frame(1514, ip), frame(1515, ip), frame(1518, tag), frame(1519, tag)]);
     link.drain();
     assert_eq!(link.out.iter().map(|(_, frame)| frame.len()).collect::<Vec<_>>(), [1514, 1518]);

@@ -6,7 +6,8 @@ use crate::harness::*;
 
 fn port(aqm: Aqm, ecn: bool) -> PortConfig {
     let mut port = shaped(100 * MBIT);
-    (port.queue.aqm, port.queue.ecn) = (aqm, ecn);
+    port.queue.aqm = aqm;
+    port.queue.ecn = ecn;
     port
 }
 
@@ -46,9 +47,9 @@ fn without_ecn_they_drop_where_they_would_mark() {
 /// When CoDel marked, in ms, given bursts of so many 100 µs packets at such times.
 fn codel_marks(port: PortConfig, bursts: &[(u64, usize)]) -> Vec<f64> {
     let mut link = Link::new(port);
-    bursts.iter().for_each(|&(at, count)| {
-        link.send(ms(at), vec![Probe::new(Ecn::Ect0, 1226, 0, ms(at)); count])
-    });
+    for &(at, count) in bursts.iter() {
+        link.send(ms(at), vec![Probe::new(Ecn::Ect0, 1226, 0, ms(at)); count]);
+    }
     link.drain();
     link.out
         .iter()
@@ -80,6 +81,7 @@ fn codel_follows_the_control_law_of_rfc_8289() {
         .chain(schedule(1105.0, 100.0, 4..6))
         .chain(schedule(9105.0, 100.0, 1..2));
     close(codel_marks(port.clone(), &[(0, 4000), (1000, 2100), (9000, 2100)]), expected.collect());
-    (port.queue.target, port.queue.interval) = (Some(ms(2)), ms(20));
+    port.queue.target = Some(ms(2));
+    port.queue.interval = ms(20);
     close(codel_marks(port, &[(0, 600)]), schedule(22.0, 20.0, 1..3).collect());
 }

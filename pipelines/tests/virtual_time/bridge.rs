@@ -78,8 +78,12 @@ fn a_silent_station_is_forgotten_after_300_seconds() {
 #[test]
 fn a_flood_of_addresses_fills_the_table_but_pushes_no_station_out() {
     let mut plane = bridge(3, |config| config.bridge.size = 1024);
-    (1..=512).for_each(|station| _ = exits(&mut plane, secs(0), 1, None, station, 1));
-    (1..50_000).for_each(|n| _ = exits(&mut plane, secs(1), 2, None, n << 16, 1));
+    for station in 1..=512 {
+        let _ = exits(&mut plane, secs(0), 1, None, station, 1);
+    }
+    for n in 1..50_000 {
+        let _ = exits(&mut plane, secs(1), 2, None, n << 16, 1);
+    }
     assert_eq!(plane.stations(secs(1)), Some(1024));
     assert!((1..=512).all(|station| exits(&mut plane, secs(2), 0, None, 0, station) == [1]));
 
@@ -109,7 +113,8 @@ fn marking_one_copy_of_a_flooded_or_mirrored_packet_leaves_the_others_alone() {
     for (marker, mirrors) in [(1, false), (2, false), (1, true), (2, true)] {
         let mut plane = bridge(3, |config| {
             let queue = &mut config.ports[marker].queue;
-            (queue.ramp_min, queue.ramp_range) = (Nanos::ZERO, Nanos::ZERO);
+            queue.ramp_min = Nanos::ZERO;
+            queue.ramp_range = Nanos::ZERO;
             if mirrors {
                 config.tables = vec![table(vec![rule(
                     &[],

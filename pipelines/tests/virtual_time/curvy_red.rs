@@ -6,7 +6,8 @@ use crate::harness::*;
 
 fn port(aqm: Aqm, scheduler: Scheduler) -> PortConfig {
     let mut port = shaped(100 * MBIT);
-    (port.queue.aqm, port.queue.scheduler) = (aqm, Some(scheduler));
+    port.queue.aqm = aqm;
+    port.queue.scheduler = Some(scheduler);
     port
 }
 
@@ -16,7 +17,8 @@ fn it_settles_on_its_curve_and_keeps_the_square_law() {
         [(1, 500, 71), (1, 500, 74), (1, 100, 80), (2, 200, 74), (3, 100, 74)]
     {
         let mut port = port(Aqm::CurvyRed, Scheduler::Wrr);
-        (port.queue.curviness, port.queue.curve_range) = (curviness, ms(range));
+        port.queue.curviness = curviness;
+        port.queue.curve_range = ms(range);
         let flows = [flow(Ecn::Ect1, 30 * MBIT), flow(Ecn::NotEct, classic * MBIT)];
         let result = measure(&mut Link::new(port), &flows, secs(15), secs(20));
         let excess = 1.0 - 70.0 / classic as f64;
@@ -40,7 +42,9 @@ fn it_stops_marking_l_once_c_has_emptied() {
         assert!(link.stats().base_probability.as_f64() > 0.2);
         // Bursts that are under the ramp, but long enough for the base AQM to judge them.
         let starts = (0..1000).map(|n| ms(3_000 + pause + 4 * n));
-        starts.for_each(|now| link.send(now, vec![Probe::new(Ecn::Ect1, 1226, 1, now); 6]));
+        for now in starts {
+            link.send(now, vec![Probe::new(Ecn::Ect1, 1226, 1, now); 6]);
+        }
         link.drain();
         let c_empty = link.out.iter().rfind(|(_, packet)| packet.flow == 0).unwrap().0;
         let marks = |after: Nanos| {
@@ -74,8 +78,9 @@ fn a_flood_of_any_codepoint_reaches_overload_under_either_scheduler() {
 fn the_average_moves_by_its_gain_with_each_classic_packet() {
     for smoothing in [0, 2, 5] {
         let mut port = PortConfig::default();
-        (port.queue.aqm, port.queue.smoothing, port.queue.min_th) =
-            (Aqm::CurvyRed, smoothing, Nanos::ZERO);
+        port.queue.aqm = Aqm::CurvyRed;
+        port.queue.smoothing = smoothing;
+        port.queue.min_th = Nanos::ZERO;
         let mut link = Link::new(port);
         link.plane.receive(0, Nanos::ZERO, vec![Probe::new(Ecn::Ect0, 100, 0, Nanos::ZERO); 20]);
         link.plane.transmit(1, ms(100), 10, drop);
@@ -89,8 +94,8 @@ fn wrr_gives_classic_its_share_under_an_l_flood() {
     for aqm in [Aqm::DualPi2, Aqm::CurvyRed] {
         // Without drop on saturation, only the scheduler stands between the two floods.
         let mut port = port(aqm, Scheduler::Wrr);
-        (port.queue.on_saturation, port.queue.separate_buffers) =
-            (pipelines::Saturation::Delay, true);
+        port.queue.on_saturation = pipelines::Saturation::Delay;
+        port.queue.separate_buffers = true;
         let result = measure(
             &mut Link::new(port),
             &[flow(Ecn::Ect1, 200 * MBIT), flow(Ecn::Ect0, 50 * MBIT)],
@@ -114,7 +119,8 @@ fn ts_fifo_bounds_classics_extra_wait_by_its_shift() {
             secs(3),
         );
         // No L packet overtakes a Classic one that came over a shift before it, but some come close.
-        let (mut newest_l, mut overtaken_by) = (Nanos::ZERO, Nanos::ZERO);
+        let mut newest_l = Nanos::ZERO;
+        let mut overtaken_by = Nanos::ZERO;
         for (_, packet) in &link.out {
             match packet.flow {
                 0 => newest_l = packet.born,

@@ -63,7 +63,9 @@ fn marking_by_place(port: PortConfig, length: usize) -> Vec<f64> {
     // because evenly spaced marks would fall on the same places in every burst.
     let marks = |length: usize| {
         let mut link = Link::new(port.clone());
-        (0..1000).for_each(|n| link.send(secs(n), burst(Ecn::Ect1, length, secs(n))));
+        for n in 0..1000 {
+            link.send(secs(n), burst(Ecn::Ect1, length, secs(n)));
+        }
         link.drain();
         link.out.iter().filter(|(_, packet)| packet.ecn() == Ecn::Ce).count() as f64
     };
@@ -80,7 +82,8 @@ fn the_ramp_rises_from_800_to_1200_microseconds() {
 #[test]
 fn a_ramp_without_range_is_a_step() {
     let mut port = shaped(100 * MBIT);
-    (port.queue.ramp_min, port.queue.ramp_range) = (us(300), Nanos::ZERO);
+    port.queue.ramp_min = us(300);
+    port.queue.ramp_range = Nanos::ZERO;
     assert_eq!(marking_by_place(port, 5), [0.0, 0.0, 0.0, 1.0, 1.0]);
 }
 
@@ -99,7 +102,9 @@ fn the_ramp_spares_a_packet_that_found_l_empty() {
 fn the_base_aqm_spares_a_queue_shorter_than_two_mtu() {
     // Three packets at a time on a slow link wait 100 and 200 ms, which drives p' up.
     let mut link = Link::new(shaped(100_000));
-    (0..200).for_each(|n| link.send(ms(300 * n), burst(Ecn::NotEct, 3, ms(300 * n))));
+    for n in 0..200 {
+        link.send(ms(300 * n), burst(Ecn::NotEct, 3, ms(300 * n)));
+    }
     assert!(link.stats().base_probability.as_f64() > 0.3);
     link.drain();
     assert_eq!(link.out.len(), 600);

@@ -68,7 +68,8 @@ impl Model {
         self.bytes -= packet.bytes;
         let sojourn = now - packet.arrival;
         let p = if self.bytes < 2.0 * MTU { 0.0 } else { self.p };
-        let (p_cl, p_c) = (2.0 * p, p * p);
+        let p_cl = 2.0 * p;
+        let p_c = p * p;
 
         let (mark, drop) = if from_l {
             let ramp = ((sojourn - 800e-6) / 400e-6).clamp(0.0, 1.0);
@@ -115,7 +116,8 @@ impl Model {
 fn compare(rate: u64, flows: &[Flow], end: Nanos, tolerance: f64) -> (f64, f64) {
     let mut link = Link::new(shaped(rate));
     let mut model = Model { rate: rate as f64, ..Model::default() };
-    let (mut peak, mut worst) = (0.0_f64, 0.0_f64);
+    let mut peak = 0.0_f64;
+    let mut worst = 0.0_f64;
     for (n, packet) in traffic(flows, Nanos::ZERO, end).into_iter().enumerate() {
         model.run_until(packet.born.as_secs_f64());
         model.enqueue(packet.born.as_secs_f64(), f64::from(packet.len + 24), packet.ecn());

@@ -178,7 +178,9 @@ pub fn measure(link: &mut Link, flows: &[Flow], warm_up: Nanos, end: Nanos) -> V
         outcome.marked += usize::from(packet.ecn() == Ecn::Ce);
         outcome.delays.push(*left - packet.born);
     }
-    outcomes.iter_mut().for_each(|outcome| outcome.delays.sort());
+    for outcome in outcomes.iter_mut() {
+        outcome.delays.sort();
+    }
     outcomes
 }
 

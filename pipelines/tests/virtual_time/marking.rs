@@ -10,9 +10,11 @@ use crate::harness::*;
 /// Passes each frame through a queue that marks all that it can. Also tells how many went to L.
 fn mark_all(frames: Vec<Vec<u8>>) -> (Vec<Vec<u8>>, u64) {
     let mut port = pipelines::PortConfig::default();
-    (port.queue.ramp_min, port.queue.ramp_range, port.queue.limit_packets) =
-        (Nanos::ZERO, Nanos::ZERO, Some(2));
-    let (mut link, count) = (Link::new(port), frames.len() as u64);
+    port.queue.ramp_min = Nanos::ZERO;
+    port.queue.ramp_range = Nanos::ZERO;
+    port.queue.limit_packets = Some(2);
+    let mut link = Link::new(port);
+    let count = frames.len() as u64;
     let mut out = Vec::new();
     for frame in frames {
         // The ramp needs another packet ahead in L.
@@ -48,7 +50,8 @@ fn a_wrong_checksum_stays_wrong() {
 fn tcp_flags_and_accecn_options_are_never_touched() {
     for ace in 0..8_u8 {
         let mut tcp = [0; 32];
-        (tcp[12], tcp[13]) = (0x80 | ace >> 2, (ace & 3) << 6 | 0x10);
+        tcp[12] = 0x80 | ace >> 2;
+        tcp[13] = (ace & 3) << 6 | 0x10;
         tcp[20..].copy_from_slice(&[172, 11, 0, 0, 1, 0, 0, 2, 0, 0, 3, 1]);
         let both = |class| [Ip::v4(class), Ip::v6(class)].map(|ip| ip.frame(&[], 6, &tcp)).into();
         assert_eq!(mark_all(both(1)).0, both(3));
@@ -65,7 +68,8 @@ fn ect1_inside_pppoe_inside_qinq_goes_to_l_and_is_marked() {
 
 #[test]
 fn a_frame_without_a_whole_ip_header_is_classic_and_unchanged() {
-    let (v4, v6) = (Ip::v4(1).packet(6, &[]), Ip::v6(1).packet(6, &[]));
+    let v4 = Ip::v4(1).packet(6, &[]);
+    let v6 = Ip::v6(1).packet(6, &[]);
     let whole = [
         ethernet(&[(0x8100, 1)], IPV4, &v4),
         ethernet(&[], IPV6, &v6),

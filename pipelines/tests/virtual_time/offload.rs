@@ -63,7 +63,9 @@ fn wrap(how: usize, ip: &Ip, index: usize, protocol: u8, transport: &[u8]) -> Ve
         id: 0xfffe_u16.wrapping_add(if ip.src.is_ipv4() { index as u16 } else { 0 }),
         ..ip.clone()
     };
-    let (ip, outer, outer6) = (id(ip), id(&Ip::v4(1)), id(&Ip::v6(1)));
+    let ip = id(ip);
+    let outer = id(&Ip::v4(1));
+    let outer6 = id(&Ip::v6(1));
     let vxlan = [&[8, 0, 0, 0, 0, 0, 7, 0], &ip.frame(&[], protocol, transport)[..]].concat();
     match how {
         0 => ip.frame(&[], protocol, transport),
@@ -90,12 +92,14 @@ proptest! {
         ip in addresses(), how in 0..6_usize, is_tcp: bool, sequence: u32, ace in 0..8_u16, has_one_cwr: bool,
         size in 500..1400_usize, payload in prop::collection::vec(any::<u8>(), 1..6000),
     ) {
-        let (protocol, last) = (if is_tcp { TCP } else { UDP }, (payload.len() - 1) / size);
+        let protocol = if is_tcp { TCP } else { UDP };
+let last = (payload.len() - 1) / size;
         let transport = |sequence, flags, part: &[u8]| match is_tcp {
             true => tcp(&ip, sequence, flags, part),
             false => sealed_udp(&ip, 53, part),
         };
-        let (ack, ends) = (0x10 | ace << 6, 0x09);
+        let ack = 0x10 | ace << 6;
+let ends = 0x09;
         let whole = unfinished(&ip, protocol, transport(sequence, ack | ends, &payload));
         let frame = wrap(how, &ip, 0, protocol, &whole);
         let expected = payload.chunks(size).enumerate().map(|(index, part)| {
@@ -115,7 +119,8 @@ proptest! {
         let protocol = if is_tcp { TCP } else { UDP };
         let right = if is_tcp { tcp(&ip, 1, 0x1d0, &payload) } else { sealed_udp(&ip, 53, &payload) };
         let frame = |transport: &[u8]| wrap(how, &ip, 0, protocol, transport);
-        let (undone, done) = (frame(&unfinished(&ip, protocol, right.clone())), frame(&right));
+        let undone = frame(&unfinished(&ip, protocol, right.clone()));
+let done = frame(&right);
         prop_assert_eq!(packets(offload(0, 0, done.len() - right.len(), protocol), &undone), std::slice::from_ref(&done));
 
         let mut wrong = right.clone();
@@ -134,7 +139,9 @@ proptest! {
         damage in prop::collection::vec((0..140_usize, any::<u8>()), 0..4), len in 0..240_usize,
     ) {
         let mut frame = wrap(how, &ip, 0, TCP, &tcp(&ip, 1, 0x10, &[0; 100]));
-        damage.into_iter().for_each(|(at, byte)| frame[at] = byte);
+        for (at, byte) in damage {
+frame[at] = byte;
+}
         frame.truncate(len);
         for start in 0..160 {
             let packets = packets(offload(kind, size, start, TCP), &frame);

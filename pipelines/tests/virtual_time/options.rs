@@ -47,12 +47,12 @@ fn separate_buffers_keep_a_classic_burst_from_dropping_l() {
                 (queue.limit, queue.limit_packets, queue.separate_buffers, queue.target) =
                     (limit, packets, separate, Some(ms(5)))
             });
-            [Ecn::NotEct, Ecn::Ect1].into_iter().for_each(|ecn| {
+            for ecn in [Ecn::NotEct, Ecn::Ect1] {
                 link.send(
                     ms(1),
                     vec![Probe::new(ecn, 1226, 0, ms(1)); 150 - usize::from(ecn == Ecn::Ect1)],
-                )
-            });
+                );
+            }
             // One packet leaves between the bursts, and makes room for one.
             assert_eq!(
                 (link.stats().c.presented, link.stats().l.presented),
@@ -89,9 +89,9 @@ fn p_cmax_sets_where_ecn_packets_start_to_be_dropped() {
         let flows =
             [flow(Ecn::Ect1, 20 * MBIT), flow(Ecn::Ect0, 10 * MBIT), flow(Ecn::NotEct, 80 * MBIT)];
         let result = measure(&mut link(|queue| queue.p_cmax = p_cmax), &flows, secs(5), secs(15));
-        result[..2].iter().for_each(|ect| {
-            assert_near("loss", ect.loss(), if is_overload { 1.0 / 11.0 } else { 0.0 }, 0.1)
-        });
+        for ect in result[..2].iter() {
+            assert_near("loss", ect.loss(), if is_overload { 1.0 / 11.0 } else { 0.0 }, 0.1);
+        }
     }
 }
 

@@ -12,8 +12,10 @@ fn reports(link: &Link) -> Vec<OverloadReport> {
 fn twitchy() -> Link {
     let mut port = shaped(100 * MBIT);
     let queue = &mut port.queue;
-    (queue.aqm, queue.smoothing, queue.min_th, queue.curve_range) =
-        (Aqm::CurvyRed, 0, Nanos::ZERO, Nanos(19_999_000));
+    queue.aqm = Aqm::CurvyRed;
+    queue.smoothing = 0;
+    queue.min_th = Nanos::ZERO;
+    queue.curve_range = Nanos(19_999_000);
     queue.on_saturation = pipelines::Saturation::Delay;
     Link::new(port)
 }
@@ -52,7 +54,9 @@ fn a_hundred_flaps_within_the_hold_time_give_two_reports_with_the_whole_duration
 #[test]
 fn a_stop_reports_what_was_held_back() {
     let mut link = twitchy();
-    (1..=3).for_each(|n| flap(&mut link, secs(n)));
+    for n in 1..=3 {
+        flap(&mut link, secs(n));
+    }
     link.plane.tick(secs(4));
     link.plane.discard_all();
     assert_eq!(reports(&link).iter().map(|own| own.duration).collect::<Vec<_>>(), [ms(5), ms(10)]);
@@ -64,7 +68,8 @@ fn a_lasting_overload_is_reported_as_it_goes_on_and_ends_when_p_falls_however_la
         let mut link = Link::new(shaped(10 * MBIT));
         let mut seen = Nanos::ZERO;
         for n in 0..60_000 / step {
-            let (from, to) = (ms(n * step), ms((n + 1) * step));
+            let from = ms(n * step);
+            let to = ms((n + 1) * step);
             link.play(traffic(&[Flow { stop: secs(25), ..flow(Ecn::Ect1, 20 * MBIT) }], from, to));
             link.run_until(to);
             link.plane.tick(to);

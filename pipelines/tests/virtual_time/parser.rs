@@ -39,15 +39,19 @@ fn oracle(frame: &[u8]) -> Option<Fields> {
                 let ip = Ipv6Packet::new_checked(ethernet.payload())
                     .ok()
                     .filter(|ip| ip.version() == 6)?;
-                let (mut next, mut rest, mut fragment) = (ip.next_header(), ip.payload(), None);
+                let mut next = ip.next_header();
+                let mut rest = ip.payload();
+                let mut fragment = None;
                 while [0, 43, 44, 60].contains(&next.into()) && fragment != Some(Fragment::Later) {
                     let header = Ipv6ExtHeader::new_checked(rest).ok()?;
                     let mut len = 2 + header.payload().len();
                     if next == IpProtocol::Ipv6Frag {
                         let own = Ipv6FragmentHeader::new_checked(&rest[2..]).ok()?;
-                        (fragment, len) = (kind(own.frag_offset(), own.more_frags()), 8);
+                        fragment = kind(own.frag_offset(), own.more_frags());
+                        len = 8;
                     }
-                    (next, rest) = (header.next_header(), &rest[len..]);
+                    next = header.next_header();
+                    rest = &rest[len..];
                 }
                 // smoltcp cannot step over an authentication header.
                 Some(()).filter(|()| next != IpProtocol::IpSecAh)?;
@@ -108,7 +112,8 @@ fn ip_packet() -> impl Strategy<Value = Vec<u8>> {
                 let units = if kind == 44 { 0 } else { units };
                 let mut header = vec![0; 8 + 8 * usize::from(units)];
                 header[..4].copy_from_slice(&[protocol, units, 0, fragment as u8]);
-                (protocol, payload) = (kind, [header, payload].concat());
+                protocol = kind;
+                payload = [header, payload].concat();
             }
             Ip {
                 dst: IpAddr::V6((u128::from(host) * 0x1_0001_0001_0001_0001_0001).into()),
@@ -150,7 +155,9 @@ proptest! {
         ip in ip_packet(), damage in prop::collection::vec(any::<(prop::sample::Index, u8)>(), 1..4), cut in 0..12_usize,
     ) {
         let mut frame = plain(&ip, &[]);
-        damage.into_iter().for_each(|(at, byte)| *at.get_mut(&mut frame) = byte);
+        for (at, byte) in damage {
+*at.get_mut(&mut frame) = byte;
+}
         frame.truncate(frame.len() - cut.saturating_sub(8));
         let parsed = ours(&frame);
         prop_assert!(oracle(&frame).is_none_or(|expected| parsed == Some(expected)));
@@ -165,7 +172,8 @@ proptest! {
 
 /// Each way to tunnel `inner`: the tunnel, the outer protocol and its payload.
 fn tunnels(inner: &[u8]) -> Vec<(Tunnel, u8, Vec<u8>)> {
-    let (is_v4, frame) = (inner[0] >> 4 == 4, plain(inner, &[(0x8100, 5)]));
+    let is_v4 = inner[0] >> 4 == 4;
+    let frame = plain(inner, &[(0x8100, 5)]);
     let kind = if is_v4 { IPV4 } else { IPV6 }.to_be_bytes();
     let gtp = |header: &[u8]| udp(9, 2152, &[header, inner].concat());
     vec![
@@ -197,7 +205,8 @@ fn the_flow_is_the_innermost_and_the_ecn_field_the_outermost() {
             for (second, protocol, payload) in tunnels(&outer.packet(protocol, &payload)) {
                 let frame = outer.frame(&[], protocol, &payload);
                 let headers = Headers::parse(&frame);
-                let (flow, ip) = (headers.flow.unwrap(), headers.ip.unwrap());
+                let flow = headers.flow.unwrap();
+                let ip = headers.ip.unwrap();
                 assert_eq!(headers.tunnels, [second, first]);
                 assert_eq!(
                     (flow.src, flow.dst, flow.protocol, flow.transport),
@@ -206,9 +215,12 @@ fn the_flow_is_the_innermost_and_the_ecn_field_the_outermost() {
                 assert_eq!((ip.src, ip.ecn as u8), (outer.src, 1));
                 // Cut off anywhere, it still has a flow as long as it has its outer header.
                 let header = if outer.src.is_ipv4() { 34 } else { 54 };
-                (0..frame.len()).for_each(|len| {
-                    assert_eq!(Headers::parse(&frame[..len].to_vec()).flow.is_some(), len >= header)
-                });
+                for len in 0..frame.len() {
+                    assert_eq!(
+                        Headers::parse(&frame[..len].to_vec()).flow.is_some(),
+                        len >= header
+                    );
+                }
             }
         }
     }

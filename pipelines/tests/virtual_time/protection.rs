@@ -81,7 +81,8 @@ fn a_smooth_flow_at_80_percent_is_never_sanctioned() {
 fn queues_at(delay: Nanos, len: u32, count: usize, tune: impl Fn(&mut PortConfig)) -> Vec<Class> {
     // At this rate a few short packets do not move the delay.
     let mut port = protected(10_000 * MBIT);
-    (port.queue.ramp_min, port.queue.ramp_range) = (ms(1), Nanos::ZERO);
+    port.queue.ramp_min = ms(1);
+    port.queue.ramp_range = Nanos::ZERO;
     port.queue.protection.buckets = 1 << 16;
     tune(&mut port);
     let mut link = Link::new(port);
@@ -137,9 +138,13 @@ fn newcomers_in_the_dregs(busy: u16, buckets: u32) -> f64 {
     let trial = |seed| {
         let mut config = PlaneConfig::new(vec![PortConfig::default(); 2]);
         let queue = &mut config.ports[1].queue;
-        (queue.qprot, queue.ramp_min, queue.ramp_range, queue.protection.buckets) =
-            (true, Nanos::ZERO, Nanos::ZERO, buckets);
-        config.ports.iter_mut().for_each(|port| port.queue.limit_packets = Some(512));
+        queue.qprot = true;
+        queue.ramp_min = Nanos::ZERO;
+        queue.ramp_range = Nanos::ZERO;
+        queue.protection.buckets = buckets;
+        for port in &mut config.ports {
+            port.queue.limit_packets = Some(512);
+        }
         config.seed = seed;
         let mut link = Link::with(&config);
         link.send(
@@ -148,9 +153,9 @@ fn newcomers_in_the_dregs(busy: u16, buckets: u32) -> f64 {
         );
         let before = link.stats().protection.dregs;
         // Each newcomer's own score has aged away before the next comes.
-        (1..=50).for_each(|n| {
-            link.send(us(200 * n), [Probe::new(Ecn::Ect1, 42, 1000 + n as u16, Nanos::ZERO)])
-        });
+        for n in 1..=50 {
+            link.send(us(200 * n), [Probe::new(Ecn::Ect1, 42, 1000 + n as u16, Nanos::ZERO)]);
+        }
         link.stats().protection.dregs - before
     };
     (0..300).map(trial).sum::<u64>() as f64 / 15_000.0
@@ -184,7 +189,8 @@ fn a_persistent_offender_goes_to_c_as_a_whole_until_it_has_been_idle() {
 #[test]
 fn flows_in_the_dregs_are_neither_redirected_nor_named() {
     let mut port = protected(100 * MBIT);
-    (port.queue.protection.redirect, port.queue.protection.buckets) = (true, 2);
+    port.queue.protection.redirect = true;
+    port.queue.protection.buckets = 2;
     let mut link = Link::new(port);
     link.send(Nanos::ZERO, (0..3000).map(|flow| Probe::new(Ecn::Ect1, 1514, flow, Nanos::ZERO)));
     let stats = link.stats().protection;

@@ -73,7 +73,8 @@ fn the_delay_line_shifts_departures_and_stays_out_of_the_statistics() {
 #[test]
 fn a_full_delay_line_leaves_packets_in_the_queue() {
     let mut port = shaped(1_000 * MBIT);
-    (port.delay, port.delay_limit) = (ms(1), Some(2));
+    port.delay = ms(1);
+    port.delay_limit = Some(2);
     let mut link = Link::new(port);
     link.send(Nanos::ZERO, frames(101, 5));
     let mut now = Nanos::ZERO;

@@ -20,8 +20,8 @@ pub fn action(set: impl FnOnce(&mut Action)) -> Action {
 
 pub fn rule(conditions: &[(Field, &[Value])], action: Action) -> Rule {
     let mut rule = Rule::default();
-    (rule.conditions, rule.action) =
-        (conditions.iter().map(|&(field, values)| (field, values.into())).collect(), action);
+    rule.conditions = conditions.iter().map(|&(field, values)| (field, values.into())).collect();
+    rule.action = action;
     rule
 }
 
@@ -33,7 +33,8 @@ pub fn table(rules: Vec<Rule>) -> Table {
 
 fn wires(ports: usize, tables: Vec<Table>) -> DataPlane<Vec<u8>> {
     let mut config = PlaneConfig::new(vec![PortConfig::default(); ports]);
-    (config.forwarding, config.tables) = (Forwarding::Wire, tables);
+    config.forwarding = Forwarding::Wire;
+    config.tables = tables;
     DataPlane::new(&config).unwrap()
 }
 
@@ -54,7 +55,8 @@ pub fn cross(
 
 /// Whether a rule matches, by its definition.
 fn matches(rule: &Rule, port: usize, headers: &Headers) -> bool {
-    let (ip, tag) = (headers.ip, headers.tags.first());
+    let ip = headers.ip;
+    let tag = headers.tags.first();
     let ports = ip.and_then(|ip| {
         if let Transport::Ports(src, dst) = ip.transport { Some([src, dst]) } else { None }
     });
@@ -181,7 +183,10 @@ fn any_frame() -> impl Strategy<Value = Vec<u8>> {
 #[test]
 fn compiled_tables_agree_with_a_naive_scan_and_no_rule_called_dead_is_hit() {
     let mut runner = TestRunner::new(crate::seeded(1));
-    let (mut hits, mut misses, mut dead_rules, mut late_hits) = (0, 0, 0, 0);
+    let mut hits = 0;
+    let mut misses = 0;
+    let mut dead_rules = 0;
+    let mut late_hits = 0;
     // From tables of a few simple rules to one with more blocks than a summary word has bits.
     for (tables, rules, fields) in
         [(150, 4, 0..3), (60, 30, 1..4), (15, 300, 2..3), (10, 500, 3..7), (1, 4_500, 6..10)]
@@ -195,8 +200,8 @@ fn compiled_tables_agree_with_a_naive_scan_and_no_rule_called_dead_is_hit() {
             );
             let frames =
                 prop::collection::vec(any_frame(), 200).new_tree(&mut runner).unwrap().current();
-            let (mut single, mut bursts) =
-                (wires(2, vec![table.clone()]), wires(2, vec![table.clone()]));
+            let mut single = wires(2, vec![table.clone()]);
+            let mut bursts = wires(2, vec![table.clone()]);
             let dead: Vec<usize> =
                 table.check(2).unwrap().iter().map(|warning| warning.rule.unwrap()).collect();
             for (port, frame) in
@@ -217,7 +222,9 @@ fn compiled_tables_agree_with_a_naive_scan_and_no_rule_called_dead_is_hit() {
                 *(if expected < rules { &mut hits } else { &mut misses }) += 1;
                 late_hits += usize::from((4_096..rules).contains(&expected));
             }
-            (0..2).for_each(|port| bursts.receive(port, Nanos::ZERO, frames.clone()));
+            for port in 0..2 {
+                bursts.receive(port, Nanos::ZERO, frames.clone());
+            }
             assert_eq!(bursts.table_stats(), single.table_stats());
             dead_rules += dead.len();
         }
@@ -277,7 +284,8 @@ proptest! {
         let frame = |tags: &[(u16, u16)], class| if is_v4 { Ip::v4(class) } else { Ip::v6(class) }.frame(tags, 17, &udp(1, 2, b"data"));
         let tag = push.map(|(id, priority)| {
             let mut tag = VlanTag::new(id);
-            (tag.tpid, tag.priority) = (0x88a8, priority);
+            tag.tpid = 0x88a8;
+tag.priority = priority;
             tag
         });
         let mut plane = wires(2, vec![table(vec![rule(&[], action(|a| (a.pop_vlan, a.push_vlan, a.set_dscp) = (pop, tag, dscp)))])]);
@@ -310,7 +318,8 @@ fn a_header_that_differs_in_one_bit_never_gets_a_remembered_result() {
         let unmatched = [Field::SrcMac, Field::DstMac]
             .map(|field| rule(&[(field, &[Value::exactly(0x7777)])], action(|_| ())));
         let table = table([&[rule(&[(field, &values)], action(|_| ()))], &unmatched[..]].concat());
-        let (mut plane, mut outcomes) = (wires(2, vec![table.clone()]), [0; 2]);
+        let mut plane = wires(2, vec![table.clone()]);
+        let mut outcomes = [0; 2];
         for frame in &frames {
             for (port, bit) in (0..frame.len() * 8).flat_map(|bit| [(0, bit), (1, bit)]) {
                 let mut near = frame.clone();

@@ -69,19 +69,24 @@ fn a_limit_lowered_while_only_l_holds_packets_lets_it_drain_and_the_counters_add
 fn an_update_to_the_same_settings_changes_no_verdict() {
     for &aqm in Aqm::ALL {
         let mut config = plane(shaped(20 * MBIT));
-        (config.ports[1].queue.aqm, config.ports[1].queue.qprot, config.ports[1].delay) =
-            (aqm, true, ms(3));
-        let (mut changed, mut left_alone) = (Link::with(&config), Link::with(&config));
+        config.ports[1].queue.aqm = aqm;
+        config.ports[1].queue.qprot = true;
+        config.ports[1].delay = ms(3);
+        let mut changed = Link::with(&config);
+        let mut left_alone = Link::with(&config);
         for n in 0..40 {
             let packets = traffic(
                 &[flow(Ecn::Ect1, 21 * MBIT), flow(Ecn::NotEct, 3 * MBIT)],
                 ms(47 * n),
                 ms(47 * n + 47),
             );
-            [&mut changed, &mut left_alone].into_iter().for_each(|link| link.play(packets.clone()));
+            for link in [&mut changed, &mut left_alone] {
+                link.play(packets.clone());
+            }
             change(&mut changed, ms(47 * n + 47), &mut config, |_| ());
         }
-        [&mut changed, &mut left_alone].into_iter().for_each(Link::drain);
+        changed.drain();
+        left_alone.drain();
         assert!(changed.out == left_alone.out && changed.stats().drops.total() > 0, "{aqm:?}");
     }
 }
@@ -124,19 +129,26 @@ fn what_only_a_new_data_plane_can_have_is_refused_by_name() {
 #[test]
 fn what_is_taken_adds_up_to_the_totals_exactly() {
     let mut port = shaped(20 * MBIT);
-    (port.queue.qprot, port.queue.limit) = (true, Limit::Time(ms(20)));
-    let (mut taken, mut whole) = (Link::new(port.clone()), Link::new(port));
-    let (mut sample, mut sum) = (vec![PortStats::default(); 2], vec![PortStats::default(); 2]);
+    port.queue.qprot = true;
+    port.queue.limit = Limit::Time(ms(20));
+    let mut taken = Link::new(port.clone());
+    let mut whole = Link::new(port);
+    let mut sample = vec![PortStats::default(); 2];
+    let mut sum = vec![PortStats::default(); 2];
     for n in 0..30 {
         let packets = traffic(
             &[flow(Ecn::Ect1, 25 * MBIT), flow(Ecn::NotEct, 9 * MBIT)],
             ms(70 * n),
             ms(70 * n + 70),
         );
-        [&mut taken, &mut whole].into_iter().for_each(|link| link.play(packets.clone()));
+        for link in [&mut taken, &mut whole] {
+            link.play(packets.clone());
+        }
         taken.plane.take_stats(&mut sample);
         let before = sum[1].clone();
-        sum.iter_mut().zip(&sample).for_each(|(sum, port)| sum.add(port));
+        for (sum, port) in sum.iter_mut().zip(&sample) {
+            sum.add(port);
+        }
         assert!(
             sum[1].since(&before).c.delay.buckets().map(|(_, count)| count).eq(sample[1]
                 .c
@@ -160,14 +172,18 @@ proptest! {
         changes in prop::collection::vec((1..200_u64, prop::sample::select(Aqm::ALL), prop::sample::select(Scheduler::ALL), 1..3000_u32, any::<bool>()), 30),
     ) {
         let mut config = plane(shaped(10 * MBIT));
-        (config.ports[1].queue.limit_packets, config.ports[1].delay) = (Some(10), ms(5));
+        config.ports[1].queue.limit_packets = Some(10);
+config.ports[1].delay = ms(5);
         let mut link = Link::with(&config);
         for (n, (rate, aqm, scheduler, packets, separate)) in (0..).zip(changes) {
             link.play(traffic(&[flow(Ecn::Ect0, 60 * MBIT), flow(Ecn::NotEct, 30 * MBIT)], ms(20 * n), ms(20 * n + 20)));
             change(&mut link, ms(20 * n + 20), &mut config, |config| {
                 config.ports[1].rate = shaped(rate * MBIT).rate;
                 let queue = &mut config.ports[1].queue;
-                (queue.aqm, queue.scheduler, queue.limit_packets, queue.separate_buffers) = (aqm, Some(scheduler), Some(packets), separate);
+                queue.aqm = aqm;
+queue.scheduler = Some(scheduler);
+queue.limit_packets = Some(packets);
+queue.separate_buffers = separate;
             });
         }
         link.drain();

@@ -20,7 +20,9 @@ fn pair(port: PortConfig) -> Vec<DataPlane<Probe>> {
 #[test]
 fn time_in_the_ring_is_queuing_delay_and_l_does_not_wait_behind_c_there() {
     let mut planes = pair(PortConfig::default());
-    (0..100).for_each(|n| planes[0].receive(0, ms(1), [Probe::new(Ecn::NotEct, 100, n, ms(1))]));
+    for n in 0..100 {
+        planes[0].receive(0, ms(1), [Probe::new(Ecn::NotEct, 100, n, ms(1))]);
+    }
     planes[0].receive(0, ms(2), [Probe::new(Ecn::Ect1, 100, 999, ms(2))]);
     assert_eq!(planes[0].transmit(1, ms(3), 64, drop), 0);
     planes[1].poll_handoff(1, ms(5));
@@ -33,7 +35,9 @@ fn an_owner_collects_as_many_packets_from_short_bursts_as_from_full_ones() {
     for burst in [1, 4, 32] {
         let mut planes = pair(PortConfig::default());
         let probes = || (0..burst).map(|n| Probe::new(Ecn::Ect1, 100, n, ms(1)));
-        (0..100).for_each(|_| planes[0].receive(0, ms(1), probes()));
+        for _ in 0..100 {
+            planes[0].receive(0, ms(1), probes());
+        }
         assert_eq!(planes[1].poll_handoff(1, ms(1)), 64);
     }
 }
@@ -51,7 +55,8 @@ fn a_full_ring_is_a_counted_drop_and_spares_the_other() {
             ms(1),
         )]),
     );
-    let (held, sender) = (PlaneConfig::IN_RINGS as u64 / 2 + 1, planes[0].stats().remove(1));
+    let held = PlaneConfig::IN_RINGS as u64 / 2 + 1;
+    let sender = planes[0].stats().remove(1);
     planes[1].discard_all();
     assert_eq!(
         (
@@ -91,15 +96,16 @@ fn under_stress_and_through_a_stop_no_buffer_is_lost_repeated_leaked_or_out_of_o
         let mut config = PlaneConfig::new(vec![PortConfig::default(); 4]);
         config.forwarding = pipelines::Forwarding::Wire;
         let planes = DataPlane::for_workers(&config, 4, &[0, 1, 2, 3]).unwrap();
-        let (halted, start) = (Barrier::new(4), std::time::Instant::now());
+        let halted = Barrier::new(4);
+        let start = std::time::Instant::now();
         let work = |worker: usize, mut plane: DataPlane<Buffer>| {
-            let (mut next, end, mut last, mut sent) =
-                (worker * EACH, (worker + 1) * EACH, [[None; 4]; 4], 0);
+            let mut next = worker * EACH;
+            let end = (worker + 1) * EACH;
+            let mut last = [[None; 4]; 4];
+            let mut sent = 0;
             while next < end {
-                let (now, size) = (
-                    Nanos(start.elapsed().as_nanos() as u64),
-                    (1 + (next * 7 + run) % 45).min(end - next),
-                );
+                let now = Nanos(start.elapsed().as_nanos() as u64);
+                let size = (1 + (next * 7 + run) % 45).min(end - next);
                 let buffer = |id: usize| {
                     Buffer(
                         Probe::new(Ecn::from_bits(id as u8 % 3), 42, id as u16 % 3, now),
@@ -110,7 +116,9 @@ fn under_stress_and_through_a_stop_no_buffer_is_lost_repeated_leaked_or_out_of_o
                 // Every worker receives for every port, as with RSS.
                 plane.receive((next + run) % 4, now, (next..next + size).map(buffer));
                 next += size;
-                (0..1 + run % 3).for_each(|_| _ = plane.poll_handoff(worker, now));
+                for _ in 0..1 + run % 3 {
+                    let _ = plane.poll_handoff(worker, now);
+                }
                 sent += plane.transmit(worker, now, 64, |packet| {
                     assert!(
                         last[packet.1 / EACH][usize::from(packet.0.ecn() as u8 & 1)]
@@ -138,7 +146,9 @@ fn under_stress_and_through_a_stop_no_buffer_is_lost_repeated_leaked_or_out_of_o
         });
         // The data planes still exist, so this is the work of `discard_all`.
         assert!(frees.iter().all(|count| count.load(Ordering::Relaxed) == 1));
-        results.iter().flat_map(|(stats, _)| stats).for_each(|port| seen.add(port));
+        for port in results.iter().flat_map(|(stats, _)| stats) {
+            seen.add(port);
+        }
         assert_eq!(
             (seen.tx_packets + seen.drops.total(), seen.handed_over),
             ((run as u64 + 1) * 4 * EACH as u64, seen.taken_over)
@@ -166,9 +176,12 @@ fn what_one_worker_learns_another_knows() {
 fn the_packet_path_allocates_nothing_nor_do_updates_and_taking_statistics() {
     for (&aqm, workers) in Aqm::ALL.iter().flat_map(|aqm| [(aqm, 1), (aqm, 2)]) {
         let mut port = shaped(50 * MBIT);
-        (port.delay, port.queue.aqm, port.queue.limit_packets) = (ms(2), aqm, Some(500));
-        (port.queue.qprot, port.queue.protection.redirect, port.queue.flow_aware_ce) =
-            (true, true, true);
+        port.delay = ms(2);
+        port.queue.aqm = aqm;
+        port.queue.limit_packets = Some(500);
+        port.queue.qprot = true;
+        port.queue.protection.redirect = true;
+        port.queue.flow_aware_ce = true;
         let mut config = PlaneConfig::new(vec![port; 2]);
         let prefix = [Value::Prefix([10, 0, 0, 0].into(), 8)];
         config.tables = vec![table(vec![
@@ -185,8 +198,11 @@ fn the_packet_path_allocates_nothing_nor_do_updates_and_taking_statistics() {
         let mut planes = DataPlane::for_workers(&config, workers, &[0, workers - 1]).unwrap();
         let mut update =
             Update::for_worker(&config, &config, |port| port == 1 || workers == 1).unwrap();
-        let (mut stats, mut hits) = (vec![PortStats::default(); 2], planes[0].table_stats());
-        stats.iter_mut().for_each(PortStats::prepare);
+        let mut stats = vec![PortStats::default(); 2];
+        let mut hits = planes[0].table_stats();
+        for item in &mut stats {
+            item.prepare();
+        }
         let packets = traffic(
             &[flow(Ecn::Ect1, 80 * MBIT), flow(Ecn::NotEct, MBIT), flow(Ecn::Ect0, 20 * MBIT)],
             Nanos::ZERO,

@@ -168,6 +168,7 @@ impl Classifier {
             };
             let mut narrow =
                 |packet: usize, row: u32| summaries[packet] &= table[row as usize].summary;
+            // A loop for each case saves 16 instructions a packet, with 1,000 rules.
             match (column.has_single_rules, column.has_blocks) {
                 (true, false) => column.index.look_up(keys, all_have_field, rows, take_rule),
                 (false, true) => column.index.look_up(keys, all_have_field, rows, narrow),

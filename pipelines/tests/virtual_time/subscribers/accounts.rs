@@ -14,14 +14,21 @@ proptest! {
         ), 1..8),
     ) {
         let mut old = config(shaped(port), &[]);
-        old.subscribers.iter_mut().for_each(|own| own.helpers[0] = (1..workers).collect());
-        let (mut switch, mut offered) = (Switch::new(&old, workers), 0);
+        if let Some(own) = &mut old.subscribers {
+own.helpers[0] = (1..workers).collect();
+}
+        let mut switch = Switch::new(&old, workers);
+let mut offered = 0;
         for (plans, aqm, packets) in rounds {
             let mut new = with_list(&old, plans.into_iter().map(|(n, (min, max))| subscriber(n, (min * max * 4000, max * 10_000))).collect());
-            (new.ports[1].queue.aqm, new.ports[1].queue.qprot) = (aqm, packets.len() % 2 == 0);
+            new.ports[1].queue.aqm = aqm;
+new.ports[1].queue.qprot = packets.len() % 2 == 0;
             let updates = Update::for_workers(&old, &new, workers, &[0, 0]).unwrap();
-            switch.planes.iter_mut().zip(updates).for_each(|(plane, mut update)| plane.try_apply(switch.now, &mut update).unwrap());
-            (old, offered) = (new, offered + packets.len() as u64);
+            for (plane, mut update) in switch.planes.iter_mut().zip(updates) {
+plane.try_apply(switch.now, &mut update).unwrap();
+}
+            old = new;
+offered += packets.len() as u64;
             for (n, gap, len) in packets {
                 let mut packet = Probe::new(Ecn::ALL[len as usize % 2], len, n, switch.now + us(gap));
                 packet.head[30..34].copy_from_slice(&address(n).octets());
@@ -45,7 +52,9 @@ fn a_survey_ranks_what_was_sent_since_the_last_and_the_counters_add_up_to_the_po
     switch.measure(&flows, Nanos::ZERO, secs(2));
     let survey = |switch: &mut Switch| {
         let mut survey = TopTalkers::default();
-        switch.planes.iter_mut().for_each(|plane| while !plane.scan_top_talkers(&mut survey) {});
+        for plane in &mut switch.planes {
+            while !plane.scan_top_talkers(&mut survey) {}
+        }
         survey.ranking(Direction::Download).clone()
     };
     let ranking = survey(&mut switch);
@@ -63,9 +72,11 @@ fn a_survey_ranks_what_was_sent_since_the_last_and_the_counters_add_up_to_the_po
             .iter_mut()
             .find_map(|plane| plane.subscriber_stats(secs(2), Direction::Download, slot));
         for own in stats.unwrap().queues {
-            sums.iter_mut()
-                .zip([own.forwarded, 8 * own.bytes, own.marked, own.dropped])
-                .for_each(|(sum, count)| *sum += count);
+            for (sum, count) in
+                sums.iter_mut().zip([own.forwarded, 8 * own.bytes, own.marked, own.dropped])
+            {
+                *sum += count;
+            }
         }
     }
     let PortStats { l, c, drops, tx_packets, .. } = switch.stats();
@@ -82,12 +93,13 @@ fn the_subscribers_packet_path_allocates_nothing_nor_does_a_longer_list() {
     port.queue.qprot = true;
     let old = config(port, &[(MBIT, 10 * MBIT); 20]);
     let new = with_list(&old, (0..2000).map(|n| subscriber(n, (0, 5 * MBIT))).collect());
-    let (mut plane, mut update) = (DataPlane::new(&old).unwrap(), Update::new(&old, &new).unwrap());
+    let mut plane = DataPlane::new(&old).unwrap();
+    let mut update = Update::new(&old, &new).unwrap();
     let flows: Vec<_> = (0..600)
         .map(|n| (n, flow(Ecn::ALL[usize::from(n % 2)], if n < 20 { 12 * MBIT } else { 100_000 })))
         .collect();
-    let (packets, mut survey) =
-        (to_subscribers(&flows, Nanos::ZERO, secs(1)), TopTalkers::default());
+    let packets = to_subscribers(&flows, Nanos::ZERO, secs(1));
+    let mut survey = TopTalkers::default();
     let counted = allocation_counter::measure(|| {
         for (n, burst) in packets.chunks(5).enumerate() {
             plane.receive(0, burst[0].born, burst.iter().cloned());

@@ -78,7 +78,8 @@ fn a_throttled_subscriber_is_free_soon_after_its_rate_is_raised() {
 
 #[test]
 fn a_slot_that_changes_hands_with_a_backlog_starts_its_controller_afresh() {
-    let (mut old, start) = (config(shaped(0), &[(0, 100_000)]), secs(1_000_000_000));
+    let mut old = config(shaped(0), &[(0, 100_000)]);
+    let start = secs(1_000_000_000);
     let mut switch = Switch::new(&old, 1);
     switch.play(to_subscribers(
         &[(0, Flow { start, ..flow(Ecn::NotEct, MBIT) })],
@@ -92,4 +93,55 @@ fn a_slot_that_changes_hands_with_a_backlog_starts_its_controller_afresh() {
     }
     switch.run_until(Nanos::MAX);
     assert!(switch.out.len() > 2 && switch.stats().queued == 0);
+}
+
+#[test]
+fn an_update_that_does_not_fit_is_refused_with_the_reason_and_changes_nothing() {
+    use pipelines::UpdateError;
+
+    let running = config(shaped(0), &[(0, MBIT)]);
+    let faster = |count: u16| (0..count).map(|n| subscriber(n, (0, 50 * MBIT))).collect();
+    let longer = with_list(&running, faster(5000));
+    let mut without_subscribers = running.clone();
+    without_subscribers.subscribers = None;
+    let mut applied = Update::new(&running, &running).unwrap();
+    let mut switch = Switch::new(&running, 1);
+    switch.planes[0].try_apply(Nanos::ZERO, &mut applied).unwrap();
+
+    let unfit = [
+        (applied, UpdateError::AlreadyApplied),
+        (Update::new(&longer, &longer).unwrap(), UpdateError::OtherConfig),
+        (
+            Update::new(&without_subscribers, &without_subscribers).unwrap(),
+            UpdateError::OtherConfig,
+        ),
+        (Update::for_worker(&running, &longer, |_| false).unwrap(), UpdateError::OtherWorker),
+    ];
+    for (mut update, reason) in unfit {
+        assert_eq!(switch.planes[0].try_apply(Nanos::ZERO, &mut update), Err(reason));
+    }
+    switch.play(to_subscribers(&[(0, flow(Ecn::NotEct, 10 * MBIT))], Nanos::ZERO, secs(2)));
+    let sent = switch.out.iter().filter(|(left, _)| *left < secs(2)).count();
+    assert_near("rate", sent as f64 * 8.0 * 1538.0 / 2.0, 1e6, 0.02);
+}
+
+#[test]
+#[allow(deprecated)]
+fn the_names_of_the_first_release_still_do_their_work() {
+    let old = config(shaped(0), &[(0, 1000)]);
+    let mut new = old.clone();
+    let subscribers = new.subscribers.as_mut().unwrap();
+    let roster: pipelines::Roster =
+        subscribers.roster.followed_by(vec![subscriber(0, (0, 100 * MBIT))]).unwrap();
+    subscribers.roster = roster.into();
+    assert_eq!(new.senders(1, 0), [0]);
+
+    let mut switch = Switch::new(&old, 1);
+    switch.planes[0].apply(Nanos::ZERO, &mut Update::new(&old, &new).unwrap());
+    switch.play(to_subscribers(&[(0, flow(Ecn::NotEct, MBIT))], Nanos::ZERO, secs(1)));
+    assert!(switch.out.len() > 80);
+    assert_eq!(switch.planes[0].collect(1, secs(1)), 0);
+    let mut survey = pipelines::Survey::default();
+    assert!(switch.planes[0].survey(&mut survey));
+    assert_eq!(survey.ranking(Direction::Download).active(), 1);
 }

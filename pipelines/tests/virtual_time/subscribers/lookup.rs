@@ -21,7 +21,8 @@ fn the_longest_prefix_wins_by_direction_inside_vlan_qinq_and_pppoe() {
         ("::a01:203", "2001:db9::", [None, None]),
     ];
     for (src, dst, expected) in cases {
-        let (ip, qinq) = (Ip::new(src, dst, 1), [(0x88a8, 5), (0x8100, 6)]);
+        let ip = Ip::new(src, dst, 1);
+        let qinq = [(0x88a8, 5), (0x8100, 6)];
         let frames =
             [&qinq[..0], &qinq[1..], &qinq].map(|tags| ip.frame(tags, 17, &udp(1, 2, &[])));
         for frame in frames.into_iter().chain([pppoe(&qinq, &ip.packet(17, &udp(1, 2, &[])))]) {
@@ -51,7 +52,8 @@ proptest! {
         let mask = |len: u32| !u128::MAX.checked_shr(len).unwrap_or(0);
         // They share leading bits, at either end of the space, and so nest and lie side by side.
         let prefix = |&(bits, shared, len, is_high): &(u128, u32, u32, bool)| {
-            let (shared, len) = (mask(shared * width / 128), len * width / 128);
+            let shared = mask(shared * width / 128);
+let len = len * width / 128;
             (if is_high { bits | shared } else { bits & !shared } & mask(len), len)
         };
         let prefixes: Vec<_> = std::collections::BTreeSet::from_iter(seeds.iter().map(prefix)).into_iter().collect();

@@ -65,7 +65,9 @@ struct Switch {
 impl Switch {
     fn new(config: &PlaneConfig, workers: usize) -> Self {
         let mut config = config.clone();
-        config.subscribers.iter_mut().for_each(|own| own.helpers[0] = (1..workers).collect());
+        if let Some(own) = &mut config.subscribers {
+            own.helpers[0] = (1..workers).collect();
+        }
         Self {
             planes: DataPlane::for_workers(&config, workers, &[0, 0]).unwrap(),
             now: Nanos::ZERO,
@@ -96,7 +98,9 @@ impl Switch {
             self.run_until(packet.born);
             self.now = packet.born;
             self.planes[0].receive(0, self.now, [packet]);
-            self.planes[1..].iter_mut().for_each(|plane| _ = plane.poll_handoff(1, self.now));
+            for plane in self.planes[1..].iter_mut() {
+                let _ = plane.poll_handoff(1, self.now);
+            }
         }
     }
 
@@ -114,13 +118,17 @@ impl Switch {
             *rate += f64::from(8 * (packet.len + 24)) / (end - warm_up).as_secs_f64();
             outcome.delays.push(*left - packet.born);
         }
-        seen.iter_mut().for_each(|(_, outcome)| outcome.delays.sort());
+        for (_, outcome) in seen.iter_mut() {
+            outcome.delays.sort();
+        }
         seen
     }
 
     fn stats(&self) -> PortStats {
         let mut sum = PortStats::default();
-        self.planes.iter().for_each(|plane| sum.add(&plane.stats()[1]));
+        for plane in &self.planes {
+            sum.add(&plane.stats()[1]);
+        }
         sum
     }
 }

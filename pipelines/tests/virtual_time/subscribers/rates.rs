@@ -35,7 +35,8 @@ fn one_subscriber_gets_the_verdicts_of_a_port_of_its_rate() {
     ];
     for (&aqm, qprot) in Aqm::ALL.iter().flat_map(|aqm| [(aqm, false), (aqm, true)]) {
         let [mut fast, mut slow] = [100 * GBIT, 20 * MBIT].map(shaped);
-        (fast.queue.aqm, fast.queue.qprot) = (aqm, qprot);
+        fast.queue.aqm = aqm;
+        fast.queue.qprot = qprot;
         slow.queue = fast.queue.clone();
         let configs =
             [config(fast, &[(0, 20 * MBIT)]), PlaneConfig::new(vec![PortConfig::default(), slow])];
@@ -95,7 +96,8 @@ fn a_full_port_gives_minimums_first_then_equal_shares_and_l_goes_ahead() {
             secs(4),
         );
         let mut rates: Vec<f64> = seen.iter().map(|(rate, _)| rate / 1e6).collect();
-        (rates[0], rates[4]) = (rates[0] + rates[7], rates[4] + rates[8]);
+        rates[0] += rates[7];
+        rates[4] += rates[8];
         let share = 130.0 / 6.0;
         for (got, expected) in rates.iter().zip([
             40.0 + share,
@@ -146,9 +148,9 @@ fn minimums_that_the_port_cannot_give_are_cut_in_proportion() {
             secs(1),
             secs(4),
         );
-        seen.iter().zip(plans).for_each(|((got, _), (min, _))| {
-            assert_near(&format!("{workers} workers"), *got, min as f64 / 2.0, 0.02)
-        });
+        for ((got, _), (min, _)) in seen.iter().zip(plans) {
+            assert_near(&format!("{workers} workers"), *got, min as f64 / 2.0, 0.02);
+        }
     }
 }
 
@@ -157,7 +159,9 @@ fn floods_leave_buffers_for_everyone_else() {
     let mut port = shaped(10 * GBIT);
     port.queue.aqm = Aqm::Fifo;
     let mut config = config(port, &[(0, 20 * MBIT); 21]);
-    config.subscribers.iter_mut().for_each(|own| own.buffers = [Some(1024); 2]);
+    if let Some(own) = &mut config.subscribers {
+        own.buffers = [Some(1024); 2];
+    }
     let flows: Vec<_> = (0..21)
         .map(|n| (n, sized(Ecn::NotEct, if n == 0 { 15 * MBIT } else { 60 * MBIT }, 400)))
         .collect();
@@ -180,7 +184,8 @@ fn one_workers_stall_leaves_the_minimums_of_the_others() {
     switch.play(to_subscribers(&flows, Nanos::ZERO, secs(1)));
     switch.stalled = true;
     switch.play(to_subscribers(&flows, secs(1), ms(1300)));
-    (switch.stalled, switch.out) = (false, Vec::new());
+    switch.stalled = false;
+    switch.out = Vec::new();
     switch.play(to_subscribers(&flows, ms(1300), ms(1500)));
     let bits =
         switch.out.iter().filter(|(_, packet)| packet.flow == 0).count() as f64 * 8.0 * 1538.0;
