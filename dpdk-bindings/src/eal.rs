@@ -36,11 +36,13 @@ impl Eal {
     /// # Errors
     /// If all lcores are taken.
     pub fn register_thread(self) -> Result<Lcore, Error> {
-        // SAFETY: the EAL runs, and neither call takes an argument.
-        match unsafe { (ffi::rte_thread_register(), ffi::tl_errno()) } {
-            (0, _) => Ok(Lcore(PhantomData)),
-            (_, errno) => Err(Error::new("register a worker with DPDK", errno)),
+        // SAFETY: the EAL runs.
+        if unsafe { ffi::rte_thread_register() } != 0 {
+            // SAFETY: it reads a variable of this thread.
+            let errno = unsafe { ffi::tl_errno() };
+            return Err(Error::new("register a worker with DPDK", errno));
         }
+        Ok(Lcore(PhantomData))
     }
 
     /// Runs the drivers' timers that are due. The thread that starts ports should call it several

@@ -3,6 +3,7 @@
 //! They come from ioctls and netlink, because sysfs may show another network namespace than ours.
 
 use std::ffi::c_int;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use crate::error::{Error, check_os};
@@ -13,6 +14,21 @@ const ETHTOOL_GSET: u32 = 0x01;
 const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GRINGPARAM: u32 = 0x10;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
+
+// Where their answers have each field, in 32-bit words.
+// struct ethtool_cmd: each half of the speed is the first 16 bits of its word.
+const SPEED_LOW: usize = 3;
+const SPEED_HIGH: usize = 7;
+// struct ethtool_drvinfo
+const DRIVER: Range<usize> = 1..9;
+const FW_VERSION: Range<usize> = 17..25;
+const BUS_INFO: Range<usize> = 25..33;
+// struct ethtool_ringparam
+const RX_PENDING: usize = 5;
+const TX_PENDING: usize = 8;
+// struct ethtool_channels
+const RX_COUNT: usize = 5;
+const COMBINED_COUNT: usize = 8;
 
 /// A kernel network interface, as it was when it was looked up.
 #[derive(Debug, Clone)]
@@ -53,25 +69,23 @@ impl Interface {
     /// If there is no such interface.
     pub fn find(name: &str) -> Result<Self, Error> {
         let query = Query::new(name)?;
-        // SAFETY: each request fills in the member of the union that is read after it.
-        let (index, mtu, flags, hardware) = unsafe {
-            (
-                query.ask(libc::SIOCGIFINDEX)?.ifr_ifru.ifru_ifindex,
-                query.ask(libc::SIOCGIFMTU)?.ifr_ifru.ifru_mtu,
-                query.ask(libc::SIOCGIFFLAGS)?.ifr_ifru.ifru_flags,
-                query.ask(libc::SIOCGIFHWADDR)?.ifr_ifru.ifru_hwaddr.sa_family,
-            )
-        };
-        // Word offsets follow struct ethtool_drvinfo, ethtool_cmd, ethtool_channels and
-        // ethtool_ringparam.
-        let (info, link) = (query.ethtool(ETHTOOL_GDRVINFO), query.ethtool(ETHTOOL_GSET));
+        // SAFETY: the request fills in the member of the union that is read after it.
+        let index = unsafe { query.ask(libc::SIOCGIFINDEX)?.ifr_ifru.ifru_ifindex };
+        // SAFETY: as above.
+        let mtu = unsafe { query.ask(libc::SIOCGIFMTU)?.ifr_ifru.ifru_mtu };
+        // SAFETY: as above.
+        let flags = unsafe { query.ask(libc::SIOCGIFFLAGS)?.ifr_ifru.ifru_flags };
+        // SAFETY: as above.
+        let hardware = unsafe { query.ask(libc::SIOCGIFHWADDR)?.ifr_ifru.ifru_hwaddr.sa_family };
+        let info = query.ethtool(ETHTOOL_GDRVINFO);
+        let link = query.ethtool(ETHTOOL_GSET);
         let channels = query.ethtool(ETHTOOL_GCHANNELS);
         let rings = query.ethtool(ETHTOOL_GRINGPARAM);
         let first_half = |word: u32| {
             let [a, b, ..] = word.to_ne_bytes();
             u32::from(u16::from_ne_bytes([a, b]))
         };
-        let speed = first_half(link[3]) | first_half(link[7]) << 16;
+        let speed = first_half(link[SPEED_LOW]) | first_half(link[SPEED_HIGH]) << 16;
         Ok(Self {
             name: name.to_owned(),
             index,
@@ -79,13 +93,13 @@ impl Interface {
             is_up: c_int::from(flags) & libc::IFF_UP != 0,
             is_running: c_int::from(flags) & libc::IFF_RUNNING != 0,
             is_ethernet: hardware == libc::ARPHRD_ETHER,
-            driver: text(&info[1..9]),
-            bus: text(&info[25..33]),
+            driver: text(&info[DRIVER]),
+            bus: text(&info[BUS_INFO]),
             speed: (speed != 0 && speed != u32::MAX).then_some(speed),
-            rx_queues: channels[5].saturating_add(channels[8]).max(1),
-            firmware: text(&info[17..25]),
-            rx_ring: Some(rings[5]).filter(|&descriptors| descriptors > 0),
-            tx_ring: Some(rings[8]).filter(|&descriptors| descriptors > 0),
+            rx_queues: channels[RX_COUNT].saturating_add(channels[COMBINED_COUNT]).max(1),
+            firmware: text(&info[FW_VERSION]),
+            rx_ring: Some(rings[RX_PENDING]).filter(|&descriptors| descriptors > 0),
+            tx_ring: Some(rings[TX_PENDING]).filter(|&descriptors| descriptors > 0),
         })
     }
 
@@ -137,7 +151,8 @@ impl Query {
         let mut request = self.request;
         // SAFETY: the request outlives the call, and the caller vouches for the command.
         let status = unsafe { libc::ioctl(self.socket.as_raw_fd(), command, &raw mut request) };
-        check_os(status, Self::ACTION).map(|_| request)
+        check_os(status, Self::ACTION)?;
+        Ok(request)
     }
 
     /// The driver's answer, which is all zeros after the command if it has none.

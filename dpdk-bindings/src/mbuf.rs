@@ -24,7 +24,8 @@ impl Mbuf {
     pub(crate) unsafe fn allocate(pool: *mut ffi::rte_mempool, len: usize) -> Option<Self> {
         // SAFETY: the caller vouches for the pool.
         let mut mbuf = Self(NonNull::new(unsafe { ffi::tl_mbuf_alloc(pool) })?);
-        mbuf.set_extent(mbuf.offset(), len).then_some(mbuf)
+        let fits = mbuf.set_extent(mbuf.offset(), len);
+        fits.then_some(mbuf)
     }
 
     /// The frame's bytes.
@@ -57,7 +58,8 @@ impl Mbuf {
     /// Adds `count` bytes of unspecified value in front. Returns false if there is no room.
     #[must_use]
     pub fn grow_front(&mut self, count: usize) -> bool {
-        self.offset().checked_sub(count).is_some_and(|at| self.set_extent(at, self.len() + count))
+        let Some(offset) = self.offset().checked_sub(count) else { return false };
+        self.set_extent(offset, self.len() + count)
     }
 
     /// Removes the first `count` bytes, or all of a shorter frame.
@@ -76,7 +78,7 @@ impl Mbuf {
     pub(crate) fn is_whole_within(&self, max: usize) -> bool {
         // SAFETY: pkt_len is a u32.
         let total = unsafe { self.field::<u32>(ffi::TL_MBUF_PKT_LEN).read() } as usize;
-        (total == self.len()) & (total <= max) & (self.offset() + total <= self.capacity())
+        total == self.len() && total <= max && self.offset() + total <= self.capacity()
     }
 
     /// Joins a chain into its first buffer, if it fits. A NIC rounds the size of its buffers down,

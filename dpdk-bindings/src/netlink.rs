@@ -17,6 +17,12 @@ const LINK_FLAGS: usize = 24;
 const CHANGED_FLAGS: usize = 28;
 const ATTRIBUTES: usize = 32;
 
+// Offsets in an attribute, and the alignment of each.
+const NLA_LEN: usize = 0;
+const NLA_TYPE: usize = 2;
+const NLA_VALUE: usize = 4;
+const NLA_ALIGN: usize = 4;
+
 /// The fields of struct rtnl_link_stats64, in order, as `ip -s -s link` shows them.
 const COUNTERS: [&str; 21] = [
     "rx_packets",
@@ -81,7 +87,8 @@ pub(crate) fn set_up(index: c_int, up: bool) -> Result<(), Error> {
     let flags = if up { libc::IFF_UP } else { 0 };
     put(&mut message, LINK_FLAGS, flags.to_ne_bytes());
     put(&mut message, CHANGED_FLAGS, libc::IFF_UP.to_ne_bytes());
-    exchange(&message, "set the interface up or down").map(drop)
+    exchange(&message, "set the interface up or down")?;
+    Ok(())
 }
 
 fn request(kind: u16, flags: c_int, index: c_int) -> [u8; ATTRIBUTES] {
@@ -121,12 +128,12 @@ fn field<const N: usize>(message: &[u8], offset: usize) -> Option<[u8; N]> {
 /// The value of the attribute of this `kind`.
 pub(crate) fn attribute(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
     loop {
-        let len = usize::from(u16::from_ne_bytes(field(attributes, 0)?));
-        let found = u16::from_ne_bytes(field(attributes, 2)?) & libc::NLA_TYPE_MASK as u16;
-        let value = attributes.get(4..len)?;
+        let len = usize::from(u16::from_ne_bytes(field(attributes, NLA_LEN)?));
+        let found = u16::from_ne_bytes(field(attributes, NLA_TYPE)?) & libc::NLA_TYPE_MASK as u16;
+        let value = attributes.get(NLA_VALUE..len)?;
         if found == kind {
             return Some(value);
         }
-        attributes = attributes.get(len.next_multiple_of(4)..)?;
+        attributes = attributes.get(len.next_multiple_of(NLA_ALIGN)..)?;
     }
 }

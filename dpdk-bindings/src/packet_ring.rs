@@ -18,8 +18,11 @@ const SLOT_HEADER: usize = 96;
 /// The longest IP packet, with room for its framing.
 const LONGEST: usize = (64 << 10) + 256;
 const MAC_ADDRESSES: usize = 12;
+const VLAN_TAG: usize = 4;
 /// The length of `virtio_net_hdr`, which goes ahead of every frame in either direction.
 pub(crate) const VIRTIO: usize = 10;
+/// The offset of its `gso_type`, which is 0 for a frame of one packet.
+const GSO_TYPE: usize = 1;
 
 /// Does what a frame's sender left to its NIC. It is given the frame's `virtio_net_hdr`, the frame, a
 /// number from 0 up, and a buffer. It writes the packet of that number, and returns its length, or
@@ -39,13 +42,18 @@ pub(crate) struct Cursor {
 
 impl Cursor {
     pub(crate) fn new(has_ring: bool) -> Self {
-        let offload_fn: OffloadFn = |_, frame, index, out| {
-            out.get_mut(..frame.len()).filter(|_| index == 0)?.copy_from_slice(frame);
-            Some(frame.len())
-        };
         let whole = Vec::with_capacity(if has_ring { VIRTIO + LONGEST } else { 0 });
-        Self { slot: 0, packets: 0, whole, offload_fn }
+        Self { slot: 0, packets: 0, whole, offload_fn: copy_as_it_is }
     }
+}
+
+/// The [`OffloadFn`] that does no work: each frame is one packet.
+fn copy_as_it_is(_: [u8; VIRTIO], frame: &[u8], index: usize, out: &mut [u8]) -> Option<usize> {
+    if index > 0 {
+        return None;
+    }
+    out.get_mut(..frame.len())?.copy_from_slice(frame);
+    Some(frame.len())
 }
 
 /// The frames that gave no packet.
@@ -87,7 +95,8 @@ impl Ring {
         set_option(fd, libc::SOL_SOCKET, libc::SO_RCVBUFFORCE, RING_BYTES as i32)
             .or_else(|_| set_option(fd, libc::SOL_SOCKET, libc::SO_RCVBUF, RING_BYTES as i32))?;
 
-        let (raw, access) = (fd.as_raw_fd(), libc::PROT_READ | libc::PROT_WRITE);
+        let raw = fd.as_raw_fd();
+        let access = libc::PROT_READ | libc::PROT_WRITE;
         // SAFETY: the kernel chooses the address, so the mapping replaces nothing.
         let map =
             unsafe { libc::mmap(ptr::null_mut(), RING_BYTES, access, libc::MAP_SHARED, raw, 0) };
@@ -120,27 +129,27 @@ impl Ring {
             // With the pool empty, the frame waits in the ring.
             let Some(mut mbuf) = self.pool.allocate(max_frame) else { break };
             // SAFETY: the kernel leaves the slot alone until we hand it back below.
-            let (header, bytes) = unsafe {
-                (
-                    slot.cast::<libc::tpacket2_hdr>().read(),
-                    slice::from_raw_parts(slot, self.slot_bytes),
-                )
-            };
-            let (start, len) =
-                (usize::from(header.tp_mac).saturating_sub(VIRTIO), header.tp_len as usize);
+            let header = unsafe { slot.cast::<libc::tpacket2_hdr>().read() };
+            // SAFETY: as above.
+            let bytes = unsafe { slice::from_raw_parts(slot, self.slot_bytes) };
+            let start = usize::from(header.tp_mac).saturating_sub(VIRTIO);
+            let len = header.tp_len as usize;
             let is_queued = header.tp_status & libc::TP_STATUS_COPY != 0;
             if is_queued && cursor.packets == 0 {
                 read_whole(fd, &mut cursor.whole);
             }
             let bytes = bytes.get(start..).unwrap_or_default();
-            let is_merged = bytes.get(1).is_some_and(|&kind| kind != 0);
+            let is_merged = bytes.get(GSO_TYPE).is_some_and(|&kind| kind != 0);
             let source = if is_queued { &cursor.whole[..] } else { bytes };
             let frame = source.get(..VIRTIO + len).and_then(<[u8]>::split_first_chunk);
             let tag = (header.tp_status & libc::TP_STATUS_VLAN_VALID != 0)
                 .then_some(u32::from(header.tp_vlan_tpid) << 16 | u32::from(header.tp_vlan_tci));
-            let written = frame.is_some_and(|(&virtio, frame)| {
-                fill(&mut mbuf, tag, |out| (cursor.offload_fn)(virtio, frame, cursor.packets, out))
-            });
+            let written = match frame {
+                Some((&virtio, frame)) => fill(&mut mbuf, tag, |out| {
+                    (cursor.offload_fn)(virtio, frame, cursor.packets, out)
+                }),
+                None => false,
+            };
             if written {
                 burst.push(mbuf);
                 cursor.packets += 1;
@@ -149,11 +158,12 @@ impl Ring {
                 }
             } else if frame.is_none() && is_merged && !is_queued {
                 losses.missed += 1;
-            } else {
-                losses.oversize += u64::from(cursor.packets == 0);
+            } else if cursor.packets == 0 {
+                losses.oversize += 1;
             }
             status.store(libc::TP_STATUS_KERNEL, Ordering::Release);
-            (cursor.slot, cursor.packets) = ((cursor.slot + self.slot_bytes) % RING_BYTES, 0);
+            cursor.slot = (cursor.slot + self.slot_bytes) % RING_BYTES;
+            cursor.packets = 0;
         }
         losses
     }
@@ -173,15 +183,19 @@ fn read_whole(fd: &OwnedFd, whole: &mut Vec<u8>) {
         len >= 0
     };
     // A link that has been down leaves an error, which comes out ahead of the frame.
-    let _ = read() || (last_errno() == libc::ENETDOWN && read());
+    let has_failed = !read();
+    if has_failed && last_errno() == libc::ENETDOWN {
+        read();
+    }
 }
 
 /// Has `write` fill `mbuf`, and puts back the outer VLAN tag, which the kernel keeps apart.
 fn fill(mbuf: &mut Mbuf, tag: Option<u32>, write: impl FnOnce(&mut [u8]) -> Option<usize>) -> bool {
-    let (bytes, room) = (mbuf.data_mut(), if tag.is_some() { 4 } else { 0 });
+    let bytes = mbuf.data_mut();
+    let room = if tag.is_some() { VLAN_TAG } else { 0 };
     let Some(len) = bytes.get_mut(room..).and_then(write) else { return false };
-    if let Some((tag, front)) = tag.zip(bytes.get_mut(..MAC_ADDRESSES + 4)) {
-        front.copy_within(4.., 0);
+    if let Some((tag, front)) = tag.zip(bytes.get_mut(..MAC_ADDRESSES + VLAN_TAG)) {
+        front.copy_within(VLAN_TAG.., 0);
         front[MAC_ADDRESSES..].copy_from_slice(&tag.to_be_bytes());
     }
     mbuf.truncate(room.saturating_add(len));

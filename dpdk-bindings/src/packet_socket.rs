@@ -33,7 +33,8 @@ impl PacketSocket {
         let fd = PromiscuousGuard::new(interface)?.socket;
         set_option(&fd, libc::SOL_PACKET, libc::PACKET_IGNORE_OUTGOING, 1 as c_int)?;
         set_option(&fd, libc::SOL_SOCKET, libc::SO_SNDBUF, SEND_BUFFER)?;
-        let (raw, ring) = (fd.as_raw_fd(), Ring::new(&fd, pool, max_frame)?);
+        let raw = fd.as_raw_fd();
+        let ring = Ring::new(&fd, pool, max_frame)?;
 
         let address = libc::sockaddr_ll {
             sll_family: libc::AF_PACKET as u16,
@@ -104,7 +105,8 @@ impl PacketSocket {
             message.msg_hdr.msg_iov = vector.as_mut_ptr();
             message.msg_hdr.msg_iovlen = 2;
         }
-        let (fd, count) = (self.fd.as_raw_fd(), burst.len().min(SEND_BATCH) as u32);
+        let fd = self.fd.as_raw_fd();
+        let count = burst.len().min(SEND_BATCH) as u32;
         // SAFETY: the first `count` messages point at vectors and frames that outlive the call.
         let status =
             unsafe { libc::sendmmsg(fd, messages.as_mut_ptr(), count, libc::MSG_DONTWAIT) };

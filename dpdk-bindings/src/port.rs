@@ -93,7 +93,8 @@ impl Port {
         let xdp_socket = socket::xdp_sockets().into_iter().find(|fd| !before.contains(fd));
         Ok(Self::split(
             Backend::Device { device, xdp_socket },
-            [options.rx_queues.max(1), options.tx_queues],
+            options.rx_queues.max(1),
+            options.tx_queues,
             options.max_frame,
         ))
     }
@@ -109,17 +110,18 @@ impl Port {
         max_frame: u16,
     ) -> Result<(Self, Vec<RxQueue>, TxQueue), Error> {
         let socket = PacketSocket::open(interface, *pool, max_frame)?;
-        Ok(Self::split(Backend::Socket(socket), [1, u16::MAX], max_frame))
+        Ok(Self::split(Backend::Socket(socket), 1, u16::MAX, max_frame))
     }
 
     fn split(
         backend: Backend,
-        [queues, tx_queues]: [u16; 2],
+        rx_queues: u16,
+        tx_queues: u16,
         max_frame: u16,
     ) -> (Self, Vec<RxQueue>, TxQueue) {
         let backend = Arc::new(backend);
         let rx: Vec<RxQueue> =
-            (0..queues).map(|queue| RxQueue::new(backend.clone(), queue, max_frame)).collect();
+            (0..rx_queues).map(|queue| RxQueue::new(backend.clone(), queue, max_frame)).collect();
         let tx = TxQueue::new(backend.clone(), 0);
         let port = Self {
             backend,
@@ -149,7 +151,11 @@ impl Port {
     /// # Errors
     /// If the driver cannot.
     pub fn set_promiscuous(&self) -> Result<(), Error> {
-        self.device().map_or(Ok(()), Device::set_promiscuous)
+        match self.device() {
+            Some(device) => device.set_promiscuous(),
+            // A packet socket always is.
+            None => Ok(()),
+        }
     }
 
     /// The speed in Mbit/s that a DPDK driver reports, while the link is up. It is 0 if unknown.

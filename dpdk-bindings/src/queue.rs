@@ -117,8 +117,11 @@ impl RxQueue {
         if whole {
             return 0;
         }
-        burst[first..].iter_mut().for_each(Mbuf::join);
-        burst.extract_if(first.., |mbuf| !mbuf.is_whole_within(self.max_frame)).count() as u64
+        for mbuf in &mut burst[first..] {
+            mbuf.join();
+        }
+        let discarded = burst.extract_if(first.., |mbuf| !mbuf.is_whole_within(self.max_frame));
+        discarded.count() as u64
     }
 
     /// Has a packet socket pass each frame through `offload_fn`. Without one, checksums stay as the
@@ -165,7 +168,8 @@ impl TxQueue {
             Backend::Device { device, .. } => device.id,
             Backend::Socket(socket) => return socket.transmit(burst),
         };
-        let (len, start) = (burst.len(), burst.as_mut_ptr());
+        let len = burst.len();
+        let start = burst.as_mut_ptr();
         // SAFETY: the port is started and this is its queue's only handle. The driver owns the
         // first `accepted` buffers from here on, so the rest are moved over them without a drop.
         unsafe {

@@ -38,7 +38,8 @@ impl Sched {
     /// Appends packets to `burst`, up to its capacity.
     #[inline]
     pub fn dequeue(&mut self, burst: &mut Vec<Mbuf>) {
-        let (len, room) = (burst.len(), (burst.capacity() - burst.len()).min(1 << 16) as u32);
+        let len = burst.len();
+        let room = (burst.capacity() - burst.len()).min(1 << 16) as u32;
         if room > 0 {
             // SAFETY: the scheduler writes at most `room` buffers, which came to it as `Mbuf`s.
             unsafe {

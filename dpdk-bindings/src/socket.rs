@@ -18,10 +18,12 @@ pub(crate) fn set_option<T>(
     name: c_int,
     value: T,
 ) -> Result<(), Error> {
-    let (at, size) = ((&raw const value).cast(), size_of::<T>() as libc::socklen_t);
+    let at = (&raw const value).cast();
+    let size = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel reads `size` bytes at `at`, which is `value`.
     let status = unsafe { libc::setsockopt(fd.as_raw_fd(), level, name, at, size) };
-    check_os(status, "set up the packet socket").map(drop)
+    check_os(status, "set up the packet socket")?;
+    Ok(())
 }
 
 /// A type of which any bits are a value.

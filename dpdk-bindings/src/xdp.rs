@@ -1,6 +1,7 @@
 //! What the kernel says of XDP, and DPDK's AF_XDP driver does not.
 
 use std::ffi::c_int;
+use std::ops::Range;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 
 use crate::error::last_errno;
@@ -17,7 +18,8 @@ const IFLA_XDP_PROG_ID: u16 = 4;
 
 /// A BPF command whose attributes hold no pointer, and that returns a descriptor.
 fn bpf_open(command: c_int, mut attributes: [u32; 4]) -> Option<OwnedFd> {
-    let (at, size) = (attributes.as_mut_ptr(), size_of_val(&attributes));
+    let at = attributes.as_mut_ptr();
+    let size = size_of_val(&attributes);
     // SAFETY: the kernel touches only the `size` bytes at `at`.
     let fd = unsafe { libc::syscall(libc::SYS_bpf, command, at, size) };
     // SAFETY: the descriptor is new, so nothing else owns it.
@@ -42,25 +44,35 @@ pub fn xdp_program(interface: &Interface) -> Option<String> {
 
 /// The frames that found an AF_XDP socket's receive ring full. DPDK's driver leaves them out.
 pub(crate) fn ring_overflows(socket: RawFd) -> u64 {
-    // `rx_ring_full` is the fourth of the six counters of struct xdp_statistics.
+    // The six counters of struct xdp_statistics.
     let counters = socket::option::<u64, 6>(socket, libc::SOL_XDP, libc::XDP_STATISTICS);
-    counters.map_or(0, |counters| counters[3])
+    counters.map_or(0, |[_, _, _, rx_ring_full, ..]| rx_ring_full)
 }
 
 fn program_name(id: u32) -> Option<String> {
     #[repr(C)]
-    struct Request(c_int, u32, u64);
+    struct Request {
+        bpf_fd: c_int,
+        info_len: u32,
+        info: u64,
+    }
+    /// Where struct bpf_prog_info has the name.
+    const NAME: Range<usize> = 64..80;
 
     let program = bpf_open(BPF_PROG_GET_FD_BY_ID, [id, 0, 0, 0])?;
     // The start of struct bpf_prog_info, which ends with the name.
-    let mut info = [0_u8; 80];
-    let mut request = Request(program.as_raw_fd(), info.len() as u32, info.as_mut_ptr() as u64);
+    let mut info = [0_u8; NAME.end];
+    let mut request = Request {
+        bpf_fd: program.as_raw_fd(),
+        info_len: info.len() as u32,
+        info: info.as_mut_ptr() as u64,
+    };
     // SAFETY: the kernel writes only to `request` and `info`, whose sizes we give it.
     // The pointers within `info` are null, with lengths of zero.
     let status = unsafe {
         libc::syscall(libc::SYS_bpf, BPF_OBJ_GET_INFO_BY_FD, &raw mut request, size_of::<Request>())
     };
     (status == 0).then(|| {
-        info[64..].iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte)).collect()
+        info[NAME].iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte)).collect()
     })
 }
