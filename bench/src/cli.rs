@@ -9,10 +9,13 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 use serde_json::Value;
 use twolane::about;
 
-use crate::live::{recv, send};
-use crate::outcome::RunResult;
-use crate::sim::{SimFlags, simulate};
-use crate::{blast, conform, demo, grid, lab, perf, process, soak};
+use crate::commands::grid::Grid;
+use crate::commands::{blast, conform, demo, grid, perf, soak};
+use crate::results::run::RunResult;
+use crate::runners::sim::simulate;
+use crate::runners::{lab, recv, send};
+use crate::scenario::SimFlags;
+use crate::util::process;
 
 /// Twolane's simulator, live lab, traffic tools and benchmarks.
 #[derive(Parser)]
@@ -54,7 +57,7 @@ enum Command {
 #[derive(Args)]
 struct WithOutput<T: Args> {
     #[command(flatten)]
-    own: T,
+    options: T,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -64,16 +67,23 @@ struct WithOutput<T: Args> {
 }
 
 /// How to show a result: as text, as JSON and as a page.
-type Views<R> = (fn(&R) -> String, fn(&R) -> Value, fn(&R) -> Result<String>);
+struct Views<R> {
+    text: fn(&R) -> String,
+    json: fn(&R) -> Value,
+    html: fn(&R) -> Result<String>,
+}
 
-const OUTCOME: Views<RunResult> = (RunResult::to_text, RunResult::to_json, RunResult::to_html);
+const RUN_VIEWS: Views<RunResult> =
+    Views { text: RunResult::to_text, json: RunResult::to_json, html: RunResult::to_html };
+const GRID_VIEWS: Views<Grid> =
+    Views { text: Grid::to_text, json: Grid::to_json, html: Grid::to_html };
 
 impl<T: Args> WithOutput<T> {
     /// The report's path is checked first, and its file is left alone unless `run` succeeds.
     fn show<R>(
         &self,
         input: Option<&Path>,
-        (text, json, html): Views<R>,
+        Views { text, json, html }: Views<R>,
         run: impl FnOnce() -> Result<R>,
     ) -> Result<String> {
         let report =
@@ -95,17 +105,15 @@ fn execute(command: Command) -> Result<String> {
     process::catch_interrupts()?;
     match command {
         Command::Demo(options) => demo::run(&options),
-        Command::Lab(lab) => lab.show(None, OUTCOME, || lab::experiment::run(&lab.own)),
-        Command::Sim(sim) => sim.show(sim.own.scenario.as_deref(), OUTCOME, || {
-            let scenario = sim.own.scenario()?;
-            scenario.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
+        Command::Lab(lab) => lab.show(None, RUN_VIEWS, || lab::experiment::run(&lab.options)),
+        Command::Sim(sim) => sim.show(sim.options.scenario.as_deref(), RUN_VIEWS, || {
+            let scenario = sim.options.scenario()?;
+            for warning in &scenario.warnings {
+                eprintln!("warning: {warning}");
+            }
             simulate(&scenario, sim.report.is_some())
         }),
-        Command::Grid(grid) => {
-            grid.show(None, (grid::Grid::to_text, grid::Grid::to_json, grid::Grid::to_html), || {
-                grid::run(&grid.own)
-            })
-        }
+        Command::Grid(grid) => grid.show(None, GRID_VIEWS, || grid::run(&grid.options)),
         Command::Send(options) => send::run(&options),
         Command::Recv(options) => recv::run(&options),
         Command::Conform(options) => conform::run(&options),
@@ -114,7 +122,10 @@ fn execute(command: Command) -> Result<String> {
         Command::SchedPeer(options) => perf::sched::run(&options),
         Command::Perf(options) => perf::run(&options),
         Command::Soak(options) => soak::run(&options),
-        Command::About(about) => Ok(about.execute(Cli::command()).map(|()| String::new())?),
+        Command::About(about) => {
+            about.execute(Cli::command())?;
+            Ok(String::new())
+        }
     }
 }
 

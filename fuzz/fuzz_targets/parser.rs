@@ -27,7 +27,8 @@ fn plane() -> DataPlane<Vec<u8>> {
         rule(vec![(Field::SrcMac, Value::exactly(1)), (Field::Vlan, Value::Range(1, 99))]),
     ];
     let mut port = PortConfig::default();
-    (port.queue.ramp_min, port.queue.ramp_range) = (Nanos::ZERO, Nanos::ZERO);
+    port.queue.ramp_min = Nanos::ZERO;
+    port.queue.ramp_range = Nanos::ZERO;
     port.queue.flow_aware_ce = true;
     let mut config = PlaneConfig::new(vec![port; 2]);
     config.tables = vec![table];
@@ -49,7 +50,9 @@ fn check(plane: &mut DataPlane<Vec<u8>>, frame: Vec<u8>) {
         if let Some(ip) = ip.filter(|ip| ip.ecn != Ecn::NotEct) {
             let (ecn_bits, checksum) = if ip.src.is_ipv4() { (0x03, 10..12) } else { (0x30, 0..0) };
             sent[ip.offset + 1] &= frame[ip.offset + 1] | !ecn_bits;
-            checksum.for_each(|at| sent[ip.offset + at] = frame[ip.offset + at]);
+            for at in checksum {
+                sent[ip.offset + at] = frame[ip.offset + at];
+            }
         }
         assert_eq!(sent, frame);
     });

@@ -3,7 +3,7 @@
 //! Its stable interface is the command line, the config format and the statistics. The Rust
 //! items here serve the project's own programs, and may change; embed `pipelines` instead.
 
-// Each folder imports only from those above it in this list. `tests/cli/layers.rs` checks that.
+// Each folder imports only from those above it in this list. `switch/tests/cli/layers.rs` checks that.
 mod util;
 
 #[doc(hidden)]
@@ -38,6 +38,4 @@ pub use commands::client::connection::Client;
 #[doc(hidden)]
 pub use datapath::{devices::Devices, host::allowed_cpus};
 #[doc(hidden)]
-pub use stats::convert::queue_json;
-#[doc(hidden)]
-pub use util::{error::Error, outputs, text::columns, text::print};
+pub use util::{error::Error, outputs, table::columns, text::print};

@@ -1,8 +1,11 @@
-//! A sender and a receiver with no I/O, which the simulator and the live programs share.
+//! A sender and a receiver that the simulator and the live programs share. Only `socket` does I/O.
 
-mod flight;
+pub mod congestion;
+pub mod fallback;
 mod receiver;
 mod sender;
+mod sent_packets;
+pub(crate) mod socket;
 pub mod wire;
 
 pub use self::receiver::AckCounters;
@@ -10,7 +13,7 @@ pub use self::sender::{Datagram, Fault, Sender, Totals};
 use pipelines::Nanos;
 
 /// What Ethernet, IPv4 and UDP add to a payload.
-pub const HEADERS: u32 = 42;
+pub const HEADERS: u32 = crate::util::frames::HEADERS as u32;
 
 /// An acknowledgement of one packet. Its counters are cumulative, and wrap.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]

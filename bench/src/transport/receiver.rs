@@ -12,13 +12,17 @@ impl AckCounters {
     pub fn on_data(&mut self, seq: u32, ecn: Ecn, sent_as: Option<Ecn>) -> Ack {
         let ack = &mut self.0;
         ack.received = ack.received.wrapping_add(1);
-        ack.lost = match seq.wrapping_sub(ack.received).wrapping_sub(ack.lost).cast_signed() {
-            skipped @ 0.. => ack.lost.wrapping_add(skipped.cast_unsigned()),
-            _ => ack.lost.saturating_sub(1),
+        let skipped = seq.wrapping_sub(ack.received).wrapping_sub(ack.lost).cast_signed();
+        ack.lost = if skipped >= 0 {
+            ack.lost.wrapping_add(skipped.cast_unsigned())
+        } else {
+            // It was counted as lost, and has only come late.
+            ack.lost.saturating_sub(1)
         };
         ack.marked = ack.marked.wrapping_add(u32::from(ecn == Ecn::Ce));
         ack.is_mangled |= ecn != Ecn::Ce && ecn != sent_as.unwrap_or(Ecn::Ect1);
-        (ack.seq, ack.knows_codepoints) = (seq, sent_as.is_some());
+        ack.seq = seq;
+        ack.knows_codepoints = sent_as.is_some();
         *ack
     }
 

@@ -2,12 +2,14 @@
 
 use pipelines::{Ecn, Nanos};
 
-use super::flight::{Role, Sent, SentPackets};
+use super::congestion::Cubic;
+use super::congestion::Prague;
+use super::congestion::{CongestionControl, Feedback, INITIAL_WINDOW, Window};
+use super::fallback::Detector;
+use super::sent_packets::{Role, Sent, SentPackets};
 use super::{Ack, HEADERS};
-use crate::control::{CongestionControl, Cubic, Feedback, INITIAL_WINDOW, Prague, Window};
-use crate::fallback::Detector;
-use crate::flow::{Flow, Kind};
-use crate::frames::OVERHEAD;
+use crate::scenario::flow::{Flow, Kind};
+use crate::util::frames::OVERHEAD;
 
 /// A sender that wakes late catches up by at most this (RFC 9331 §4.3, item 7).
 const BURST: Nanos = Nanos::from_micros(250);
@@ -59,11 +61,11 @@ pub struct Sender {
     unclaimed: i64,
     /// The packets of a triplet that are still to be sent.
     triplet: u8,
-    pace: Nanos,
+    next_paced: Nanos,
     /// When the application has its next packet.
-    supply: Nanos,
+    next_supplied: Nanos,
     /// The last sign of life, or the start of a flight.
-    heard: Nanos,
+    last_heard: Nanos,
     backoff: u32,
     round_start: Nanos,
     self_limited: Nanos,
@@ -93,9 +95,9 @@ impl Sender {
             newest: None,
             unclaimed: 0,
             triplet: 0,
-            pace: now,
-            supply: flow.active_from(now),
-            heard: now,
+            next_paced: now,
+            next_supplied: flow.active_from(now),
+            last_heard: now,
             backoff: 0,
             round_start: now,
             self_limited: Nanos::ZERO,
@@ -109,24 +111,25 @@ impl Sender {
     }
 
     pub fn is_done(&self) -> bool {
-        (self.unsent == Some(0) || self.supply == Nanos::MAX) && self.flight.outstanding == 0
+        (self.unsent == Some(0) || self.next_supplied == Nanos::MAX) && self.flight.outstanding == 0
     }
 
     fn timeout_at(&self) -> Nanos {
         if self.flight.is_empty() {
             Nanos::MAX
         } else {
-            self.heard + Nanos(self.flight.timeout().0 << self.backoff)
+            self.last_heard + Nanos(self.flight.timeout().0 << self.backoff)
         }
     }
 
     fn send_at(&self) -> Nanos {
         // Below one packet, pacing alone sets the rate.
-        let is_open = self.control.window().is_none_or(|window| {
-            f64::from(self.flight.outstanding) < window.packets + self.slack()
-        });
+        let is_open = self
+            .control
+            .window()
+            .is_none_or(|window| f64::from(self.flight.outstanding) < window.cwnd + self.slack());
         if is_open && self.unsent != Some(0) && !self.flight.is_full() {
-            self.pace.max(self.supply)
+            self.next_paced.max(self.next_supplied)
         } else {
             Nanos::MAX
         }
@@ -173,45 +176,52 @@ impl Sender {
             .filter(|&front| front >= TRACER);
         let may_probe = self.flow.probe && self.newest.is_some_and(|ack| ack.knows_codepoints);
         if may_probe && self.detector.as_mut().is_some_and(Detector::take_triplet) {
-            (self.triplet, self.totals.triplets) = (2, self.totals.triplets + 1);
+            self.triplet = 2;
+            self.totals.triplets += 1;
             return Some(self.send(now, Role::Data, Ecn::Ect1, front.unwrap_or(self.flow.size)));
         }
         Some(self.send(now, Role::Data, self.flow.ecn, self.flow.size))
     }
 
     fn on_restart(&mut self, now: Nanos) {
-        let timeouts = (self.supply.min(now) - self.heard).0 / self.flight.timeout().0;
+        let timeouts = (self.next_supplied.min(now) - self.last_heard).0 / self.flight.timeout().0;
         if timeouts > 0 {
             self.control.on_silence(INITIAL_WINDOW);
-            self.detector.iter_mut().for_each(|detector| detector.on_idle(timeouts));
+            if let Some(detector) = &mut self.detector {
+                detector.on_idle(timeouts);
+            }
         }
-        self.heard = now;
+        self.last_heard = now;
     }
 
     /// Sets the times of the next packet.
     fn reschedule(&mut self, now: Nanos) {
-        if self.supply > self.pace && now < self.supply + BURST {
-            self.self_limited = self.self_limited + (now - self.last_send);
+        if self.next_supplied > self.next_paced && now < self.next_supplied + BURST {
+            self.self_limited += now - self.last_send;
         }
         self.last_send = now;
         let srtt = self.flight.srtt.unwrap_or(FIRST_RTT).0 as f64;
         let gap = self
             .control
             .window()
-            .map_or(0, |window| (srtt / (window.packets * self.control.pacing_gain())) as u64);
+            .map_or(0, |window| (srtt / (window.cwnd * self.control.pacing_gain())) as u64);
+        // The subtractions stop at zero, so a gap longer than `BURST` forgives no lateness.
         let after = |last: Nanos, gap: Nanos| last.max(now - (BURST - gap)) + gap;
-        self.pace = after(self.pace, Nanos(gap));
+        self.next_paced = after(self.next_paced, Nanos(gap));
         let bytes = u64::from(self.flow.size) + u64::from(HEADERS + OVERHEAD);
-        let supply = match (self.flow.rate, &self.control) {
+        let next_supplied = match (self.flow.rate, &self.control) {
             // An unresponsive flow keeps its rate through a longer delay.
             (Some(rate), CongestionControl::None) => {
-                self.supply.max(now - Nanos::from_millis(2)) + rate.time_for(bytes).max(Nanos(1))
+                self.next_supplied.max(now - Nanos::from_millis(2))
+                    + rate.time_for(bytes).max(Nanos(1))
             }
-            (Some(rate), _) => after(self.supply, rate.time_for(bytes)),
-            (None, _) => self.supply,
+            (Some(rate), _) => after(self.next_supplied, rate.time_for(bytes)),
+            (None, _) => self.next_supplied,
         };
-        let next = supply.max(self.pace).max(now);
-        self.supply = Some(self.flow.active_from(next)).filter(|&at| at > next).unwrap_or(supply);
+        let next = next_supplied.max(self.next_paced).max(now);
+        let active_from = self.flow.active_from(next);
+        let is_pausing = active_from > next;
+        self.next_supplied = if is_pausing { active_from } else { next_supplied };
     }
 
     fn send(&mut self, now: Nanos, role: Role, ecn: Ecn, size: u16) -> Datagram {
@@ -246,15 +256,15 @@ impl Sender {
     }
 
     /// The packets and the marks that `ack` adds to those of earlier ones.
-    fn news(&mut self, ack: Ack) -> (u32, u32) {
+    fn newly_acked(&mut self, ack: Ack) -> (u32, u32) {
         // A receiver that outlives its senders may start with counts from earlier runs.
         let before = self.newest.unwrap_or(Ack {
             received: ack.received.wrapping_sub(1),
             marked: if ack.received == 1 { 0 } else { ack.marked },
             ..ack
         });
-        let (received, marked) =
-            (ack.received.wrapping_sub(before.received), ack.marked.wrapping_sub(before.marked));
+        let received = ack.received.wrapping_sub(before.received);
+        let marked = ack.marked.wrapping_sub(before.marked);
         if received.cast_signed() < 0 {
             return (0, 0);
         }
@@ -275,7 +285,9 @@ impl Sender {
         if self.flow.ecn == Ecn::NotEct {
             return;
         }
-        (self.fault, self.flow.ecn, self.detector) = (Some(fault), Ecn::NotEct, None);
+        self.fault = Some(fault);
+        self.flow.ecn = Ecn::NotEct;
+        self.detector = None;
         if let CongestionControl::Prague(prague) = &self.control {
             let mut cubic = Cubic::default();
             cubic.window = prague.window;
@@ -287,15 +299,16 @@ impl Sender {
         if self.flight.is_future(ack.seq) {
             return;
         }
-        let (delivered, marked) = self.news(ack);
+        let (delivered, marked) = self.newly_acked(ack);
         self.totals.marked += u64::from(marked);
-        let is_overtaking = self
+        let follows_missing_tracer = self
             .flight
             .get(ack.seq.wrapping_sub(1))
             .is_some_and(|before| before.role == Role::Tracer && !before.is_acked);
         let acked = self.flight.acknowledge(now, ack.seq, ack.held);
         self.unclaimed += i64::from(delivered) - i64::from(acked.is_some() || delivered > 0);
-        (self.heard, self.backoff) = (now, 0);
+        self.last_heard = now;
+        self.backoff = 0;
         let Some((packet, rtt)) = acked else {
             if delivered > 0 {
                 self.flight.on_late_arrival();
@@ -305,17 +318,17 @@ impl Sender {
         if packet.role == Role::Data {
             self.totals.delivered += 1;
             self.totals.delivered_bytes += u64::from(packet.size);
-            (self.totals.rtt_sum, self.totals.rtt_count) =
-                (self.totals.rtt_sum + rtt, self.totals.rtt_count + 1);
+            self.totals.rtt_sum += rtt;
+            self.totals.rtt_count += 1;
         }
         // Had only the tracer's acknowledgement been lost, this one would count two packets.
-        let is_overtaking = is_overtaking && delivered == 1;
+        let passed_tracer = follows_missing_tracer && delivered == 1;
         // Behind a standing L queue, a scheduler lets the tracer pass the triplet's first packet instead.
         let was_passed = self
             .flight
             .get(ack.seq.wrapping_add(1))
             .is_some_and(|next| next.role == Role::Tracer && next.is_acked);
-        let is_overtaking = is_overtaking || was_passed;
+        let is_overtaking = passed_tracer || was_passed;
         self.totals.overtaken += u64::from(is_overtaking);
         let classic = self.detect(now, &packet, rtt, marked, is_overtaking);
         if packet.role == Role::Data || marked > 0 {
@@ -343,21 +356,20 @@ impl Sender {
         marked: u32,
         is_overtaking: bool,
     ) -> f64 {
-        let round = (packet.at > self.round_start).then(|| {
-            (
-                std::mem::take(&mut self.self_limited),
-                now - std::mem::replace(&mut self.round_start, now),
-            )
-        });
-        if let Some((limited, length)) = round {
+        let mut round = None;
+        if packet.at > self.round_start {
+            let limited = std::mem::take(&mut self.self_limited);
+            let length = now - self.round_start;
+            self.round_start = now;
             self.was_self_limited = limited + limited > length;
+            round = Some((limited, length));
         }
         let (Some(detector), Some(window)) = (&mut self.detector, self.control.window()) else {
             return 0.0;
         };
         // A shorter packet crosses a slow link sooner, which would read as a change in the queue.
         if packet.is_full_size {
-            detector.on_rtt(now, rtt, window.ssthresh.min(window.packets) as u32);
+            detector.on_rtt(now, rtt, window.ssthresh.min(window.cwnd) as u32);
         }
         if marked > 0 {
             detector.on_mark();

@@ -14,6 +14,12 @@ const FRAME: u8 = 2;
 const ACK: u8 = 17;
 const MAGIC: [u8; 3] = *b"2LN";
 
+/// The bytes of the fields that follow the type byte.
+const DATA_FIELDS: usize = 3 * 4;
+const ACK_FIELDS: usize = 6 * 4;
+/// An acknowledgement without our note: its type, its fields and an error flag.
+const ACK_LEN: usize = 1 + ACK_FIELDS + 1;
+
 /// Microseconds from a side's own start, and never 0.
 pub fn timestamp(now: pipelines::Nanos) -> u32 {
     ((now.0 / 1000) as u32).max(1)
@@ -21,7 +27,7 @@ pub fn timestamp(now: pipelines::Nanos) -> u32 {
 
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 pub struct Times {
-    pub own: u32,
+    pub timestamp: u32,
     /// The peer's last timestamp plus the time that it has been held, or 0.
     pub echo: u32,
 }
@@ -44,7 +50,9 @@ impl Data {
         out.clear();
         out.push(DATA);
         out.extend(
-            [self.times.own, self.times.echo, self.seq].into_iter().flat_map(u32::to_be_bytes),
+            [self.times.timestamp, self.times.echo, self.seq]
+                .into_iter()
+                .flat_map(u32::to_be_bytes),
         );
         if let Some((ecn, run)) = self.note {
             out.extend(MAGIC.into_iter().chain([ecn as u8]).chain(run.to_be_bytes()));
@@ -54,12 +62,15 @@ impl Data {
 
     pub fn read(bytes: &[u8]) -> Option<Self> {
         let [DATA | FRAME, fields @ ..] = bytes else { return None };
-        let [own, echo, seq] = words::<3>(fields).filter(|&[own, ..]| own != 0)?;
-        let note = match fields[12..].strip_prefix(&MAGIC) {
+        let [timestamp, echo, seq] = words(fields)?;
+        if timestamp == 0 {
+            return None;
+        }
+        let note = match fields[DATA_FIELDS..].strip_prefix(&MAGIC) {
             Some([ecn @ 0..4, run @ ..]) => words(run).map(|[run]| (Ecn::from_bits(*ecn), run)),
             _ => None,
         };
-        Some(Self { times: Times { own, echo }, seq, note })
+        Some(Self { times: Times { timestamp, echo }, seq, note })
     }
 }
 
@@ -68,7 +79,7 @@ pub fn write_ack(ack: &Ack, times: Times, class: u8, out: &mut Vec<u8>) {
     out.clear();
     out.push(ACK);
     out.extend(
-        [ack.seq, times.own, times.echo, ack.received, ack.marked, ack.lost]
+        [ack.seq, times.timestamp, times.echo, ack.received, ack.marked, ack.lost]
             .into_iter()
             .flat_map(u32::to_be_bytes),
     );
@@ -80,8 +91,8 @@ pub fn write_ack(ack: &Ack, times: Times, class: u8, out: &mut Vec<u8>) {
 
 pub fn read_ack(bytes: &[u8]) -> Option<(Ack, Times)> {
     let [ACK, fields @ ..] = bytes else { return None };
-    let [seq, own, echo, received, marked, lost] = words(fields)?;
-    let (&error, note) = fields[24..].split_first()?;
+    let [seq, timestamp, echo, received, marked, lost] = words(fields)?;
+    let (&error, note) = fields[ACK_FIELDS..].split_first()?;
     let ack = Ack {
         seq,
         received,
@@ -91,10 +102,10 @@ pub fn read_ack(bytes: &[u8]) -> Option<(Ack, Times)> {
         knows_codepoints: note.starts_with(&MAGIC),
         ..Ack::default()
     };
-    Some((ack, Times { own, echo }))
+    Some((ack, Times { timestamp, echo }))
 }
 
 /// The DSCP and ECN byte that an acknowledged packet arrived with, if the receiver is ours.
 pub fn reported_class(ack: &[u8]) -> Option<u8> {
-    ack.get(26..)?.strip_prefix(&MAGIC)?.first().copied()
+    ack.get(ACK_LEN..)?.strip_prefix(&MAGIC)?.first().copied()
 }

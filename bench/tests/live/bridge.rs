@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use twolane_bench::frames::from_station;
-use twolane_bench::lab::{Lab, Switch};
+use serde_json::Value;
+use twolane::api::Request;
+use twolane_bench::runners::lab::Lab;
+use twolane_bench::runners::lab::Switch;
+use twolane_bench::util::frames::from_station;
 
 use crate::support::*;
 
@@ -28,7 +31,7 @@ fn three_hosts_reach_each_other_over_ipv4_and_ipv6_and_unicast_is_not_flooded() 
             }
         }
         lab.hosts[0].run(&format!("ping -c 200 -i 0.002 {}", Lab::ipv4(1))).unwrap();
-        let stats = switch.stop().unwrap();
+        let stats = switch.stop_for_json().unwrap();
         assert_eq!(stats["bridge"]["stations"], 3);
         assert!(
             count(&stats, "sw1/tx_packets") > 200 && count(&stats, "sw2/tx_packets") < 50,
@@ -51,13 +54,16 @@ fn a_flood_of_source_addresses_takes_no_more_memory_and_cuts_no_host_off() {
         ping();
         // The statistics take their memory in the first intervals.
         let mut intervals = switch.client().unwrap();
-        intervals.subscribe("watch").unwrap();
+        intervals.subscribe(&Request::Watch).unwrap();
         let _ = flood(0..20_000);
-        (0..3).for_each(|_| _ = intervals.next_item().unwrap());
+        for _ in 0..3 {
+            intervals.next_item::<Value>().unwrap();
+        }
         drop(intervals);
-        let (before, after) = (flood(0..20_000), flood(20_000..220_000));
+        let before = flood(0..20_000);
+        let after = flood(20_000..220_000);
         ping();
-        let stats = switch.stop().unwrap();
+        let stats = switch.stop_for_json().unwrap();
         assert!(
             count(&stats, "sw0/rx_packets") > 100_000 && stats["bridge"]["stations"] == 1024,
             "{stats:#}"
@@ -80,6 +86,6 @@ fn rules_tag_and_mirror_live_frames_and_the_switchs_own_host_is_not_learned() {
         for capture in captures {
             assert_eq!(capture.until(&tagged(99)), [tagged(1514)]);
         }
-        assert_eq!(switch.stop().unwrap()["bridge"]["stations"], 1);
+        assert_eq!(switch.stop_for_json().unwrap()["bridge"]["stations"], 1);
     });
 }

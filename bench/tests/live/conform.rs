@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use serde_json::Value;
-use twolane_bench::lab::{Lab, Paced};
+use twolane_bench::runners::lab::Lab;
+use twolane_bench::runners::lab::Paced;
 
 use crate::support::*;
 

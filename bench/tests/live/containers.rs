@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use twolane_bench::lab::{Lab, Switch, median_mbps, tcp_server};
-use twolane_bench::process::{self, PATIENCE};
+use twolane_bench::runners::lab::Lab;
+use twolane_bench::runners::lab::Switch;
+use twolane_bench::runners::lab::{median_mbps, tcp_server};
+use twolane_bench::util::process;
+use twolane_bench::util::process::PATIENCE;
 
 use crate::support::*;
 
@@ -20,7 +23,8 @@ fn noise(len: usize) -> tempfile::NamedTempFile {
 
 /// Sends `len` bytes from host 1 to host 0 over TCP, and compares them.
 fn transfer(lab: &Lab, to: &str, len: usize) {
-    let (sent, received) = (noise(len), noise(0));
+    let sent = noise(len);
+    let received = noise(0);
     let [from, into] = [&sent, &received].map(|file| file.path().display());
     let mut sink =
         lab.hosts[0].start(&format!("socat -u TCP6-LISTEN:7000,reuseaddr OPEN:{into}")).unwrap();
@@ -55,12 +59,12 @@ fn with_default_offloads_tcp_fills_the_port_and_100_mb_arrive_intact() {
             .unwrap();
         let rate = median_mbps(&serde_json::from_str(&report).unwrap());
         assert!((90.0..100.0).contains(&rate), "{rate}");
-        assert_nothing_was_too_long(&switch.stop().unwrap());
+        assert_nothing_was_too_long(&switch.stop_for_json().unwrap());
 
         let mut switch = wire(lab, driver, "--rate 600mbit");
         transfer(lab, &Lab::ipv4(0), 100_000_000);
         transfer(lab, &format!("[{}]", Lab::ipv6(0)), 10_000_000);
-        assert_nothing_was_too_long(&switch.stop().unwrap());
+        assert_nothing_was_too_long(&switch.stop_for_json().unwrap());
         assert_eq!(lab.hosts[1].run("ethtool -k eth0").unwrap(), features);
     });
 }
@@ -71,7 +75,8 @@ fn udp_that_its_sender_left_to_be_segmented_arrives_as_datagrams() {
         lab.add_ipv6().unwrap();
         let mut switch = wire(lab, driver, "");
         for to in [Lab::ipv4(0), format!("[{}]", Lab::ipv6(0))] {
-            let (sent, received) = (noise(8_000), noise(0));
+            let sent = noise(8_000);
+            let received = noise(0);
             let [from, into] = [&sent, &received].map(|file| file.path().display());
             let _sink =
                 lab.hosts[0].start(&format!("socat -u UDP6-RECV:7000 OPEN:{into}")).unwrap();
@@ -84,14 +89,15 @@ fn udp_that_its_sender_left_to_be_segmented_arrives_as_datagrams() {
                 || Ok((std::fs::read(&received)? == std::fs::read(&sent)?).then_some(()));
             process::poll(PATIENCE, is_whole).unwrap().unwrap();
         }
-        assert!(count(&switch.stop().unwrap(), "sw0/tx_packets") >= 2 * 7);
+        assert!(count(&switch.stop_for_json().unwrap(), "sw0/tx_packets") >= 2 * 7);
     });
 }
 
 #[test]
 fn a_wrong_checksum_stays_wrong() {
     on_each_driver(2, |lab, driver| {
-        let (_switch, capture) = (wire(lab, driver, ""), Capture::start(&lab.hosts[1]));
+        let _switch = wire(lab, driver, "");
+        let capture = Capture::start(&lab.hosts[1]);
         let mut wrong = frame(0, 200);
         wrong[40] ^= 0x55;
         inject(&lab.hosts[0], "eth0", Duration::from_millis(1), &[wrong.clone(), frame(0, 99)]);
@@ -113,7 +119,7 @@ fn an_interface_that_would_hand_af_xdp_merged_frames_gets_af_packet_and_a_remedy
         // Without the right to use AF_XDP, that is the reason which it gives.
         assert!(driver != "af_xdp" || switch.process.stderr().contains("ethtool -K IFACE tso off"));
         transfer(lab, &Lab::ipv4(0), 5_000_000);
-        assert_eq!(switch.stop().unwrap()["ports"]["mac1"]["driver"], "af_packet");
+        assert_eq!(switch.stop_for_json().unwrap()["ports"]["mac1"]["driver"], "af_packet");
     });
 }
 
@@ -129,7 +135,7 @@ fn ten_quick_restarts_all_forward_and_leave_no_xdp_program() {
                 switch.process.wait(PATIENCE).unwrap();
                 continue;
             }
-            let stats = switch.stop().unwrap();
+            let stats = switch.stop_for_json().unwrap();
             assert!(
                 ["sw0", "sw1"].iter().all(|port| stats["ports"][port]["driver"] == driver),
                 "{}",

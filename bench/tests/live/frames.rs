@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use rustix::process::Signal;
-use twolane_bench::lab::Switch;
-use twolane_bench::process::PATIENCE;
+use twolane_bench::runners::lab::Switch;
+use twolane_bench::util::process::PATIENCE;
 
 use crate::support::*;
 
@@ -16,8 +16,9 @@ fn frames_cross_unchanged_and_either_signal_stops_the_switch_cleanly() {
         let frames: Vec<_> =
             (0..4).flat_map(|ecn| [42, 60, 61, 1514].map(|len| frame(ecn, len))).collect();
         for signal in [Signal::INT, Signal::TERM] {
-            let (mut switch, capture, last) =
-                (wire(lab, "auto", ""), Capture::start(&lab.hosts[1]), frame(0, 99));
+            let mut switch = wire(lab, "auto", "");
+            let capture = Capture::start(&lab.hosts[1]);
+            let last = frame(0, 99);
             if driver == "af_packet" {
                 switch.stop().unwrap();
                 switch = wire(lab, driver, "");
@@ -48,11 +49,12 @@ fn frames_cross_unchanged_and_either_signal_stops_the_switch_cleanly() {
 #[test]
 fn what_the_switchs_own_host_sends_on_a_port_is_not_forwarded() {
     on_each_driver(2, |lab, driver| {
-        let (mut switch, capture) = (wire(lab, driver, ""), Capture::start(&lab.hosts[1]));
+        let mut switch = wire(lab, driver, "");
+        let capture = Capture::start(&lab.hosts[1]);
         inject(&lab.switch, "sw0", GAP, &vec![frame(0, 100); 5]);
         inject(&lab.hosts[0], "eth0", GAP, &[frame(0, 99)]);
         assert!(capture.until(&frame(0, 99)).is_empty());
-        assert_eq!(count(&switch.stop().unwrap(), "sw0/rx_packets"), 1);
+        assert_eq!(count(&switch.stop_for_json().unwrap(), "sw0/rx_packets"), 1);
     });
 }
 
@@ -66,7 +68,8 @@ fn a_frame_too_long_for_a_port_is_counted_and_never_cut_short() {
         // First the way out is too narrow, and then, with the MTU raised late, so are the buffers.
         for (mtu_at_start, place) in [(3000, "sw1"), (1500, "sw0")] {
             set_mtu(mtu_at_start);
-            let (mut switch, capture) = (wire(lab, driver, ""), Capture::start(&lab.hosts[1]));
+            let mut switch = wire(lab, driver, "");
+            let capture = Capture::start(&lab.hosts[1]);
             set_mtu(3000);
             inject(
                 &lab.hosts[0],
@@ -75,7 +78,7 @@ fn a_frame_too_long_for_a_port_is_counted_and_never_cut_short() {
                 &[1514, 1530, 2000, 3014, 99].map(|len| frame(0, len)),
             );
             assert_eq!(capture.until(&frame(0, 99)), [frame(0, 1514)]);
-            let stats = switch.stop().unwrap();
+            let stats = switch.stop_for_json().unwrap();
             let counted = count(&stats, &format!("{place}/drops/oversize"))
                 + count(&stats, "sw0/device/rx_missed");
             assert_eq!(counted, 3, "{stats:#}");
@@ -90,10 +93,11 @@ fn jumbo_frames_cross_whole_by_the_driver_that_can_carry_them() {
             lab.hosts[n].run("ip link set eth0 mtu 9000").unwrap();
             lab.switch.run(&format!("ip link set sw{n} mtu 9000")).unwrap();
         }
-        let (mut switch, capture) = (wire(lab, "auto", ""), Capture::start(&lab.hosts[1]));
+        let mut switch = wire(lab, "auto", "");
+        let capture = Capture::start(&lab.hosts[1]);
         inject(&lab.hosts[0], "eth0", GAP, &[frame(0, 9014), frame(0, 99)]);
         assert_eq!(capture.until(&frame(0, 99)), [frame(0, 9014)]);
-        let stats = switch.stop().unwrap();
+        let stats = switch.stop_for_json().unwrap();
         assert_eq!(stats["ports"]["sw0"]["driver"], "af_packet");
         assert_eq!(stats["pool"]["free"], stats["pool"]["size"]);
     });

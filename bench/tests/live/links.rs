@@ -3,9 +3,13 @@
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
-use serde_json::json;
-use twolane_bench::lab::{Lab, Namespace, Ping, Switch};
-use twolane_bench::process::{self, PATIENCE};
+use serde_json::{Value, json};
+use twolane::api::{Request, Topic};
+use twolane_bench::runners::lab::Namespace;
+use twolane_bench::runners::lab::Switch;
+use twolane_bench::runners::lab::{Lab, Ping};
+use twolane_bench::util::process;
+use twolane_bench::util::process::PATIENCE;
 
 use crate::support::*;
 
@@ -36,10 +40,12 @@ fn a_cut_takes_the_far_sides_carrier_within_half_a_second_and_both_return_once()
     timed_on_each_driver(2, |lab, driver| {
         let mut switch = wire(lab, driver, "--propagate-link");
         let mut events = switch.client().unwrap();
-        events.subscribe("events").unwrap();
-        let (mut times, mut expected) = (Vec::new(), Vec::new());
+        events.subscribe(&Request::Events).unwrap();
+        let mut times = Vec::new();
+        let mut expected = Vec::new();
         for cut in [0, 1, 0] {
-            let (near, far) = (&lab.hosts[cut], &lab.hosts[1 - cut]);
+            let near = &lab.hosts[cut];
+            let far = &lab.hosts[1 - cut];
             near.run("ip link set eth0 down").unwrap();
             times.push(time_until(|| !has_carrier(far)));
             // This outlasts the time that a port gets to come back.
@@ -59,7 +65,7 @@ fn a_cut_takes_the_far_sides_carrier_within_half_a_second_and_both_return_once()
         }
         assert!(median(times) < Duration::from_millis(500));
         switch.stop().unwrap();
-        let seen = std::iter::from_fn(|| events.next_item().unwrap());
+        let seen = std::iter::from_fn(|| events.next_item::<Value>().unwrap());
         let seen: Vec<_> =
             seen.map(|event| json!([event["port"], event["up"], event["held_down"]])).collect();
         assert_eq!(seen, expected);
@@ -109,7 +115,9 @@ fn without_the_right_to_set_links_it_refuses_to_start() {
 /// address 203.0.113.`n + 1`, and `eth0` and `eth1`, whose other ends are `sw{n}` and `sw{n + 2}`.
 fn two_routes(lab: &Lab) {
     for (n, router) in lab.hosts.iter().enumerate() {
-        let (own, other, port) = (n + 1, 2 - n, n + 2);
+        let own = n + 1;
+        let other = 2 - n;
+        let port = n + 2;
         lab.switch
             .run(&format!("ip link add sw{port} type veth peer name eth1 netns {}", router.id()))
             .unwrap();
@@ -139,7 +147,8 @@ fn with_two_switches_on_equal_cost_routes_a_cut_moves_the_traffic_within_a_secon
             Switch::start(&lab.switch.prefix().unwrap(), &args).unwrap()
         };
         let _switches = [start(["sw0", "sw1"]), start(["sw2", "sw3"])];
-        let (near, far) = (&lab.hosts[0], &lab.hosts[1]);
+        let near = &lab.hosts[0];
+        let far = &lab.hosts[1];
         let mut outages = Vec::new();
         for _ in 0..3 {
             // The cut is at the far router, on the route that the near one uses. Only the switch can tell it.
@@ -191,7 +200,7 @@ fn show_nic_tells_of_a_kernel_interface_and_doctor_of_one_that_run_would_refuse(
         let nic = switch
             .client()
             .unwrap()
-            .ask(&json!({ "command": "show", "what": "nic", "port": "sw0" }))
+            .ask::<Value>(&Request::Show(Topic::Nic { port: "sw0".into() }))
             .unwrap();
         let shown = json!([
             nic["kind"],

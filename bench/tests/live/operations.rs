@@ -2,9 +2,13 @@
 
 use std::time::Duration;
 
-use serde_json::json;
-use twolane_bench::lab::{Lab, Paced, Ping, Switch};
-use twolane_bench::process::{self, PATIENCE};
+use serde_json::{Value, json};
+use twolane::api::{Changed, Request, Topic};
+use twolane_bench::runners::lab::Paced;
+use twolane_bench::runners::lab::Switch;
+use twolane_bench::runners::lab::{Lab, Ping};
+use twolane_bench::util::process;
+use twolane_bench::util::process::PATIENCE;
 
 use crate::support::*;
 
@@ -19,7 +23,8 @@ fn a_hundred_reloads_under_load_lose_and_reorder_no_packet() {
     on_each_driver(2, |lab, driver| {
         // The load is 8.2 Mbit/s, so a backlog comes and goes. No queue may drop it as congestion.
         let variant = |n: usize| {
-            let (rate, aqm) = ([12, 6][n % 2], ["fifo", "dualpi2", "codel"][n % 3]);
+            let rate = [12, 6][n % 2];
+            let aqm = ["fifo", "dualpi2", "codel"][n % 3];
             let target = if aqm == "fifo" { "" } else { "target = \"2s\"\n" };
             let gains = if aqm == "dualpi2" { "beta = 0\n" } else { "" };
             config(
@@ -30,18 +35,20 @@ fn a_hundred_reloads_under_load_lose_and_reorder_no_packet() {
             )
         };
         let mut switch = Switch::with_config(&lab.switch.prefix().unwrap(), &variant(0)).unwrap();
-        let frames: Vec<Vec<u8>> =
-            (0..5000).map(|n| twolane_bench::frames::from_station(frame(0, 1000), n)).collect();
-        let (capture, mut client) = (Capture::start(&lab.hosts[1]), switch.client().unwrap());
+        let frames: Vec<Vec<u8>> = (0..5000)
+            .map(|n| twolane_bench::util::frames::from_station(frame(0, 1000), n))
+            .collect();
+        let capture = Capture::start(&lab.hosts[1]);
+        let mut client = switch.client().unwrap();
         let mut backlogged = 0;
         std::thread::scope(|scope| {
             scope.spawn(|| inject(&lab.hosts[0], "eth0", Duration::from_millis(1), &frames));
             for n in 1..=100 {
                 process::sleep(Duration::from_millis(30)).unwrap();
                 switch.write_config(&variant(n)).unwrap();
-                client.ask(&json!({ "command": "reload" })).unwrap();
+                client.ask::<Changed>(&Request::Reload).unwrap();
                 backlogged += u32::from(
-                    client.ask(&json!({ "command": "show", "what": "ports" })).unwrap()["sw1"]["queued"]
+                    client.ask::<Value>(&Request::Show(Topic::Ports)).unwrap()["sw1"]["queued"]
                         != 0,
                 );
             }
@@ -49,7 +56,7 @@ fn a_hundred_reloads_under_load_lose_and_reorder_no_packet() {
         let arrived = capture.until(&frames[4999]);
         assert!(arrived == frames[..4999], "{} arrived", arrived.len());
         assert!(backlogged > 20, "only {backlogged} reloads met a backlog");
-        assert_eq!(switch.stop().unwrap()["changes"]["applied"], 100);
+        assert_eq!(switch.stop_for_json().unwrap()["changes"]["applied"], 100);
     });
 }
 
@@ -57,8 +64,9 @@ fn a_hundred_reloads_under_load_lose_and_reorder_no_packet() {
 fn a_link_that_goes_down_and_up_under_load_is_reported_and_forwards_again_with_no_buffer_lost() {
     on_each_driver(2, |lab, driver| {
         let mut switch = wire(lab, driver, "--rate 20mbit");
-        let (mut events, _receiver) = (switch.client().unwrap(), Paced::receiver(lab).unwrap());
-        events.subscribe("events").unwrap();
+        let mut events = switch.client().unwrap();
+        let _receiver = Paced::receiver(lab).unwrap();
+        events.subscribe(&Request::Events).unwrap();
         let load = lab.hosts[1]
             .start(&format!(
                 "twolane-bench send {} --duration 60s --flow udp,rate=15mbit",
@@ -69,7 +77,7 @@ fn a_link_that_goes_down_and_up_under_load_is_reported_and_forwards_again_with_n
             process::sleep(Duration::from_millis(300)).unwrap();
             for (state, is_up) in [("down", false), ("up", true)] {
                 namespace.run(&format!("ip link set {interface} {state}")).unwrap();
-                let event = std::iter::from_fn(|| events.next_item().unwrap())
+                let event = std::iter::from_fn(|| events.next_item::<Value>().unwrap())
                     .find(|event| event["event"] == "link")
                     .unwrap();
                 assert_eq!((&event["port"], &event["up"]), (&json!("sw0"), &json!(is_up)));
@@ -79,7 +87,7 @@ fn a_link_that_goes_down_and_up_under_load_is_reported_and_forwards_again_with_n
             process::poll(PATIENCE, is_answered).unwrap().unwrap();
         }
         drop(load);
-        let stats = switch.stop().unwrap();
+        let stats = switch.stop_for_json().unwrap();
         let held =
             stats["pool"]["size"].as_u64().unwrap() - stats["pool"]["free"].as_u64().unwrap();
         // AF_XDP's driver keeps what is in its fill and completion rings.
@@ -97,8 +105,7 @@ fn show_macs_lists_each_host_on_its_port() {
         )
         .unwrap();
         Ping::start(&lab.hosts[1], &Lab::ipv4(0), 0, Duration::ZERO).unwrap().finish().unwrap();
-        let shown =
-            switch.client().unwrap().ask(&json!({ "command": "show", "what": "macs" })).unwrap();
+        let shown = switch.client().unwrap().ask::<Value>(&Request::Show(Topic::Macs)).unwrap();
         assert_eq!(shown["count"], 2);
         for (n, station) in shown["stations"].as_array().unwrap().iter().enumerate() {
             assert!(

@@ -1,8 +1,9 @@
 //! Our Prague through the real switch.
 
 use serde_json::Value;
-use twolane_bench::lab::{Lab, Paced};
-use twolane_bench::process::{PATIENCE, Process};
+use twolane_bench::runners::lab::Lab;
+use twolane_bench::runners::lab::Paced;
+use twolane_bench::util::process::{PATIENCE, Process};
 
 use crate::support::*;
 
@@ -38,10 +39,8 @@ fn over_ipv6_the_sender_tells_dualpi2_from_an_rfc_3168_queue() {
         lab.add_ipv6().unwrap();
         let (aqm, verdict) =
             if driver == "af_xdp" { ("dualpi2", "L4S") } else { ("pi2", "Classic ECN") };
-        let (_switch, _receiver) = (
-            wire(lab, driver, &format!("--rate 20mbit --delay 5ms --aqm {aqm}")),
-            Paced::receiver(lab).unwrap(),
-        );
+        let _switch = wire(lab, driver, &format!("--rate 20mbit --delay 5ms --aqm {aqm}"));
+        let _receiver = Paced::receiver(lab).unwrap();
         let report = lab.hosts[1]
             .run(&format!("twolane-bench send {} --duration 6s", Lab::ipv6(0)))
             .unwrap();

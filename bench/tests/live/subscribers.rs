@@ -1,8 +1,10 @@
 //! Subscribers between real hosts, on one worker and shared by two.
 
 use serde_json::Value;
-use twolane_bench::lab::{Lab, Switch, tcp_server};
-use twolane_bench::process::{PATIENCE, Process};
+use twolane_bench::runners::lab::Lab;
+use twolane_bench::runners::lab::Switch;
+use twolane_bench::runners::lab::tcp_server;
+use twolane_bench::util::process::{PATIENCE, Process};
 
 use crate::support::*;
 
@@ -54,7 +56,7 @@ fn tcp_gets_each_subscribers_rate_in_each_direction() {
                 assert!((0.8 * plan..1.05 * plan).contains(&rate), "{rate} of {plan}");
             }
         }
-        let stats = switch.stop().unwrap();
+        let stats = switch.stop_for_json().unwrap();
         assert!(driver == "af_xdp" || stats["pool"]["free"] == stats["pool"]["size"]);
     });
 }

@@ -8,9 +8,12 @@ use std::time::{Duration, Instant};
 use pcap_file::pcap::PcapReader;
 use rustix::process::Signal;
 use serde_json::Value;
-use twolane_bench::frames;
-use twolane_bench::lab::{Lab, Namespace, Switch};
-use twolane_bench::process::{self, PATIENCE, Process};
+use twolane_bench::runners::lab::Lab;
+use twolane_bench::runners::lab::Namespace;
+use twolane_bench::runners::lab::Switch;
+use twolane_bench::util::frames;
+use twolane_bench::util::process;
+use twolane_bench::util::process::{PATIENCE, Process};
 
 /// Writes past the test harness's capture.
 fn report(what: &str, reason: &str) {
@@ -37,7 +40,8 @@ pub fn on_steady_cpus(hosts: usize, test: impl Fn(&Lab)) {
     for tries_left in [3, 2, 1, 0] {
         let mut is_void = false;
         in_a_lab(hosts, |lab| {
-            let (start, before) = (Instant::now(), stolen());
+            let start = Instant::now();
+            let before = stolen();
             let Err(failure) = catch_unwind(AssertUnwindSafe(|| test(lab))) else { return };
             let share = (stolen() - before) / cpus / start.elapsed().as_secs_f64();
             is_void = share > 0.05 && tries_left > 0;
@@ -59,8 +63,8 @@ pub fn in_a_lab(hosts: usize, test: impl FnOnce(&Lab)) {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     let tools = ["ethtool", "iperf3", "nft", "ping", "socat", "tcpdump", "tcpreplay"];
-    let found = tools.into_iter().try_for_each(|tool| process::find(tool).map(drop));
-    match found.and_then(|()| Lab::new(hosts)) {
+    let found = tools.into_iter().map(process::find).collect::<Result<Vec<_>, _>>();
+    match found.and_then(|_| Lab::new(hosts)) {
         Err(error) => skip(&format!("{error:#}")),
         Ok(lab) => test(&lab),
     }

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use pipelines::{Aqm, Nanos, Rate};
-use twolane_bench::demo;
-use twolane_bench::lab::{Lab, Ping};
+use twolane_bench::commands::demo;
+use twolane_bench::runners::lab::{Lab, Ping};
 
 use crate::support::*;
 
@@ -40,7 +40,7 @@ fn ect1_at_12_mbit_into_10_queues_in_the_dualq_whether_the_shaper_or_the_driver_
         }
         let mut switch = wire(lab, driver, flags);
         inject(&lab.hosts[0], "eth0", Duration::from_millis(1), &vec![frame(1, 1500); 4000]);
-        let stats = switch.stop().unwrap();
+        let stats = switch.stop_for_json().unwrap();
         let queue = &stats["ports"]["sw1"]["queues"]["l"];
         assert!(
             count(&stats, "sw1/queues/l/ecn_marked") > count(&stats, "sw1/tx_packets") * 8 / 10,
@@ -64,6 +64,6 @@ fn fragments_cross_as_fragments() {
             1
         );
         lab.hosts[0].run(&format!("ping -c 1 -s 8000 {}", Lab::ipv4(1))).unwrap();
-        assert!(count(&switch.stop().unwrap(), "sw1/tx_packets") >= 8);
+        assert!(count(&switch.stop_for_json().unwrap(), "sw1/tx_packets") >= 8);
     });
 }

@@ -1,6 +1,6 @@
 //! `blast` against the real switch, over memif.
 
-use twolane_bench::lab::Switch;
+use twolane_bench::runners::lab::Switch;
 
 use crate::*;
 
@@ -28,9 +28,10 @@ fn its_counts_for_each_class_are_the_switchs_own() {
     let result = json(&format!(
         "blast {devices} --cpu 0 --size imix --ecn ect1=1,not-ect=3 --rate 40mbit --duration 2s"
     ));
-    let stats = switch.stop().unwrap();
+    let stats = switch.stop_for_json().unwrap();
     for (class, queue) in [("ect1", "l"), ("not-ect", "c")] {
-        let (own, queue) = (&result["classes"][class], &stats["ports"]["b"]["queues"][queue]);
+        let own = &result["classes"][class];
+        let queue = &stats["ports"]["b"]["queues"][queue];
         assert_eq!(
             [&own["sent"], &own["received"], &own["marked"]],
             [&queue["arrived"], &queue["forwarded"], &queue["ecn_marked"]]

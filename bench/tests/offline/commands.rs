@@ -77,9 +77,9 @@ fn a_report_is_one_page_with_every_plot() {
         let file = scenario("");
         assert_eq!(bench(&format!("{command} --report {}", file.path().display())).0, 0);
         let page = std::fs::read_to_string(file.path()).unwrap();
-        ["by percentile", "p99.9", "Goodput", "marked or dropped", "Fall-back score"]
-            .into_iter()
-            .for_each(|text| assert!(page.contains(text), "{text}"));
+        for text in ["by percentile", "p99.9", "Goodput", "marked or dropped", "Fall-back score"] {
+            assert!(page.contains(text), "{text}");
+        }
         assert!(["<script", "src=", "href=", "NaN"].into_iter().all(|text| !page.contains(text)));
     }
 }

@@ -6,8 +6,10 @@ use pipelines::{
     Aqm, DataPlane, Nanos, PlaneConfig, PortConfig, QueueConfig, Rate, RatePlan, Saturation,
     Subscriber, SubscriberConfig, SubscriberTable,
 };
-use twolane_bench::conform::{Echo, Grade, Path, Probe, Report, examine};
-use twolane_bench::frames;
+use twolane_bench::commands::conform::Grade;
+use twolane_bench::commands::conform::{Echo, Path, Probe};
+use twolane_bench::commands::conform::{Report, examine};
+use twolane_bench::util::frames;
 
 use crate::bench;
 
@@ -26,7 +28,8 @@ struct Virtual {
 
 impl Path for Virtual {
     fn run(&mut self, probes: &[Probe]) -> anyhow::Result<Vec<Option<Echo>>> {
-        let (began, mut echoes) = (self.now, vec![None; probes.len()]);
+        let began = self.now;
+        let mut echoes = vec![None; probes.len()];
         let stall = self.stall.0;
         let leaves =
             |probe: &Probe| Nanos(probe.at.0 + stall.saturating_sub(probe.at.0 % 100_000_000));

@@ -3,7 +3,9 @@
 use std::collections::VecDeque;
 
 use pipelines::{Ecn, Nanos};
-use twolane_bench::transport::{Ack, AckCounters, Fault, Sender};
+use twolane_bench::transport::Ack;
+use twolane_bench::transport::AckCounters;
+use twolane_bench::transport::{Fault, Sender};
 
 enum Fate {
     Pass,
@@ -36,7 +38,8 @@ impl Path {
 
     /// Returns the packets that were sent in a round trip, on average.
     fn run(&mut self, seconds: f64, mut fate: impl FnMut(u32) -> Fate) -> f64 {
-        let (end, before) = (self.now + Nanos((seconds * 1e9) as u64), self.sender.totals.sent);
+        let end = self.now + Nanos((seconds * 1e9) as u64);
+        let before = self.sender.totals.sent;
         while self.now < end {
             while let Some((_, seq, ecn, sent_as, is_acked)) =
                 self.packets.front().copied().filter(|own| own.0 <= self.now)
@@ -72,7 +75,7 @@ impl Path {
     }
 
     fn window(&self) -> f64 {
-        self.sender.control.window().unwrap().packets
+        self.sender.control.window().unwrap().cwnd
     }
 }
 
@@ -147,7 +150,8 @@ fn a_loss_halves_pragues_window_once_and_a_lost_ack_is_no_loss() {
         }
     });
     assert_eq!(path.sender.totals.lost, 0);
-    let (before, mut left) = (path.window(), 3);
+    let before = path.window();
+    let mut left = 3;
     path.run(0.1, |_| {
         left -= 1;
         if left >= 0 { Fate::Drop } else { Fate::Pass }
@@ -172,7 +176,7 @@ fn a_sender_that_wakes_late_bursts_for_at_most_250_microseconds() {
     let mut path = Path::new("prague", 50);
     path.run(3.0, |seq| if seq == 4000 { Fate::Mark } else { Fate::Pass });
     let per_burst = path.window() * 250e-6 / 0.05;
-    path.now = path.now + Nanos::from_millis(5);
+    path.now += Nanos::from_millis(5);
     let mut count = 0.0;
     path.run(1e-9, |_| {
         count += 1.0;
@@ -203,12 +207,12 @@ fn feedback_that_cannot_be_right_turns_ecn_off() {
         Ack { seq: 2, received: 2, marked: 5, ..Ack::default() },
     ] {
         let mut sender = Sender::new(&"prague".parse().unwrap(), Nanos::ZERO, None);
-        (0..3).for_each(|n| {
-            assert_eq!(sender.poll(Nanos::from_millis(2 * n)).unwrap().ecn, Ecn::Ect1)
-        });
-        [Ack { seq: 1, received: 1, ..Ack::default() }, second]
-            .into_iter()
-            .for_each(|ack| sender.on_ack(Nanos::from_millis(20), ack));
+        for n in 0..3 {
+            assert_eq!(sender.poll(Nanos::from_millis(2 * n)).unwrap().ecn, Ecn::Ect1);
+        }
+        for ack in [Ack { seq: 1, received: 1, ..Ack::default() }, second] {
+            sender.on_ack(Nanos::from_millis(20), ack);
+        }
         assert_eq!(
             (sender.fault, sender.poll(Nanos::from_millis(21)).unwrap().ecn),
             (Some(Fault::NoAccurateFeedback), Ecn::NotEct)

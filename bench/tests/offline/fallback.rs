@@ -1,7 +1,9 @@
 //! The detector's integers against the paper's formulas in floating point.
 
 use pipelines::Nanos;
-use twolane_bench::fallback::{CarryLog, Detector, Smoother};
+use twolane_bench::transport::fallback::CarryLog;
+use twolane_bench::transport::fallback::Detector;
+use twolane_bench::transport::fallback::Smoother;
 
 const ROUND: Nanos = Nanos::from_millis(20);
 
@@ -37,8 +39,10 @@ fn wave(n: u64, base: u64, swing: u64) -> u64 {
 #[test]
 fn the_score_follows_the_formula_in_floating_point() {
     for (swing, limited) in [(3_500, 0.0), (3_900, 0.5), (4_400, 1.0), (4_200, 0.0)] {
-        let (mut detector, mut mean, mut deviation, mut score) =
-            (Detector::default(), 20_000.0, 1.0, -8.0);
+        let mut detector = Detector::default();
+        let mut mean = 20_000.0;
+        let mut deviation = 1.0;
+        let mut score = -8.0;
         for n in 50..25_000 {
             let rtt = wave(n, 20_000, swing);
             // A threshold of 64 packets gives a gain of 1/1,024.
@@ -65,28 +69,37 @@ fn the_score_follows_the_formula_in_floating_point() {
 /// A detector whose RTTs are plainly Classic, after a mark and so many rounds.
 fn suspicious(rounds: usize) -> Detector {
     let mut detector = Detector::default();
-    (0..20_000)
-        .for_each(|n| detector.on_rtt(Nanos::ZERO, Nanos::from_micros(wave(n, 20_000, 6_000)), 64));
-    (0..10).for_each(|_| detector.on_round(Nanos::ZERO, ROUND));
+    for n in 0..20_000 {
+        detector.on_rtt(Nanos::ZERO, Nanos::from_micros(wave(n, 20_000, 6_000)), 64);
+    }
+    for _ in 0..10 {
+        detector.on_round(Nanos::ZERO, ROUND);
+    }
     assert_eq!(detector.score(), -8.0, "it sleeps until a mark");
     detector.on_mark();
     assert_eq!(detector.score(), -8.0 + 0.5_f64.powi(20));
-    (0..rounds).for_each(|_| detector.on_round(Nanos::ZERO, ROUND));
+    for _ in 0..rounds {
+        detector.on_round(Nanos::ZERO, ROUND);
+    }
     detector
 }
 
 #[test]
 fn idling_halves_only_a_classic_score() {
-    let (mut classic, mut l4s) = (suspicious(100), suspicious(2));
+    let mut classic = suspicious(100);
+    let mut l4s = suspicious(2);
     let before = l4s.score();
-    [&mut classic, &mut l4s].into_iter().for_each(|detector| detector.on_idle(4));
+    for detector in [&mut classic, &mut l4s] {
+        detector.on_idle(4);
+    }
     assert_eq!((classic.score(), classic.classic(), l4s.score()), (0.5, 0.5, before));
 }
 
 #[test]
 fn four_triplets_go_out_one_a_round_and_more_only_if_one_is_overtaken() {
     for is_l4s in [false, true] {
-        let (mut detector, mut triplets) = (suspicious(0), 0);
+        let mut detector = suspicious(0);
+        let mut triplets = 0;
         for _ in 0..100 {
             detector.on_round(Nanos::ZERO, ROUND);
             let before = detector.score();

@@ -6,12 +6,12 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use pipelines::Nanos;
-use twolane_bench::live::recv::{MAX_SENDERS, Receiver};
-use twolane_bench::process::Process;
+use twolane_bench::runners::recv::{MAX_SENDERS, Receiver};
+use twolane_bench::util::process::Process;
 
 use crate::*;
 
-fn receiver() -> (Process, u16) {
+pub fn receiver() -> (Process, u16) {
     let mut process =
         Process::start(&[], "twolane-bench", &["recv", "--port", "0", "--bind", "127.0.0.1"])
             .unwrap();
@@ -98,11 +98,14 @@ fn one_receiver_serves_every_control_at_once_and_run_after_run() {
 
 #[test]
 fn through_a_relay_that_bleaches_the_sender_says_so() {
-    let ((_receiver, port), relay) = (receiver(), UdpSocket::bind("127.0.0.1:0").unwrap());
-    let (address, server) = (relay.local_addr().unwrap(), SocketAddr::from(([127, 0, 0, 1], port)));
+    let (_receiver, port) = receiver();
+    let relay = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let address = relay.local_addr().unwrap();
+    let server = SocketAddr::from(([127, 0, 0, 1], port));
     relay.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
     std::thread::spawn(move || {
-        let (mut buffer, mut client) = ([0; 2000], server);
+        let mut buffer = [0; 2000];
+        let mut client = server;
         while let Ok((len, from)) = relay.recv_from(&mut buffer) {
             client = if from == server { client } else { from };
             let _ = relay.send_to(&buffer[..len], if from == server { client } else { server });

@@ -8,6 +8,7 @@ mod conform;
 mod controls;
 mod fallback;
 mod loopback;
+mod released;
 mod simulation;
 
 use std::process::Command;

@@ -64,7 +64,8 @@ fn behind_a_bursty_link_a_5_ms_step_restores_what_a_1_ms_step_loses() {
             "sim --rate 40mbit --burst 4ms --duration 30s --flow prague --tc step_thresh+{step}"
         ))
     };
-    let (shallow, deep) = (run("1ms"), run("5ms"));
+    let shallow = run("1ms");
+    let deep = run("5ms");
     assert!(
         figure(&shallow, "/flows/0/goodput_mbps") < 25.0
             && figure(&deep, "/flows/0/goodput_mbps") > 35.0

@@ -9,8 +9,8 @@ use nix::sys::socket::{AddressFamily, SockFlag, SockProtocol, SockType, bind, so
 use rustix::net::sockopt::{self, Timeout};
 use rustix::net::{RecvFlags, SendFlags};
 use smoltcp::wire::Ipv4Packet;
-use twolane_bench::frames;
-use twolane_bench::lab::Namespace;
+use twolane_bench::runners::lab::Namespace;
+use twolane_bench::util::frames;
 
 pub const ECT1: u8 = 1;
 const CE: u8 = 3;
@@ -39,7 +39,7 @@ impl Cable {
         for command in
             ["tuntap add ID mode tap multi_queue vnet_hdr", "link set ID addrgenmode none up"]
         {
-            Namespace::own()
+            Namespace::current()
                 .run(&format!("ip {}", command.replace("ID", &format!("tap{id}"))))
                 .unwrap();
         }
@@ -131,13 +131,17 @@ pub fn assert_flows_keep_their_order(from: &Cable, to: &Cable, rounds: u16) {
             check_one();
         }
     }
-    (0..64).for_each(|_| check_one());
+    for _ in 0..64 {
+        check_one();
+    }
 }
 
 /// Sends `frames` at once, and counts those that come out marked. All must, with no other change.
 #[track_caller]
 pub fn count_marks(from: &Cable, to: &Cable, frames: &[Vec<u8>]) -> u64 {
-    frames.iter().for_each(|frame| from.send(frame));
+    for frame in frames.iter() {
+        from.send(frame);
+    }
     let mut missing = frames.to_vec();
     let mut marked = 0;
     for _ in frames {

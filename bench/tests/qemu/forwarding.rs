@@ -9,7 +9,8 @@ const TWO_WORKERS: &str = "dpdk.cores = [0, 1]";
 
 /// A guest with two NICs of one `model`, and their cables.
 fn pair(model: &str, cable: impl Fn(&str) -> Cable, to_bind: &[usize]) -> (Guest, Cable, Cable) {
-    let (a, b) = (cable("a"), cable("b"));
+    let a = cable("a");
+    let b = cable("b");
     (Guest::with_nics(&(nic(1, model, "a", &a) + &nic(2, model, "b", &b)), to_bind), a, b)
 }
 
@@ -82,7 +83,8 @@ fn e1000e_passes_frames_whole_and_marked_and_again_after_a_link_flap() {
         assert_eq!(shown, json!(["net_e1000_em", 256, 128, false, false]));
         assert_eq!(nic["xstats"]["rx_good_packets"], 70);
         let stats = guest.stop();
-        let (a, b) = (&stats["ports"]["a"], &stats["ports"]["b"]);
+        let a = &stats["ports"]["a"];
+        let b = &stats["ports"]["b"];
         assert!(a["driver"] == "pci" && a["rate_bps"] == 999_800_000, "{stats:#}");
         assert!(b["tx_packets"] == 70 && b["handed_over"] == 70, "{stats:#}");
         assert!(guest.journal().contains("in huge pages"));
@@ -148,8 +150,12 @@ fn igb_spreads_flows_over_two_workers_in_order_and_says_when_it_cannot() {
             [&ip[..12], &[0x88, 0x64, 0x11, 0, 0, flow as u8, 0, 88, 0, 0x21], &ip[14..]].concat()
         };
         for _ in 0..101 {
-            (1..=100).for_each(|flow| a.send(&in_pppoe(flow)));
-            (1..=100).for_each(|flow| assert!(b.receive() == in_pppoe(flow)));
+            for flow in 1..=100 {
+                a.send(&in_pppoe(flow));
+            }
+            for flow in 1..=100 {
+                assert!(b.receive() == in_pppoe(flow));
+            }
         }
         guest.await_log("\"a\": receive queue 0 gets 100% of the packets", 1);
         guest.stop();
@@ -159,7 +165,8 @@ fn igb_spreads_flows_over_two_workers_in_order_and_says_when_it_cannot() {
 #[test]
 fn virtio_reads_every_queue_that_the_host_steers_to_with_rss_and_without() {
     emulated(|| {
-        let (a, b) = (Cable::tap("a", 2), Cable::tap("b", 2));
+        let a = Cable::tap("a", 2);
+        let b = Cable::tap("b", 2);
         let model = "virtio-net-pci,mq=on,vectors=6,iommu_platform=on,disable-legacy=on";
         let nics = nic(1, model, "a", &a) + &nic(2, &format!("{model},rss=on"), "b", &b);
         let mut guest = Guest::with_nics(&nics, &[1, 2]);

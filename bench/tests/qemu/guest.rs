@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use serde_json::Value;
 use tempfile::TempDir;
-use twolane_bench::lab::Namespace;
-use twolane_bench::process::{self, Process};
+use twolane_bench::runners::lab::Namespace;
+use twolane_bench::util::process;
+use twolane_bench::util::process::Process;
 
 use crate::cable::Cable;
 
@@ -51,7 +52,7 @@ fn enter_new_namespace() {
     let holder = Namespace::new().unwrap();
     let namespace = File::open(format!("/proc/{}/ns/net", holder.id())).unwrap();
     move_into_link_name_space(namespace.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
-    Namespace::own().run("ip link set lo up").unwrap();
+    Namespace::current().run("ip link set lo up").unwrap();
 }
 
 /// QEMU's options for a NIC on `cable`, at the guest's address `0{bus}:00.0`. Buses count from 1.
@@ -104,7 +105,7 @@ impl Guest {
         let image = std::env::var("TWOLANE_GUEST").unwrap();
         let files = tempfile::tempdir().unwrap();
         let at = files.path().display();
-        Namespace::own().run(&format!("cp --sparse=always {image}/disk {at}")).unwrap();
+        Namespace::current().run(&format!("cp --sparse=always {image}/disk {at}")).unwrap();
         let options = format!(
             "-accel tcg -cpu Nehalem -M q35,kernel-irqchip=split -device intel-iommu,intremap=on \
              -no-reboot -nodefaults -display none -D {at}/trace -serial stdio -serial unix:{at}/shell,server,nowait \
@@ -133,7 +134,9 @@ impl Guest {
             stream.set_read_timeout(Some(SLOW)).unwrap();
             BufReader::new(stream)
         };
-        let (shell, monitor, qtest) = (connect("shell"), connect("monitor"), connect("qtest"));
+        let shell = connect("shell");
+        let monitor = connect("monitor");
+        let qtest = connect("qtest");
         let mut guest = Self { qemu, args, files, shell, monitor, qtest };
         read_past(&mut guest.monitor, "(qemu) ");
         guest.await_boot();

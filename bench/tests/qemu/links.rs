@@ -5,7 +5,8 @@
 
 use std::time::{Duration, Instant};
 
-use twolane_bench::process::{self, PATIENCE};
+use twolane_bench::util::process;
+use twolane_bench::util::process::PATIENCE;
 
 use crate::cable::*;
 use crate::guest::*;
@@ -43,7 +44,8 @@ fn await_power(guest: &Guest, phy: Phy, on: bool) {
 fn a_cut_powers_the_other_phy_down_within_half_a_second_and_so_does_a_stop() {
     emulated(|| {
         // The e1000e is held by a stop, and the igb by a call for its link.
-        let (a, b) = (Cable::udp("a"), Cable::udp("b"));
+        let a = Cable::udp("a");
+        let b = Cable::udp("b");
         let nics = nic(1, "e1000e", "a", &a) + &nic(2, "igb", "b", &b);
         let mut guest = Guest::with_nics(&format!("{nics} -trace *_core_mdic_write"), &[1, 2]);
         guest.start(&wire("propagate_link = true", "", ""));

@@ -71,7 +71,8 @@ fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts(
         };
         let kernel_options = blocks(&page, "ini")[0].split('"').nth(1).unwrap().to_owned();
 
-        let (wan, lan) = (Cable::udp("wan"), Cable::udp("lan"));
+        let wan = Cable::udp("wan");
+        let lan = Cable::udp("lan");
         let mut guest = Guest::boot(&server(&wan, &lan), &kernel_options);
         let survey = guest.sh("twolane doctor");
         assert!(

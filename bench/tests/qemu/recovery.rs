@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use twolane_bench::process::{self, PATIENCE};
+use twolane_bench::util::process;
+use twolane_bench::util::process::PATIENCE;
 
 use crate::cable::*;
 use crate::guest::*;
@@ -44,7 +45,8 @@ fn await_forwarding(from: &Cable, to: &Cable, frame: &[u8]) {
 #[test]
 fn a_hung_ring_restarts_its_device_with_every_packet_counted_and_a_stuck_worker_the_service() {
     emulated(|| {
-        let (a, b) = (Cable::udp("a"), Cable::udp("b"));
+        let a = Cable::udp("a");
+        let b = Cable::udp("b");
         let mut guest =
             Guest::with_nics(&(nic(1, "e1000e", "a", &a) + &nic(2, "igb", "b", &b)), &[1, 2]);
         guest.start(&wire(
@@ -104,7 +106,8 @@ fn a_hung_ring_restarts_its_device_with_every_packet_counted_and_a_stuck_worker_
 #[test]
 fn a_virtual_function_that_asks_for_a_reset_is_restarted_and_forwards_again() {
     emulated(|| {
-        let (a, b) = (Cable::udp("a"), Cable::udp("b"));
+        let a = Cable::udp("a");
+        let b = Cable::udp("b");
         let mut guest =
             Guest::with_nics(&(nic(1, "igb", "a", &a) + &nic(2, "e1000e", "b", &b)), &[2]);
         let function = guest.sh("cd /sys/bus/pci/devices/0000:01:00.0
@@ -130,7 +133,9 @@ fn a_virtual_function_that_asks_for_a_reset_is_restarted_and_forwards_again() {
         // Without that interrupt, the driver misses a real reset. The ring then hangs, which also mends it.
         guest.sh("ip link set pf down && ip link set pf up");
         let is_mended = || {
-            (0..100).for_each(|_| b.send(&outbound));
+            for _ in 0..100 {
+                b.send(&outbound);
+            }
             Ok(a.receive_within(Duration::from_millis(500)))
         };
         process::poll(3 * PATIENCE, is_mended).unwrap().unwrap();

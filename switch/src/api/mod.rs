@@ -1,3 +1,29 @@
-//! TODO
+//! All that crosses the control socket or goes into a statistics file, as `serde` types.
+//!
+//! The switch writes these, and its clients, the metrics and the bench read them. A field's name is
+//! its JSON key, and scripts rely on those: add fields, but never rename or remove one. A field that
+//! the first release lacked has `#[serde(default)]`, so that its files and its switches can still be read.
 
-pub(crate) mod nic;
+mod event;
+mod nic;
+mod request;
+mod show;
+mod stats;
+mod subscribers;
+
+pub use self::event::{Event, EventKind, RestartCause};
+pub use self::nic::{Losses, NicQueue, NicReport, NicRings};
+pub use self::request::{Changed, Reply, Request, Topic};
+pub use self::show::{ConfigDump, Flows, PortInfo, Station, Stations};
+pub use self::stats::{
+    Bridge, Changes, Delays, Device, FORMAT, Interval, Live, Overload, OverloadReport,
+    OverloadState, Pool, Port, PortCounts, PortInterval, Qprot, Queue, QueueInterval, Queues, Rule,
+    ScoredFlow, Stats, Table, Worker,
+};
+pub use self::subscribers::{
+    Directions, MeanDelays, Plan, Ranking, Subscriber, SubscriberDelays, SubscriberListing,
+    SubscriberQueue, SubscriberTraffic, Subscribers, TopTalkers, Usage,
+};
+
+/// A JSON object whose keys are the user's names for things, in the config's order.
+pub type ByName<T> = indexmap::IndexMap<String, T>;

@@ -70,7 +70,8 @@ impl Format {
             }
             [0xa1, 0xb2, _, _] | [_, _, 0xb2, 0xa1] => {
                 let reader = PcapReader::with_capacity(source, BUFFER).map_err(damaged)?;
-                ethernet_only(reader.header().datalink).map(|()| Self::Pcap(reader))
+                ethernet_only(reader.header().datalink)?;
+                Ok(Self::Pcap(reader))
             }
             [0x1f, 0x8b, ..] | [0x28, 0xb5, 0x2f, 0xfd] => {
                 Err("the file is compressed; unpack it first".into())
@@ -100,15 +101,19 @@ impl Format {
                     return Ok(None);
                 };
                 let (interface, time, frame) = match block {
-                    Block::EnhancedPacket(p) => {
-                        (p.interface_id, Some(p.timestamp), captured(&p.data, p.original_len))
-                    }
-                    Block::Packet(p) => (
-                        p.interface_id.into(),
-                        Some(p.timestamp),
-                        captured(&p.data, p.original_len),
+                    Block::EnhancedPacket(packet) => (
+                        packet.interface_id,
+                        Some(packet.timestamp),
+                        captured(&packet.data, packet.original_len),
                     ),
-                    Block::SimplePacket(p) => (0, None, captured(&p.data, p.original_len)),
+                    Block::Packet(packet) => (
+                        packet.interface_id.into(),
+                        Some(packet.timestamp),
+                        captured(&packet.data, packet.original_len),
+                    ),
+                    Block::SimplePacket(packet) => {
+                        (0, None, captured(&packet.data, packet.original_len))
+                    }
                     _ => continue,
                 };
                 let interface = state.interfaces().get(interface as usize);
@@ -146,13 +151,15 @@ impl Input {
             ));
         }
         let time = time.map_or(self.time, |time| Nanos(time.as_nanos() as u64));
-        if time < self.time && !std::mem::replace(&mut self.went_backwards, true) {
+        if time < self.time && !self.went_backwards {
+            self.went_backwards = true;
             tracing::warn!(
                 "{}: time goes backwards, so such packets arrive with the one before them; `reordercap` sorts a capture",
                 place()
             );
         }
-        (self.time, self.ahead) = (self.time.max(time), Some(frame));
+        self.time = self.time.max(time);
+        self.ahead = Some(frame);
         Ok(())
     }
 }
@@ -190,7 +197,8 @@ impl Merged {
                 ahead: None,
                 went_backwards: false,
             };
-            input.read_ahead().map(|()| input)
+            input.read_ahead()?;
+            Ok(input)
         };
         Ok(Self { inputs: files.iter().map(open).collect::<Result<_, _>>()?, spent: None })
     }

@@ -38,7 +38,8 @@ impl About {
     pub fn execute(&self, mut program: clap::Command) -> Result<(), Error> {
         match self {
             Self::Completions { shell } => {
-                let (name, mut script) = (program.get_name().to_owned(), Vec::new());
+                let name = program.get_name().to_owned();
+                let mut script = Vec::new();
                 clap_complete::generate(*shell, &mut program, name, &mut script);
                 text::print(&String::from_utf8_lossy(&script))
             }

@@ -2,18 +2,17 @@
 
 use std::path::Path;
 
-use pipelines::{Nanos, TopTalkers};
+use pipelines::{DataPlane, Nanos, TopTalkers};
 
 use super::virtual_switch::VirtualSwitch;
-use crate::capture::Merged;
-use crate::capture::Writer;
+use crate::capture::{Captured, Merged, Writer};
 use crate::config::Config;
-use crate::render::{subscribers, summary};
-use crate::stats::convert as report;
-use crate::stats::convert::Totals;
+use crate::stats::snapshot::Totals;
+use crate::stats::{convert, subscribers};
 use crate::util::error::Error;
-use crate::util::outputs::Output;
-use crate::util::{outputs, text};
+use crate::util::outputs::{self, Output};
+use crate::util::text;
+use crate::{api, render};
 
 fn feed(switch: &mut VirtualSwitch, inputs: &mut Merged) -> Result<(), Error> {
     while let Some(arrival) = switch.next_arrival(inputs)? {
@@ -54,19 +53,32 @@ pub(crate) fn replay(
     // After a fault in an input, the frames before it still go through and are written.
     let fed = feed(&mut switch, &mut inputs);
     switch.run_until(Nanos::MAX)?;
-    switch.writers.into_iter().flatten().try_for_each(Writer::finish)?;
-
-    switch.plane.tick(switch.now);
-    switch.plane.discard_all();
-    let mut report = report::to_json(&config, &Totals::of(&switch.plane, switch.now));
-    if let Some(roster) = config.subscriber_table() {
-        let mut survey = TopTalkers::default();
-        while !switch.plane.scan_top_talkers(&mut survey) {}
-        report["subscribers"] = subscribers::top_talkers_json(roster, &survey, switch.now);
+    for writer in switch.writers.into_iter().flatten() {
+        writer.finish()?;
     }
-    outputs.try_for_each(|stats| stats.write_json(&report))?;
+
+    let totals = final_stats(&config, &mut switch.plane, switch.now);
+    if let Some(stats_file) = outputs.next() {
+        stats_file.write_json(&totals)?;
+    }
     if stdout_is_free {
-        text::print(&summary::totals(&report))?;
+        text::print(&render::stats::totals(&totals))?;
     }
     fed
+}
+
+/// Stops the data plane at `end`. Its subscribers are ranked over the whole replay.
+fn final_stats(config: &Config, plane: &mut DataPlane<Captured>, end: Nanos) -> api::Stats {
+    plane.tick(end);
+    plane.discard_all();
+    let mut stats = convert::totals(config, &Totals::of(plane, end));
+    if let (Some(table), Some(listed)) = (config.subscriber_table(), &mut stats.subscribers) {
+        let mut top = TopTalkers::default();
+        let mut is_done = false;
+        while !is_done {
+            is_done = plane.scan_top_talkers(&mut top);
+        }
+        listed.rankings = Some(subscribers::top_talkers(table, &top, end).rankings);
+    }
+    stats
 }

@@ -22,7 +22,9 @@ impl VirtualSwitch {
     pub(crate) fn new(config: &Config) -> Result<Self, Error> {
         // There is one worker here, whatever the config has.
         let mut plane = config.plane.clone();
-        plane.subscribers.iter_mut().for_each(|own| own.helpers = Default::default());
+        if let Some(subscribers) = &mut plane.subscribers {
+            subscribers.helpers = [Vec::new(), Vec::new()];
+        }
         Ok(Self {
             plane: DataPlane::new(&plane).map_err(|error| Error::Input(error.to_string()))?,
             writers: config.ports.iter().map(|_| None).collect(),
@@ -34,7 +36,8 @@ impl VirtualSwitch {
     /// Runs up to the next frame of `inputs`, and hands it over to be received at `self.now`.
     pub(crate) fn next_arrival(&mut self, inputs: &mut Merged) -> Result<Option<Arrival>, Error> {
         let Some(arrival) = inputs.next()? else { return Ok(None) };
-        let now = arrival.time - *self.origin.get_or_insert(arrival.time);
+        let origin = *self.origin.get_or_insert(arrival.time);
+        let now = arrival.time - origin;
         self.run_until(now)?;
         self.now = now;
         Ok(Some(arrival))

@@ -1,10 +1,11 @@
-//! Walks a TOML document so that every error can name its file, line and key.
+//! Walks keys and values so that every error can name its place: a file's line, or an argument.
 //!
 //! Keys and keywords are read without regard to letter case, and `-` in a key reads as `_`.
 
 use std::borrow::Cow;
 use std::fmt;
 use std::ops::RangeInclusive;
+use std::path::Path;
 
 use pipelines::{ConfigError, Nanos};
 use toml::Spanned;
@@ -12,7 +13,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::units;
 use crate::util::error::Error;
-use crate::util::text::{Text, printable, suggest};
+use crate::util::text::{self, Text, choose, printable, suggest};
 
 /// Where a setting comes from: `file:line: key`, or a flag.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -33,65 +34,128 @@ impl SourceLocation {
     }
 }
 
-pub(super) struct Source<'a> {
-    /// The file, or for text that was made from arguments, what goes before a key.
-    name: Result<&'a str, &'static str>,
-    text: &'a Text,
-    line_starts: Vec<usize>,
+/// Where keys and values come from.
+enum Source<'a> {
+    File {
+        name: &'a str,
+        text: &'a Text,
+        line_starts: Vec<usize>,
+    },
+    /// Arguments of the form `KEY=VALUE`, each after `flag`.
+    Arguments {
+        flag: &'static str,
+    },
 }
 
-impl<'a> Source<'a> {
-    pub fn new(name: &'a str, text: &'a Text) -> Self {
-        let ends = text.text.match_indices('\n').map(|(at, _)| at + 1);
-        Self { name: Ok(name), text, line_starts: [0].into_iter().chain(ends).collect() }
-    }
-
-    pub fn of_arguments(text: &'a Text, flag: &'static str) -> Self {
-        Self { name: Err(flag), ..Self::new("", text) }
-    }
-
-    fn line(&self, offset: usize) -> usize {
-        self.line_starts.partition_point(|&start| start <= offset)
+impl Source<'_> {
+    /// The number of the line that holds `offset`, from 1. Arguments have none.
+    fn line(&self, offset: usize) -> Option<usize> {
+        match self {
+            Self::File { line_starts, .. } => {
+                Some(line_starts.partition_point(|&start| start <= offset))
+            }
+            Self::Arguments { .. } => None,
+        }
     }
 
     fn place(&self, offset: usize, key: &str) -> SourceLocation {
-        SourceLocation(match (self.name, key) {
-            (Ok(name), _) => format!("{name}:{}: {}", self.line(offset), printable(key)),
-            (Err("--queue "), "aqm" | "tc") => format!("--{key}"),
-            (Err(flag), _) => format!("{flag}{}", printable(key)),
+        let key = printable(key);
+        SourceLocation(match self {
+            Self::File { name, .. } => format!("{name}:{}: {key}", self.line(offset).unwrap_or(1)),
+            // These two keys have flags of their own.
+            Self::Arguments { flag: QUEUE_FLAG } if key == "aqm" || key == "tc" => {
+                format!("--{key}")
+            }
+            Self::Arguments { flag } => format!("{flag}{key}"),
         })
     }
 
-    pub fn parse(&self) -> Result<Spanned<DeValue<'a>>, Error> {
-        let table = DeTable::parse(&self.text.text).map_err(|error| {
-            let offset = error.span().map_or(0, |span| span.start);
-            let line = self.text.text.lines().nth(self.line(offset) - 1).unwrap_or_default();
-            let remedy = if self.text.guessed && !line.is_ascii() {
-                "the file is not UTF-8; save it as UTF-8, with straight quotes"
-            } else if line.contains(['“', '”', '‘', '’']) {
-                "use straight quotes (\")"
-            } else if line.contains('\u{a0}') {
-                "replace the no-break space with a plain one"
-            } else if error.message().contains("duplicate") {
-                "keep one of the two; a list of ports takes double brackets, [[port]]"
-            } else {
-                "write `key = value`, with text, rates and times in double quotes"
-            };
-            let shown: String = line.trim().chars().take(80).collect();
-            let place = self.place(offset, &format!("`{shown}`"));
-            place.error(format!("{}; {remedy}", printable(error.message())))
-        })?;
-        Ok(Spanned::new(0..0, DeValue::Table(table.into_inner())))
+    /// Whether text that is not ASCII is only a guess at its code page.
+    fn is_guessed(&self) -> bool {
+        matches!(self, Self::File { text: Text { is_guessed: true, .. }, .. })
     }
 
-    pub fn root(&'a self, value: &'a Spanned<DeValue<'a>>) -> Value<'a> {
-        Value { source: self, key: String::new(), value }
+    /// Turns a fault in the syntax of `text` into an error that quotes the line and names a remedy.
+    fn syntax_error(&self, text: &Text, error: &toml::de::Error) -> Error {
+        let offset = error.span().map_or(0, |span| span.start);
+        let line = text.text.lines().nth(self.line(offset).unwrap_or(1) - 1).unwrap_or_default();
+        let remedy = if text.is_guessed && !line.is_ascii() {
+            "the file is not UTF-8; save it as UTF-8, with straight quotes"
+        } else if line.contains(['“', '”', '‘', '’']) {
+            "use straight quotes (\")"
+        } else if line.contains('\u{a0}') {
+            "replace the no-break space with a plain one"
+        } else if error.message().contains("duplicate") {
+            "keep one of the two; a list of ports takes double brackets, [[port]]"
+        } else {
+            "write `key = value`, with text, rates and times in double quotes"
+        };
+        let shown: String = line.trim().chars().take(80).collect();
+        let place = self.place(offset, &format!("`{shown}`"));
+        place.error(format!("{}; {remedy}", printable(error.message())))
     }
+}
+
+/// What stands before a key of a queue on the command line.
+pub(super) const QUEUE_FLAG: &str = "--queue ";
+
+/// Reads the TOML file at `path` with `read`.
+///
+/// # Errors
+/// The first fault, with its line, key and remedy.
+pub fn read_file<T>(
+    path: &Path,
+    read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    read_bytes(&path.display().to_string(), &text::read(path)?, read)
+}
+
+/// The same, given the contents of the file `name`.
+pub(super) fn read_bytes<T>(
+    name: &str,
+    bytes: &[u8],
+    read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let text = text::decode(bytes).map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
+    let mut line_starts = vec![0];
+    line_starts.extend(text.text.match_indices('\n').map(|(at, _)| at + 1));
+    let source = Source::File { name, text: &text, line_starts };
+    let table = DeTable::parse(&text.text).map_err(|error| source.syntax_error(&text, &error))?;
+    read_root(&source, table.into_inner(), read)
+}
+
+/// Reads `pairs` of a key and a value with `read`, as if they were a table. Errors put `flag` before the key.
+pub(super) fn read_pairs<T>(
+    flag: &'static str,
+    pairs: &[(&str, &str)],
+    read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let source = Source::Arguments { flag };
+    let mut table = DeTable::new();
+    for &(key, value) in pairs {
+        let value = Spanned::new(0..0, DeValue::String(value.into()));
+        let earlier = table.insert(Spanned::new(0..0, key.into()), value);
+        if earlier.is_some() {
+            return Err(source.place(0, key).error(GIVEN_TWICE));
+        }
+    }
+    read_root(&source, table, read)
+}
+
+const GIVEN_TWICE: &str = "that key is given twice; keep one";
+
+fn read_root<T>(
+    source: &Source<'_>,
+    table: DeTable<'_>,
+    read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let root = Spanned::new(0..0, DeValue::Table(table));
+    read(&Value { source, key: String::new(), value: &root })
 }
 
 /// A table whose keys are all known.
 pub struct Table<'a> {
-    own: Value<'a>,
+    whole: Value<'a>,
     entries: Vec<(&'static str, Value<'a>)>,
 }
 
@@ -116,7 +180,19 @@ impl<'a> Table<'a> {
         key: &str,
         read: impl FnOnce(&Value<'a>) -> Result<T, Error>,
     ) -> Result<(), Error> {
-        self.read(key, read).map(|value| value.into_iter().for_each(|value| *field = value.into()))
+        if let Some(value) = self.read(key, read)? {
+            *field = value.into();
+        }
+        Ok(())
+    }
+
+    pub fn has(&self, key: &str) -> bool {
+        self.get(key).is_some()
+    }
+
+    /// The items under `key`, or none if it is not there.
+    pub fn list(&self, key: &str) -> Vec<Value<'a>> {
+        self.get(key).map(Value::list).unwrap_or_default()
     }
 
     pub fn require(&self, key: &str, example: &str) -> Result<&Value<'a>, Error> {
@@ -127,9 +203,10 @@ impl<'a> Table<'a> {
 
     /// The place of `key`, or of this table if the key is left at its default.
     pub fn place(&self, key: &str) -> SourceLocation {
-        let own = &self.own;
-        self.get(key)
-            .map_or_else(|| own.source.place(own.offset(), &own.child_key(key)), Value::place)
+        match self.get(key) {
+            Some(value) => value.place(),
+            None => self.whole.source.place(self.whole.offset(), &self.whole.child_key(key)),
+        }
     }
 
     /// Puts a place to a finding of the data plane's about one of this table's keys.
@@ -153,10 +230,6 @@ impl<'a> Value<'a> {
 
     fn child_key(&self, key: &str) -> String {
         if self.key.is_empty() { key.to_owned() } else { format!("{}.{key}", self.key) }
-    }
-
-    pub fn line(&self) -> usize {
-        self.source.line(self.offset())
     }
 
     pub fn place(&self) -> SourceLocation {
@@ -190,14 +263,16 @@ impl<'a> Value<'a> {
                     .error(format!("unknown key; {advice}")));
             };
             if let Some((_, first)) = entries.iter().find(|(other, _)| *other == name) {
-                return Err(child.error(format!(
-                    "line {} spells the same key another way; write `{name}` in both",
-                    first.line()
-                )));
+                return Err(match self.source.line(first.offset()) {
+                    Some(line) => child.error(format!(
+                        "line {line} spells the same key another way; write `{name}` in both"
+                    )),
+                    None => child.error(GIVEN_TWICE),
+                });
             }
             entries.push((name, child));
         }
-        Ok(Table { own: self.clone(), entries })
+        Ok(Table { whole: self.clone(), entries })
     }
 
     /// The value under this table's first key that contains `part`, known or not.
@@ -220,7 +295,7 @@ impl<'a> Value<'a> {
     pub fn text(&self) -> Result<&'a str, Error> {
         let text =
             self.value.get_ref().as_str().ok_or_else(|| self.mistyped("text in double quotes"))?;
-        if self.source.text.guessed && !text.is_ascii() {
+        if self.source.is_guessed() && !text.is_ascii() {
             return Err(self.error(format!(
                 "the file is not UTF-8, so {text:?} is only a guess at its code page; save it as UTF-8"
             )));
@@ -233,8 +308,11 @@ impl<'a> Value<'a> {
         match self.value.get_ref() {
             DeValue::String(text) => Ok(text.trim().into()),
             DeValue::Float(number) => Ok(number.as_str().into()),
-            DeValue::Integer(number) => Ok(i128::from_str_radix(number.as_str(), number.radix())
-                .map_or(number.as_str().into(), |number| number.to_string().into())),
+            DeValue::Integer(number) => match i128::from_str_radix(number.as_str(), number.radix())
+            {
+                Ok(number) => Ok(number.to_string().into()),
+                Err(_) => Ok(number.as_str().into()),
+            },
             DeValue::Boolean(value) => Ok(value.to_string().into()),
             _ => Err(self.mistyped("a single value")),
         }
@@ -286,30 +364,4 @@ impl<'a> Value<'a> {
     pub fn choice<T: Copy>(&self, all: &[T], name: fn(T) -> &'static str) -> Result<T, Error> {
         self.parse(|word| choose(word, all, name))
     }
-}
-
-/// The one of `all` that `word` names, in any letter case and with or without `-` and `_`.
-///
-/// # Errors
-/// If it names none of them.
-pub fn choose<T: Copy>(word: &str, all: &[T], name: fn(T) -> &'static str) -> Result<T, String> {
-    let plain = |word: &str| word.to_ascii_lowercase().replace(['-', '_'], "");
-    all.iter().copied().find(|&choice| plain(name(choice)) == plain(word)).ok_or_else(|| {
-        format!("unknown value {word:?}; {}", suggest(word, all.iter().map(|&choice| name(choice))))
-    })
-}
-
-/// Reads the TOML file at `path` with `read`.
-///
-/// # Errors
-/// The first fault, with its line, key and remedy.
-pub fn read_file<T>(
-    path: &std::path::Path,
-    read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
-) -> Result<T, Error> {
-    let name = path.display().to_string();
-    let text = crate::util::text::decode(&crate::util::text::read(path)?)
-        .map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
-    let source = Source::new(&name, &text);
-    read(&source.root(&source.parse()?))
 }

@@ -3,11 +3,11 @@
 use clap::Args;
 use pipelines::{Aqm, PortConfig};
 
-use super::document::{Source, Value, choose};
+use super::document::{QUEUE_FLAG, Value, read_pairs};
 use super::queue;
-use crate::render::config::tables::inline;
 use crate::util::error::Error;
-use crate::util::text::{Text, printable};
+use crate::util::text::{choose, printable};
+use crate::util::toml::quoted;
 
 /// The flags that set a queue.
 #[derive(Debug, Default, Clone, PartialEq, Args)]
@@ -24,14 +24,15 @@ pub struct QueueFlags {
 }
 
 impl QueueFlags {
-    /// The flags as the lines of a `[port.queue]` table.
-    ///
-    /// # Errors
-    /// If one is not a key and a value, or a key is given twice.
-    pub fn to_toml(&self) -> Result<String, Error> {
-        let mut pairs: Vec<(&str, &str)> =
-            self.aqm.map(|aqm| ("aqm", aqm.name())).into_iter().collect();
-        pairs.extend(self.tc.as_deref().map(|tc| ("tc", tc)));
+    /// The flags as the keys and values of a `[port.queue]` table.
+    fn pairs(&self) -> Result<Vec<(&str, &str)>, Error> {
+        let mut pairs: Vec<(&str, &str)> = Vec::new();
+        if let Some(aqm) = self.aqm {
+            pairs.push(("aqm", aqm.name()));
+        }
+        if let Some(tc) = &self.tc {
+            pairs.push(("tc", tc));
+        }
         for pair in &self.keys {
             let refuse = |why: &str| Error::Input(format!("--queue {}: {why}", printable(pair)));
             let (key, value) =
@@ -41,10 +42,16 @@ impl QueueFlags {
             }
             pairs.push((key, value));
         }
-        let line = |(key, value): (&str, &str)| {
-            format!("{} = {}\n", inline(&key.into()), inline(&value.into()))
-        };
-        Ok(pairs.into_iter().map(line).collect())
+        Ok(pairs)
+    }
+
+    /// The flags as the lines of a `[port.queue]` table.
+    ///
+    /// # Errors
+    /// If one is not a key and a value, or a key is given twice.
+    pub fn to_toml(&self) -> Result<String, Error> {
+        let line = |(key, value): (&str, &str)| format!("{} = {}\n", quoted(key), quoted(value));
+        Ok(self.pairs()?.into_iter().map(line).collect())
     }
 
     /// Gives `port` this queue, checks the whole port, and returns the warnings.
@@ -52,10 +59,7 @@ impl QueueFlags {
     /// # Errors
     /// The first fault, with its flag and remedy.
     pub fn apply(&self, port: &mut PortConfig) -> Result<Vec<String>, Error> {
-        let text = Text { text: self.to_toml()?, guessed: false };
-        let source = Source::of_arguments(&text, "--queue ");
-        let document = source.parse()?;
-        configure_queue(&source.root(&document), port)
+        read_pairs(QUEUE_FLAG, &self.pairs()?, |root| configure_queue(root, port))
     }
 }
 
@@ -64,12 +68,15 @@ impl QueueFlags {
 /// # Errors
 /// The first fault, with its place and remedy.
 pub fn configure_queue(value: &Value<'_>, port: &mut PortConfig) -> Result<Vec<String>, Error> {
-    let (table, mut warnings) = (value.table(queue::KEYS)?, Vec::new());
+    let table = value.table(queue::KEYS)?;
+    let mut warnings = Vec::new();
     port.queue = queue::read(&table, &port.queue, &mut warnings)?;
-    port.validate().map_err(|error| match queue::KEYS.contains(&error.key) {
-        true => Error::Input(queue::locate(&table, &error)),
-        false => Error::Input(format!("--{error}")),
-    })?;
+    if let Err(error) = port.validate() {
+        // The port's other settings came from flags of their own names.
+        let is_queues = queue::KEYS.contains(&error.key);
+        let message = if is_queues { queue::locate(&table, &error) } else { format!("--{error}") };
+        return Err(Error::Input(message));
+    }
     warnings.extend(port.warnings().iter().map(|warning| queue::locate(&table, warning)));
     Ok(warnings)
 }

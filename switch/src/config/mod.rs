@@ -19,14 +19,15 @@ use pipelines::{Forwarding, Nanos, PlaneConfig, PortConfig};
 
 use self::device::{Device, Driver};
 pub(crate) use self::document::SourceLocation;
-pub use self::document::choose;
-use self::document::{Source, Table, Value};
+use self::document::{Table, Value};
 pub use self::flags::{QueueFlags, configure_queue};
 pub(crate) use self::port::{Port, shaping};
 use crate::util::error::Error;
-use crate::util::text;
-use crate::util::text::suggest;
+pub use crate::util::text::choose;
+use crate::util::text::{self, suggest};
 
+const KEYS: &[&str] =
+    &["forwarding", "propagate_link", "bridge", "dpdk", "stats", "port", "table", "subscribers"];
 const WARNINGS_SHOWN: usize = 50;
 const INTERVAL: Nanos = Nanos::from_secs(1);
 
@@ -68,8 +69,11 @@ impl Config {
     /// Reads a config file, and logs its warnings.
     pub(crate) fn load(path: &Path) -> Result<Self, Error> {
         let config = Self::read(path, None)?;
-        config.warnings.iter().take(WARNINGS_SHOWN).for_each(|warning| tracing::warn!("{warning}"));
-        if let Some(more @ 1..) = config.warnings.len().checked_sub(WARNINGS_SHOWN) {
+        for warning in config.warnings.iter().take(WARNINGS_SHOWN) {
+            tracing::warn!("{warning}");
+        }
+        if config.warnings.len() > WARNINGS_SHOWN {
+            let more = config.warnings.len() - WARNINGS_SHOWN;
             tracing::warn!("there are {more} more warnings; `twolane check --json` lists them all");
         }
         Ok(config)
@@ -80,25 +84,15 @@ impl Config {
     /// # Errors
     /// The first fault, with its line, key and remedy.
     pub fn from_bytes(name: &str, bytes: &[u8]) -> Result<Self, Error> {
-        let text = text::decode(bytes).map_err(|fault| Error::Input(format!("{name}: {fault}")))?;
-        let source = Source::new(name, &text);
-        let document = source.parse()?;
-        let root = source.root(&document).table(&[
-            "forwarding",
-            "propagate_link",
-            "bridge",
-            "dpdk",
-            "stats",
-            "port",
-            "table",
-            "subscribers",
-        ])?;
+        document::read_bytes(name, bytes, |root| Self::from_root(&root.table(KEYS)?))
+    }
 
-        let (mut ports, mut settings, mut warnings) = (Vec::new(), Vec::new(), Vec::new());
+    fn from_root(root: &Table<'_>) -> Result<Self, Error> {
+        let mut ports = Vec::new();
+        let mut settings = Vec::new();
+        let mut warnings = Vec::new();
         // One port too many is enough for the data plane to refuse them.
-        for value in
-            root.get("port").map(Value::list).iter().flatten().take(PlaneConfig::MAX_PORTS + 1)
-        {
+        for value in root.list("port").iter().take(PlaneConfig::MAX_PORTS + 1) {
             let (port, config) = port::read(value, &ports, &mut warnings)?;
             ports.push(port);
             settings.push(config);
@@ -125,8 +119,8 @@ impl Config {
             return Err(root.place("propagate_link").error(message));
         }
 
-        let (stats, mut interval) =
-            (root.read("stats", |value| value.table(&["interval", "overload_hold"]))?, INTERVAL);
+        let stats = root.read("stats", |value| value.table(&["interval", "overload_hold"]))?;
+        let mut interval = INTERVAL;
         if let Some(stats) = &stats {
             stats.set(&mut interval, "interval", |value| value.parse(sample_interval))?;
             stats.set(&mut plane.overload_hold, "overload_hold", Value::time)?;
@@ -134,15 +128,13 @@ impl Config {
 
         let names: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
         let mut reader = tables::Reader { ports: &names, warnings: &mut warnings };
-        for value in
-            root.get("table").map(Value::list).iter().flatten().take(PlaneConfig::MAX_TABLES + 1)
-        {
+        for value in root.list("table").iter().take(PlaneConfig::MAX_TABLES + 1) {
             let table = reader.table(value, &plane.tables)?;
             plane.tables.push(table);
         }
         plane.validate().map_err(|error| {
-            let home = bridge.iter().chain(&stats).find(|table| table.get(error.key).is_some());
-            Error::Input(home.unwrap_or(&root).locate(&error))
+            let home = bridge.iter().chain(&stats).find(|table| table.has(error.key));
+            Error::Input(home.unwrap_or(root).locate(&error))
         })?;
 
         let dpdk = root.read("dpdk", |value| {
@@ -158,10 +150,11 @@ impl Config {
             interval,
             path: None,
         };
-        root.read("subscribers", |value| {
-            subscribers::read(&value.table(subscribers::KEYS)?, &mut config)
-        })?;
-        placement::check(&mut config).map(|()| config)
+        if let Some(value) = root.get("subscribers") {
+            subscribers::read(&value.table(subscribers::KEYS)?, &mut config)?;
+        }
+        placement::check(&mut config)?;
+        Ok(config)
     }
 
     /// A config of devices that share `settings`, each named after its device.
@@ -248,15 +241,17 @@ impl Config {
 }
 
 pub(crate) fn sample_interval(word: &str) -> Result<Nanos, String> {
-    let interval = Some(units::time(word)?)
-        .filter(|time| (Nanos::from_millis(10)..=Nanos::from_secs(3600)).contains(time));
-    interval.ok_or_else(|| format!("{word:?} is out of range; use a time from 10ms to 3600s"))
+    let interval = units::time(word)?;
+    if interval < Nanos::from_millis(10) || interval > Nanos::from_secs(3600) {
+        return Err(format!("{word:?} is out of range; use a time from 10ms to 3600s"));
+    }
+    Ok(interval)
 }
 
 fn read_dpdk(table: &Table<'_>) -> Result<Dpdk, Error> {
     let cores = table.read("cores", placement::cores)?.unwrap_or_default();
     let mut eal_args = Vec::new();
-    for value in table.get("eal_args").map(Value::list).iter().flatten() {
+    for value in table.list("eal_args").iter() {
         let argument = value.text()?;
         if ["-l", "-c", "--lcores"].iter().any(|flag| argument.starts_with(flag)) {
             return Err(

@@ -36,16 +36,12 @@ pub(super) fn cores(value: &Value<'_>) -> Result<Vec<(usize, SourceLocation)>, E
         return Err(value.error(format!("list 1 to {MAX_WORKERS} CPUs, like [2, 3]")));
     }
     let cores: Vec<_> = list.iter().map(core).collect::<Result<_, _>>()?;
-    match cores
-        .iter()
-        .enumerate()
-        .find(|(at, (core, _))| cores[..*at].iter().any(|(other, _)| other == core))
-    {
-        Some((_, (core, place))) => {
-            Err(place.error(format!("CPU {core} is listed twice; keep one")))
+    for (index, (core, place)) in cores.iter().enumerate() {
+        if cores[..index].iter().any(|(other, _)| other == core) {
+            return Err(place.error(format!("CPU {core} is listed twice; keep one")));
         }
-        None => Ok(cores),
     }
+    Ok(cores)
 }
 
 pub(super) fn no_worker(core: usize, place: &SourceLocation) -> Error {
@@ -67,9 +63,13 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
     }
     let placement = config.placement();
     for (worker, (core, place)) in config.dpdk.cores.iter().enumerate() {
-        if !placement.iter().any(|own| own.tx_workers.contains(&worker) || own.rx.contains(&worker))
-        {
-            config.warnings.push(place.say(format!("the worker on CPU {core} has no queue; remove it, or name it in a port's `rx_cores`")));
+        let serves =
+            |port: &Placement| port.tx_workers.contains(&worker) || port.rx.contains(&worker);
+        if !placement.iter().any(serves) {
+            let message = format!(
+                "the worker on CPU {core} has no queue; remove it, or name it in a port's `rx_cores`"
+            );
+            config.warnings.push(place.say(message));
         }
     }
     Ok(())
@@ -87,51 +87,68 @@ impl Config {
 
     /// The port that most of `port`'s packets leave by, if that is known.
     pub(crate) fn peer(&self, port: usize) -> Option<usize> {
-        Some(port ^ 1).filter(|&peer| {
-            peer < self.ports.len()
-                && (self.plane.forwarding == Forwarding::Wire || self.ports.len() == 2)
-        })
+        let has_pairs = self.plane.forwarding == Forwarding::Wire || self.ports.len() == 2;
+        let peer = port ^ 1;
+        (has_pairs && peer < self.ports.len()).then_some(peer)
     }
 
-    /// By default a wire's packets stay with one worker: it has both directions while there are no
-    /// more workers than pairs, and else one. Workers beyond the number of ports get further
-    /// receive queues of the NICs.
+    /// By port.
     pub(crate) fn placement(&self) -> Vec<Placement> {
-        let (cores, workers, ports) = (self.cores(), self.workers(), self.ports.len());
-        let worker = |(core, _): &(usize, SourceLocation)| {
-            cores.iter().position(|own| own == core).unwrap_or(0)
+        let of_port = |port: usize| {
+            let tx = self.owner(port);
+            Placement { rx: self.rx_workers(port), tx, tx_workers: self.plane.tx_workers(port, tx) }
         };
-        let is_by_pairs = self.peer(0).is_some() && 2 * workers <= ports;
-        let tx = |port: usize| {
-            self.ports[port]
-                .tx_core
-                .as_ref()
-                .map_or(if is_by_pairs { port / 2 } else { port } % workers, worker)
-        };
-        let nics: Vec<usize> =
-            (0..ports).filter(|&port| matches!(self.ports[port].device, Device::Pci(_))).collect();
-        let place = |port: usize| {
-            let spare = (ports..workers)
-                .zip(nics.iter().cycle())
-                .filter(|&(_, &nic)| nic == port)
-                .map(|(worker, _)| worker);
-            let first = tx(self.peer(port).unwrap_or(port));
-            let rx = match &self.ports[port].rx_cores[..] {
-                [] => [first].into_iter().chain(spare.filter(|&worker| worker != first)).collect(),
-                named => named.iter().map(worker).collect(),
-            };
-            Placement { rx, tx: tx(port), tx_workers: self.plane.tx_workers(port, tx(port)) }
-        };
-        (0..ports).map(place).collect()
+        (0..self.ports.len()).map(of_port).collect()
+    }
+
+    /// By port, the worker that has its egress queue.
+    pub(crate) fn owners(&self) -> Vec<usize> {
+        (0..self.ports.len()).map(|port| self.owner(port)).collect()
+    }
+
+    /// By default one worker has both directions of a wire, while there are no more workers than
+    /// pairs. Otherwise the ports are dealt out in turn.
+    fn owner(&self, port: usize) -> usize {
+        if let Some((core, _)) = self.ports[port].tx_core {
+            return self.worker_on(core);
+        }
+        let is_by_pairs = self.peer(0).is_some() && 2 * self.workers() <= self.ports.len();
+        if is_by_pairs { port / 2 % self.workers() } else { port % self.workers() }
+    }
+
+    /// By default a port is read by the worker that its packets leave by. Workers beyond the number
+    /// of ports are dealt out to the NICs, for further receive queues.
+    fn rx_workers(&self, port: usize) -> Vec<usize> {
+        let named = &self.ports[port].rx_cores;
+        if !named.is_empty() {
+            return named.iter().map(|&(core, _)| self.worker_on(core)).collect();
+        }
+        let first = self.owner(self.peer(port).unwrap_or(port));
+        let mut workers = vec![first];
+        let nics =
+            (0..self.ports.len()).filter(|&port| matches!(self.ports[port].device, Device::Pci(_)));
+        for (spare, nic) in (self.ports.len()..self.workers()).zip(nics.cycle()) {
+            if nic == port && spare != first {
+                workers.push(spare);
+            }
+        }
+        workers
+    }
+
+    /// `check` refuses a CPU that has no worker.
+    fn worker_on(&self, core: usize) -> usize {
+        self.dpdk.cores.iter().position(|&(listed, _)| listed == core).unwrap_or(0)
     }
 
     /// Whether packets cross from one worker to another even if no rule redirects them.
     pub(crate) fn hands_over(&self) -> bool {
         let placement = self.placement();
-        let crosses = |(port, own): (usize, &Placement)| {
-            self.peer(port)
-                .is_none_or(|peer| own.rx != placement[peer].tx_workers || own.rx.len() > 1)
+        let crosses = |port: usize| match self.peer(port) {
+            Some(peer) => {
+                placement[port].rx.len() > 1 || placement[port].rx != placement[peer].tx_workers
+            }
+            None => true,
         };
-        self.workers() > 1 && placement.iter().enumerate().any(crosses)
+        self.workers() > 1 && (0..self.ports.len()).any(crosses)
     }
 }

@@ -116,7 +116,8 @@ pub(super) fn read(
     config.validate().map_err(|error| Error::Input(locate(&error)))?;
     warnings.extend(config.warnings().iter().map(locate));
 
-    let (sets_rate, sets_mtu) = (table.get("rate").is_some(), table.get("mtu").is_some());
+    let sets_rate = table.has("rate");
+    let sets_mtu = table.has("mtu");
     Ok((
         Port {
             name: name.to_owned(),

@@ -3,7 +3,7 @@
 use pipelines::{Aqm, ConfigError, Limit, QueueConfig, Saturation, Scheduler};
 
 use super::document::{Table, Value};
-use super::tc::Line;
+use super::tc::TcLine;
 use super::units;
 use crate::util::error::Error;
 
@@ -54,7 +54,8 @@ pub(super) const KEYS: &[&str] = &[
 
 /// The setting that leaves `key` without effect on `queue`, if there is one.
 pub(crate) fn overruled_by(queue: &QueueConfig, key: &str) -> Option<String> {
-    let (aqm, is_pi) = (queue.aqm, matches!(queue.aqm, Aqm::DualPi2 | Aqm::Pi2));
+    let aqm = queue.aqm;
+    let is_pi = matches!(queue.aqm, Aqm::DualPi2 | Aqm::Pi2);
     let fits_aqm = match key {
         "aqm" | "tc" | "limit" | "limit_packets" => true,
         "l4s" | "ecn" => aqm != Aqm::Fifo,
@@ -88,9 +89,9 @@ pub(crate) fn overruled_by(queue: &QueueConfig, key: &str) -> Option<String> {
 
 /// Puts a place to a finding of the data plane's.
 pub(super) fn locate(table: &Table<'_>, finding: &ConfigError) -> String {
-    match table.get("tc").filter(|_| table.get(finding.key).is_none()) {
-        Some(tc) => tc.place().say(finding),
-        None => table.locate(finding),
+    match table.get("tc") {
+        Some(tc) if !table.has(finding.key) => tc.place().say(finding),
+        _ => table.locate(finding),
     }
 }
 
@@ -100,7 +101,7 @@ pub(super) fn read(
     queue: &QueueConfig,
     warnings: &mut Vec<String>,
 ) -> Result<QueueConfig, Error> {
-    let line = table.read("tc", |value| value.parse(Line::parse))?;
+    let line = table.read("tc", |value| value.parse(TcLine::parse))?;
     let mut queue = line.as_ref().map_or(queue, |line| &line.queue).clone();
     if let Some(line) = &line {
         warnings.extend(line.warnings.iter().map(|warning| table.place("tc").say(warning)));
@@ -112,9 +113,7 @@ pub(super) fn read(
             .place("aqm")
             .error("`tc` describes a dualpi2 queue; remove one of the two"));
     }
-    if line.as_ref().is_some_and(|line| line.option_for("limit").is_none())
-        && table.get("limit").is_none()
-    {
+    if line.as_ref().is_some_and(|line| line.option_for("limit").is_none()) && !table.has("limit") {
         queue.limit = Limit::Mtus(queue.limit_packets(None).clamp(1, 1 << 22) * 2);
     }
     if queue.step_packets.is_some() && table.read("qprot", protection)? == Some("docsis") {
@@ -131,13 +130,16 @@ pub(super) fn read(
             ),
         );
     }
-    for key in KEYS.iter().filter(|key| table.get(key).is_some()) {
+    for &key in KEYS.iter().filter(|key| table.has(key)) {
         // To turn off what is off anyway does no harm.
-        let is_off = *key == "qprot" && !queue.qprot;
-        let setting = overruled_by(&queue, key).filter(|_| !is_off);
-        warnings.extend(setting.map(|setting| {
-            table.place(key).say(format!("it has no effect with `{setting}`; remove it"))
-        }));
+        if key == "qprot" && !queue.qprot {
+            continue;
+        }
+        if let Some(setting) = overruled_by(&queue, key) {
+            warnings.push(
+                table.place(key).say(format!("it has no effect with `{setting}`; remove it")),
+            );
+        }
     }
     Ok(queue)
 }
@@ -145,10 +147,10 @@ pub(super) fn read(
 /// A native key may replace one of Linux's defaults, but not an option of the line.
 fn yield_to_native_keys(
     table: &Table<'_>,
-    line: &Line,
+    line: &TcLine,
     queue: &mut QueueConfig,
 ) -> Result<(), Error> {
-    for &key in KEYS.iter().filter(|key| table.get(key).is_some()) {
+    for &key in KEYS.iter().filter(|key| table.has(key)) {
         let sets_ramp = key == "qprot" && table.read(key, protection)? == Some("docsis");
         if let Some(option) = line.option_for(if sets_ramp { "ramp_min" } else { key }) {
             return Err(table
@@ -156,11 +158,17 @@ fn yield_to_native_keys(
                 .error(format!("`tc` sets the same with `{option}`; keep one of the two")));
         }
     }
-    if table.get("rtt_max").is_some() {
-        let given = |key| line.option_for(key).is_some();
-        queue.tupdate = queue.tupdate.filter(|_| given("tupdate"));
-        (queue.alpha, queue.beta) =
-            (queue.alpha.filter(|_| given("alpha")), queue.beta.filter(|_| given("beta")));
+    if table.has("rtt_max") {
+        // What the line leaves open then follows from `rtt_max`, and not from Linux's defaults.
+        if line.option_for("tupdate").is_none() {
+            queue.tupdate = None;
+        }
+        if line.option_for("alpha").is_none() {
+            queue.alpha = None;
+        }
+        if line.option_for("beta").is_none() {
+            queue.beta = None;
+        }
     }
     Ok(())
 }
@@ -225,12 +233,19 @@ fn read_native(table: &Table<'_>, queue: &mut QueueConfig) -> Result<(), Error> 
 }
 
 fn limit(word: &str) -> Result<Limit, String> {
-    let mtus = word.to_lowercase().strip_suffix("mtu").and_then(|count| count.trim().parse().ok());
-    let limit = units::size(word).map(Limit::Bytes).or(units::time(word).map(Limit::Time));
-    limit.ok().or(mtus.map(Limit::Mtus)).ok_or_else(|| {
-        format!(
-            "{word:?} is neither a time nor a size; write it like \"250ms\", \"3MB\" or \"100mtu\", \
-             or count packets with `limit_packets`"
-        )
-    })
+    if let Ok(bytes) = units::size(word) {
+        return Ok(Limit::Bytes(bytes));
+    }
+    if let Ok(time) = units::time(word) {
+        return Ok(Limit::Time(time));
+    }
+    if let Some(count) = word.to_lowercase().strip_suffix("mtu")
+        && let Ok(count) = count.trim().parse()
+    {
+        return Ok(Limit::Mtus(count));
+    }
+    Err(format!(
+        "{word:?} is neither a time nor a size; write it like \"250ms\", \"3MB\" or \"100mtu\", \
+         or count packets with `limit_packets`"
+    ))
 }

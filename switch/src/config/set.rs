@@ -1,59 +1,75 @@
-//! The changes of `twolane set`, read with the keys and the checks of a config.
+//! `twolane set`: changes some of a port's settings, with the keys and the checks of a config.
 
-use pipelines::PortConfig;
+use pipelines::{PortConfig, QueueConfig};
 
-use super::document::{Source, Value};
-use super::port::{Port, shaping};
-use super::{port, queue};
-use crate::render::config::tables::inline;
+use super::document::{Table, Value, read_pairs};
+use super::{Port, port, queue, shaping};
+use crate::api::ByName;
 use crate::util::error::Error;
-use crate::util::text::{Text, printable};
+use crate::util::text::printable;
 
-/// The keys of a port that can change while it runs.
-const LIVE: &[&str] = &["rate", "catch_up", "delay_limit"];
+/// The keys of a port that can change while it runs. All keys of its queue can too.
+const LIVE_KEYS: &[&str] = &["rate", "catch_up", "delay_limit"];
 
-/// Changes a port by `pairs` of a key and a value, and returns the warnings.
+/// Changes a port's `settings` by `values`, and returns the warnings.
 pub(crate) fn apply_set(
-    own: &mut Port,
+    port: &mut Port,
     settings: &mut PortConfig,
-    pairs: &[(String, String)],
+    values: &ByName<String>,
 ) -> Result<Vec<String>, Error> {
-    let mut text = String::new();
-    for (key, value) in pairs {
-        let key = key.trim().to_ascii_lowercase();
-        let key = key.trim_start_matches("port.").trim_start_matches("queue.");
-        if port::KEYS.contains(&key) && !LIVE.contains(&key) {
-            return Err(Error::Input(format!(
-                "{}: it cannot change while packets flow; restart to change it",
-                printable(key)
-            )));
+    let keys: Vec<String> = values.keys().map(|key| plain_key(key)).collect();
+    for key in &keys {
+        if port::KEYS.contains(&key.as_str()) && !LIVE_KEYS.contains(&key.as_str()) {
+            let key = printable(key);
+            let message =
+                format!("{key}: it cannot change while packets flow; restart to change it");
+            return Err(Error::Input(message));
         }
-        text += &format!("{} = {}\n", inline(&key.into()), inline(&value.as_str().into()));
     }
-    let text = Text { text, guessed: false };
-    let source = Source::of_arguments(&text, "");
-    let document = source.parse()?;
-    let (table, mut warnings) =
-        (source.root(&document).table(&[LIVE, queue::KEYS].concat())?, Vec::new());
-    table.set(&mut settings.rate, "rate", |value| value.parse(shaping))?;
-    table.set(&mut settings.catch_up, "catch_up", Value::time)?;
-    table.set(&mut settings.delay_limit, "delay_limit", Value::count)?;
-    let queue = queue::read(&table, &settings.queue, &mut warnings)?;
-    let before = std::mem::replace(&mut settings.queue, queue);
-    let reset = [
-        ("aqm", before.aqm != settings.queue.aqm),
-        ("qprot", before.qprot != settings.queue.qprot),
-        ("l4s", before.l4s != settings.queue.l4s),
-    ];
-    if table.get("tc").is_some() {
-        let reset = reset.iter().filter(|(key, differs)| *differs && table.get(key).is_none());
-        let named: String = reset.map(|(key, _)| format!(", `{key}` too")).collect();
-        warnings.push(format!(
-            "tc: the line replaced all of the queue's settings{named}; give those to keep beside it"
-        ));
-    }
-    own.sets_rate |= table.get("rate").is_some();
+    let pairs: Vec<(&str, &str)> = keys
+        .iter()
+        .zip(values.values())
+        .map(|(key, value)| (key.as_str(), value.as_str()))
+        .collect();
+
+    let mut warnings = Vec::new();
+    read_pairs("", &pairs, |root| {
+        let table = root.table(&[LIVE_KEYS, queue::KEYS].concat())?;
+        table.set(&mut settings.rate, "rate", |value| value.parse(shaping))?;
+        table.set(&mut settings.catch_up, "catch_up", Value::time)?;
+        table.set(&mut settings.delay_limit, "delay_limit", Value::count)?;
+        port.sets_rate |= table.has("rate");
+
+        let queue = queue::read(&table, &settings.queue, &mut warnings)?;
+        if table.has("tc") {
+            warnings.push(replaced_by_tc(&table, &settings.queue, &queue));
+        }
+        settings.queue = queue;
+        Ok(())
+    })?;
     settings.validate().map_err(|error| Error::Input(error.to_string()))?;
     warnings.extend(settings.warnings().iter().map(ToString::to_string));
     Ok(warnings)
+}
+
+/// A key may be given with its tables before it, as `port.queue.target`.
+fn plain_key(key: &str) -> String {
+    let key = key.trim().to_ascii_lowercase();
+    key.trim_start_matches("port.").trim_start_matches("queue.").to_owned()
+}
+
+/// The warning that a `tc` line starts afresh. It names the weightiest keys that were reset by that.
+fn replaced_by_tc(table: &Table<'_>, old: &QueueConfig, new: &QueueConfig) -> String {
+    let mut warning = "tc: the line replaced all of the queue's settings".to_owned();
+    let changes = [
+        ("aqm", old.aqm != new.aqm),
+        ("qprot", old.qprot != new.qprot),
+        ("l4s", old.l4s != new.l4s),
+    ];
+    for (key, has_changed) in changes {
+        if has_changed && !table.has(key) {
+            warning += &format!(", `{key}` too");
+        }
+    }
+    warning + "; give those to keep beside it"
 }

@@ -26,8 +26,8 @@ impl Reader<'_> {
         table.name = unique_name(source.require("name", "\"classify\"")?, is_taken)?.to_owned();
         source.set(&mut table.default, "default", |value| self.action(value))?;
 
-        let (rules, mut names) =
-            (source.get("rule").map(Value::list).unwrap_or_default(), HashSet::new());
+        let rules = source.list("rule");
+        let mut names = HashSet::new();
         let fields: Vec<&str> = Field::ALL.iter().map(|field| field.name()).collect();
         for (index, value) in rules.iter().enumerate() {
             let rule = self.rule(value, index, &fields, &names)?;
@@ -92,11 +92,13 @@ impl Reader<'_> {
     fn action(&self, value: &Value<'_>) -> Result<Action, Error> {
         let mut action = Action::default();
         if let Ok(word) = value.word() {
-            action.drop = word.eq_ignore_ascii_case("drop");
-            let advice = format!(
-                "{word:?} is no action; write \"drop\", or a table like {{ queue = \"l\" }}"
-            );
-            return if action.drop { Ok(action) } else { Err(value.error(advice)) };
+            if !word.eq_ignore_ascii_case("drop") {
+                return Err(value.error(format!(
+                    "{word:?} is no action; write \"drop\", or a table like {{ queue = \"l\" }}"
+                )));
+            }
+            action.drop = true;
+            return Ok(action);
         }
         if let Some(key) = value.key_with("ecn") {
             return Err(key.error(
@@ -107,13 +109,7 @@ impl Reader<'_> {
         let port = |value: &Value<'_>| value.parse(|word| values::port(word, self.ports));
         source.set(&mut action.queue, "queue", |value| value.choice(&Class::ALL, Class::name))?;
         source.set(&mut action.forward, "forward", port)?;
-        action.mirror = source
-            .get("mirror")
-            .map(Value::list)
-            .iter()
-            .flatten()
-            .map(port)
-            .collect::<Result<_, _>>()?;
+        action.mirror = source.list("mirror").iter().map(port).collect::<Result<_, _>>()?;
         source.set(&mut action.drop, "drop", Value::boolean)?;
         source.set(&mut action.pop_vlan, "pop_vlan", Value::boolean)?;
         source.set(&mut action.push_vlan, "push_vlan", tag)?;

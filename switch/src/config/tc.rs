@@ -32,14 +32,14 @@ const OPTIONS: &[(&str, &[&str])] = &[
 ];
 
 /// A line that has been read.
-pub(super) struct Line {
+pub(super) struct TcLine {
     /// With Linux's defaults for what the line leaves out.
     pub(super) queue: QueueConfig,
     options: Vec<(&'static str, &'static [&'static str])>,
     pub(super) warnings: Vec<String>,
 }
 
-impl Line {
+impl TcLine {
     /// The option that sets what the native `key` does, if the line has one.
     pub(super) fn option_for(&self, key: &str) -> Option<&'static str> {
         self.options.iter().find(|(_, keys)| keys.contains(&key)).map(|&(option, _)| option)
@@ -56,12 +56,16 @@ impl Line {
         // With `tc -s`, statistics follow.
         let mut words = words[start..].iter().copied().take_while(|&word| word != "sent");
 
-        let mut this = Self { queue: linux_defaults(), options: Vec::new(), warnings: Vec::new() };
-        let (mut typical, mut max) = (None, None);
+        let mut parsed =
+            Self { queue: linux_defaults(), options: Vec::new(), warnings: Vec::new() };
+        let mut typical = None;
+        let mut max = None;
         while let Some(word) = words.next() {
             let Some(&option) = OPTIONS.iter().find(|&&(name, _)| name == word) else {
                 match word {
-                    "dev" | "parent" | "handle" | "refcnt" => _ = words.next(),
+                    "dev" | "parent" | "handle" | "refcnt" => {
+                        let _its_value = words.next();
+                    }
                     _ if ["root", "offloaded"].contains(&word) || word.ends_with(':') => {}
                     _ => {
                         let advice = suggest(word, OPTIONS.iter().map(|&(name, _)| name));
@@ -70,23 +74,26 @@ impl Line {
                 }
                 continue;
             };
-            this.options.push(option);
+            parsed.options.push(option);
             let mut value =
                 || words.next().ok_or_else(|| "its value is missing; add one".to_owned());
-            let result = match word {
-                "typical_rtt" => value().and_then(time).map(|rtt| typical = Some(rtt)),
-                "max_rtt" => value().and_then(time).map(|rtt| max = Some(rtt)),
-                _ => this.set(word, value),
-            };
-            result.map_err(|message| format!("{word}: {message}"))?;
-        }
-        this.derive_from_rtts(typical, max)?;
-        for (name, gain) in [("alpha", this.queue.alpha()), ("beta", this.queue.beta())] {
-            if gain > 0.0 && gain < 1.0 / 256.0 {
-                this.warnings.push(format!("{name}: Linux would round {gain:.6} to zero, which Twolane does not; use at least 0.004 for the same queue"));
+            let in_option = |message: String| format!("{word}: {message}");
+            match word {
+                "typical_rtt" => typical = Some(value().and_then(time).map_err(in_option)?),
+                "max_rtt" => max = Some(value().and_then(time).map_err(in_option)?),
+                _ => parsed.set(word, value).map_err(in_option)?,
             }
         }
-        Ok(this)
+        parsed.derive_from_rtts(typical, max)?;
+        for (name, gain) in [("alpha", parsed.queue.alpha()), ("beta", parsed.queue.beta())] {
+            if gain > 0.0 && gain < 1.0 / 256.0 {
+                parsed.warnings.push(format!(
+                    "{name}: Linux would round {gain:.6} to zero, which Twolane does not; \
+                     use at least 0.004 for the same queue"
+                ));
+            }
+        }
+        Ok(parsed)
     }
 
     fn set<'a>(
@@ -109,7 +116,10 @@ impl Line {
                 step if step.contains('p') => {
                     queue.step_packets = Some(packets(step).and_then(above_zero)?)
                 }
-                step => (queue.ramp_min, queue.step_packets) = (time(step)?, None),
+                step => {
+                    queue.ramp_min = time(step)?;
+                    queue.step_packets = None;
+                }
             },
             "min_qlen_step" => queue.ramp_min_packets = packets(value()?)?,
             "coupling_factor" => queue.k = count(value()?)?.into(),
@@ -146,7 +156,10 @@ impl Line {
             self.warnings.push(format!("{option}: typical_rtt and max_rtt override it; remove it"));
         }
         let queue = &mut self.queue;
-        (queue.target, queue.rtt_max, queue.alpha, queue.beta) = (Some(typical), max, None, None);
+        queue.target = Some(typical);
+        queue.rtt_max = max;
+        queue.alpha = None;
+        queue.beta = None;
         queue.tupdate = Some(typical.min(Nanos::from_micros((max.0 / 3000).max(1))));
         Ok(())
     }
@@ -156,10 +169,12 @@ impl Line {
 fn linux_defaults() -> QueueConfig {
     let mut queue = QueueConfig::default();
     queue.limit_packets = Some(10_000);
-    (queue.tupdate, queue.alpha, queue.beta) =
-        (Some(Nanos::from_millis(16)), Some(0.16), Some(3.2));
-    (queue.ramp_min, queue.ramp_range, queue.ramp_min_packets) =
-        (Nanos::from_millis(1), Nanos::ZERO, 0);
+    queue.tupdate = Some(Nanos::from_millis(16));
+    queue.alpha = Some(0.16);
+    queue.beta = Some(3.2);
+    queue.ramp_min = Nanos::from_millis(1);
+    queue.ramp_range = Nanos::ZERO;
+    queue.ramp_min_packets = 0;
     queue
 }
 

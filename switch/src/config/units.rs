@@ -26,7 +26,7 @@ fn scaled(number: &str, scale: u64) -> Option<u64> {
 
 /// Splits a decimal prefix off `unit`: its letter, its power of 1,000, and the rest.
 fn prefix(unit: &str) -> (&str, u32, &str) {
-    match unit.chars().next().and_then(|request| "kmgt".find(request.to_ascii_lowercase())) {
+    match unit.chars().next().and_then(|letter| "kmgt".find(letter.to_ascii_lowercase())) {
         Some(index) => (&unit[..1], index as u32 + 1, &unit[1..]),
         None => ("", 0, unit),
     }
@@ -38,7 +38,7 @@ fn prefix(unit: &str) -> (&str, u32, &str) {
 /// If it has no unit, or one that might mean bytes.
 pub fn rate(text: &str) -> Result<Rate, String> {
     let (number, unit) = split(text)?;
-    let (request, power, rest) = prefix(unit);
+    let (letter, power, rest) = prefix(unit);
     let not_a_rate = || format!("{text:?} is not a rate; write it like \"100mbit\" or \"2.5gbit\"");
     let bits = scaled(number, 1000_u64.pow(power)).ok_or_else(not_a_rate)?;
     let in_bits = match rest.to_lowercase().as_str() {
@@ -50,7 +50,7 @@ pub fn rate(text: &str) -> Result<Rate, String> {
         "" | "bit" | "bits" | "bit/s" | "bits/s" | "bit/sec" | "bitps" => true,
         "b/s" => rest.starts_with('b'),
         // To tc, `mbps` is bytes.
-        "bps" | "b" => rest.starts_with('b') && request.starts_with(char::is_uppercase),
+        "bps" | "b" => rest.starts_with('b') && letter.starts_with(char::is_uppercase),
         _ => return Err(not_a_rate()),
     };
     let rate = Rate::from_bits_per_second(bits);

@@ -77,7 +77,7 @@ fn names(field: Field) -> &'static [(&'static str, u64)] {
 
 /// The usual name of one of `field`'s numbers, or else the number.
 pub(crate) fn name_of(field: Field, number: u64) -> String {
-    match names(field).iter().find(|&&(_, own)| own == number) {
+    match names(field).iter().find(|&&(_, known)| known == number) {
         Some((name, _)) => (*name).to_owned(),
         None if field == Field::EtherType => format!("{number:#06x}"),
         None => number.to_string(),
@@ -93,7 +93,8 @@ fn integer(word: &str) -> Option<u64> {
 
 /// One number of `field`, in decimal, in hexadecimal or by name.
 pub(super) fn number(field: Field, word: &str) -> Result<u64, String> {
-    let (known, largest) = (names(field), field.largest().unwrap_or(0));
+    let known = names(field);
+    let largest = field.largest().unwrap_or(0);
     let plain = |word: &str| word.to_ascii_lowercase().replace(['-', '_', '(', ')', ' '], "");
     let named =
         || known.iter().find(|(name, _)| plain(name) == plain(word)).map(|&(_, number)| number);
@@ -132,27 +133,44 @@ pub(crate) fn show_mac(address: &[u8]) -> String {
 }
 
 fn prefix(word: &str) -> Result<Value, String> {
-    let (address, len) =
-        word.split_once('/').map_or((word, None), |(address, len)| (address, Some(len)));
-    let prefix = address.trim().parse::<IpAddr>().ok().and_then(|address| {
-        let bits = if address.is_ipv4() { 32 } else { 128 };
-        let len = len.map_or(Some(bits), |len| len.trim().parse().ok())?;
-        (len <= bits).then_some(Value::Prefix(address, len))
-    });
-    prefix.ok_or_else(|| format!("{word:?} is not an address or a prefix; write it like \"192.0.2.0/24\" or \"2001:db8::/32\""))
+    let (address, len) = address_and_length(word).ok_or_else(|| {
+        format!(
+            "{word:?} is not an address or a prefix; write it like \"192.0.2.0/24\" or \"2001:db8::/32\""
+        )
+    })?;
+    Ok(Value::Prefix(address, len))
+}
+
+/// Reads `192.0.2.0/24`. An address alone has its full length.
+pub(super) fn address_and_length(word: &str) -> Option<(IpAddr, u8)> {
+    let (address, len) = match word.split_once('/') {
+        Some((address, len)) => (address, Some(len.trim().parse().ok()?)),
+        None => (word, None),
+    };
+    let address: IpAddr = address.trim().parse().ok()?;
+    let full_len = if address.is_ipv4() { 32 } else { 128 };
+    let len = len.unwrap_or(full_len);
+    (len <= full_len).then_some((address, len))
+}
+
+/// `address` with all but its first `len` bits cleared.
+pub(super) fn without_host_bits(address: IpAddr, len: u8) -> IpAddr {
+    match address {
+        IpAddr::V4(v4) => {
+            let host_mask = u32::MAX.checked_shr(len.into()).unwrap_or(0);
+            IpAddr::V4((v4.to_bits() & !host_mask).into())
+        }
+        IpAddr::V6(v6) => {
+            let host_mask = u128::MAX.checked_shr(len.into()).unwrap_or(0);
+            IpAddr::V6((v6.to_bits() & !host_mask).into())
+        }
+    }
 }
 
 /// The prefix without its host bits, if it has any set.
 pub(super) fn network(value: Value) -> Option<Value> {
     let Value::Prefix(address, len) = value else { return None };
-    let network = match address {
-        IpAddr::V4(v4) => {
-            IpAddr::V4((v4.to_bits() & !u32::MAX.checked_shr(len.into()).unwrap_or(0)).into())
-        }
-        IpAddr::V6(v6) => {
-            IpAddr::V6((v6.to_bits() & !u128::MAX.checked_shr(len.into()).unwrap_or(0)).into())
-        }
-    };
+    let network = without_host_bits(address, len);
     (network != address).then_some(Value::Prefix(network, len))
 }
 
@@ -231,12 +249,12 @@ mod tests {
     fn af_and_cs_names_follow_their_formulas() {
         for class in 1..=4 {
             assert_eq!(number(Field::Dscp, &format!("cs{}", class + 3)), Ok(8 * (class + 3)));
-            (1..=3).for_each(|drop| {
+            for drop in 1..=3 {
                 assert_eq!(
                     number(Field::Dscp, &format!("af{class}{drop}")),
                     Ok(8 * class + 2 * drop)
-                )
-            });
+                );
+            }
         }
     }
 }

@@ -2,47 +2,53 @@
 
 use std::sync::mpsc;
 
-use serde_json::{Value, json};
-
+use super::ControlPlane;
 use super::supervisor::Request;
-use super::{ControlPlane, lock};
-use crate::api::nic::NicReport;
+use crate::api::{EventKind, NicReport};
 use crate::config::values;
 use crate::datapath::mailbox::WorkerRequest;
 use crate::datapath::ports::PortQueues;
-use crate::stats::aggregator::DeviceState;
+use crate::stats::snapshot::DeviceState;
 use crate::util::error::Error;
+use crate::util::sync::lock;
 
 impl ControlPlane {
     /// Records a device's state, and announces a change of its link.
-    pub(crate) fn note_device(&self, port: usize, now: DeviceState) {
+    pub(super) fn note_device(&self, port: usize, device: DeviceState) {
         let mut state = lock(&self.state);
-        let before = std::mem::replace(&mut state.aggregator.current.devices[port], now);
-        if before.has_link != now.has_link {
-            let name = &state.aggregator.current.config.ports[port].name;
-            let event = json!({ "port": name, "up": now.has_link, "held_down": now.is_held_down });
-            state.publish("link", event);
+        let had_link = state.stats.current.devices[port].has_link;
+        state.stats.current.devices[port] = device;
+        if had_link != device.has_link {
+            let port = state.stats.current.config.ports[port].name.clone();
+            let event =
+                EventKind::Link { port, up: device.has_link, held_down: device.is_held_down };
+            state.notifier.publish_event(event);
         }
     }
 
-    pub(crate) fn announce(&self, kind: &str, event: Value) {
-        lock(&self.state).publish(kind, event);
+    pub(super) fn announce(&self, event: EventKind) {
+        lock(&self.state).notifier.publish_event(event);
     }
 
     /// Tells the workers whether to keep the packets that the port's driver has no room for.
-    pub(crate) fn tell_link(&self, port: usize, is_up: bool) -> Result<(), Error> {
-        self.pass_round(WorkerRequest::Link { port, is_up }).map(drop)
+    pub(super) fn tell_link(&self, port: usize, is_up: bool) -> Result<(), Error> {
+        self.pass_round(WorkerRequest::Link { port, is_up })
     }
 
     /// Gives the workers `queues` in place of those that they have, which are dropped.
-    pub(crate) fn replace_queues(&self, port: usize, queues: PortQueues) -> Result<(), Error> {
-        self.pass_round(WorkerRequest::SwapQueues(port, queues)).map(drop)
+    pub(super) fn replace_queues(&self, port: usize, queues: PortQueues) -> Result<(), Error> {
+        self.pass_round(WorkerRequest::SwapQueues { port, queues })
     }
 
-    /// Each worker in turn gets the letter as the one before has left it.
-    fn pass_round(&self, request: WorkerRequest) -> Result<WorkerRequest, Error> {
-        let _turn = lock(&self.state);
-        self.mailboxes.iter().try_fold(request, |request, mailbox| mailbox.call(request))
+    /// Each worker in turn gets the request as the one before has left it.
+    fn pass_round(&self, mut request: WorkerRequest) -> Result<(), Error> {
+        let turn = lock(&self.state);
+        for mailbox in &self.mailboxes {
+            request = mailbox.call(request)?;
+        }
+        // What the workers gave up is freed outside the lock.
+        drop(turn);
+        Ok(())
     }
 
     /// It waits while a device is being restarted.
@@ -51,7 +57,7 @@ impl ControlPlane {
         let (reply, report) = mpsc::channel();
         // If the supervisor has gone, the request is dropped, and no report comes.
         let _ = self.supervisor.send(Request::Describe(port, reply));
-        report.recv().map_err(|_| Error::Runtime("the switch is stopping".into()))
+        report.recv().map_err(|_| Error::stopping())
     }
 
     pub(crate) fn stop_supervisor(&self) {

@@ -2,7 +2,8 @@
 
 use pipelines::{PortConfig, Rate};
 
-use crate::config::Config;
+use crate::config::{Config, Port};
+use crate::datapath::setup::PortSetup;
 use crate::util::error::Error;
 
 /// How a port was opened, and the rate of its link if it is physical.
@@ -34,7 +35,9 @@ pub(crate) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
         return Some("`rx_ring` and `tx_ring`".into());
     }
     let layout = |config: &Config| {
-        config.plane.subscribers.as_ref().map(|own| (own.ports, own.buffers, own.helpers.clone()))
+        config.plane.subscribers.as_ref().map(|subscribers| {
+            (subscribers.ports, subscribers.buffers, subscribers.helpers.clone())
+        })
     };
     if layout(old) != layout(new) {
         return Some("[subscribers], but for its `file`,".into());
@@ -55,68 +58,118 @@ pub(crate) fn clamp_to_resources(
     warnings: &mut Vec<String>,
 ) -> Result<Config, Error> {
     let mut config = requested.clone();
-    for (index, ((own, port), PortResources { settings: first, link_rate, has_nominal_speed })) in
-        config.ports.iter_mut().zip(&mut config.plane.ports).zip(resources).enumerate()
-    {
-        let say = |message: String| format!("port {:?}: {message}", own.name);
-        if own.sets_mtu && port.mtu != first.mtu {
-            return Err(Error::Input(say(
-                "mtu: it cannot change while packets flow; restart to change it".into(),
-            )));
-        }
-        (port.mtu, port.max_frame, port.tag_is_free) =
-            (first.mtu, first.max_frame, first.tag_is_free);
-        if !own.sets_rate {
-            port.rate = *link_rate;
-        }
-        // At no more than the link's rate, the NIC's ring holds no more than the shaper's catch-up.
-        if let Some((rate, link)) = port.rate.zip(*link_rate)
-            && rate > link
-            && !has_nominal_speed
-        {
-            port.rate = Some(link);
-            warnings.extend((rate.bits_per_second() / 1001 > link.bits_per_second() / 1000).then(
-                || say(format!("its link is slower than {rate}, so it is shaped to {link}")),
-            ));
-        }
-        if port.delay_limit.is_none()
-            && port.delay_limit() > first.delay_limit()
-            && port.delay == first.delay
-        {
-            port.delay_limit = Some(first.delay_limit());
-            warnings.push(say(format!(
-                "the delay line stays at {} packets until a restart",
-                first.delay_limit()
-            )));
-        }
+    for (index, resources) in resources.iter().enumerate() {
+        let port = &mut config.ports[index];
         let is_shared = requested.plane.tx_workers(index, 0).len() > 1;
-        if is_shared && port.delay_limit() > first.delay_limit() && port.delay == first.delay {
-            return Err(Error::Input(say(
-                "delay_limit: with several workers it cannot grow; restart to raise it".into(),
-            )));
-        }
-        let room = first.capacity().saturating_sub(port.delay_limit().into()) as u32;
-        let (packets, needed) =
-            (port.queue.limit_packets(port.rate), port.capacity() - u64::from(port.delay_limit()));
-        if port.capacity() > first.capacity() && port.delay == first.delay {
-            let most = room / (needed / u64::from(packets.max(1))).max(1) as u32;
-            if port.queue.limit_packets.is_some() || most == 0 {
-                let message = format!(
-                    "it would hold {} packets, and has buffers for {}; lower `limit_packets` or `delay_limit`, or restart",
-                    port.capacity(),
-                    first.capacity()
-                );
-                return Err(Error::Input(say(message)));
-            }
-            port.queue.limit_packets = Some(most);
-            warnings.push(say(format!(
-                "the queue holds {most} packets instead of {packets} until a restart"
-            )));
-        }
-        port.validate().map_err(|error| Error::Input(say(error.to_string())))?;
-        (own.sets_rate, own.sets_mtu) = (true, true);
+        let mut of_port = Vec::new();
+        let outcome =
+            resources.clamp(port, &mut config.plane.ports[index], is_shared, &mut of_port);
+        let named = |message: String| format!("port {:?}: {message}", port.name);
+        warnings.extend(of_port.into_iter().map(named));
+        outcome.map_err(|message| Error::Input(named(message)))?;
+        port.sets_rate = true;
+        port.sets_mtu = true;
     }
     Ok(config)
+}
+
+impl PortResources {
+    pub(crate) fn of(setup: &PortSetup<'_>) -> Self {
+        Self {
+            settings: setup.settings.clone(),
+            link_rate: setup.link_rate,
+            has_nominal_speed: setup.has_nominal_speed,
+        }
+    }
+
+    /// `is_shared` says whether several workers queue for the port.
+    fn clamp(
+        &self,
+        port: &Port,
+        settings: &mut PortConfig,
+        is_shared: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<(), String> {
+        let opened = &self.settings;
+        if port.sets_mtu && settings.mtu != opened.mtu {
+            return Err("mtu: it cannot change while packets flow; restart to change it".into());
+        }
+        settings.mtu = opened.mtu;
+        settings.max_frame = opened.max_frame;
+        settings.tag_is_free = opened.tag_is_free;
+        if !port.sets_rate {
+            settings.rate = self.link_rate;
+        }
+        self.clamp_rate(settings, warnings);
+        // The data plane refuses another delay, and says so more clearly than these would.
+        if settings.delay == opened.delay {
+            self.clamp_delay_line(settings, is_shared, warnings)?;
+            self.clamp_queue(settings, warnings)?;
+        }
+        settings.validate().map_err(|error| error.to_string())
+    }
+
+    /// At no more than the link's rate, the NIC's ring holds no more than the shaper's catch-up.
+    fn clamp_rate(&self, settings: &mut PortConfig, warnings: &mut Vec<String>) {
+        let (Some(rate), Some(link)) = (settings.rate, self.link_rate) else { return };
+        if rate <= link || self.has_nominal_speed {
+            return;
+        }
+        settings.rate = Some(link);
+        // A link's rate is a little below its speed. To ask for that speed deserves no warning.
+        let is_well_above = rate.bits_per_second() / 1001 > link.bits_per_second() / 1000;
+        if is_well_above {
+            warnings.push(format!("its link is slower than {rate}, so it is shaped to {link}"));
+        }
+    }
+
+    fn clamp_delay_line(
+        &self,
+        settings: &mut PortConfig,
+        is_shared: bool,
+        warnings: &mut Vec<String>,
+    ) -> Result<(), String> {
+        let limit = self.settings.delay_limit();
+        if settings.delay_limit() <= limit {
+            return Ok(());
+        }
+        if settings.delay_limit.is_none() {
+            settings.delay_limit = Some(limit);
+            warnings.push(format!("the delay line stays at {limit} packets until a restart"));
+        } else if is_shared {
+            return Err(
+                "delay_limit: with several workers it cannot grow; restart to raise it".into()
+            );
+        }
+        Ok(())
+    }
+
+    fn clamp_queue(
+        &self,
+        settings: &mut PortConfig,
+        warnings: &mut Vec<String>,
+    ) -> Result<(), String> {
+        let buffers = self.settings.capacity();
+        let needed = settings.capacity();
+        if needed <= buffers {
+            return Ok(());
+        }
+        let in_delay_line = u64::from(settings.delay_limit());
+        let packets = settings.queue.limit_packets(settings.rate);
+        // With `separate_buffers`, each of the two queues may hold `packets`.
+        let queues = ((needed - in_delay_line) / u64::from(packets.max(1))).max(1);
+        let affordable = buffers.saturating_sub(in_delay_line) / queues;
+        if settings.queue.limit_packets.is_some() || affordable == 0 {
+            return Err(format!(
+                "it would hold {needed} packets, and has buffers for {buffers}; lower `limit_packets` or `delay_limit`, or restart"
+            ));
+        }
+        settings.queue.limit_packets = Some(affordable as u32);
+        warnings.push(format!(
+            "the queue holds {affordable} packets instead of {packets} until a restart"
+        ));
+        Ok(())
+    }
 }
 
 #[cfg(test)]
@@ -132,13 +185,13 @@ mod tests {
         let config = Config::from_bytes("c.toml", text.as_bytes()).unwrap();
         // Both drivers report 10G.
         for (driver, expected) in [("net_ixgbe", 9_998_000_000), ("net_vmxnet3", 25_000_000_000)] {
-            let resources_of = |settings: &PortConfig| PortResources {
+            let resources_for = |settings: &PortConfig| PortResources {
                 settings: settings.clone(),
                 link_rate: link_rate(10_000),
                 has_nominal_speed: Family::of_driver(driver).unwrap().has_nominal_speed,
             };
             let resources: Vec<PortResources> =
-                config.plane.ports.iter().map(resources_of).collect();
+                config.plane.ports.iter().map(resources_for).collect();
             let ports =
                 clamp_to_resources(&config, &resources, &mut Vec::new()).unwrap().plane.ports;
             assert_eq!(ports[0].rate, Rate::from_bits_per_second(expected));

@@ -6,8 +6,8 @@ use dpdk_bindings::{Eal, Lcore, Mempool, RxQueue, TxQueue};
 use pipelines::PortConfig;
 
 use super::ports::PortQueues;
+use super::worker::become_worker;
 use super::{claim, host, ports, setup};
-use crate::commands::run::threads::become_worker;
 use crate::config::Config;
 use crate::config::device::Driver;
 use crate::config::document::SourceLocation;
@@ -38,17 +38,23 @@ impl Devices {
         eal_args: &[&str],
     ) -> Result<Self, Error> {
         let mut settings = PortConfig::default();
-        (settings.mtu, settings.queue.limit_packets) = (mtu, Some(buffers));
+        settings.mtu = mtu;
+        settings.queue.limit_packets = Some(buffers);
         let mut config = Config::wire(specs, Driver::Auto, &settings, true);
-        config.ports.iter_mut().for_each(|port| port.sets_mtu = true);
-        config.dpdk.cores.extend(cpu.map(|cpu| (cpu, SourceLocation("--cpu".into()))));
+        for port in &mut config.ports {
+            port.sets_mtu = true;
+        }
+        if let Some(cpu) = cpu {
+            config.dpdk.cores.push((cpu, SourceLocation("--cpu".into())));
+        }
         config.dpdk.eal_args = eal_args.iter().map(|&arg| arg.into()).collect();
         config.check_devices()?;
-        let (cpus, mut setups) = (host::cpus(&config)?, setup::for_ports(&config)?);
+        let cpus = host::cpus(&config)?;
+        let mut setups = setup::for_ports(&config)?;
         let claims = claim::claim(&setups)?;
         let mut opened = ports::open(&config, &cpus, &mut setups)?;
         let first_pair =
-            |mut queues: PortQueues| queues.rx.swap_remove(0).zip(queues.tx.swap_remove(0));
+            |mut queues: PortQueues| Some((queues.rx[0].take()?, queues.tx[0].take()?));
         let queues = opened.queues.drain(..).filter_map(first_pair).collect();
         let held = (become_worker(opened.eal, cpus.workers[0])?, claims);
         Ok(Self { queues, pool: opened.pools.on(None), eal: opened.eal, opened, _held: held })

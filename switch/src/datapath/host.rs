@@ -1,5 +1,6 @@
 //! What the host must offer before DPDK starts. DPDK's own failures here name no remedy.
 
+use crate::nic::numa;
 use std::fs;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -32,37 +33,36 @@ pub fn allowed_cpus() -> Result<Vec<usize>, Error> {
 /// Keeps this thread, and those that it starts, on `cpus`.
 pub(crate) fn move_to(cpus: &[usize]) -> rustix::io::Result<()> {
     let mut set = CpuSet::new();
-    cpus.iter().for_each(|&cpu| set.set(cpu));
+    for &cpu in cpus.iter() {
+        set.set(cpu);
+    }
     sched_setaffinity(None, &set)
 }
 
 pub(crate) fn cpus(config: &Config) -> Result<Cpus, Error> {
-    let mut control = allowed_cpus()?;
-    if let Some((core, place)) = config
-        .dpdk
-        .cores
-        .iter()
-        .find(|(core, _)| !control.contains(core) && !can_use(*core, &control))
-    {
-        return Err(place.error(format!(
-            "this process may not use CPU {core}; choose from {}, or widen its CPU set \
+    let allowed = allowed_cpus()?;
+    for (core, place) in &config.dpdk.cores {
+        if !allowed.contains(core) && !can_use_isolated(*core, &allowed) {
+            return Err(place.error(format!(
+                "this process may not use CPU {core}; choose from {}, or widen its CPU set \
                  (`taskset -c`, or a container's --cpuset-cpus)",
-            join(&control)
-        )));
+                join(&allowed)
+            )));
+        }
     }
-    let sysfs = Sysfs::default();
-    let workers = sysfs.worker_cpus(config, &control);
-    if control.iter().any(|cpu| !workers.contains(cpu)) {
-        control.retain(|cpu| !workers.contains(cpu));
-    }
+    let workers = numa::worker_cpus(&Sysfs::default(), config, &allowed);
+    let others: Vec<usize> = allowed.iter().copied().filter(|cpu| !workers.contains(cpu)).collect();
+    let control = if others.is_empty() { allowed } else { others };
     Ok(Cpus { workers, control })
 }
 
 /// An isolated CPU is in no process's set until one asks for it.
-fn can_use(cpu: usize, allowed: &[usize]) -> bool {
-    Sysfs::default().isolated_cpus().contains(&cpu)
-        && move_to(&[cpu]).is_ok()
-        && move_to(allowed).is_ok()
+fn can_use_isolated(cpu: usize, allowed: &[usize]) -> bool {
+    if !Sysfs::default().isolated_cpus().contains(&cpu) {
+        return false;
+    }
+    let there_and_back = move_to(&[cpu]).and_then(|()| move_to(allowed));
+    there_and_back.is_ok()
 }
 
 /// The bytes that this process can still have. Beyond them it would be killed, not refused.
@@ -80,9 +80,13 @@ fn user_gives(dpdk: &Dpdk, flags: &[&str]) -> bool {
 
 /// Whether `eal_args` insists on huge pages, or on none.
 pub(crate) fn wants_huge_pages(dpdk: &Dpdk) -> Option<bool> {
-    let wants =
-        user_gives(dpdk, &["--huge-", "--socket-mem", "--in-memory", "--match-allocations"]);
-    (wants || user_gives(dpdk, &["--no-huge"])).then_some(wants)
+    if user_gives(dpdk, &["--huge-", "--socket-mem", "--in-memory", "--match-allocations"]) {
+        Some(true)
+    } else if user_gives(dpdk, &["--no-huge"]) {
+        Some(false)
+    } else {
+        None
+    }
 }
 
 /// The EAL's arguments. It shares no files with other DPDK processes, so many can run at once.

@@ -32,7 +32,10 @@ pub(crate) fn wait<'a>(
     let mut count = 1;
     for port in ports {
         match port {
-            Some(fd) if count < fds.len() => (fds[count], count) = (readable(fd), count + 1),
+            Some(fd) if count < fds.len() => {
+                fds[count] = readable(fd);
+                count += 1;
+            }
             _ => sleep = sleep.min(idle_for).min(BLIND_SLEEP),
         }
     }

@@ -46,16 +46,16 @@ pub(crate) fn merged_frames(interface: &Interface) -> Option<String> {
 }
 
 /// `mtu` is the largest of all ports, whose buffers come from one pool.
-pub(crate) fn xdp_obstacle(interface: &Interface, own_mtu: u32, mtu: u32) -> Option<String> {
+pub(crate) fn xdp_obstacle(interface: &Interface, port_mtu: u32, mtu: u32) -> Option<String> {
     if !dpdk_bindings::xdp_is_permitted() {
         Some("this process may not use AF_XDP; run it as root on a kernel with XDP sockets".into())
     } else if mtu > XDP_MAX_MTU {
         Some(format!(
             "AF_XDP cannot carry an MTU of {mtu}; keep every port's at {XDP_MAX_MTU} or below"
         ))
-    } else if is_nic(interface) && own_mtu > XDP_MAX_NIC_MTU {
+    } else if is_nic(interface) && port_mtu > XDP_MAX_NIC_MTU {
         Some(format!(
-            "on a NIC, AF_XDP cannot carry an MTU of {own_mtu}; keep it at {XDP_MAX_NIC_MTU} or below"
+            "on a NIC, AF_XDP cannot carry an MTU of {port_mtu}; keep it at {XDP_MAX_NIC_MTU} or below"
         ))
     } else if dpdk_bindings::xdp_program(interface).is_some_and(|name| name != "xsk_def_prog") {
         // DPDK removes whatever program it finds. That one is only what a killed switch left.
@@ -64,7 +64,8 @@ pub(crate) fn xdp_obstacle(interface: &Interface, own_mtu: u32, mtu: u32) -> Opt
             interface.name
         ))
     } else if interface.rx_queues > 1 {
-        let (name, queues) = (&interface.name, interface.rx_queues);
+        let name = &interface.name;
+        let queues = interface.rx_queues;
         Some(format!(
             "AF_XDP would see one of {queues} receive queues; leave one with `ethtool -L {name} combined 1`"
         ))

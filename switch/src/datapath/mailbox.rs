@@ -1,7 +1,7 @@
-//! How other threads reach the worker without ever making it wait.
+//! How other threads reach a worker without ever making it wait.
 //!
-//! A letter carries all the memory that its answer needs, and goes back whole, so the worker
-//! neither allocates nor frees.
+//! A request carries all the memory that its answer needs. The worker fills that in and sends the
+//! request back whole, so it neither allocates nor frees.
 
 use std::io;
 use std::ops::Range;
@@ -10,58 +10,46 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
-use pipelines::{Nanos, PortStats, Station, SubscriberStats, TableStats, TopTalkers, Update};
+use pipelines::{Station, SubscriberStats, TopTalkers, Update, UpdateError};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::ports::PortQueues;
+use super::pulse::Pulse;
 use super::worker::Frame;
-use crate::control::watchdog::Pulse;
+use crate::stats::sample::Sample;
 use crate::util::error::Error;
-
-/// How a worker has spent its time.
-#[derive(Debug, Default, Clone, Copy)]
-pub(crate) struct Load {
-    /// In rounds that moved packets.
-    pub(crate) busy: Nanos,
-    /// The longest round, which is the longest that a port went unpolled while the worker was awake.
-    pub(crate) longest_stall: Nanos,
-}
-
-impl Load {
-    pub(crate) fn add(&mut self, later: Self) {
-        (self.busy, self.longest_stall) =
-            (self.busy + later.busy, self.longest_stall.max(later.longest_stall));
-    }
-}
-
-/// What has been counted since the last sample.
-#[derive(Default)]
-pub(crate) struct Sample {
-    /// Whether the worker is to drop what it holds, and stop.
-    pub(crate) is_last: bool,
-    pub(crate) now: Nanos,
-    pub(crate) ports: Vec<PortStats>,
-    pub(crate) load: Load,
-    /// The hits since the start, if they are wanted.
-    pub(crate) tables: Option<Vec<TableStats>>,
-}
 
 pub(crate) enum WorkerRequest {
     Sample(Sample),
     /// It is to move no more packets, so that no ring fills behind another worker's last sample.
     Halt,
-    Apply(Update<Frame>),
+    Apply {
+        update: Update<Frame>,
+        outcome: Result<(), UpdateError>,
+    },
     /// It is to exchange its queues of this port for these.
-    SwapQueues(usize, PortQueues),
+    SwapQueues {
+        port: usize,
+        queues: PortQueues,
+    },
     Link {
         port: usize,
         is_up: bool,
     },
-    Stations(Range<usize>, Vec<Station>),
-    /// One step of a survey, and whether it was the worker's last.
-    TopTalkers(Box<TopTalkers>, bool),
+    Stations {
+        slots: Range<usize>,
+        found: Vec<Station>,
+    },
+    /// One step of a scan, and whether it was the worker's last.
+    ScanTopTalkers {
+        top: Box<TopTalkers>,
+        is_done: bool,
+    },
     /// The statistics of the subscriber in a slot, for each direction that the worker has.
-    Subscriber(usize, Box<[SubscriberStats; 2]>),
+    Subscriber {
+        slot: usize,
+        stats: Box<[SubscriberStats; 2]>,
+    },
 }
 
 pub(crate) struct Mailbox {
@@ -69,46 +57,99 @@ pub(crate) struct Mailbox {
     replies: ArrayQueue<WorkerRequest>,
     doorbell: OwnedFd,
     is_closed: AtomicBool,
-    /// It is busy while a letter waits for its answer.
+    /// It is busy while a request waits for its answer.
     pub(crate) pulse: Pulse,
 }
 
 impl Mailbox {
     pub(crate) fn new() -> io::Result<Self> {
-        let doorbell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         Ok(Self {
             requests: ArrayQueue::new(1),
             replies: ArrayQueue::new(1),
-            doorbell,
+            doorbell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
             is_closed: AtomicBool::new(false),
             pulse: Pulse::default(),
         })
     }
 
-    /// Waits for the answer. There is one caller at a time.
+    /// Waits for `request` to come back. It fails if the worker has gone. There is one caller at a time.
     pub(crate) fn call(&self, request: WorkerRequest) -> Result<WorkerRequest, Error> {
-        let stopped = || Error::Runtime("the switch is stopping".into());
         let _waiting = self.pulse.busy();
-        self.requests.push(request).map_err(|_| stopped())?;
+        self.requests.push(request).map_err(|_| Error::stopping())?;
         // Without the bell, the worker still wakes within a second.
         let _ = rustix::io::write(&self.doorbell, &1_u64.to_ne_bytes());
         loop {
+            // This is read first, since a worker may answer and then go.
             let is_closed = self.is_closed.load(Ordering::Acquire);
             match self.replies.pop() {
                 Some(reply) => return Ok(reply),
-                None if is_closed => return Err(stopped()),
+                None if is_closed => return Err(Error::stopping()),
                 None => std::thread::sleep(Duration::from_micros(50)),
             }
         }
     }
 
+    /// Has the worker fill in `blank`.
+    pub(crate) fn sample(&self, blank: Sample) -> Result<Sample, Error> {
+        match self.call(WorkerRequest::Sample(blank))? {
+            WorkerRequest::Sample(sample) => Ok(sample),
+            _ => Err(mismatched_reply()),
+        }
+    }
+
+    /// What the worker's data plane gives up is freed here, on the caller's thread.
+    pub(crate) fn apply(&self, update: Update<Frame>) -> Result<(), Error> {
+        match self.call(WorkerRequest::Apply { update, outcome: Ok(()) })? {
+            WorkerRequest::Apply { outcome, .. } => {
+                outcome.map_err(|error| Error::cannot("change a worker's settings", error))
+            }
+            _ => Err(mismatched_reply()),
+        }
+    }
+
+    /// The stations in some of the `slots` of the bridge's table.
+    pub(crate) fn stations(&self, slots: Range<usize>) -> Result<Vec<Station>, Error> {
+        let found = Vec::with_capacity(slots.len());
+        match self.call(WorkerRequest::Stations { slots, found })? {
+            WorkerRequest::Stations { found, .. } => Ok(found),
+            _ => Err(mismatched_reply()),
+        }
+    }
+
+    /// Adds the worker's subscribers to `top`. It ranks a few at a time, between bursts.
+    pub(crate) fn scan_top_talkers(
+        &self,
+        mut top: Box<TopTalkers>,
+    ) -> Result<Box<TopTalkers>, Error> {
+        loop {
+            match self.call(WorkerRequest::ScanTopTalkers { top, is_done: false })? {
+                WorkerRequest::ScanTopTalkers { top: ranked, is_done: true } => return Ok(ranked),
+                WorkerRequest::ScanTopTalkers { top: so_far, is_done: false } => top = so_far,
+                _ => return Err(mismatched_reply()),
+            }
+        }
+    }
+
+    /// Fills in `stats` for each direction in which the worker has the subscriber's queue.
+    pub(crate) fn subscriber(
+        &self,
+        slot: usize,
+        stats: Box<[SubscriberStats; 2]>,
+    ) -> Result<Box<[SubscriberStats; 2]>, Error> {
+        match self.call(WorkerRequest::Subscriber { slot, stats })? {
+            WorkerRequest::Subscriber { stats, .. } => Ok(stats),
+            _ => Err(mismatched_reply()),
+        }
+    }
+
+    /// For the worker: the request that waits, if there is one.
     #[inline(always)]
-    pub(crate) fn collect(&self) -> Option<WorkerRequest> {
+    pub(super) fn poll(&self) -> Option<WorkerRequest> {
         if self.requests.is_empty() { None } else { self.requests.pop() }
     }
 
-    pub(crate) fn reply(&self, request: WorkerRequest) {
-        self.replies.force_push(request);
+    pub(super) fn reply(&self, answered: WorkerRequest) {
+        self.replies.force_push(answered);
     }
 
     /// The worker has gone.
@@ -116,8 +157,13 @@ impl Mailbox {
         self.is_closed.store(true, Ordering::Release);
     }
 
-    /// It is readable once a letter has been posted.
-    pub(crate) fn doorbell(&self) -> BorrowedFd<'_> {
+    /// It is readable once a request has been posted.
+    pub(super) fn doorbell(&self) -> BorrowedFd<'_> {
         self.doorbell.as_fd()
     }
+}
+
+/// It would take two callers at once.
+fn mismatched_reply() -> Error {
+    Error::Runtime("a worker answered another request than ours".into())
 }

@@ -1,15 +1,19 @@
-//! TODO
+//! The devices and the workers: how ports are opened, and the loop that moves packets between them.
+//!
+//! `setup` decides how each port will be opened, `probe` starts DPDK and sizes the `pools`, and
+//! `ports` starts the devices. A `worker` then owns their queues, and is reached only by its `mailbox`.
 
 pub(crate) mod claim;
 pub(crate) mod devices;
 pub(crate) mod host;
-pub(crate) mod idle;
+mod idle;
 pub(crate) mod interfaces;
 pub(crate) mod mailbox;
 pub(crate) mod pools;
 pub(crate) mod ports;
-pub(crate) mod probe;
+mod probe;
+pub(crate) mod pulse;
 pub(crate) mod rehearsal;
 pub(crate) mod setup;
-pub(crate) mod tx_buffer;
+mod tx_buffer;
 pub(crate) mod worker;

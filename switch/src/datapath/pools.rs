@@ -1,5 +1,6 @@
 //! The pools of packet buffers: how large they are, and where their memory comes from.
 
+use crate::nic::numa;
 use dpdk_bindings::{Eal, Mempool};
 
 use super::host;
@@ -40,7 +41,8 @@ impl PoolSize {
 /// There is a pool for each NUMA node that has a NIC, or else just one. A port's packets can fill
 /// every queue, so each pool has the whole size.
 pub(crate) fn needs(config: &Config, sysfs: &Sysfs, size: PoolSize) -> Vec<Need> {
-    let mut nodes: Vec<Option<u16>> = sysfs.nic_nodes(config).into_iter().map(Some).collect();
+    let mut nodes: Vec<Option<u16>> =
+        numa::nic_nodes(sysfs, config).into_iter().map(Some).collect();
     if nodes.is_empty() {
         nodes.push(None);
     }
@@ -109,7 +111,7 @@ impl Pools {
 
     /// The pool of `node`, or else the first.
     pub(crate) fn on(&self, node: Option<u16>) -> Mempool {
-        self.0.iter().find(|(own, _)| *own == node).unwrap_or(&self.0[0]).1
+        self.0.iter().find(|(pool_node, _)| *pool_node == node).unwrap_or(&self.0[0]).1
     }
 
     /// The buffers of all pools.

@@ -1,5 +1,6 @@
 //! Opens the planned ports.
 
+use crate::nic::numa;
 use std::time::{Duration, Instant};
 
 use dpdk_bindings::{
@@ -57,7 +58,7 @@ pub(crate) struct Opened {
     pub(crate) huge_pages: bool,
     pub(crate) ports: Vec<(Opening, Port)>,
     pub(crate) queues: Vec<PortQueues>,
-    promiscuity: Vec<PromiscuousGuard>,
+    promiscuous_guards: Vec<PromiscuousGuard>,
 }
 
 pub(crate) fn open(
@@ -71,7 +72,9 @@ pub(crate) fn open(
     if setups.iter().any(PortSetup::is_xdp) {
         pools.fit_to_xdp();
     }
-    for warning in sysfs.remote_workers(config, &cpus.workers).chain(probed.warnings) {
+    for warning in
+        numa::remote_workers(&sysfs, config, &cpus.workers).iter().chain(&probed.warnings)
+    {
         tracing::warn!("{warning}");
     }
 
@@ -81,13 +84,13 @@ pub(crate) fn open(
         huge_pages: probed.supplies.is_some(),
         ports: Vec::new(),
         queues: Vec::new(),
-        promiscuity: Vec::new(),
+        promiscuous_guards: Vec::new(),
     };
     for (setup, device) in setups.iter().zip(probed.devices) {
         if let Some(interface) = setup.interface().filter(|interface| !interface.is_up) {
             interface.set_up(true).map_err(|error| setup.port.device_place.failure(error))?;
         }
-        let pool = opened.pools.on(sysfs.device_node(&setup.port.device));
+        let pool = opened.pools.on(numa::device_node(&sysfs, &setup.port.device));
         let options = setup.options();
         let (driver, started) = opened.start(setup, device, pool, options)?;
         let (port, queues) = PortQueues::of(started, &options);
@@ -219,7 +222,10 @@ impl Opened {
                 }
             }
             Backend::Dpdk => {
-                let device = device.map_or_else(|| probe(self.eal, setup), Ok)?;
+                let device = match device {
+                    Some(device) => device,
+                    None => probe(self.eal, setup)?,
+                };
                 Ok((setup.port.device.kind(), start_device(setup, device, &pool, options)?))
             }
         }
@@ -235,7 +241,7 @@ impl Opened {
         let copy = u8::from(!self.huge_pages);
         let spec =
             format!("net_af_xdp{},iface={},force_copy={copy}", interface.index, interface.name);
-        self.promiscuity.push(PromiscuousGuard::new(interface)?);
+        self.promiscuous_guards.push(PromiscuousGuard::new(interface)?);
         Port::start(Device::probe(self.eal, &spec)?, pool, options)
     }
 }

@@ -29,11 +29,15 @@ fn go_through(config: &Config, needs: &mut Option<Vec<Need>>) -> Result<Vec<Stri
     let cpus = host::cpus(config)?;
     let mut setups = setup::for_ports(config)?;
     let _claims = claim::claim(&setups)?;
-    setups.iter().try_for_each(may_open_socket)?;
+    for setup in &setups {
+        may_open_socket(setup)?;
+    }
     let mut probed = Probed::new(config, &cpus, &mut setups, Scope::PciOnly)?;
     *needs = Some(probed.needs.clone());
     probed.make_pools()?;
-    setups.iter().try_for_each(PortSetup::validate)?;
+    for setup in &setups {
+        setup.validate()?;
+    }
     Ok(probed.warnings)
 }
 

@@ -77,10 +77,12 @@ impl<'a> PortSetup<'a> {
     /// Gives it the queues and buffers of the port numbered `index`.
     pub(crate) fn place(&mut self, config: &Config, index: usize) {
         let place = &config.placement()[index];
-        (self.rx_queues, self.tx_queues, self.workers) =
-            (place.rx.len() as u16, place.tx_workers.len() as u16, config.workers());
-        let buffers =
-            |own: &SubscriberConfig| Some(own.buffers(own.direction(index)?, &self.settings));
+        self.rx_queues = place.rx.len() as u16;
+        self.tx_queues = place.tx_workers.len() as u16;
+        self.workers = config.workers();
+        let buffers = |subscribers: &SubscriberConfig| {
+            Some(subscribers.buffers(subscribers.direction(index)?, &self.settings))
+        };
         self.subscriber_buffers = config.plane.subscribers.as_ref().and_then(buffers).unwrap_or(0);
     }
 
@@ -189,7 +191,11 @@ impl<'a> PortSetup<'a> {
     }
 
     pub(crate) fn on_link_speed(&mut self, mbps: Option<u32>) {
-        self.link_rate = mbps.filter(|_| self.is_physical).and_then(link_rate).or(self.link_rate);
+        if self.is_physical
+            && let Some(rate) = mbps.and_then(link_rate)
+        {
+            self.link_rate = Some(rate);
+        }
         if !self.port.sets_rate {
             self.settings.rate = self.link_rate;
         }
@@ -242,21 +248,22 @@ pub(crate) fn for_ports(config: &Config) -> Result<Vec<PortSetup<'_>>, Error> {
         .map(|(port, settings)| setup_port(config, port, settings.clone()))
         .collect::<Result<_, _>>()?;
 
-    setups.iter_mut().enumerate().for_each(|(index, setup)| setup.place(config, index));
+    for (index, setup) in setups.iter_mut().enumerate() {
+        setup.place(config, index);
+    }
 
     // All ports share one pool, so one jumbo port makes the buffers too long for AF_XDP.
     let mtu = setups.iter().map(|setup| setup.settings.mtu).max().unwrap_or(0);
     for setup in &mut setups {
         let Backend::Xdp { interface, or_packet } = &setup.backend else { continue };
-        let merged = || interfaces::merged_frames(interface).filter(|_| *or_packet);
-        let shared =
-            || (setup.tx_queues > 1).then(|| "with AF_XDP only one worker can send".into());
-        let Some(obstacle) = interfaces::xdp_obstacle(interface, setup.settings.mtu, mtu)
-            .or_else(merged)
-            .or_else(shared)
-        else {
-            continue;
-        };
+        let mut obstacle = interfaces::xdp_obstacle(interface, setup.settings.mtu, mtu);
+        if obstacle.is_none() && *or_packet {
+            obstacle = interfaces::merged_frames(interface);
+        }
+        if obstacle.is_none() && setup.tx_queues > 1 {
+            obstacle = Some("with AF_XDP only one worker can send".into());
+        }
+        let Some(obstacle) = obstacle else { continue };
         if !or_packet {
             return Err(setup
                 .port
@@ -290,12 +297,14 @@ fn setup_port<'a>(
     if !port.sets_mtu {
         settings.mtu = interface.mtu.clamp(68, PortConfig::MAX_MTU);
     } else if settings.mtu > interface.mtu {
-        let (has, wants) = (interface.mtu, settings.mtu);
+        let has = interface.mtu;
+        let wants = settings.mtu;
         return Err(place
             .failure(format!("{name} has an MTU of {has}; run `ip link set {name} mtu {wants}`")));
     }
     // The kernel would drop a longer frame without our knowing why.
-    (settings.max_frame, settings.tag_is_free) = (settings.mtu + 14, true);
+    settings.max_frame = settings.mtu + 14;
+    settings.tag_is_free = true;
 
     let is_physical = interfaces::is_nic(&interface);
     let has_nominal_speed = nic::has_nominal_speed(&interface.driver);

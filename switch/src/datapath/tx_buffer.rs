@@ -57,7 +57,8 @@ mod tests {
         // An unshaped port whose driver takes a packet every 1.2 ms, while one arrives every 1 ms.
         let mut plane = DataPlane::new(&PlaneConfig::new(vec![PortConfig::default(); 2])).unwrap();
         let mut buffer = TxBuffer::new(64);
-        let (mut out, mut most_staged): (Vec<Vec<u8>>, _) = (Vec::new(), 0);
+        let mut out: Vec<Vec<u8>> = Vec::new();
+        let mut most_staged = 0;
         for tick in 0..100_000_u32 {
             let now = Nanos::from_micros(100 * u64::from(tick));
             if tick % 10 == 0 {
@@ -67,7 +68,9 @@ mod tests {
                 plane.receive(0, now, [frame]);
             }
             buffer.flush(
-                |max, staged| _ = plane.transmit(1, now, max, |frame| staged.push(frame)),
+                |max, staged| {
+                    plane.transmit(1, now, max, |frame| staged.push(frame));
+                },
                 |staged| out.extend(staged.drain(..usize::from(tick % 12 == 0))),
             );
             most_staged = most_staged.max(buffer.staged());

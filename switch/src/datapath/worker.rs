@@ -3,16 +3,20 @@
 //! While packets flow, the loop makes no allocation, takes no lock and writes no log.
 
 use std::mem::{swap, take};
+use std::num::NonZeroU64;
 use std::time::Instant;
 
-use dpdk_bindings::{Mbuf, RxQueue, TxQueue};
+use dpdk_bindings::{Eal, Lcore, Mbuf, RxQueue, TxQueue};
 use pipelines::{DataPlane, Direction, DropReason, Nanos, Offload, Packet, finish_checksum};
+use rustix::thread::set_current_timer_slack;
 
-use super::idle;
-use super::mailbox::{Load, Mailbox, Sample, WorkerRequest};
+use super::mailbox::{Mailbox, WorkerRequest};
 use super::ports::PortQueues;
 use super::tx_buffer::TxBuffer;
+use super::{host, idle};
 use crate::config::placement::Placement;
+use crate::stats::sample::{Load, Sample};
+use crate::util::error::Error;
 
 pub(crate) const RX_BURST: usize = 32;
 /// More than `RX_BURST`, so that a backlog can drain while full bursts keep coming.
@@ -85,6 +89,56 @@ struct TxPort {
     lost_to_link: u64,
 }
 
+impl RxPort {
+    /// Passes one burst to the data plane, and returns whether there was one. `burst` is working space.
+    #[inline(always)]
+    fn receive(&mut self, plane: &mut DataPlane<Frame>, now: Nanos, burst: &mut Vec<Mbuf>) -> bool {
+        let Some(rx) = &mut self.rx else { return false };
+        self.oversize += rx.receive(burst);
+        if burst.is_empty() {
+            return false;
+        }
+        if self.guesses_checksums {
+            for mbuf in burst.iter_mut() {
+                finish_checksum(mbuf.data_mut());
+            }
+        }
+        plane.receive(self.port, now, burst.drain(..).map(Frame));
+        true
+    }
+}
+
+impl TxPort {
+    /// Passes what is due from the data plane to the driver, and returns whether any packet left.
+    #[inline(always)]
+    fn transmit(&mut self, plane: &mut DataPlane<Frame>, now: Nanos) -> bool {
+        let dequeue = |max: usize, staged: &mut Vec<Mbuf>| {
+            plane.transmit(self.port, now, max, |frame| staged.push(frame.0));
+        };
+        let send = |staged: &mut Vec<Mbuf>| {
+            if let Some(tx) = &mut self.tx {
+                let result = tx.transmit(staged);
+                self.accepted += result.accepted as u64;
+                self.failed += result.failed as u64;
+            }
+            if !self.has_link {
+                self.lost_to_link += staged.len() as u64;
+                staged.clear();
+            }
+        };
+        self.buffer.flush(dequeue, send)
+    }
+}
+
+/// Moves this thread to `cpu`, and gives it a cache of buffers for as long as the result is held.
+pub(crate) fn become_worker(eal: Eal, cpu: usize) -> Result<Lcore, Error> {
+    host::move_to(&[cpu])
+        .map_err(|error| Error::cannot(&format!("move the worker to CPU {cpu}"), error))?;
+    // The default slack of 50 µs would only make the shaper's sleeps less exact.
+    let _ = set_current_timer_slack(NonZeroU64::new(1_000));
+    eal.register_thread().map_err(|error| Error::Runtime(error.to_string()))
+}
+
 pub(crate) struct Worker {
     plane: DataPlane<Frame>,
     rx_ports: Vec<RxPort>,
@@ -115,9 +169,9 @@ impl Worker {
             is_halted: false,
         };
         let mut workers: Vec<Self> = planes.into_iter().map(new).collect();
-        for (port, (mut queues, place)) in queues.into_iter().zip(placement).enumerate() {
+        for (port, (mut queues, port_placement)) in queues.into_iter().zip(placement).enumerate() {
             for queue in 0..queues.rx.len() {
-                workers[place.rx_worker(queue)].rx_ports.push(RxPort {
+                workers[port_placement.rx_worker(queue)].rx_ports.push(RxPort {
                     port,
                     queue,
                     rx: None,
@@ -125,7 +179,7 @@ impl Worker {
                     guesses_checksums: guesses_checksums(port),
                 });
             }
-            for (queue, &worker) in place.tx_workers.iter().enumerate() {
+            for (queue, &worker) in port_placement.tx_workers.iter().enumerate() {
                 workers[worker].tx_ports.push(TxPort {
                     port,
                     queue,
@@ -159,32 +213,32 @@ impl Worker {
         }
     }
 
-    /// Forwards until a letter tells it to stop.
+    /// Forwards until it is asked for its last sample.
     #[inline(never)]
     pub(crate) fn run(mut self, mailbox: &Mailbox, start: Instant, busy_poll: bool) {
         let clock = || Nanos(start.elapsed().as_nanos() as u64);
-        let (mut now, mut last_work) = (clock(), Nanos::ZERO);
+        let mut now = clock();
+        let mut last_work = Nanos::ZERO;
         loop {
-            if let Some(mut request) = mailbox.collect() {
-                let is_last = self.answer(now, &mut request);
+            if let Some(mut request) = mailbox.poll() {
+                self.answer(now, &mut request);
+                let is_last =
+                    matches!(request, WorkerRequest::Sample(Sample { is_last: true, .. }));
                 mailbox.reply(request);
                 if is_last {
                     return;
                 }
             }
-            let (began, moved) = (now, !self.is_halted && self.round(now));
+
+            let began = now;
+            let has_moved = if self.is_halted { false } else { self.round(now) };
             now = clock();
             self.load.longest_stall = self.load.longest_stall.max(now - began);
-            if moved {
-                (self.load.busy, last_work) = (self.load.busy + (now - began), now);
+            if has_moved {
+                self.load.busy += now - began;
+                last_work = now;
             } else if !busy_poll {
-                // A ring cannot wake us any more than a port without a socket can.
-                let ports = self
-                    .rx_ports
-                    .iter()
-                    .map(|rx_port| rx_port.rx.as_ref()?.wake_fd())
-                    .chain(self.has_peers.then_some(None));
-                idle::wait(now, last_work, self.next_deadline(now), mailbox.doorbell(), ports);
+                self.sleep(mailbox, now, last_work);
                 now = clock();
             }
         }
@@ -193,38 +247,30 @@ impl Worker {
     /// Returns whether any packet moved.
     #[inline(always)]
     fn round(&mut self, now: Nanos) -> bool {
-        let Self { plane, rx_ports, tx_ports, burst, has_peers, .. } = self;
-        let mut moved = false;
-        for rx_port in rx_ports {
-            let Some(rx) = &mut rx_port.rx else { continue };
-            rx_port.oversize += rx.receive(burst);
-            if !burst.is_empty() {
-                if rx_port.guesses_checksums {
-                    burst.iter_mut().for_each(|mbuf| _ = finish_checksum(mbuf.data_mut()));
-                }
-                plane.receive(rx_port.port, now, burst.drain(..).map(Frame));
-                moved = true;
+        let mut has_moved = false;
+        for rx_port in &mut self.rx_ports {
+            has_moved |= rx_port.receive(&mut self.plane, now, &mut self.burst);
+        }
+        for tx_port in &mut self.tx_ports {
+            if self.has_peers {
+                has_moved |= self.plane.poll_handoff(tx_port.port, now) > 0;
             }
+            has_moved |= tx_port.transmit(&mut self.plane, now);
         }
-        for tx_port in tx_ports {
-            let port = tx_port.port;
-            moved |= *has_peers && plane.poll_handoff(port, now) > 0;
-            moved |= tx_port.buffer.flush(
-                |max, staged| _ = plane.transmit(port, now, max, |frame| staged.push(frame.0)),
-                |staged| {
-                    if let Some(tx) = &mut tx_port.tx {
-                        let sent = tx.transmit(staged);
-                        tx_port.accepted += sent.accepted as u64;
-                        tx_port.failed += sent.failed as u64;
-                    }
-                    if !tx_port.has_link {
-                        tx_port.lost_to_link += staged.len() as u64;
-                        staged.clear();
-                    }
-                },
-            );
-        }
-        moved
+        has_moved
+    }
+
+    fn sleep(&self, mailbox: &Mailbox, now: Nanos, last_work: Nanos) {
+        let sockets = self.rx_ports.iter().map(|rx_port| rx_port.rx.as_ref()?.wake_fd());
+        // A ring between workers cannot wake us, any more than a port without a socket can.
+        let rings = self.has_peers.then_some(None);
+        idle::wait(
+            now,
+            last_work,
+            self.next_deadline(now),
+            mailbox.doorbell(),
+            sockets.chain(rings),
+        );
     }
 
     fn next_deadline(&self, now: Nanos) -> Option<Nanos> {
@@ -235,35 +281,35 @@ impl Worker {
         self.tx_ports.iter().filter_map(deadline).min()
     }
 
-    /// Returns whether it was the last letter.
+    /// Does what `request` asks, and fills in its answer.
     #[cold]
-    fn answer(&mut self, now: Nanos, request: &mut WorkerRequest) -> bool {
+    fn answer(&mut self, now: Nanos, request: &mut WorkerRequest) {
         match request {
-            WorkerRequest::Sample(sample) => {
-                self.sample(now, sample);
-                return sample.is_last;
-            }
+            WorkerRequest::Sample(sample) => self.sample(now, sample),
             WorkerRequest::Halt => self.is_halted = true,
-            WorkerRequest::SwapQueues(port, queues) => self.swap_queues(*port, queues),
+            WorkerRequest::Apply { update, outcome } => {
+                *outcome = self.plane.try_apply(now, update)
+            }
+            WorkerRequest::SwapQueues { port, queues } => self.swap_queues(*port, queues),
             WorkerRequest::Link { port, is_up } => {
                 for tx_port in self.tx_ports.iter_mut().filter(|tx_port| tx_port.port == *port) {
                     tx_port.has_link = *is_up;
                 }
             }
-            WorkerRequest::Apply(update) => _ = self.plane.try_apply(now, update),
-            WorkerRequest::TopTalkers(survey, is_done) => {
-                *is_done = self.plane.scan_top_talkers(survey)
+            WorkerRequest::Stations { slots, found } => {
+                found.extend(self.plane.stations_in(now, slots.clone()));
             }
-            WorkerRequest::Subscriber(slot, found) => {
-                for (direction, found) in Direction::ALL.into_iter().zip(found.iter_mut()) {
-                    *found = self.plane.subscriber_stats(now, direction, *slot).unwrap_or(*found);
+            WorkerRequest::ScanTopTalkers { top, is_done } => {
+                *is_done = self.plane.scan_top_talkers(top);
+            }
+            WorkerRequest::Subscriber { slot, stats } => {
+                for direction in Direction::ALL {
+                    if let Some(found) = self.plane.subscriber_stats(now, direction, *slot) {
+                        stats[direction as usize] = found;
+                    }
                 }
             }
-            WorkerRequest::Stations(slots, found) => {
-                found.extend(self.plane.stations_in(now, slots.clone()))
-            }
         }
-        false
     }
 
     fn sample(&mut self, now: Nanos, sample: &mut Sample) {
@@ -271,24 +317,31 @@ impl Worker {
         if sample.is_last {
             self.plane.discard_all();
         }
+        sample.now = now;
+        sample.load = take(&mut self.load);
         self.plane.take_stats(&mut sample.ports);
-        sample.tables.iter_mut().for_each(|tables| self.plane.copy_table_stats(tables));
-        (sample.now, sample.load) = (now, take(&mut self.load));
+        if let Some(tables) = &mut sample.tables {
+            self.plane.copy_table_stats(tables);
+        }
+
+        // What happened between the drivers and the data plane.
         for rx_port in &mut self.rx_ports {
             let stats = &mut sample.ports[rx_port.port];
-            stats.rx_packets += rx_port.oversize;
-            stats.drops[DropReason::Oversize] += take(&mut rx_port.oversize);
+            let oversize = take(&mut rx_port.oversize);
+            stats.rx_packets += oversize;
+            stats.drops[DropReason::Oversize] += oversize;
         }
         for tx_port in &mut self.tx_ports {
             let stats = &mut sample.ports[tx_port.port];
             stats.tx_packets = take(&mut tx_port.accepted);
             stats.drops[DropReason::TxError] += take(&mut tx_port.failed);
             stats.drops[DropReason::LinkDown] += take(&mut tx_port.lost_to_link);
-            *(if sample.is_last {
-                &mut stats.drops[DropReason::Shutdown]
+            let staged = tx_port.buffer.staged() as u64;
+            if sample.is_last {
+                stats.drops[DropReason::Shutdown] += staged;
             } else {
-                &mut stats.queued
-            }) += tx_port.buffer.staged() as u64;
+                stats.queued += staged;
+            }
         }
     }
 }

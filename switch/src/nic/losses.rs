@@ -3,7 +3,8 @@
 use std::ops::{Add, Sub};
 
 use dpdk_bindings::DeviceStats;
-use serde::{Deserialize, Serialize};
+
+use crate::api::Losses;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Loss {
@@ -18,16 +19,6 @@ pub(crate) const OF_KERNEL_NIC: &[(&str, Loss)] = &[
     ("rx_errors", Loss::RxErrors),
     ("tx_errors", Loss::TxErrors),
 ];
-
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Losses {
-    /// Frames that found no room in the NIC or in a receive ring.
-    pub(crate) rx_missed: u64,
-    /// Frames that came damaged or too long.
-    pub(crate) rx_errors: u64,
-    /// Frames that the driver accepted, and that were never sent.
-    pub(crate) tx_errors: u64,
-}
 
 impl Losses {
     /// The sum of those `counters` that `kinds` lists.
@@ -47,14 +38,6 @@ impl Losses {
     /// A driver that fails to answer reads as zeros, and our counters must never go back.
     pub(crate) fn at_least(self, earlier: Self) -> Self {
         self.combine(earlier, u64::max)
-    }
-
-    pub(crate) fn by_name(self) -> [(&'static str, u64); 3] {
-        [
-            ("rx_missed", self.rx_missed),
-            ("rx_errors", self.rx_errors),
-            ("tx_errors", self.tx_errors),
-        ]
     }
 
     fn combine(self, other: Self, operation: fn(u64, u64) -> u64) -> Self {

@@ -6,6 +6,7 @@ mod catalog;
 mod family;
 pub(crate) mod huge_pages;
 pub(crate) mod losses;
+pub(crate) mod numa;
 pub(crate) mod queues;
 pub(crate) mod readiness;
 

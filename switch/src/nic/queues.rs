@@ -65,7 +65,8 @@ impl Queues {
         let mut ring = |key: &str, set: Option<u16>, default: u16, limits: &RangeInclusive<u16>| {
             let size = within(set.unwrap_or(default), limits);
             if set.is_some_and(|set| set != size) {
-                let (least, most) = (limits.start(), limits.end());
+                let least = limits.start();
+                let most = limits.end();
                 warnings.push(format!(
                     "`{key}` is {size}, because the driver allows {least} to {most} descriptors"
                 ));

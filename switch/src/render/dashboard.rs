@@ -2,236 +2,240 @@
 
 use std::collections::VecDeque;
 
+use pipelines::Class;
 use ratatui::Frame;
 use ratatui::layout::{Constraint, Layout, Rect};
-use ratatui::style::{Color, Style, Stylize};
-use ratatui::text::Line;
+use ratatui::style::{Color, Stylize};
+use ratatui::text::{Line, Span};
 use ratatui::widgets::{Block, Borders, Cell, Paragraph, Row, Sparkline, Table, TableState};
-use serde_json::Value;
 
-use super::subscribers::{RANKINGS, figures, label};
-use super::summary::{entries, items, number, percent, plain, rate};
+use super::figures::{NONE, percent, queue_name, rate};
+use super::subscribers::{figures, label, lists};
+use crate::api::{self, Interval, Queues, Stats};
 use crate::util::text::printable;
 
 /// The intervals that are kept: enough for the widest terminal.
 const HISTORY: usize = 512;
-const CLASSES: [(&str, Color); 2] = [("l", Color::Cyan), ("c", Color::Yellow)];
 
-#[derive(Default)]
 pub(crate) struct Dashboard {
-    stats: Value,
-    /// For each port, the p99 delays of L and C in µs.
-    history: Vec<VecDeque<[u64; 2]>>,
-    /// Until a key is pressed, the busiest port.
+    stats: Stats,
+    /// For each port, the p99 delays in µs of its latest intervals.
+    history: Vec<VecDeque<Queues<u64>>>,
+    /// The port that the charts show. Until a key is pressed, it is the busiest.
     chosen: Option<usize>,
 }
 
-/// To three figures, in at most six places.
-fn short(figure: f64) -> String {
-    format!(
-        "{figure:.*}",
-        if figure >= 100.0 {
-            0
-        } else if figure >= 10.0 {
-            1
-        } else {
-            2
-        }
-    )
+fn last_interval(stats: &Stats) -> Option<&Interval> {
+    stats.live.as_ref()?.interval.as_ref()
 }
 
 impl Dashboard {
-    pub(crate) fn update(&mut self, stats: Value) {
-        self.history.resize_with(entries(&stats["ports"]).count(), VecDeque::new);
-        if stats["interval"]["start_s"] != self.stats["interval"]["start_s"] {
-            for (history, (_, port)) in
-                self.history.iter_mut().zip(entries(&stats["interval"]["ports"]))
-            {
-                history.push_back(CLASSES.map(|(class, _)| {
-                    number(&port["queues"][class]["delay_us"]["p99"]).ceil() as u64
-                }));
-                history.drain(..history.len().saturating_sub(HISTORY));
+    pub(crate) fn new(stats: Stats) -> Self {
+        let mut dashboard = Self { stats, history: Vec::new(), chosen: None };
+        dashboard.record_interval();
+        dashboard
+    }
+
+    pub(crate) fn update(&mut self, stats: Stats) {
+        let start = |stats: &Stats| last_interval(stats).map(|interval| interval.start_s);
+        let has_new_interval = start(&stats) != start(&self.stats);
+        self.stats = stats;
+        if has_new_interval {
+            self.record_interval();
+        }
+    }
+
+    fn record_interval(&mut self) {
+        self.history.resize_with(self.stats.ports.len(), VecDeque::new);
+        let Some(interval) = last_interval(&self.stats) else { return };
+        for (history, port) in self.history.iter_mut().zip(interval.ports.values()) {
+            let p99 = |class: Class| port.queues.get(class).counts.delay_us.p99.ceil() as u64;
+            history.push_back(Queues::from_fn(p99));
+            if history.len() > HISTORY {
+                history.pop_front();
             }
         }
-        self.stats = stats;
     }
 
     fn selected(&self) -> usize {
-        let bits = |port: &Value| {
-            entries(&port["queues"]).map(|(_, queue)| number(&queue["bits_forwarded"])).sum::<f64>()
-                as u64
+        if let Some(chosen) = self.chosen {
+            return chosen;
+        }
+        let bits = |port: &api::Port| {
+            port.queues.l.bits_forwarded.saturating_add(port.queues.c.bits_forwarded)
         };
-        let busiest =
-            entries(&self.stats["ports"]).enumerate().max_by_key(|(_, (_, port))| bits(port));
-        self.chosen.or(busiest.map(|(index, _)| index)).unwrap_or(0)
+        let busiest = self.stats.ports.values().enumerate().max_by_key(|(_, port)| bits(port));
+        busiest.map_or(0, |(index, _)| index)
     }
 
+    /// Moves the selection by `step` ports, round the ends.
     pub(crate) fn select(&mut self, step: isize) {
-        self.chosen =
-            Some((self.selected() as isize + step).rem_euclid(self.history.len().max(1) as isize)
-                as usize);
+        let ports = self.stats.ports.len().max(1) as isize;
+        self.chosen = Some((self.selected() as isize + step).rem_euclid(ports) as usize);
     }
 
     pub(crate) fn draw(&self, frame: &mut Frame<'_>) {
-        let rows = (2 * self.history.len() as u16 + 1).min((frame.area().height * 2 / 5) | 1);
-        let survey = &self.stats["interval"]["subscribers"];
-        let ranked = if survey.is_object() { (frame.area().height / 3).min(12) } else { 0 };
-        let parts = [
+        let top_talkers =
+            last_interval(&self.stats).and_then(|interval| interval.subscribers.as_ref());
+        let height = frame.area().height;
+        // The table has a header, and two lines for each port.
+        let ports_height = (2 * self.stats.ports.len() as u16 + 1).min((height * 2 / 5) | 1);
+        let subscribers_height = if top_talkers.is_some() { (height / 3).min(12) } else { 0 };
+        let flows_height = if subscribers_height > 0 { 3 } else { 5 };
+        let [title, ports, l_chart, c_chart, subscribers, flows] = Layout::vertical([
             Constraint::Length(2),
-            Constraint::Length(rows),
+            Constraint::Length(ports_height),
             Constraint::Fill(1),
             Constraint::Fill(1),
-            Constraint::Length(ranked),
-            Constraint::Length(if ranked > 0 { 3 } else { 5 }),
-        ];
-        let [head, ports, l, c, subscribers, flows] = Layout::vertical(parts).areas(frame.area());
-        let stats = &self.stats;
-        let highest = |key: &str| {
-            items(&stats["interval"]["workers"])
-                .map(|worker| number(&worker[key]))
-                .fold(0.0, f64::max)
-        };
-        let (up, load, stall) = (
-            number(&stats["elapsed_s"]),
-            100.0 * highest("load"),
-            highest("longest_stall_us") / 1e3,
-        );
-        frame.render_widget(
-            Line::from(vec![
-                "twolane".bold(),
-                format!("  up {up:.0} s  load {load:.0}%  stall {stall:.2} ms").into(),
-                "    ↑↓ port  q quit".dim(),
-            ]),
-            head,
-        );
+            Constraint::Length(subscribers_height),
+            Constraint::Length(flows_height),
+        ])
+        .areas(frame.area());
+
+        self.draw_title(frame, title);
         self.draw_ports(frame, ports);
-        let Some((name, port)) = entries(&stats["ports"]).nth(self.selected()) else { return };
-        for (index, area) in [l, c].into_iter().enumerate() {
-            let history = &self.history[self.selected()];
-            let shown: Vec<u64> = history
-                .iter()
-                .skip(history.len().saturating_sub(area.width.into()))
-                .map(|delays| delays[index])
-                .collect();
-            let top = shown.iter().copied().max().unwrap_or(0).max(1000);
-            let title = format!(
-                "{} p99 delay of {}, 0 to {} ms ",
-                CLASSES[index].0.to_uppercase(),
-                printable(name),
-                short(top as f64 / 1e3)
-            );
-            frame.render_widget(
-                Sparkline::default()
-                    .block(heading(title))
-                    .data(&shown)
-                    .max(top)
-                    .style(CLASSES[index].1),
-                area,
-            );
+        let Some((name, port)) = self.stats.ports.get_index(self.selected()) else { return };
+        self.draw_chart(frame, l_chart, name, Class::L);
+        self.draw_chart(frame, c_chart, name, Class::C);
+        if let Some(top) = top_talkers {
+            for (direction, ranking) in top.rankings.iter() {
+                if port.subscribers.as_deref() == Some(direction.name()) {
+                    draw_ranking(frame, subscribers, direction.name(), ranking);
+                }
+            }
         }
-        if let Some(direction) = port["subscribers"].as_str() {
-            draw_subscribers(frame, subscribers, &survey[direction], direction);
+        draw_flows(frame, flows, &port.qprot);
+    }
+
+    fn draw_title(&self, frame: &mut Frame<'_>, area: Rect) {
+        let mut text = format!("  up {:.0} s", self.stats.elapsed_s);
+        if let Some(Interval { workers, .. }) = last_interval(&self.stats) {
+            let load = workers.iter().map(|worker| worker.load).fold(0.0, f64::max);
+            let stall = workers.iter().map(|worker| worker.longest_stall_us).fold(0.0, f64::max);
+            text += &format!("  load {:.0}%  stall {:.2} ms", 100.0 * load, stall / 1e3);
         }
-        let qprot = &port["qprot"];
-        let flow = |flow: &Value| {
-            Line::from(format!(
-                "{:>10}  {}",
-                plain(&flow["sanctioned"]),
-                printable(&plain(&flow["flow"]))
-            ))
-        };
-        let lines: Vec<Line<'_>> = items(&qprot["flows"])
-            .filter(|flow| number(&flow["sanctioned"]) > 0.0)
-            .map(flow)
-            .collect();
-        frame.render_widget(
-            Paragraph::new(lines)
-                .block(heading(format!("Sanctioned packets: {} ", qprot["sanctioned"]))),
-            flows,
-        );
+        let line = Line::from(vec!["twolane".bold(), text.into(), "    ↑↓ port  q quit".dim()]);
+        frame.render_widget(line, area);
     }
 
     fn draw_ports(&self, frame: &mut Frame<'_>, area: Rect) {
-        let right = |text: String| Cell::from(Line::from(text).right_aligned());
-        let port = |(name, total): (&String, &Value)| {
-            let port = &self.stats["interval"]["ports"][name];
-            let both = |cell: &dyn Fn(&Value) -> String| {
-                Cell::from(
-                    CLASSES
-                        .map(|(class, colour)| {
-                            Line::from(cell(&port["queues"][class])).right_aligned().fg(colour)
-                        })
-                        .to_vec(),
-                )
-            };
-            let scaled = |path: &'static str, scale: f64| {
-                both(&|queue| short(queue.pointer(path).map_or(0.0, number) * scale))
-            };
-            let state = match (&total["link_up"], &total["overload"]["active"]) {
-                (Value::Bool(false), _) => "LINK DOWN".red().bold(),
-                (_, Value::Bool(true)) => "OVERLOAD".red().bold(),
-                _ => rate(&total["rate_bps"]).into(),
-            };
-            let cells = [
-                Cell::from(vec![Line::from(printable(name)), Line::from(state)]),
-                Cell::from(
-                    CLASSES
-                        .map(|(class, colour)| Line::from(class.to_uppercase()).fg(colour))
-                        .to_vec(),
-                ),
-                scaled("/bits_per_second", 1e-6),
-                scaled("/delay_us/mean", 1e-3),
-                scaled("/delay_us/p99", 1e-3),
-                scaled("/mark_probability", 100.0),
-                scaled("/drop_probability", 100.0),
-                right(percent(&port["utilization"])),
-                right(percent(&port["base_probability"])),
-            ];
-            Row::new(cells).height(2)
-        };
-        let titles = ["Mbit/s", "mean ms", "p99 ms", "mark %", "drop %", "used %", "p' %"]
-            .map(|title| right(title.into()));
-        // A narrow terminal loses the last columns, not the names.
+        let titles = ["Mbit/s", "mean ms", "p99 ms", "mark %", "drop %", "used %", "p' %"];
+        let mut header = vec![Cell::from("port"), Cell::default()];
+        header.extend(titles.map(|title| flush_right(title.into())));
+        // A narrow terminal loses the last columns, and not the names.
         let figures = (usize::from(area.width).saturating_sub(14) / 8).min(titles.len());
-        let widths = [Constraint::Max(24), Constraint::Length(1)]
-            .into_iter()
-            .chain(std::iter::repeat_n(Constraint::Length(7), figures));
-        let table = Table::new(entries(&self.stats["ports"]).map(port), widths)
-            .header(
-                Row::new(["port", ""].map(Cell::from).into_iter().chain(titles))
-                    .style(Style::new().bold()),
-            )
-            .highlight_symbol("> ");
-        frame.render_stateful_widget(
-            table,
-            area,
-            &mut TableState::new().with_selected(self.selected()),
+        let mut widths = vec![Constraint::Max(24), Constraint::Length(1)];
+        widths.extend(std::iter::repeat_n(Constraint::Length(7), figures));
+
+        let interval = last_interval(&self.stats);
+        let rows = self.stats.ports.iter().map(|(name, totals)| {
+            port_row(name, totals, interval.and_then(|interval| interval.ports.get(name)))
+        });
+        let table = Table::new(rows, widths).header(Row::new(header).bold()).highlight_symbol("> ");
+        let mut state = TableState::new().with_selected(self.selected());
+        frame.render_stateful_widget(table, area, &mut state);
+    }
+
+    fn draw_chart(&self, frame: &mut Frame<'_>, area: Rect, port: &str, class: Class) {
+        let Some(history) = self.history.get(self.selected()) else { return };
+        let too_old = history.len().saturating_sub(area.width.into());
+        let delays: Vec<u64> = history.iter().skip(too_old).map(|p99| *p99.get(class)).collect();
+        let top = delays.iter().copied().max().unwrap_or(0).max(1000);
+        let title = format!(
+            "{} p99 delay of {}, 0 to {} ms ",
+            queue_name(class),
+            printable(port),
+            three_figures(top as f64 / 1e3)
         );
+        let chart = Sparkline::default().block(heading(title)).data(&delays).max(top);
+        frame.render_widget(chart.style(colour(class)), area);
     }
 }
 
-/// The two rankings of one direction, side by side.
-fn draw_subscribers(frame: &mut Frame<'_>, area: Rect, survey: &Value, direction: &str) {
-    let halves: [Rect; 2] = Layout::horizontal([Constraint::Fill(1); 2]).spacing(2).areas(area);
+/// A port has no figures until its first `interval` has ended.
+fn port_row(name: &str, totals: &api::Port, interval: Option<&api::PortInterval>) -> Row<'static> {
+    let queue_names = Class::ALL.map(|class| Line::from(queue_name(class)).fg(colour(class)));
+    let mut cells = vec![
+        Cell::from(vec![Line::from(printable(name)), Line::from(port_state(totals))]),
+        Cell::from(queue_names.to_vec()),
+    ];
+    if let Some(port) = interval {
+        let of_both = |figure: fn(&api::QueueInterval) -> f64| {
+            let lines = port.queues.iter().map(|(class, queue)| {
+                Line::from(three_figures(figure(queue))).right_aligned().fg(colour(class))
+            });
+            Cell::from(lines.collect::<Vec<_>>())
+        };
+        cells.extend([
+            of_both(|queue| queue.bits_per_second / 1e6),
+            of_both(|queue| queue.counts.delay_us.mean / 1e3),
+            of_both(|queue| queue.counts.delay_us.p99 / 1e3),
+            of_both(|queue| 100.0 * queue.mark_probability),
+            of_both(|queue| 100.0 * queue.drop_probability),
+            flush_right(port.utilization.map_or(NONE.into(), percent)),
+            flush_right(percent(port.base_probability)),
+        ]);
+    }
+    Row::new(cells).height(2)
+}
+
+/// What is wrong with a port, or else its rate.
+fn port_state(port: &api::Port) -> Span<'static> {
+    match &port.device {
+        Some(device) if !device.link_up => "LINK DOWN".red().bold(),
+        _ if port.overload.active => "OVERLOAD".red().bold(),
+        Some(device) => rate(device.rate_bps).into(),
+        None => Span::default(),
+    }
+}
+
+/// The two lists of one direction, side by side.
+fn draw_ranking(frame: &mut Frame<'_>, area: Rect, direction: &str, ranking: &api::Ranking) {
     let row = |name: String, figures: [String; 3]| {
-        Row::new(
-            [Line::from(name)]
-                .into_iter()
-                .chain(figures.map(|own| Line::from(own).right_aligned())),
-        )
+        let [rate, l_delay, c_delay] = figures.map(flush_right);
+        Row::new([Cell::from(name), rate, l_delay, c_delay])
     };
-    for ((key, title), area) in RANKINGS.into_iter().zip(halves) {
-        let rows = items(&survey[key]).map(|usage| row(printable(&label(usage)), figures(usage)));
-        let widths = [
-            Constraint::Fill(1),
-            Constraint::Length(8),
-            Constraint::Length(7),
-            Constraint::Length(7),
-        ];
+    let widths =
+        [Constraint::Fill(1), Constraint::Length(8), Constraint::Length(7), Constraint::Length(7)];
+    let halves: [Rect; 2] = Layout::horizontal([Constraint::Fill(1); 2]).spacing(2).areas(area);
+    for ((title, list), area) in lists(ranking).into_iter().zip(halves) {
         let header = row("subscriber".into(), ["Mbit/s", "L ms", "C ms"].map(String::from)).bold();
-        let title = format!("{direction}: {title} of {} ", survey["active"]);
+        let rows =
+            list.iter().map(|usage| row(printable(&label(&usage.id, &usage.name)), figures(usage)));
+        let title = format!("{direction}: {title} of {} ", ranking.active);
         frame.render_widget(Table::new(rows, widths).header(header).block(heading(title)), area);
     }
+}
+
+fn draw_flows(frame: &mut Frame<'_>, area: Rect, qprot: &api::Qprot) {
+    let sanctioned = qprot.flows.iter().filter(|flow| flow.sanctioned > 0);
+    let lines: Vec<Line<'_>> = sanctioned
+        .map(|flow| Line::from(format!("{:>10}  {}", flow.sanctioned, printable(&flow.flow))))
+        .collect();
+    let title = format!("Sanctioned packets: {} ", qprot.sanctioned);
+    frame.render_widget(Paragraph::new(lines).block(heading(title)), area);
+}
+
+fn colour(class: Class) -> Color {
+    match class {
+        Class::L => Color::Cyan,
+        Class::C => Color::Yellow,
+    }
+}
+
+/// It takes at most six places for any rate that a port can have.
+fn three_figures(figure: f64) -> String {
+    if figure >= 100.0 {
+        format!("{figure:.0}")
+    } else if figure >= 10.0 {
+        format!("{figure:.1}")
+    } else {
+        format!("{figure:.2}")
+    }
+}
+
+fn flush_right(text: String) -> Cell<'static> {
+    Cell::from(Line::from(text).right_aligned())
 }
 
 fn heading(title: String) -> Block<'static> {
@@ -242,7 +246,6 @@ fn heading(title: String) -> Block<'static> {
 mod tests {
     use ratatui::Terminal;
     use ratatui::backend::TestBackend;
-    use serde_json::json;
 
     use super::*;
 
@@ -252,20 +255,40 @@ mod tests {
         terminal.backend().to_string()
     }
 
+    /// Thirty ports in overload, whose names try to clear the terminal.
+    fn busy_switch() -> Stats {
+        let saved = include_str!("../../../compat/7480db3/json/stats.json");
+        let mut stats: Stats = serde_json::from_str(saved).unwrap();
+        let names = || (0..30).map(|number| format!("\x1b[2Jp{number}"));
+
+        let mut totals = stats.ports[0].clone();
+        totals.overload.active = true;
+        let flow = "192.0.2.1:1 > 192.0.2.2:2".into();
+        totals.qprot.flows =
+            vec![api::ScoredFlow { flow, peak_score_us: 1.0, sanctioned: 7, last_seen_s: 1.0 }];
+        stats.ports = names().map(|name| (name, totals.clone())).collect();
+
+        let interval = stats.live.as_mut().unwrap().interval.as_mut().unwrap();
+        let mut port = interval.ports[0].clone();
+        port.utilization = Some(1.0);
+        port.queues.l.bits_per_second = 99.5e9;
+        port.queues.l.counts.delay_us.p99 = 1500.0;
+        interval.ports = names().map(|name| (name, port.clone())).collect();
+        stats
+    }
+
     #[test]
     fn all_fits_80_by_24_any_size_draws_and_the_last_of_many_ports_can_be_reached() {
-        let names: Vec<String> = (0..30).map(|n| format!("\x1b[2Jp{n}")).collect();
-        let flows = json!({ "sanctioned": 7, "flows": [{ "flow": "192.0.2.1:1 > 192.0.2.2:2", "sanctioned": 7 }] });
-        let total = json!({ "overload": { "active": true }, "qprot": flows });
-        let sample = json!({ "utilization": 1.0, "queues": { "l": { "bits_per_second": 99.5e9, "delay_us": { "p99": 1500 } } } });
-        let ports = |port: &Value| Value::from_iter(names.iter().map(|name| (name, port.clone())));
-        let mut dashboard = Dashboard::default();
-        screen(&dashboard, 80, 24);
-        dashboard.update(json!({ "ports": ports(&total), "interval": { "start_s": 0, "ports": ports(&sample) } }));
+        let mut before_first_interval = busy_switch();
+        before_first_interval.live.as_mut().unwrap().interval = None;
+        let mut dashboard = Dashboard::new(before_first_interval);
+        assert!(!screen(&dashboard, 80, 24).contains("0.00"));
+
+        dashboard.update(busy_switch());
         dashboard.chosen = Some(0);
         dashboard.select(-1);
         let shown = screen(&dashboard, 80, 24);
-        for text in [
+        let expected = [
             "> \\u{1b}[2Jp29",
             "OVERLOAD",
             "99500",
@@ -273,11 +296,12 @@ mod tests {
             "p' %",
             "0 to 1.50 ms",
             "192.0.2.1:1 >",
-        ] {
+        ];
+        for text in expected {
             assert!(shown.contains(text) && !shown.contains('\x1b'), "{text} in\n{shown}");
         }
-        [(1, 0), (1, 1), (20, 5), (80, 3), (400, 200)]
-            .into_iter()
-            .for_each(|(width, height)| _ = screen(&dashboard, width, height));
+        for (width, height) in [(1, 0), (1, 1), (20, 5), (80, 3), (400, 200)] {
+            screen(&dashboard, width, height);
+        }
     }
 }

@@ -1,8 +1,13 @@
-//! TODO
+//! Turns typed values into text for people and for other programs. Nothing here changes any state.
 
 pub(crate) mod config;
 pub(crate) mod dashboard;
+pub(crate) mod event;
+mod figures;
 pub(crate) mod hdr_log;
+pub(crate) mod nic;
 pub(crate) mod prometheus;
+pub(crate) mod show;
+pub(crate) mod stats;
 pub(crate) mod subscribers;
-pub(crate) mod summary;
+pub(crate) mod trace;

@@ -2,94 +2,101 @@
 
 use std::io::{self, BufReader, Write};
 use std::os::unix::net::UnixStream;
-use std::sync::Arc;
 use std::sync::mpsc::RecvTimeoutError;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use serde_json::{Value, json};
+use serde::Serialize;
 
-use super::clients as serve;
-use super::clients::{Client, ClientState, Line};
-use super::requests::Answer;
-pub(crate) use super::socket::{Listener, find};
-use crate::control::{ControlPlane, Notification};
+use super::clients::{self, Client, ClientState, Line};
+use super::requests::{self, Answer};
+use super::socket::Listener;
+use crate::api::{Reply, Request};
+use crate::control::ControlPlane;
+use crate::control::events::{Notification, Wanted};
 use crate::util::error::Error;
+use crate::util::text::json_line;
 
 const MAX_REQUEST: usize = 64 << 10;
 
-impl Listener {
-    /// Each stream holds a copy of `streams` until it has written its last line.
-    pub(crate) fn serve(
-        &self,
-        control_plane: Arc<ControlPlane>,
-        streams: &Arc<()>,
-    ) -> io::Result<()> {
-        let (listener, streams) = (self.socket.try_clone()?, Arc::downgrade(streams));
-        serve::spawn(
-            "control",
-            move || Ok(listener.accept()?.0),
-            move |client| talk(client, &control_plane, || streams.upgrade()),
-        )
-    }
+/// Each stream holds a copy of `streams` until it has written its last line.
+pub(crate) fn serve(
+    listener: &Listener,
+    control_plane: Arc<ControlPlane>,
+    streams: &Arc<()>,
+) -> io::Result<()> {
+    let socket = listener.socket.try_clone()?;
+    let streams = Arc::downgrade(streams);
+    let accept = move || socket.accept().map(|(stream, _)| stream);
+    clients::spawn("control", accept, move |client| serve_client(client, &control_plane, &streams))
 }
 
-fn write(mut stream: &UnixStream, result: Result<Value, Error>) -> io::Result<()> {
-    let reply = match result {
-        Ok(result) => json!({ "ok": true, "result": result }),
-        Err(error) => json!({ "ok": false, "error": error.to_string(), "code": error.exit_code() }),
-    };
-    stream.write_all(format!("{reply}\n").as_bytes())
-}
-
-fn has_left(stream: &UnixStream) -> bool {
-    let mut fds = [PollFd::new(stream, PollFlags::empty())];
-    poll(&mut fds, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
-}
-
-fn talk<T>(
+/// Answers requests, until the client leaves or asks for a stream.
+fn serve_client(
     client: &Client<UnixStream>,
     control_plane: &ControlPlane,
-    hold: impl Fn() -> T,
+    streams: &Weak<()>,
 ) -> io::Result<()> {
-    let stream = &client.stream;
-    stream.set_write_timeout(Some(serve::PATIENCE))?;
+    let mut stream = &client.stream;
+    stream.set_write_timeout(Some(clients::TIMEOUT))?;
     let mut reader = BufReader::new(stream);
-    let intervals = loop {
-        match serve::read_line(&mut reader, MAX_REQUEST)? {
-            Line::End => return Ok(()),
-            Line::TooLong => {
-                return write(
-                    stream,
-                    Err(Error::Input(format!("a request may have {MAX_REQUEST} bytes; send less"))),
-                );
-            }
-            Line::Whole(line) if line.trim_ascii().is_empty() => {}
-            Line::Whole(line) => match super::requests::answer(control_plane, &line) {
-                Ok(Answer::Stream { intervals }) => break intervals,
-                Ok(Answer::Once(result)) => {
-                    client.reach(ClientState::Answered);
-                    write(stream, Ok(result))?;
-                }
-                Err(error) => write(stream, Err(error))?,
-            },
-        }
-    };
-    let (_held, subscription) = (hold(), control_plane.subscribe(intervals));
-    client.reach(ClientState::Streaming);
-    write(stream, Ok(Value::Null))?;
     loop {
-        match subscription.news.recv_timeout(Duration::from_secs(1)) {
-            Ok(Notification::Interval(interval)) => write(stream, Ok(interval.json.clone()))?,
-            Ok(Notification::Event(event)) => write(stream, Ok(event))?,
-            Err(RecvTimeoutError::Timeout) if !has_left(stream) => {}
-            Err(RecvTimeoutError::Disconnected) if !control_plane.has_stopped() => {
-                return write(
-                    stream,
-                    Err(Error::Runtime("this client fell too far behind; read faster".into())),
-                );
+        let line = match clients::read_line(&mut reader, MAX_REQUEST)? {
+            Line::Whole(line) if line.trim_ascii().is_empty() => continue,
+            Line::Whole(line) => line,
+            Line::TooLong => {
+                let message = format!("a request may have {MAX_REQUEST} bytes; send less");
+                return write_error(stream, Error::Input(message));
             }
-            Err(_) => return Ok(()),
+            Line::End => return Ok(()),
+        };
+        match Request::parse(&line).and_then(|request| requests::answer(control_plane, &request)) {
+            Ok(Answer::Line(reply)) => {
+                client.set_state(ClientState::Answered);
+                stream.write_all(reply.as_bytes())?;
+            }
+            Ok(Answer::Stream(wanted)) => {
+                let _until_last_line = streams.upgrade();
+                client.set_state(ClientState::Streaming);
+                return write_stream(stream, control_plane, wanted);
+            }
+            Err(error) => write_error(stream, error)?,
         }
     }
+}
+
+fn write_stream(
+    stream: &UnixStream,
+    control_plane: &ControlPlane,
+    wanted: Wanted,
+) -> io::Result<()> {
+    let subscription = control_plane.subscribe(wanted);
+    write_result(stream, ())?;
+    loop {
+        match subscription.notifications.recv_timeout(Duration::from_secs(1)) {
+            Ok(Notification::Interval(interval)) => write_result(stream, &interval.report)?,
+            Ok(Notification::Event(event)) => write_result(stream, event)?,
+            Err(RecvTimeoutError::Timeout) if has_hung_up(stream) => return Ok(()),
+            Err(RecvTimeoutError::Timeout) => {}
+            Err(RecvTimeoutError::Disconnected) if control_plane.has_stopped() => return Ok(()),
+            Err(RecvTimeoutError::Disconnected) => {
+                let message = "this client fell too far behind; read faster";
+                return write_error(stream, Error::Runtime(message.into()));
+            }
+        }
+    }
+}
+
+fn write_result(mut stream: &UnixStream, result: impl Serialize) -> io::Result<()> {
+    stream.write_all(json_line(&Reply::from(Ok(result))).as_bytes())
+}
+
+fn write_error(mut stream: &UnixStream, error: Error) -> io::Result<()> {
+    stream.write_all(json_line(&Reply::<()>::from(Err(error))).as_bytes())
+}
+
+fn has_hung_up(stream: &UnixStream) -> bool {
+    let mut fds = [PollFd::new(stream, PollFlags::empty())];
+    poll(&mut fds, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }

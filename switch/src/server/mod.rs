@@ -1,7 +1,7 @@
-//! TODO
+//! What a running switch serves: its control socket and its Prometheus metrics.
 
-pub(crate) mod clients;
+mod clients;
 pub(crate) mod control;
 pub(crate) mod metrics;
-pub(crate) mod requests;
+mod requests;
 pub(crate) mod socket;

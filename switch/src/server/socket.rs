@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rustix::fs::{FlockOperation, Mode, fchmod, flock};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
@@ -21,29 +22,29 @@ pub(crate) struct Listener {
 
 /// In order of preference. `RUNTIME_DIRECTORY` is what systemd gives a service.
 fn directories() -> Vec<PathBuf> {
-    let named =
+    let named_by =
         |variable| std::env::var_os(variable).filter(|path| !path.is_empty()).map(PathBuf::from);
-    if let Some(directory) = named("RUNTIME_DIRECTORY") {
+    if let Some(directory) = named_by("RUNTIME_DIRECTORY") {
         return vec![directory];
     }
-    let user = named("XDG_RUNTIME_DIR").map(|directory| directory.join("twolane"));
-    ["/run/twolane".into()]
-        .into_iter()
-        .chain(user)
-        .chain([format!("/tmp/twolane-{}", geteuid().as_raw()).into()])
-        .collect()
+    let mut directories = vec![PathBuf::from("/run/twolane")];
+    if let Some(directory) = named_by("XDG_RUNTIME_DIR") {
+        directories.push(directory.join("twolane"));
+    }
+    directories.push(format!("/tmp/twolane-{}", geteuid().as_raw()).into());
+    directories
 }
 
 /// In a directory that others can write to, a socket might be anyone's.
 fn is_trusted(directory: &Path) -> bool {
-    let is_ours = |own: fs::Metadata| {
-        own.is_dir()
-            && own.mode() & 0o022 == 0
-            && (own.uid() == geteuid().as_raw()
-                || own.uid() == 0
-                || geteuid().is_root() && directory.starts_with("/run"))
-    };
-    fs::symlink_metadata(directory).is_ok_and(is_ours)
+    const WRITABLE_BY_OTHERS: u32 = 0o022;
+    let Ok(metadata) = fs::symlink_metadata(directory) else { return false };
+    let is_ours_or_roots = metadata.uid() == geteuid().as_raw() || metadata.uid() == 0;
+    // Root also looks into the directory that systemd gives a service's own user.
+    let is_a_services = geteuid().is_root() && directory.starts_with("/run");
+    metadata.is_dir()
+        && metadata.mode() & WRITABLE_BY_OTHERS == 0
+        && (is_ours_or_roots || is_a_services)
 }
 
 fn unix_socket(flags: SocketFlags) -> io::Result<std::os::fd::OwnedFd> {
@@ -57,13 +58,11 @@ fn unix_socket(flags: SocketFlags) -> io::Result<std::os::fd::OwnedFd> {
 
 /// Only a refusal proves that nobody listens. A switch that is stopped or busy still has its socket.
 fn is_stale(path: &Path) -> bool {
-    let connect = || {
-        Ok::<_, io::Error>(net::connect(
-            unix_socket(SocketFlags::NONBLOCK)?,
-            &SocketAddrUnix::new(path)?,
-        )?)
+    let (Ok(socket), Ok(address)) = (unix_socket(SocketFlags::NONBLOCK), SocketAddrUnix::new(path))
+    else {
+        return false;
     };
-    connect().is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
+    net::connect(socket, &address).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused)
 }
 
 fn sockets_in(directory: &Path) -> Vec<PathBuf> {
@@ -76,16 +75,17 @@ fn sockets_in(directory: &Path) -> Vec<PathBuf> {
 }
 
 /// Between its `bind` and its `listen` a new socket looks stale, so switches take turns.
+/// The turn lasts while the result is held. After a second's wait, it goes ahead without one.
 fn take_turn(directory: &Path) -> Option<File> {
-    let directory =
-        File::open(if directory.as_os_str().is_empty() { Path::new(".") } else { directory })
-            .ok()?;
-    let is_ours = |_: &u32| {
-        flock(&directory, FlockOperation::NonBlockingLockExclusive)
-            .inspect_err(|_| std::thread::sleep(std::time::Duration::from_millis(10)))
-            .is_ok()
-    };
-    (0..100).find(is_ours).map(|_| directory)
+    let directory = if directory.as_os_str().is_empty() { Path::new(".") } else { directory };
+    let directory = File::open(directory).ok()?;
+    for _ in 0..100 {
+        if flock(&directory, FlockOperation::NonBlockingLockExclusive).is_ok() {
+            return Some(directory);
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    None
 }
 
 impl Listener {
@@ -93,7 +93,7 @@ impl Listener {
         let say = |message: &str| format!("--control {}: {message}", path.display());
         let _turn = path.parent().and_then(take_turn);
         match fs::symlink_metadata(path) {
-            Ok(own) if !own.file_type().is_socket() => {
+            Ok(file) if !file.file_type().is_socket() => {
                 return Err(Error::Input(say("it exists and is no socket; choose another path")));
             }
             Ok(_) if !is_stale(path) => {
@@ -102,7 +102,9 @@ impl Listener {
                 )));
             }
             // If this fails, so does the next step.
-            Ok(_) => _ = fs::remove_file(path),
+            Ok(_) => {
+                let _ = fs::remove_file(path);
+            }
             Err(_) => {}
         }
         Self::bind(path).map_err(|error| {
@@ -114,22 +116,31 @@ impl Listener {
 
     /// A switch can forward without one, so a failure is only logged.
     pub(crate) fn in_runtime_directory() -> Option<Self> {
-        let listener = directories().into_iter().find_map(|directory| {
-            let _ = DirBuilder::new().mode(0o700).create(&directory);
-            let _turn = is_trusted(&directory).then(|| take_turn(&directory))?;
-            sockets_in(&directory)
-                .into_iter()
-                .filter(|path| is_stale(path))
-                .for_each(|path| _ = fs::remove_file(path));
-            // Processes in different PID namespaces can have the same id.
-            (std::process::id()..)
-                .take(16)
-                .find_map(|number| Self::bind(&directory.join(format!("{number}.sock"))).ok())
-        });
-        if listener.is_none() {
-            tracing::warn!("there is no directory for a control socket; name one with --control");
+        for directory in directories() {
+            if let Some(listener) = Self::in_directory(&directory) {
+                return Some(listener);
+            }
         }
-        listener
+        tracing::warn!("there is no directory for a control socket; name one with --control");
+        None
+    }
+
+    fn in_directory(directory: &Path) -> Option<Self> {
+        // It may be there already.
+        let _ = DirBuilder::new().mode(0o700).create(directory);
+        if !is_trusted(directory) {
+            return None;
+        }
+        let _turn = take_turn(directory);
+        for path in sockets_in(directory) {
+            if is_stale(&path) {
+                let _ = fs::remove_file(path);
+            }
+        }
+        // Processes in different PID namespaces can have the same id.
+        let mut paths =
+            (std::process::id()..).take(16).map(|id| directory.join(format!("{id}.sock")));
+        paths.find_map(|path| Self::bind(&path).ok())
     }
 
     fn bind(path: &Path) -> io::Result<Self> {
@@ -144,7 +155,7 @@ impl Listener {
 
 impl Drop for Listener {
     fn drop(&mut self) {
-        if fs::symlink_metadata(&self.path).is_ok_and(|own| own.ino() == self.inode) {
+        if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
             // One that is left behind is replaced the next time.
             let _ = fs::remove_file(&self.path);
         }

@@ -1,154 +1,232 @@
-//! Statistics as JSON.
+//! From the data plane's counts to the statistics of the [`api`].
 
 use pipelines::{
-    Class, DataPlane, Direction, DropReason, Nanos, OverloadReport, OverloadStats, Packet,
-    PortConfig, PortStats, ProtectionStats, QueueStats, ScoredFlow, Table, TableStats,
+    Class, DelayHistogram, DropReason, Nanos, OverloadReport, PortConfig, PortStats,
+    ProtectionStats, QueueStats, Rate, ScoredFlow, TableStats, TopTalkers,
 };
-use serde_json::{Value, json};
 
+use super::sample::Load;
+use super::snapshot::{Snapshot, Totals};
+use super::subscribers;
+use crate::api::{self, ByName};
 use crate::config::Config;
 
-/// The version of the JSON format. Keys may be added within a version.
-const FORMAT: u32 = 1;
-
-/// All that a data plane counts.
-#[derive(Clone)]
-pub(crate) struct Totals {
-    pub(crate) elapsed: Nanos,
-    pub(crate) ports: Vec<PortStats>,
-    pub(crate) tables: Vec<TableStats>,
-    pub(crate) stations: Option<u64>,
-}
-
-impl Totals {
-    pub(crate) fn of(plane: &DataPlane<impl Packet>, now: Nanos) -> Self {
-        Self {
-            elapsed: now,
-            ports: plane.stats(),
-            tables: plane.table_stats(),
-            stations: plane.stations(now),
-        }
+/// What both a replay and a running switch report.
+pub(crate) fn totals(config: &Config, totals: &Totals) -> api::Stats {
+    let count = config.subscriber_table().map(|table| table.len());
+    api::Stats {
+        format: api::FORMAT,
+        elapsed_s: totals.elapsed.as_secs_f64(),
+        ports: by_port(config, |index| port(config, index, &totals.ports[index])),
+        tables: tables(config, &totals.tables),
+        bridge: totals.stations.map(|stations| api::Bridge { stations }),
+        subscribers: count.map(|count| api::Subscribers { count, rankings: None }),
+        live: None,
     }
 }
 
-/// One queue, as the statistics give it.
-pub fn queue_json(queue: &QueueStats) -> Value {
-    let delay = &queue.delay;
-    let quantiles = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p999", 0.999)];
-    let quantiles = quantiles.map(|(name, quantile)| {
-        (name, if queue.forwarded > 0 { delay.quantile(quantile) } else { Nanos::ZERO })
+/// All that a running switch reports.
+pub(crate) fn live_stats(snapshot: &Snapshot) -> api::Stats {
+    let mut stats = totals(&snapshot.config, &snapshot.totals);
+    for (index, port) in stats.ports.values_mut().enumerate() {
+        port.device = Some(device(snapshot, index));
+    }
+    stats.live = Some(api::Live {
+        started_unix_s: snapshot.unix_time(Nanos::ZERO),
+        workers: workers(&snapshot.cpus, &snapshot.loads, snapshot.totals.elapsed),
+        pool: snapshot.pool,
+        changes: snapshot.changes,
+        interval: snapshot.interval.as_ref().map(|interval| interval.report.clone()),
     });
-    let delays =
-        [("mean", delay.mean())].into_iter().chain(quantiles).chain([("max", delay.max())]);
-    json!({
-        "arrived": queue.arrived,
-        "presented": queue.presented,
-        "forwarded": queue.forwarded,
-        "bits_forwarded": queue.bits_forwarded,
-        "ecn_marked": queue.ecn_marked,
-        "ecn_dropped": queue.ecn_dropped,
-        "non_ecn_dropped": queue.non_ecn_dropped,
-        "delay_us": Value::from_iter(delays.map(|(name, delay)| (name, delay.as_micros_f64()))),
-    })
+    stats
 }
 
-pub(crate) fn protection_json(stats: &ProtectionStats) -> Value {
-    let flow = |listed: &ScoredFlow| {
-        json!({
-            "flow": listed.flow.to_string(),
-            "peak_score_us": listed.peak_score.as_micros_f64(),
-            "sanctioned": listed.sanctioned,
-            "last_seen_s": listed.last_seen.as_secs_f64(),
-        })
+/// Gives each queue of `stats` its whole histogram.
+pub(crate) fn add_histograms(stats: &mut api::Stats, totals: &Totals) {
+    let buckets =
+        |queue: &QueueStats| queue.delay.buckets().map(|(delay, count)| (delay.0, count)).collect();
+    for (port, counted) in stats.ports.values_mut().zip(&totals.ports) {
+        port.queues.l.histogram_ns = Some(buckets(&counted.l));
+        port.queues.c.histogram_ns = Some(buckets(&counted.c));
+    }
+}
+
+/// The interval from `start` on, in which the workers counted `ports` and `loads`.
+pub(super) fn interval(
+    snapshot: &Snapshot,
+    start: Nanos,
+    length: Nanos,
+    ports: &[PortStats],
+    loads: &[Load],
+    top_talkers: Option<&TopTalkers>,
+) -> api::Interval {
+    let config = &snapshot.config;
+    let subscribers = match (config.subscriber_table(), top_talkers) {
+        (Some(table), Some(top)) => Some(subscribers::top_talkers(table, top, length)),
+        _ => None,
     };
-    json!({
-        "scored": stats.scored,
-        "dregs": stats.dregs,
-        "sanctioned": stats.sanctioned,
-        "redirected_flows": stats.redirected_flows,
-        "flows": Value::from_iter(stats.flows.iter().map(flow)),
-    })
+    api::Interval {
+        start_s: start.as_secs_f64(),
+        duration_s: length.as_secs_f64(),
+        ports: by_port(config, |index| {
+            port_interval(&ports[index], &config.plane.ports[index], length)
+        }),
+        workers: workers(&snapshot.cpus, loads, length),
+        subscribers,
+    }
 }
 
-pub(crate) fn overload_report_json(report: &OverloadReport) -> Value {
-    json!({
-        "start_s": report.start.as_secs_f64(),
-        "duration_s": report.duration.as_secs_f64(),
-        "episodes": report.episodes,
-        "ongoing": report.is_ongoing,
-    })
+/// Something of each port, made from the port's index.
+pub(crate) fn by_port<T>(config: &Config, item: impl Fn(usize) -> T) -> ByName<T> {
+    config.ports.iter().enumerate().map(|(index, port)| (port.name.clone(), item(index))).collect()
 }
 
-fn overload_json(stats: &OverloadStats) -> Value {
-    json!({
-        "active": stats.is_active,
-        "episodes": stats.episodes,
-        "duration_s": stats.duration.as_secs_f64(),
-        "reports": Value::from_iter(stats.reports().map(overload_report_json)),
-    })
+fn port_counts(stats: &PortStats) -> api::PortCounts {
+    let drops =
+        DropReason::ALL.iter().map(|&reason| (reason.name().to_owned(), stats.drops[reason]));
+    api::PortCounts {
+        rx_packets: stats.rx_packets,
+        copies: stats.copies,
+        tx_packets: stats.tx_packets,
+        queued: stats.queued,
+        handed_over: stats.handed_over,
+        drops: drops.collect(),
+    }
 }
 
-fn port_json(port: &PortStats) -> Value {
-    json!({
-        "rx_packets": port.rx_packets,
-        "copies": port.copies,
-        "tx_packets": port.tx_packets,
-        "queued": port.queued,
-        "handed_over": port.handed_over,
-        "drops": Value::from_iter(DropReason::ALL.iter().map(|&reason| (reason.name(), port.drops[reason]))),
-        "queues": Value::from_iter(Class::ALL.map(|class| (class.name(), queue_json(port.queue(class))))),
-        "base_probability": port.base_probability.as_f64(),
-        "qprot": protection_json(&port.protection),
-        "overload": overload_json(&port.overload),
-    })
+/// The totals of the port numbered `index`, without its device.
+pub(crate) fn port(config: &Config, index: usize, stats: &PortStats) -> api::Port {
+    let subscribers = config.plane.subscribers.as_ref();
+    let direction = subscribers.and_then(|subscribers| subscribers.direction(index));
+    api::Port {
+        counts: port_counts(stats),
+        queues: api::Queues::from_fn(|class| api::Queue::from(stats.queue(class))),
+        base_probability: stats.base_probability.as_f64(),
+        qprot: qprot(&stats.protection),
+        overload: api::Overload {
+            active: stats.overload.is_active,
+            episodes: stats.overload.episodes,
+            duration_s: stats.overload.duration.as_secs_f64(),
+            reports: stats.overload.reports().map(overload_report).collect(),
+        },
+        subscribers: direction.map(|direction| direction.name().to_owned()),
+        device: None,
+    }
+}
+
+pub(crate) fn device(snapshot: &Snapshot, index: usize) -> api::Device {
+    let device = &snapshot.devices[index];
+    api::Device {
+        driver: device.driver.to_owned(),
+        link_up: device.has_link,
+        rate_bps: snapshot.config.plane.ports[index].rate.map(Rate::bits_per_second),
+        losses: device.losses,
+        held_down: device.is_held_down,
+        restarts: device.restarts,
+    }
 }
 
 /// One port over a sample interval of `length`: its counts, and what follows from them.
-pub(crate) fn interval_port_json(port: &PortStats, settings: &PortConfig, length: Nanos) -> Value {
-    let ratio = |part: u64, whole: f64| if whole > 0.0 { part as f64 / whole } else { 0.0 };
-    let (mut json, mut bits) = (port_json(port), 0);
-    for class in Class::ALL {
-        let (queue, json) = (port.queue(class), &mut json["queues"][class.name()]);
-        json["bits_per_second"] = json!(ratio(queue.bits_forwarded, length.as_secs_f64()));
-        // A packet can be dropped or marked in a later interval than the one that it arrived in.
-        json["mark_probability"] = json!(ratio(queue.ecn_marked, queue.forwarded as f64).min(1.0));
-        json["drop_probability"] =
-            json!(ratio(queue.dropped(), (queue.forwarded + queue.dropped()) as f64));
-        bits += queue.bits_forwarded + queue.forwarded * 8 * u64::from(settings.overhead);
-    }
-    let capacity = settings.rate.map(|rate| rate.bits_per_second() as f64 * length.as_secs_f64());
-    json["utilization"] = json!(capacity.map(|capacity| ratio(bits, capacity).min(1.0)));
-    json["overload"] = json!({ "active": port.overload.is_active });
-    json
-}
-
-pub(crate) fn tables_json(config: &Config, stats: &[TableStats]) -> Value {
-    let table = |(table, stats): (&Table, &TableStats)| {
-        let rules = table
-            .rules
-            .iter()
-            .zip(&stats.hits)
-            .map(|(rule, hits)| (&rule.name, json!({ "hits": hits })));
-        (table.name.clone(), json!({ "misses": stats.misses, "rules": Value::from_iter(rules) }))
+fn port_interval(stats: &PortStats, settings: &PortConfig, length: Nanos) -> api::PortInterval {
+    let queue = |class: Class| {
+        let queue = stats.queue(class);
+        api::QueueInterval {
+            counts: api::Queue::from(queue),
+            bits_per_second: ratio(queue.bits_forwarded, length.as_secs_f64()),
+            // A packet can be marked in an earlier interval than the one that it leaves in.
+            mark_probability: ratio(queue.ecn_marked, queue.forwarded as f64).min(1.0),
+            drop_probability: ratio(queue.dropped(), (queue.forwarded + queue.dropped()) as f64),
+        }
     };
-    config.plane.tables.iter().zip(stats).map(table).collect()
+    let overhead_bits = 8 * u64::from(settings.overhead) * (stats.l.forwarded + stats.c.forwarded);
+    let link_bits = stats.l.bits_forwarded + stats.c.bits_forwarded + overhead_bits;
+    let capacity = settings.rate.map(|rate| rate.bits_per_second() as f64 * length.as_secs_f64());
+    api::PortInterval {
+        counts: port_counts(stats),
+        queues: api::Queues::from_fn(queue),
+        base_probability: stats.base_probability.as_f64(),
+        qprot: qprot(&stats.protection),
+        overload: api::OverloadState { active: stats.overload.is_active },
+        utilization: capacity.map(|capacity| ratio(link_bits, capacity).min(1.0)),
+    }
 }
 
-pub(crate) fn to_json(config: &Config, totals: &Totals) -> Value {
-    let mut report = json!({
-        "format": FORMAT,
-        "elapsed_s": totals.elapsed.as_secs_f64(),
-        "ports": Value::from_iter(config.port_names().into_iter().zip(totals.ports.iter().map(port_json))),
-        "tables": tables_json(config, &totals.tables),
-    });
-    if let Some(stations) = totals.stations {
-        report["bridge"] = json!({ "stations": stations });
-    }
-    if let Some(own) = &config.plane.subscribers {
-        report["subscribers"] = json!({ "count": own.roster.len() });
-        for (direction, port) in Direction::ALL.into_iter().zip(own.ports) {
-            report["ports"][&config.ports[port].name]["subscribers"] = json!(direction.name());
+/// Zero if `whole` is.
+fn ratio(part: u64, whole: f64) -> f64 {
+    if whole > 0.0 { part as f64 / whole } else { 0.0 }
+}
+
+impl From<&QueueStats> for api::Queue {
+    fn from(queue: &QueueStats) -> Self {
+        Self {
+            arrived: queue.arrived,
+            presented: queue.presented,
+            forwarded: queue.forwarded,
+            bits_forwarded: queue.bits_forwarded,
+            ecn_marked: queue.ecn_marked,
+            ecn_dropped: queue.ecn_dropped,
+            non_ecn_dropped: queue.non_ecn_dropped,
+            delay_us: delays(&queue.delay),
+            histogram_ns: None,
         }
     }
-    report
+}
+
+fn delays(histogram: &DelayHistogram) -> api::Delays {
+    let quantile = |quantile: f64| {
+        if histogram.count() == 0 { 0.0 } else { histogram.quantile(quantile).as_micros_f64() }
+    };
+    api::Delays {
+        mean: histogram.mean().as_micros_f64(),
+        p50: quantile(0.5),
+        p90: quantile(0.9),
+        p99: quantile(0.99),
+        p999: quantile(0.999),
+        max: histogram.max().as_micros_f64(),
+    }
+}
+
+pub(crate) fn qprot(stats: &ProtectionStats) -> api::Qprot {
+    let flow = |listed: &ScoredFlow| api::ScoredFlow {
+        flow: listed.flow.to_string(),
+        peak_score_us: listed.peak_score.as_micros_f64(),
+        sanctioned: listed.sanctioned,
+        last_seen_s: listed.last_seen.as_secs_f64(),
+    };
+    api::Qprot {
+        scored: stats.scored,
+        dregs: stats.dregs,
+        sanctioned: stats.sanctioned,
+        redirected_flows: stats.redirected_flows,
+        flows: stats.flows.iter().map(flow).collect(),
+    }
+}
+
+pub(crate) fn overload_report(report: &OverloadReport) -> api::OverloadReport {
+    api::OverloadReport {
+        start_s: report.start.as_secs_f64(),
+        duration_s: report.duration.as_secs_f64(),
+        episodes: report.episodes,
+        ongoing: report.is_ongoing,
+    }
+}
+
+pub(crate) fn tables(config: &Config, stats: &[TableStats]) -> ByName<api::Table> {
+    let mut tables = ByName::new();
+    for (table, stats) in config.plane.tables.iter().zip(stats) {
+        let hits = table.rules.iter().zip(&stats.hits);
+        let rules = hits.map(|(rule, &hits)| (rule.name.clone(), api::Rule { hits })).collect();
+        tables.insert(table.name.clone(), api::Table { misses: stats.misses, rules });
+    }
+    tables
+}
+
+/// `loads` were counted over `time`.
+fn workers(cpus: &[usize], loads: &[Load], time: Nanos) -> Vec<api::Worker> {
+    let worker = |(&cpu, load): (&usize, &Load)| api::Worker {
+        cpu,
+        load: (load.busy.0 as f64 / time.0.max(1) as f64).min(1.0),
+        longest_stall_us: load.longest_stall.as_micros_f64(),
+    };
+    cpus.iter().zip(loads).map(worker).collect()
 }

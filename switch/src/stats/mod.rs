@@ -1,4 +1,10 @@
-//! TODO
+//! What the switch does with the data plane's counts.
+//!
+//! A worker hands over a `sample`. The `aggregator` adds the samples of all workers into a
+//! `snapshot`, and `convert` turns that into the types of the `api`.
 
 pub(crate) mod aggregator;
 pub(crate) mod convert;
+pub(crate) mod sample;
+pub(crate) mod snapshot;
+pub(crate) mod subscribers;

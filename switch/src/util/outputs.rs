@@ -6,7 +6,10 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use serde::Serialize;
+
 use super::error::Error;
+use super::text::json_pretty;
 
 /// An open output. What the file held stays there until [`begin`](Self::begin).
 #[derive(Debug)]
@@ -32,14 +35,17 @@ fn as_stream(stream: BorrowedFd<'_>, file: Option<(u64, u64)>) -> Option<File> {
 }
 
 /// Opens all of `paths`, or leaves all as they were.
+///
+/// # Errors
+/// A path that cannot be written, or that is also one of `inputs` or another of `paths`.
 pub fn open(paths: &[&Path], inputs: &[&Path]) -> Result<Vec<Output>, Error> {
     let mut outputs: Vec<Output> = Vec::new();
     for &path in paths {
         let refuse = |why: &str| {
             Error::Input(format!("{}: {why}; choose another output path", path.display()))
         };
-        let own = identity(fs::metadata(path));
-        let is_same = |other: &Path| own.is_some() && own == identity(fs::metadata(other));
+        let file_id = identity(fs::metadata(path));
+        let is_same = |other: &Path| file_id.is_some() && file_id == identity(fs::metadata(other));
         if inputs.iter().any(|input| is_same(input)) {
             return Err(refuse("this output is also an input, which would be lost"));
         }
@@ -47,14 +53,18 @@ pub fn open(paths: &[&Path], inputs: &[&Path]) -> Result<Vec<Output>, Error> {
             return Err(refuse("two outputs would be written to this file"));
         }
         let is_placeholder = fs::symlink_metadata(path).is_err();
-        let stream =
-            as_stream(io::stdout().as_fd(), own).or_else(|| as_stream(io::stderr().as_fd(), own));
+        let stream = as_stream(io::stdout().as_fd(), file_id)
+            .or_else(|| as_stream(io::stderr().as_fd(), file_id));
         let is_stream = stream.is_some();
-        let file = stream.map_or_else(
-            || File::options().write(true).create(true).truncate(false).open(path),
-            Ok,
-        );
-        let file = file.map_err(|error| refuse(&format!("cannot write it: {error}")))?;
+        let file = match stream {
+            Some(stream) => stream,
+            None => File::options()
+                .write(true)
+                .create(true)
+                .truncate(false)
+                .open(path)
+                .map_err(|error| refuse(&format!("cannot write it: {error}")))?,
+        };
         outputs.push(Output { path: path.to_owned(), file, is_placeholder, is_stream });
     }
     Ok(outputs)
@@ -67,6 +77,9 @@ impl Output {
     }
 
     /// Empties the file, and hands it over for writing.
+    ///
+    /// # Errors
+    /// If it cannot be emptied.
     pub fn begin(mut self) -> Result<File, Error> {
         self.is_placeholder = false;
         let begin = || {
@@ -78,9 +91,9 @@ impl Output {
         begin().map_err(|error| write_failed(&self.path, &error))
     }
 
-    pub(crate) fn write_json(self, value: &serde_json::Value) -> Result<(), Error> {
+    pub(crate) fn write_json(self, value: &impl Serialize) -> Result<(), Error> {
         let path = self.path.clone();
-        let written = self.begin()?.write_all(format!("{value:#}\n").as_bytes());
+        let written = self.begin()?.write_all(json_pretty(value).as_bytes());
         written.map_err(|error| write_failed(&path, &error))
     }
 }

@@ -1,11 +1,7 @@
 //! What Linux tells of this host's PCI devices, CPUs and NUMA nodes.
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::path::PathBuf;
-
-use crate::config::Config;
-use crate::config::device::Device;
 
 /// The host's root directory, which has `sys`.
 pub(crate) struct Sysfs(pub(crate) PathBuf);
@@ -49,7 +45,7 @@ impl Sysfs {
         self.cpus("devices/system/cpu/isolated")
     }
 
-    fn node_cpus(&self, node: u16) -> Vec<usize> {
+    pub(crate) fn node_cpus(&self, node: u16) -> Vec<usize> {
         self.cpus(&format!("devices/system/node/node{node}/cpulist"))
     }
 
@@ -69,7 +65,7 @@ impl Sysfs {
             let text = self.read(&format!("bus/pci/devices/{address}/{file}"));
             u16::from_str_radix(text.trim_start_matches("0x"), 16).ok()
         };
-        number("vendor").zip(number("device"))
+        Some((number("vendor")?, number("device")?))
     }
 
     /// Whether vfio has the device in its unsafe mode, with no IOMMU behind it.
@@ -77,39 +73,8 @@ impl Sysfs {
         self.read(&format!("bus/pci/devices/{address}/iommu_group/name")) == "vfio-noiommu"
     }
 
-    pub(crate) fn device_node(&self, device: &Device) -> Option<u16> {
-        matches!(device, Device::Pci(_)).then(|| {
-            self.read(&format!("bus/pci/devices/{}/numa_node", device.name())).parse().ok()
-        })?
-    }
-
-    /// The NUMA nodes that have a NIC of `config`. Each gets a pool.
-    pub(crate) fn nic_nodes(&self, config: &Config) -> BTreeSet<u16> {
-        config.ports.iter().filter_map(|port| self.device_node(&port.device)).collect()
-    }
-
-    /// Those that the config names, or else the last of `allowed`, on the first NIC's node if any is.
-    pub(crate) fn worker_cpus(&self, config: &Config, allowed: &[usize]) -> Vec<usize> {
-        let node = config.ports.iter().find_map(|port| self.device_node(&port.device));
-        let near = node.map(|node| self.node_cpus(node)).unwrap_or_default();
-        let chosen = allowed.iter().rfind(|cpu| near.contains(cpu)).or(allowed.last());
-        Some(config.cores())
-            .filter(|cores| !cores.is_empty())
-            .unwrap_or_else(|| vec![chosen.copied().unwrap_or(0)])
-    }
-
-    /// A warning for each port that a worker serves from another NUMA node.
-    pub(crate) fn remote_workers(
-        &self,
-        config: &Config,
-        cpus: &[usize],
-    ) -> impl Iterator<Item = String> {
-        config.ports.iter().zip(config.placement()).filter_map(move |(port, place)| {
-            let node = self.device_node(&port.device)?;
-            let near = self.node_cpus(node);
-            let far = place.rx.iter().chain([&place.tx]).map(|&worker| cpus[worker]).find(|cpu| !near.is_empty() && !near.contains(cpu))?;
-            let advice = self.read(&format!("devices/system/node/node{node}/cpulist"));
-            Some(format!("port {:?} is on NUMA node {node}, and its worker's CPU {far} is not; choose `cores` from {advice}", port.name))
-        })
+    /// The NUMA node of a PCI device, if the host has several.
+    pub(crate) fn pci_node(&self, address: &str) -> Option<u16> {
+        self.read(&format!("bus/pci/devices/{address}/numa_node")).parse().ok()
     }
 }

@@ -6,6 +6,8 @@ use std::path::Path;
 
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use serde::Serialize;
+
 use super::error::Error;
 
 const MAX_FILE: u64 = 32 << 20;
@@ -15,7 +17,7 @@ const MAX_FILE: u64 = 32 << 20;
 pub(crate) struct Text {
     pub(crate) text: String,
     /// The file was in some 8-bit code page, so all that is not ASCII is a guess.
-    pub(crate) guessed: bool,
+    pub(crate) is_guessed: bool,
 }
 
 pub(crate) fn read(path: &Path) -> Result<Vec<u8>, Error> {
@@ -41,19 +43,16 @@ pub(crate) fn unreadable(path: &Path, error: &io::Error) -> Error {
 }
 
 pub(crate) fn decode(bytes: &[u8]) -> Result<Text, &'static str> {
-    // Without a mark, UTF-16 shows in the zero half of its first, ASCII, character.
-    let unicode = Encoding::for_bom(bytes).or(match bytes {
-        [1..=127, 0, ..] => Some((UTF_16LE, 0)),
-        [0, 1..=127, ..] => Some((UTF_16BE, 0)),
-        _ => None,
-    });
-    let (text, guessed) = match (unicode, std::str::from_utf8(bytes)) {
-        (Some((encoding, mark)), _) => {
-            let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark..]);
-            (text.ok_or("its text is damaged or cut off; save it again as UTF-8")?, false)
-        }
-        (None, Ok(text)) => (text.into(), false),
-        (None, Err(_)) => (WINDOWS_1252.decode_without_bom_handling(bytes).0, true),
+    let mut is_guessed = false;
+    let text = if let Some((encoding, mark_len)) = unicode_encoding(bytes) {
+        let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_len..]);
+        text.ok_or("its text is damaged or cut off; save it again as UTF-8")?
+    } else if let Ok(text) = std::str::from_utf8(bytes) {
+        text.into()
+    } else {
+        is_guessed = true;
+        let (text, _) = WINDOWS_1252.decode_without_bom_handling(bytes);
+        text
     };
     if text.contains('\0') {
         return Err(
@@ -62,7 +61,17 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Text, &'static str> {
     }
     // DOS editors end a file with Ctrl-Z.
     let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
-    Ok(Text { text: text.replace("\r\n", "\n").replace('\r', "\n"), guessed })
+    Ok(Text { text: text.replace("\r\n", "\n").replace('\r', "\n"), is_guessed })
+}
+
+/// The encoding that a file's first bytes give away, and the length of its byte-order mark.
+fn unicode_encoding(bytes: &[u8]) -> Option<(&'static Encoding, usize)> {
+    // Without a mark, UTF-16 shows in the zero half of its first, ASCII, character.
+    match bytes {
+        [1..=127, 0, ..] => Some((UTF_16LE, 0)),
+        [0, 1..=127, ..] => Some((UTF_16BE, 0)),
+        _ => Encoding::for_bom(bytes),
+    }
 }
 
 /// A user's text with its control characters escaped, so that it cannot steer a terminal.
@@ -89,23 +98,15 @@ pub(crate) fn suggest<'a>(word: &str, known: impl IntoIterator<Item = &'a str>) 
     }
 }
 
-/// Lays out rows as a table, with the first `labels` columns flush left and the rest flush right.
-pub fn columns(rows: &[Vec<String>], labels: usize) -> String {
-    let rows: Vec<Vec<String>> =
-        rows.iter().map(|row| row.iter().map(|cell| printable(cell)).collect()).collect();
-    let width = |column: usize| {
-        rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max().unwrap_or(0)
-    };
-    let widths: Vec<usize> = (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(width).collect();
-    let mut table = String::new();
-    for row in &rows {
-        let cells = row.iter().zip(&widths).enumerate().map(|(column, (cell, &width))| {
-            if column < labels { format!("{cell:<width$}") } else { format!("{cell:>width$}") }
-        });
-        table += cells.collect::<Vec<_>>().join("  ").trim_end();
-        table.push('\n');
-    }
-    table
+/// The one of `all` that `word` names, in any letter case and with or without `-` and `_`.
+///
+/// # Errors
+/// If it names none of them.
+pub fn choose<T: Copy>(word: &str, all: &[T], name: fn(T) -> &'static str) -> Result<T, String> {
+    let plain = |word: &str| word.to_ascii_lowercase().replace(['-', '_'], "");
+    all.iter().copied().find(|&choice| plain(name(choice)) == plain(word)).ok_or_else(|| {
+        format!("unknown value {word:?}; {}", suggest(word, all.iter().map(|&choice| name(choice))))
+    })
 }
 
 /// Writes a result to standard output.
@@ -125,4 +126,15 @@ pub(crate) fn printed(result: io::Result<()>) -> Result<(), Error> {
         }
         _ => Ok(()),
     }
+}
+
+/// `value` as one line of JSON, with its line end.
+pub(crate) fn json_line(value: &impl Serialize) -> String {
+    // This fails only for a map whose keys are not strings, and we have none.
+    serde_json::to_string(value).unwrap_or_default() + "\n"
+}
+
+/// The same, indented over several lines.
+pub(crate) fn json_pretty(value: &impl Serialize) -> String {
+    serde_json::to_string_pretty(value).unwrap_or_default() + "\n"
 }

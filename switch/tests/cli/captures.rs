@@ -57,7 +57,8 @@ fn every_capture_crosses_an_idle_switch_byte_for_byte() {
 /// Our fields for one packet, by tshark's names. Where tshark sees tunnels it gives a list.
 fn our_fields(packet: &Value, side: &str) -> Vec<(&'static str, String)> {
     let text = |value: &Value| value.as_str().map_or(value.to_string(), String::from);
-    let (ip, mut fields) = (&packet[side], Vec::new());
+    let ip = &packet[side];
+    let mut fields = Vec::new();
     if !ip.is_null() {
         let names = if text(&ip["src"]).contains(':') {
             ["ipv6.src", "ipv6.dst"]

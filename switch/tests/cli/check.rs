@@ -133,7 +133,9 @@ proptest! {
     #[test]
     fn a_damaged_config_is_read_or_refused_by_name(edits in prop::collection::vec((0..TUNED.len(), any::<u8>()), 1..4)) {
         let mut bytes = TUNED.as_bytes().to_vec();
-        edits.into_iter().for_each(|(at, byte)| bytes[at] = byte);
+        for (at, byte) in edits {
+bytes[at] = byte;
+}
         if let Err(error) = twolane::config::Config::from_bytes("c.toml", &bytes) {
             prop_assert!(error.exit_code() == 2 && error.to_string().starts_with("c.toml:"));
         }

@@ -73,7 +73,8 @@ fn intervals_add_up_to_the_totals_exactly_in_the_stream_and_in_the_histogram_log
             "{path}"
         );
     }
-    let (interval, port) = (&intervals[5]["result"], &intervals[5]["result"]["ports"]["b, \n2"]);
+    let interval = &intervals[5]["result"];
+    let port = &intervals[5]["result"]["ports"]["b, \n2"];
     let expected = port["queues"]["c"]["forwarded"].as_f64().unwrap() * 1e4
         / 1e7
         / interval["duration_s"].as_f64().unwrap();
@@ -192,6 +193,18 @@ fn set_and_reload_change_a_running_switch_and_what_is_refused_changes_nothing() 
 }
 
 #[test]
+fn set_takes_a_value_as_text_and_refuses_a_key_that_is_given_twice() {
+    let dir = Dir::new(flooded("\"b\"", ""));
+    let switch = Running::start(&dir, "");
+    let before = switch.json("show config --json");
+    dir.run("set b target=5ms queue.target=6ms").fails(2, &["target", "twice"]);
+    let request =
+        json!({ "command": "set", "port": "b", "values": { "target": "5ms\"\nk = \"3" } });
+    assert_eq!(switch.connect().ask(request.to_string())["code"], 2);
+    assert_eq!(switch.json("show config --json"), before);
+}
+
+#[test]
 fn overload_is_in_the_log_the_statistics_and_the_event_stream() {
     let dir =
         Dir::new(flooded("\"b\"", "").replace("[stats]", "[stats]\noverload_hold = \"200ms\""));
@@ -224,9 +237,9 @@ fn clients_that_stall_or_send_junk_affect_neither_forwarding_nor_others() {
     asker.ask(r#"{"command": "stats"}"#);
     let mut stalled: Vec<Line> = (0..100).map(|_| switch.connect()).collect();
     // These ask for more than a socket holds, and never read it.
-    stalled[90..].iter_mut().for_each(|line| {
-        line.0.get_mut().write_all("{\"command\": \"stats\"}\n".repeat(500).as_bytes()).unwrap()
-    });
+    for line in stalled[90..].iter_mut() {
+        line.0.get_mut().write_all("{\"command\": \"stats\"}\n".repeat(500).as_bytes()).unwrap();
+    }
 
     let mut line = switch.connect();
     let deep = "[".repeat(50_000);

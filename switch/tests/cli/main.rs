@@ -6,6 +6,7 @@ mod captures;
 mod check;
 mod control;
 mod docs;
+mod layers;
 mod metrics;
 mod nics;
 mod replay;

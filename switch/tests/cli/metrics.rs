@@ -28,7 +28,8 @@ fn tool(name: &str) -> Option<Command> {
 }
 
 fn http(address: &str, request: &str) -> Option<(String, String)> {
-    let (mut stream, mut answer) = (TcpStream::connect(address).ok()?, String::new());
+    let mut stream = TcpStream::connect(address).ok()?;
+    let mut answer = String::new();
     stream.write_all(format!("{request} HTTP/1.0\r\n\r\n").as_bytes()).ok()?;
     stream.read_to_string(&mut answer).ok()?;
     answer.split_once("\r\n\r\n").map(|(head, body)| (head[9..12].to_owned(), body.to_owned()))
@@ -140,5 +141,7 @@ fn every_query_of_the_dashboard_and_the_alerts_finds_data_in_prometheus() {
     });
     let queries: Vec<String> = panels.chain(alerts).collect();
     assert!(queries.len() > 15);
-    queries.iter().for_each(|text| assert!(query(text).is_some(), "{text}"));
+    for text in queries.iter() {
+        assert!(query(text).is_some(), "{text}");
+    }
 }

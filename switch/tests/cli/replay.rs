@@ -44,7 +44,8 @@ fn a_frame_is_stamped_at_its_start_plus_the_delay_and_counts_at_its_original_len
 #[test]
 fn a_congested_replay_is_deterministic_and_accounts_for_every_packet() {
     let dir = shaped("");
-    let (out, stats) = (dir.replay(&flood(8_000)), dir.json("s.json"));
+    let out = dir.replay(&flood(8_000));
+    let stats = dir.json("s.json");
     assert_accounted(&stats);
     assert_eq!(stats["ports"]["b"]["tx_packets"], out.len());
     assert!(stats["ports"]["b"]["drops"]["aqm"].as_u64() > Some(500));
@@ -58,7 +59,8 @@ fn a_congested_replay_is_deterministic_and_accounts_for_every_packet() {
 
 #[test]
 fn inputs_merge_in_time_order_and_cross_in_both_directions() {
-    let (dir, all) = (Dir::new(WIRE), flood(9));
+    let dir = Dir::new(WIRE);
+    let all = flood(9);
     for part in 0..3 {
         dir.write(
             &format!("{part}=.pcap"),
@@ -79,7 +81,8 @@ fn a_frame_from_the_past_arrives_with_the_one_before_it() {
 
 #[test]
 fn a_capture_that_is_cut_off_exits_2_and_keeps_all_before_the_cut() {
-    let (dir, file) = (shaped("delay = \"5ms\""), pcap(1, &flood(10)));
+    let dir = shaped("delay = \"5ms\"");
+    let file = pcap(1, &flood(10));
     for cut in [1, 1230] {
         dir.write("in.pcap", &file[..file.len() - cut]);
         dir.run("replay c.toml --in a=in.pcap --out b=out.pcap --stats s.json")
@@ -109,7 +112,8 @@ fn an_input_that_cannot_be_used_leaves_the_outputs_as_they_were() {
 
 #[test]
 fn an_output_that_is_also_an_input_or_another_output_is_refused() {
-    let (dir, file) = (Dir::new(WIRE), pcap(1, &flood(3)));
+    let dir = Dir::new(WIRE);
+    let file = pcap(1, &flood(3));
     dir.write("in.pcap", &file);
     std::os::unix::fs::symlink("in.pcap", dir.path("soft")).unwrap();
     std::fs::hard_link(dir.path("in.pcap"), dir.path("hard")).unwrap();

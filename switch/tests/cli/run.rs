@@ -58,10 +58,8 @@ fn two_devices_need_no_config() {
     let dir = Dir::new("");
     dir.run("run net_null0,size=1226 net_null1,no-rx=1 --rate 10mbit --aqm fifo --duration 300ms --stats s.json").succeeds();
     let stats = dir.json("s.json");
-    let (sent, seconds) = (
-        stats["ports"]["net_null1"]["tx_packets"].as_f64().unwrap(),
-        stats["elapsed_s"].as_f64().unwrap(),
-    );
+    let sent = stats["ports"]["net_null1"]["tx_packets"].as_f64().unwrap();
+    let seconds = stats["elapsed_s"].as_f64().unwrap();
     assert!(sent > 0.0 && sent <= 1.0 + seconds * 1e3, "{sent} packets in {seconds} s");
 }
 

@@ -127,9 +127,9 @@ fn what_cannot_be_read_in_just_one_way_is_refused() {
             "can be read in two ways",
         ),
     ];
-    cases
-        .into_iter()
-        .for_each(|(list, message)| with_list(list).run("check c.toml").fails(2, &[message]));
+    for (list, message) in cases {
+        with_list(list).run("check c.toml").fails(2, &[message]);
+    }
     Dir::new(format!("{WIRE}{TABLE}"))
         .run("check c.toml")
         .fails(2, &["c.toml:9", "s.csv: cannot read it"]);
@@ -227,8 +227,8 @@ fn a_running_switch_shows_its_subscribers_and_takes_a_new_list() {
         })
     };
     busiest("gone");
-    let (before, shown) =
-        (forwarded("10.0.0.1"), dir.run("show subscriber 10.0.0.1").succeeds().stdout);
+    let before = forwarded("10.0.0.1");
+    let shown = dir.run("show subscriber 10.0.0.1").succeeds().stdout;
     assert!(before > 0 && shown.contains("5mbit") && !shown.contains('\x1b'), "{shown}");
 
     dir.write("s.csv", format!("{SHORT}1,nowhere,1,1\n2,,0,1\n"));
@@ -241,7 +241,8 @@ fn a_running_switch_shows_its_subscribers_and_takes_a_new_list() {
 
     let address =
         switch.log().split_once("http://").unwrap().1.split_once('/').unwrap().0.to_owned();
-    let (mut stream, mut page) = (std::net::TcpStream::connect(address).unwrap(), String::new());
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    let mut page = String::new();
     stream
         .write_all(b"GET /metrics HTTP/1.0\r\n\r\n")
         .and_then(|()| stream.read_to_string(&mut page))

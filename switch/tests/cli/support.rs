@@ -33,8 +33,8 @@ pub fn pcap(link_type: u32, records: &[Record]) -> Vec<u8> {
     let mut file =
         [NANOSECOND_MAGIC, 0x0004_0002, 0, 0, 65_535, link_type].map(u32::to_le_bytes).concat();
     for record in records {
-        let (seconds, nanos) =
-            ((record.time / 1_000_000_000) as u32, (record.time % 1_000_000_000) as u32);
+        let seconds = (record.time / 1_000_000_000) as u32;
+        let nanos = (record.time % 1_000_000_000) as u32;
         file.extend(
             [seconds, nanos, record.bytes.len() as u32, record.wire_len]
                 .map(u32::to_le_bytes)
@@ -48,12 +48,11 @@ pub fn pcap(link_type: u32, records: &[Record]) -> Vec<u8> {
 pub fn parse_pcap(file: &[u8]) -> Vec<Record> {
     let word = |at: usize| u32::from_le_bytes(file[at..at + 4].try_into().unwrap());
     assert_eq!((word(0), word(20)), (NANOSECOND_MAGIC, 1));
-    let (mut at, mut records) = (24, Vec::new());
+    let mut at = 24;
+    let mut records = Vec::new();
     while at < file.len() {
-        let (time, end) = (
-            u64::from(word(at)) * 1_000_000_000 + u64::from(word(at + 4)),
-            at + 16 + word(at + 8) as usize,
-        );
+        let time = u64::from(word(at)) * 1_000_000_000 + u64::from(word(at + 4));
+        let end = at + 16 + word(at + 8) as usize;
         records.push(Record { time, wire_len: word(at + 12), bytes: file[at + 16..end].to_vec() });
         at = end;
     }

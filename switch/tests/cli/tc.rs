@@ -42,11 +42,9 @@ fn what_the_line_leaves_out_is_linuxs_default_and_what_tc_shows_reads_back() {
                  drop_dequeue classic_protection 10% l4s_ect split_gso";
     for line in ["", shown, "sudo tc qdisc replace dev eth0 root handle 1: dualpi2 target 15000"] {
         let queue = resolved(&format!("tc = \"{line}\""));
-        expected
-            .as_object()
-            .unwrap()
-            .iter()
-            .for_each(|(key, value)| assert_eq!(&queue[key], value, "{key} of {line:?}"));
+        for (key, value) in expected.as_object().unwrap().iter() {
+            assert_eq!(&queue[key], value, "{key} of {line:?}");
+        }
     }
 }
 
@@ -138,7 +136,8 @@ fn overflow_ends_in_tail_drop() {
 #[test]
 fn drop_enqueue_spares_packets_that_came_before_the_congestion_but_the_step_does_not() {
     let run = |tc| replay(tc, &traffic(2000, 0, &[0, 1])).1;
-    let (early, late) = (run("drop_enqueue"), run("drop_dequeue"));
+    let early = run("drop_enqueue");
+    let late = run("drop_dequeue");
     assert!(early["drops"]["aqm"] == 0 && late["drops"]["aqm"].as_u64() > Some(100));
     assert!(early["queues"]["l"]["ecn_marked"].as_u64() > Some(980));
 }

@@ -60,9 +60,9 @@ fn floods_between_two_workers_survive_changes_and_stops_with_every_buffer_accoun
         Dir::new(config(&format!("{cpus:?}"), &[&ports[0], &ports[1]]) + "[[table]]\nname = 't'");
     for _ in 0..3 {
         let switch = Running::start(&dir, "");
-        ["rate=2gbit", "aqm=codel"]
-            .into_iter()
-            .for_each(|change| _ = dir.run(&format!("set p1 {change}")).succeeds());
+        for change in ["rate=2gbit", "aqm=codel"] {
+            let _ = dir.run(&format!("set p1 {change}")).succeeds();
+        }
         let stats = switch.stop();
         assert_accounted(&stats);
         let both = |key: &str| ["p0", "p1"].map(|port| stats["ports"][port][key].as_u64().unwrap());

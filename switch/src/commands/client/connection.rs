@@ -5,15 +5,16 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use serde_json::{Value, json};
+use serde::de::DeserializeOwned;
+use serde_json::Value;
 
-use crate::render::summary::plain;
-use crate::server::control;
+use crate::api::{Reply, Request};
+use crate::server::socket;
 use crate::util::error::Error;
-use crate::util::text::printable;
+use crate::util::text::{json_line, printable};
 
 /// Long enough for the largest tables to be compiled.
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A connection to a switch.
 pub struct Client {
@@ -34,38 +35,52 @@ fn failure(path: &Path, error: &io::Error) -> Error {
 impl Client {
     /// Without a path, to the one switch that runs.
     pub fn connect(path: Option<&Path>) -> Result<Self, Error> {
-        let path = path.map_or_else(control::find, |path| Ok(path.to_owned()))?;
-        let stream = UnixStream::connect(&path)
-            .and_then(|stream| stream.set_read_timeout(Some(PATIENCE)).map(|()| stream));
-        Ok(Self { reader: BufReader::new(stream.map_err(|error| failure(&path, &error))?), path })
+        let path = match path {
+            Some(path) => path.to_owned(),
+            None => socket::find()?,
+        };
+        let stream = UnixStream::connect(&path).map_err(|error| failure(&path, &error))?;
+        stream.set_read_timeout(Some(TIMEOUT)).map_err(|error| failure(&path, &error))?;
+        Ok(Self { reader: BufReader::new(stream), path })
     }
 
-    /// Sends a request, and returns its result.
-    pub fn ask(&mut self, request: &Value) -> Result<Value, Error> {
+    /// Sends a request, and returns its result. `T` is the type that the request names, or
+    /// [`Value`] for the result just as it came.
+    pub fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T, Error> {
         // If the switch has refused it and hung up, its reply says why.
-        let _ = self.reader.get_mut().write_all(format!("{request}\n").as_bytes());
+        let _ = self.reader.get_mut().write_all(json_line(request).as_bytes());
         self.next_item()?.ok_or_else(|| failure(&self.path, &ErrorKind::UnexpectedEof.into()))
     }
 
-    /// Starts the stream of `watch` or `events`.
-    pub fn subscribe(&mut self, command: &str) -> Result<(), Error> {
-        self.ask(&json!({ "command": command }))?;
+    /// Starts the stream of [`Request::Watch`] or [`Request::Events`].
+    pub fn subscribe(&mut self, request: &Request) -> Result<(), Error> {
+        self.ask::<()>(request)?;
         self.reader.get_ref().set_read_timeout(None).map_err(|error| failure(&self.path, &error))
     }
 
     /// The next result, or `None` once the switch has stopped.
-    pub fn next_item(&mut self) -> Result<Option<Value>, Error> {
+    pub fn next_item<T: DeserializeOwned>(&mut self) -> Result<Option<T>, Error> {
         let mut line = String::new();
-        if self.reader.read_line(&mut line).map_err(|error| failure(&self.path, &error))? == 0 {
+        let len = self.reader.read_line(&mut line).map_err(|error| failure(&self.path, &error))?;
+        if len == 0 {
             return Ok(None);
         }
-        let mut reply: Value =
+        let reply: Reply<Value> =
             serde_json::from_str(&line).map_err(|error| failure(&self.path, &error.into()))?;
-        let error = plain(&reply["error"]).lines().map(printable).collect::<Vec<_>>().join("\n");
-        match reply.get_mut("result").map(Value::take) {
-            Some(result) => Ok(Some(result)),
-            None if reply["code"] == 2 => Err(Error::Input(error)),
-            None => Err(Error::Runtime(error)),
+        match reply {
+            Reply::Success { result, .. } => read_result(result).map(Some),
+            Reply::Failure { error, code, .. } => {
+                let lines: Vec<String> = error.lines().map(printable).collect();
+                Err(Error::with_exit_code(code, lines.join("\n")))
+            }
         }
     }
+}
+
+/// A key that is missing or of another type is an error, and never a zero.
+pub(super) fn read_result<T: DeserializeOwned>(result: Value) -> Result<T, Error> {
+    serde_json::from_value(result).map_err(|error| {
+        let error = printable(&error.to_string());
+        Error::Runtime(format!("cannot read the reply: {error}; use the switch's own version"))
+    })
 }

@@ -1,21 +1,19 @@
 //! The commands that talk to a running switch.
 
 pub(crate) mod connection;
-pub(crate) mod top;
+mod top;
 
 use std::io::Write;
 use std::path::PathBuf;
 
 use clap::{Args, Subcommand, ValueEnum};
-use serde::Deserialize;
-use serde_json::{Map, Value, json};
+use serde_json::Value;
 
-pub use self::connection::Client;
-use crate::api::nic::NicReport;
-use crate::render::summary::{Section, entries, items, number, plain, rate};
-use crate::render::{subscribers, summary};
+use self::connection::{Client, read_result};
+use crate::api::{self, ByName, Changed, Request, Topic};
+use crate::render;
 use crate::util::error::Error;
-use crate::util::text;
+use crate::util::text::{json_line, json_pretty, print, printable, printed};
 
 #[derive(Args)]
 pub(crate) struct Target {
@@ -25,7 +23,7 @@ pub(crate) struct Target {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub(crate) enum Topic {
+pub(crate) enum What {
     Ports,
     Tables,
     Macs,
@@ -53,7 +51,7 @@ pub(crate) enum Command {
     Top(Target),
     /// List a running switch's ports, rule hits, MAC addresses, scored flows, config, subscribers or a NIC
     Show {
-        what: Topic,
+        what: What,
         /// For `subscriber`: its Circuit ID, or one of its addresses. For `nic`: the port's name
         #[arg(value_name = "ID|PORT", required_if_eq_any([("what", "subscriber"), ("what", "nic")]))]
         id: Option<String>,
@@ -90,142 +88,142 @@ impl Target {
         Client::connect(self.control.as_deref())
     }
 
-    fn ask(&self, request: &Value) -> Result<Value, Error> {
-        self.connect()?.ask(request)
-    }
-
     /// Prints each item of a stream, until the switch stops or our reader has gone.
-    fn follow(&self, command: &str, show: impl Fn(&Value) -> String) -> Result<(), Error> {
+    fn follow(
+        &self,
+        request: &Request,
+        show: impl Fn(Value) -> Result<String, Error>,
+    ) -> Result<(), Error> {
         let mut client = self.connect()?;
-        client.subscribe(command)?;
+        client.subscribe(request)?;
         while let Some(item) = client.next_item()? {
+            let text = show(item)?;
             let mut stdout = std::io::stdout().lock();
-            let written = writeln!(stdout, "{}", show(&item)).and_then(|()| stdout.flush());
+            let written = stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush());
             if written.is_err() {
-                return text::printed(written);
+                return printed(written);
             }
         }
         Ok(())
     }
 
-    fn change(&self, request: &Value) -> Result<(), Error> {
-        items(&self.ask(request)?["warnings"])
-            .for_each(|warning| tracing::warn!("{}", text::printable(&plain(warning))));
-        text::print("The change is in effect.\n")
+    fn change(&self, request: &Request) -> Result<(), Error> {
+        let Changed { warnings } = self.connect()?.ask(request)?;
+        for warning in warnings {
+            tracing::warn!("{}", printable(&warning));
+        }
+        print("The change is in effect.\n")
     }
 }
 
+/// With `--json`, a result is printed just as it came, so that a newer switch's keys are not lost.
 pub(crate) fn execute(command: &Command) -> Result<(), Error> {
+    let as_json_line = |item: Value| Ok(json_line(&item));
     match command {
-        Command::Stats { json: true, watch: true, target } => {
-            target.follow("watch", Value::to_string)
+        Command::Stats { watch: true, json: true, target } => {
+            target.follow(&Request::Watch, as_json_line)
         }
-        Command::Stats { watch: true, target, .. } => target.follow("watch", summary::interval),
-        Command::Stats { json, target, .. } => {
-            let stats = target.ask(&json!({ "command": "stats" }))?;
-            let interval = Some(&stats["interval"])
-                .filter(|interval| !interval.is_null())
-                .map(|interval| format!("\n{}", summary::interval(interval)));
-            let table = format!(
-                "In {:.1} s:\n{}{}",
-                number(&stats["elapsed_s"]),
-                summary::totals(&stats),
-                interval.unwrap_or_default()
-            );
-            text::print(&if *json { format!("{stats:#}\n") } else { table })
+        Command::Stats { watch: true, json: false, target } => {
+            target.follow(&Request::Watch, |item| {
+                Ok(render::stats::interval(&read_result(item)?) + "\n")
+            })
+        }
+        Command::Stats { watch: false, json, target } => {
+            let stats: Value = target.connect()?.ask(&Request::Stats { histograms: false })?;
+            if *json {
+                print(&json_pretty(&stats))
+            } else {
+                print(&render::stats::running(&read_result(stats)?))
+            }
         }
         Command::Top(target) => top::run(target.connect()?, target.connect()?),
         Command::Show { what, id, json, target } => {
-            let name = what.to_possible_value().map(|value| value.get_name().to_owned());
-            let mut request = json!({ "command": "show", "what": name });
-            if let Some(id) = id {
-                request[if matches!(what, Topic::Nic) { "port" } else { "id" }] = json!(id);
-            }
-            let result = target.ask(&request)?;
-            text::print(&if *json {
-                format!(
-                    "{:#}\n",
-                    if matches!(what, Topic::Config) { &result["config"] } else { &result }
-                )
+            let topic = topic(*what, id.as_deref())?;
+            let result: Value = target.connect()?.ask(&Request::Show(topic))?;
+            if *json {
+                print(&show_json(*what, result)?)
             } else {
-                show(*what, &result)?
-            })
+                print(&show_text(*what, result)?)
+            }
         }
-        Command::Events { json, target } => {
-            target.follow("events", if *json { Value::to_string } else { summary::event })
+        Command::Events { json: true, target } => target.follow(&Request::Events, as_json_line),
+        Command::Events { json: false, target } => {
+            target.follow(&Request::Events, |item| Ok(event_text(item)))
         }
         Command::Set { port, values, target } => {
-            let mut pairs = Map::new();
-            for pair in values {
-                let refuse = |why: &str| Error::Input(format!("{}: {why}", text::printable(pair)));
-                let (key, value) = pair
-                    .split_once('=')
-                    .ok_or_else(|| refuse("write it as KEY=VALUE, like rate=50mbit"))?;
-                if pairs.insert(key.into(), value.into()).is_some() {
-                    return Err(refuse("that key is given twice; keep one"));
-                }
-            }
-            target.change(&json!({ "command": "set", "port": port, "values": pairs }))
+            target.change(&Request::Set { port: port.clone(), values: split_values(values)? })
         }
-        Command::Reload(target) => target.change(&json!({ "command": "reload" })),
+        Command::Reload(target) => target.change(&Request::Reload),
     }
 }
 
-fn show(what: Topic, result: &Value) -> Result<String, Error> {
-    let (section, nothing) = match what {
-        Topic::Config => return Ok(plain(&result["toml"])),
-        Topic::Subscriber => return Ok(subscribers::subscriber_text(result)),
-        Topic::Nic => {
-            let report = NicReport::deserialize(result).map_err(|error| {
-                Error::Runtime(format!(
-                    "cannot read the reply: {error}; use the switch's own version"
-                ))
-            })?;
-            return Ok(report.to_text());
+/// `name` is there for the topics that need one.
+fn topic(what: What, name: Option<&str>) -> Result<Topic, Error> {
+    Ok(match (what, name) {
+        (What::Subscriber, _) => Topic::Subscriber { id: name.unwrap_or_default().to_owned() },
+        (What::Nic, _) => Topic::Nic { port: name.unwrap_or_default().to_owned() },
+        (_, Some(name)) => {
+            let message = format!("only `subscriber` and `nic` take a name; leave out {name:?}");
+            return Err(Error::Input(message));
         }
-        Topic::Subscribers => (
-            subscribers::rankings(result, usize::MAX),
-            "No subscriber had traffic in the last interval.",
-        ),
-        Topic::Tables => (summary::rules(result, None), "There are no tables."),
-        Topic::Flows => (summary::flows(result, 0), "Queue protection has listed no flow."),
-        Topic::Ports => {
-            let mut ports = Section::new("port,device,driver,link,aqm,rate,MTU,queued", 5);
-            for (name, port) in entries(result) {
-                let down = if port["held_down"] == true { "held down" } else { "down" };
-                let link = if port["link_up"] == true { "up" } else { down };
-                ports.row([
-                    name.clone(),
-                    plain(&port["device"]),
-                    plain(&port["driver"]),
-                    link.into(),
-                    plain(&port["aqm"]),
-                    rate(&port["rate_bps"]),
-                    plain(&port["mtu"]),
-                    plain(&port["queued"]),
-                ]);
+        (What::Ports, None) => Topic::Ports,
+        (What::Tables, None) => Topic::Tables,
+        (What::Macs, None) => Topic::Macs,
+        (What::Flows, None) => Topic::Flows,
+        (What::Config, None) => Topic::Config,
+        (What::Subscribers, None) => Topic::Subscribers,
+    })
+}
+
+fn show_json(what: What, result: Value) -> Result<String, Error> {
+    if let What::Config = what {
+        let dump: api::ConfigDump = read_result(result)?;
+        return Ok(json_pretty(&dump.config));
+    }
+    Ok(json_pretty(&result))
+}
+
+fn show_text(what: What, result: Value) -> Result<String, Error> {
+    Ok(match what {
+        What::Ports => render::show::ports(&read_result(result)?),
+        What::Tables => render::show::tables(&read_result(result)?),
+        What::Macs => {
+            let stations: api::Stations = read_result(result)?;
+            let listed = stations.stations.len();
+            if listed < stations.count {
+                tracing::warn!("only {listed} of {} addresses are listed", stations.count);
             }
-            (ports, "")
+            render::show::stations(&stations)
         }
-        Topic::Macs => {
-            let (mut stations, listed) = (
-                Section::new("port,address,VLAN,expires in s", 2),
-                items(&result["stations"]).count(),
-            );
-            items(&result["stations"]).for_each(|own| {
-                stations.row([
-                    plain(&own["port"]),
-                    plain(&own["mac"]),
-                    plain(&own["vlan"]),
-                    format!("{:.0}", number(&own["expires_in_s"])),
-                ])
-            });
-            if (listed as f64) < number(&result["count"]) {
-                tracing::warn!("only {listed} of {} addresses are listed", result["count"]);
-            }
-            (stations, "No address is known; only a bridge learns them.")
-        }
+        What::Flows => render::show::flows(&read_result(result)?),
+        What::Config => read_result::<api::ConfigDump>(result)?.toml,
+        What::Subscriber => render::subscribers::subscriber(&read_result(result)?),
+        What::Subscribers => render::show::top_talkers(&read_result(result)?),
+        What::Nic => render::nic::report(&read_result(result)?),
+    })
+}
+
+/// An event of a kind that only a newer switch has is shown as its JSON.
+fn event_text(item: Value) -> String {
+    let line = match read_result::<api::Event>(item.clone()) {
+        Ok(event) => render::event::line(&event.kind),
+        Err(_) => printable(&item.to_string()),
     };
-    let table = Section::join([section]);
-    Ok(if table.is_empty() { format!("{nothing}\n") } else { table })
+    line + "\n"
+}
+
+/// Splits each `KEY=VALUE` of `set`.
+fn split_values(arguments: &[String]) -> Result<ByName<String>, Error> {
+    let mut values = ByName::new();
+    for argument in arguments {
+        let refuse = |why: &str| Error::Input(format!("{}: {why}", printable(argument)));
+        let Some((key, value)) = argument.split_once('=') else {
+            return Err(refuse("write it as KEY=VALUE, like rate=50mbit"));
+        };
+        if values.contains_key(key) {
+            return Err(refuse("that key is given twice; keep one"));
+        }
+        values.insert(key.to_owned(), value.to_owned());
+    }
+    Ok(values)
 }

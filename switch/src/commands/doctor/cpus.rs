@@ -1,19 +1,20 @@
 //! The checks of the workers' CPUs, and of the clock that they read.
 
 use super::{Doctor, Grade};
+use crate::nic::numa;
 
 const CLOCK: &str = "devices/system/clocksource/clocksource0";
 
 impl Doctor<'_> {
     pub(super) fn check_cpus(&mut self, allowed: &[usize]) {
-        let workers = self.sysfs.worker_cpus(self.config, allowed);
+        let workers = numa::worker_cpus(self.sysfs, self.config, allowed);
         for &cpu in &workers {
             match self.unusable(cpu, allowed) {
                 Some(fault) => self.note(Grade::Fail, "cores", fault),
                 None => self.check_quiet(cpu, &workers),
             }
         }
-        let remote: Vec<String> = self.sysfs.remote_workers(self.config, &workers).collect();
+        let remote = numa::remote_workers(self.sysfs, self.config, &workers);
         if remote.is_empty() {
             self.note(Grade::Ok, "NUMA", "no worker is on another node than its NIC");
         } else {

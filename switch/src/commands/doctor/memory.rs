@@ -2,6 +2,7 @@
 
 use super::{Doctor, Grade};
 use crate::config::device::Device;
+use crate::datapath::pools;
 use crate::nic::huge_pages::{Need, Supply};
 
 /// The huge pages before the rehearsal takes any.
@@ -13,7 +14,7 @@ pub(super) struct HugePages {
 
 impl Doctor<'_> {
     pub(super) fn read_huge_pages(&self) -> HugePages {
-        let needs = crate::datapath::pools::estimate(self.config, self.sysfs).into_iter();
+        let needs = pools::estimate(self.config, self.sysfs).into_iter();
         HugePages {
             pools: needs.map(|need| (need, Supply::read(self.sysfs, need.node))).collect(),
             free_anywhere: Supply::read(self.sysfs, None).free,

@@ -14,9 +14,11 @@ use pipelines::PortConfig;
 
 use crate::config::Config;
 use crate::config::device::Driver;
-use crate::datapath::rehearsal::Rehearsal;
+use crate::datapath::host;
+use crate::datapath::rehearsal::{Rehearsal, rehearse};
 use crate::util::error::Error;
 use crate::util::sysfs::Sysfs;
+use crate::util::table::columns;
 use crate::util::text;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -85,7 +87,7 @@ fn examine(
 }
 
 /// Without a config, every NIC is looked at. None is known to be wanted, so none can fail.
-fn survey(sysfs: &Sysfs, allowed: &[usize]) -> Vec<Finding> {
+fn check_host(sysfs: &Sysfs, allowed: &[usize]) -> Vec<Finding> {
     let is_ethernet = |address: &&str| {
         sysfs.read(&format!("bus/pci/devices/{address}/class")).starts_with("0x0200")
     };
@@ -101,18 +103,16 @@ fn survey(sysfs: &Sysfs, allowed: &[usize]) -> Vec<Finding> {
 
 pub(crate) fn run(path: Option<&Path>) -> Result<(), Error> {
     let sysfs = Sysfs::default();
-    let allowed = crate::datapath::host::allowed_cpus()?;
+    let allowed = host::allowed_cpus()?;
     let findings = match path.map(Config::load).transpose()? {
-        Some(config) => examine(&sysfs, &config, &allowed, || {
-            Some(crate::datapath::rehearsal::rehearse(&config))
-        }),
-        None => survey(&sysfs, &allowed),
+        Some(config) => examine(&sysfs, &config, &allowed, || Some(rehearse(&config))),
+        None => check_host(&sysfs, &allowed),
     };
     let row = |finding: &Finding| {
         let grade = format!("{:?}", finding.grade).to_lowercase();
         vec![grade, finding.topic.into(), finding.message.clone()]
     };
-    text::print(&text::columns(&findings.iter().map(row).collect::<Vec<_>>(), 3))?;
+    text::print(&columns(&findings.iter().map(row).collect::<Vec<_>>(), 3))?;
     match failures(&findings) {
         0 => Ok(()),
         count => Err(Error::Runtime(format!(

@@ -2,6 +2,7 @@
 
 use super::{Doctor, Grade};
 use crate::config::device::{Device, Driver};
+use crate::nic::numa;
 use crate::nic::readiness;
 use crate::nic::readiness::UIO_DRIVERS;
 use crate::nic::{Binding, LinkControl};
@@ -51,7 +52,7 @@ impl Doctor<'_> {
                 Err(fault) => self.note(Grade::Fail, check.topic, fault),
             }
         }
-        if let Some(node) = self.sysfs.device_node(device) {
+        if let Some(node) = numa::device_node(self.sysfs, device) {
             self.note(Grade::Ok, "NUMA", format!("{address} is on NUMA node {node}"));
         }
         self.check_service_may_use(address);
@@ -118,7 +119,8 @@ impl Doctor<'_> {
             };
             format!("{} x{}", read("speed"), read("width"))
         };
-        let (now, most) = (link("current"), link("max"));
+        let now = link("current");
+        let most = link("max");
         if now != most && !now.starts_with("Unknown") {
             let message =
                 format!("{address} runs at {now}, and could do {most}; move it to a faster slot");

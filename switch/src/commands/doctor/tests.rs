@@ -182,7 +182,8 @@ fn the_rehearsal_has_the_last_word_on_the_pages_and_on_the_start() {
 fn the_walk_through_reserves_enough_huge_pages_for_any_nic_even_with_jumbo_frames() {
     let page = include_str!("../../../../docs/bare-metal.md");
     let after = |text: &str, end: &str| page.split_once(text).unwrap().1.split_once(end).unwrap().0;
-    let (config, pages) = (after("```toml\n", "```"), after("NR_2M_PAGES=\"", " "));
+    let config = after("```toml\n", "```");
+    let pages = after("NR_2M_PAGES=\"", " ");
     // Both of its ports are the one NIC of this host, which makes no difference to the pool.
     let config = config.replace("03:00.1", "03:00.0");
     let jumbo = config.replace("[[port]]", "[[port]]\nmtu = 9000");

@@ -1,133 +1,134 @@
 //! `twolane run`: opens the ports, and starts the workers and the services.
 
-pub(crate) mod services;
-pub(crate) mod signals;
-pub(crate) mod threads;
-pub(crate) mod wait;
+mod args;
+mod services;
+mod signals;
+mod threads;
+mod wait;
 
 use std::hash::{BuildHasher, RandomState};
-use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
-use std::thread;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Instant, SystemTime};
 
 use dpdk_bindings::Port;
 use pipelines::{DataPlane, DropReason, Nanos};
-use serde_json::Value;
 
+pub(crate) use self::args::RunArgs;
+use self::services::Services;
 use self::signals::Signals;
+use self::threads::WorkerThreads;
 use crate::config::Config;
-use crate::control::ControlPlane;
-use crate::control::notify;
 use crate::control::resources::{PortResources, clamp_to_resources};
 use crate::control::supervisor::Supervisor;
+use crate::control::{ControlPlane, notify};
 use crate::datapath::mailbox::Mailbox;
 use crate::datapath::ports::Opening;
-use crate::datapath::setup::{Backend, PortSetup};
+use crate::datapath::setup::{self, Backend, PortSetup};
 use crate::datapath::worker::Worker;
-use crate::datapath::{claim, host, interfaces, ports, setup};
-use crate::server::control;
-use crate::stats::aggregator::Snapshot;
-use crate::stats::convert::Totals;
+use crate::datapath::{claim, host, interfaces, ports};
+use crate::stats::convert;
+use crate::stats::sample::Load;
+use crate::stats::snapshot::{Snapshot, Totals};
 use crate::util::error::Error;
-use crate::util::outputs::Output;
+use crate::util::outputs::{self, Output};
+use crate::util::text;
+use crate::{api, render};
 
-/// How long streams get to write their last lines.
-const FAREWELL: Duration = Duration::from_secs(2);
+pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
+    let config = args.config()?;
+    config.check_devices()?;
 
-/// What the command line adds to the config.
-pub(crate) struct Options {
-    pub(crate) duration: Option<Nanos>,
-    /// How long to wait for the kernel interfaces.
-    pub(crate) wait: Option<Nanos>,
-    pub(crate) busy_poll: bool,
-    pub(crate) interval: Option<Nanos>,
-    pub(crate) control: Option<control::Listener>,
-    pub(crate) metrics: Option<TcpListener>,
-    pub(crate) hdr_log: Option<Output>,
+    // All that the user named is opened first, so that a mistake in it shows before a device is touched.
+    let paths: Vec<&Path> = args.stats.iter().chain(&args.hdr_log).map(PathBuf::as_path).collect();
+    let mut files = outputs::open(&paths, &config.files().collect::<Vec<_>>())?;
+    let stdout_is_free = !files.iter().any(Output::is_stdout);
+    let hdr_log = if args.hdr_log.is_some() { files.pop() } else { None };
+    let stats_file = files.pop();
+    let mut services = Services::open(args, hdr_log)?;
+
+    let totals = convert::live_stats(&forward(&config, args, &mut services)?);
+
+    // Each is written even if another cannot be.
+    let logged = services.finish();
+    let written = stats_file.map_or(Ok(()), |file| file.write_json(&totals));
+    let printed =
+        if stdout_is_free { text::print(&render::stats::totals(&totals)) } else { Ok(()) };
+    written.and(printed).and(logged)
 }
 
-/// Returns the totals, and whether the histogram log was written.
-pub(crate) fn run(
-    config: &Config,
-    mut options: Options,
-) -> Result<(Value, Result<(), Error>), Error> {
+/// Forwards packets until it is time to stop, and returns the last statistics.
+fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<Snapshot, Error> {
     // From here on a signal waits its turn, so that no device is left half set up.
-    let signals = Signals::catch().map_err(|error| cannot("handle signals", &error))?;
+    let signals = Signals::catch().map_err(|error| Error::cannot("handle signals", error))?;
+
+    // The devices.
     let cpus = host::cpus(config)?;
-    options.wait.map_or(Ok(()), |limit| wait::for_interfaces(config, limit, &signals))?;
+    if let Some(limit) = args.wait {
+        wait::for_interfaces(config, limit.unwrap_or(Nanos::MAX), &signals)?;
+    }
     let mut setups = setup::for_ports(config)?;
     let _claims = claim::claim(&setups)?;
     let mut opened = ports::open(config, &cpus, &mut setups)?;
-    let resources: Vec<_> = setups
-        .iter()
-        .map(|setup| PortResources {
-            settings: setup.settings.clone(),
-            link_rate: setup.link_rate,
-            has_nominal_speed: setup.has_nominal_speed,
-        })
-        .collect();
-    let (running, placement) =
-        (as_opened(config, &setups, &opened.ports, &resources)?, config.placement());
-    let owners: Vec<usize> = placement.iter().map(|place| place.tx).collect();
-    let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &owners)
+    let ports = std::mem::take(&mut opened.ports);
+    let queues = std::mem::take(&mut opened.queues);
+    let pools = &opened.pools;
+    let resources: Vec<PortResources> = setups.iter().map(PortResources::of).collect();
+    let running = as_opened(config, &setups, &ports, &resources)?;
+
+    // The workers, each with a data plane of its own.
+    let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &config.owners())
         .map_err(|error| Error::Input(error.to_string()))?;
     let totals = Totals::of(&planes[0], Nanos::ZERO);
-    let guesses_checksums =
-        |port: usize| setups[port].guesses_checksums(opened.ports[port].0.driver);
-    let workers =
-        Worker::all(planes, std::mem::take(&mut opened.queues), &placement, guesses_checksums);
+    let guesses_checksums = |port: usize| setups[port].guesses_checksums(ports[port].0.driver);
+    let workers = Worker::all(planes, queues, &config.placement(), guesses_checksums);
     let needs_polling = config.hands_over() || setups.iter().any(|setup| setup.is_physical);
-    let busy_poll = options.busy_poll || config.dpdk.busy_poll.unwrap_or(needs_polling);
+    let busy_poll = args.busy_poll || config.dpdk.busy_poll.unwrap_or(needs_polling);
+    let mut mailboxes = Vec::new();
+    for _ in &workers {
+        mailboxes.push(Mailbox::new().map_err(|error| Error::cannot("start a worker", error))?);
+    }
 
-    let ports = std::mem::take(&mut opened.ports);
+    // The control plane, and what it serves.
     let mut supervisor = Supervisor::new(opened.eal, config, &setups, ports, &cpus.workers);
-    let (to_supervisor, requests) = mpsc::channel();
-    let pools = &opened.pools;
-    let (start, started) = (Instant::now(), SystemTime::now());
+    let (to_supervisor, supervisor_requests) = mpsc::channel();
+    let start = Instant::now();
+    let started = SystemTime::now();
     let first = Snapshot {
         config: Arc::new(running),
         started,
-        cpus: cpus.workers.clone(),
         totals,
-        loads: vec![Default::default(); workers.len()],
+        cpus: cpus.workers.clone(),
+        loads: vec![Load::default(); workers.len()],
         devices: supervisor.states(),
-        pool: (pools.size(), pools.free()),
-        changes: [0; 2],
+        pool: api::Pool { size: pools.size(), free: pools.free() },
+        changes: api::Changes::default(),
         interval: None,
     };
-    let mailboxes = workers
-        .iter()
-        .map(|_| Mailbox::new())
-        .collect::<Result<_, _>>()
-        .map_err(|error| cannot("start a worker", &error))?;
     let control_plane =
         Arc::new(ControlPlane::new(mailboxes, config.clone(), resources, first, to_supervisor));
-    let streams = Arc::new(());
-    let logged = services::start(&mut options, &control_plane, &streams, started)?;
+    services.start(&control_plane, started)?;
 
-    let mut last = threads::forward(
-        workers,
-        &control_plane,
-        opened.eal,
-        &cpus.workers,
-        start,
-        busy_poll,
-        || {
-            tracing::info!(
-                "ready: {} workers on CPUs {:?}, {} buffers {} huge pages, {}",
-                if busy_poll { "busy-polling" } else { "adaptive" },
-                cpus.workers,
-                pools.size(),
-                if opened.huge_pages { "in" } else { "without" },
-                dpdk_bindings::version(),
-            );
-            notify::ready();
-            threads::control(&control_plane, &mut supervisor, requests, &cpus.workers, || {
-                threads::keep_time(&control_plane, &signals, &options, start, pools)
-            })
-        },
-    )?;
+    let threads = WorkerThreads { eal: opened.eal, cpus: &cpus.workers, start, busy_poll };
+    let mut last = threads.run(workers, &control_plane, || {
+        tracing::info!(
+            "ready: {} workers on CPUs {:?}, {} buffers {} huge pages, {}",
+            if busy_poll { "busy-polling" } else { "adaptive" },
+            cpus.workers,
+            pools.size(),
+            if opened.huge_pages { "in" } else { "without" },
+            dpdk_bindings::version(),
+        );
+        notify::ready();
+        let keep_time = || threads::keep_time(&control_plane, &signals, args, start, pools);
+        threads::supervise(
+            &control_plane,
+            &mut supervisor,
+            supervisor_requests,
+            &cpus.workers,
+            keep_time,
+        )
+    })?;
 
     if last.totals.ports.iter().any(|port| port.drops[DropReason::Oversize] > 0) {
         tracing::warn!(
@@ -135,25 +136,10 @@ pub(crate) fn run(
              run `ethtool -K IFACE gro off lro off` on it, and `ethtool -K IFACE tx off` on a veth's peer"
         );
     }
-    // The drivers give their buffers back.
+    // The drivers give their buffers back as they close.
     last.devices = supervisor.close();
-    last.pool = (pools.size(), pools.free());
-    let give_up = Instant::now() + FAREWELL;
-    while Arc::strong_count(&streams) > 1 && Instant::now() < give_up {
-        thread::sleep(Duration::from_millis(1));
-    }
-    Ok((
-        last.to_json(),
-        logged.map_or(Ok(()), |result| {
-            result.try_recv().unwrap_or_else(|_| {
-                Err(Error::Runtime("--hdr-log: its reader does not keep up".into()))
-            })
-        }),
-    ))
-}
-
-fn cannot(action: &str, error: &dyn std::error::Error) -> Error {
-    Error::Runtime(format!("cannot {action}: {error}"))
+    last.pool.free = pools.free();
+    Ok(last)
 }
 
 /// The config once the devices have had their say on rate and MTU.
@@ -169,15 +155,18 @@ fn as_opened(
         setup.validate()?;
         log_port(setup, opening.driver);
         running.plane.ports[index] = setup.settings.clone();
-        (running.ports[index].sets_rate, running.ports[index].sets_mtu) = (true, true);
+        running.ports[index].sets_rate = true;
+        running.ports[index].sets_mtu = true;
     }
     // The pool was sized for these, whatever rate a link has come up at.
-    if let Some(own) = &mut running.plane.subscribers {
-        own.buffers = own.ports.map(|port| Some(setups[port].subscriber_buffers));
+    if let Some(subscribers) = &mut running.plane.subscribers {
+        subscribers.buffers = subscribers.ports.map(|port| Some(setups[port].subscriber_buffers));
     }
     let mut warnings = Vec::new();
     let running = clamp_to_resources(&running, resources, &mut warnings);
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    for warning in warnings {
+        tracing::warn!("{warning}");
+    }
     running
 }
 

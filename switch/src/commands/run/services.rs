@@ -1,55 +1,109 @@
-//! Starts what a switch offers beside forwarding: the control socket, the metrics and the histogram log.
+//! What a switch offers beside forwarding: the control socket, the metrics and the histogram log.
 
-use std::sync::{Arc, mpsc};
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver};
 use std::thread;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
-use super::{Options, cannot};
+use super::RunArgs;
 use crate::control::ControlPlane;
+use crate::control::events::Wanted;
 use crate::render::hdr_log;
-use crate::server::metrics;
+use crate::server::socket::Listener;
+use crate::server::{control, metrics};
 use crate::util::error::Error;
-use crate::util::outputs::write_failed;
+use crate::util::outputs::{Output, write_failed};
 
-/// Returns where the outcome of the histogram log will come, if there is one.
-pub(crate) fn start(
-    options: &mut Options,
-    control_plane: &Arc<ControlPlane>,
-    streams: &Arc<()>,
-    started: SystemTime,
-) -> Result<Option<mpsc::Receiver<Result<(), Error>>>, Error> {
-    if let Some(listener) = &options.control {
-        listener
-            .serve(control_plane.clone(), streams)
-            .map_err(|error| cannot("serve the control socket", &error))?;
-        tracing::info!("control socket at {:?}", listener.path);
+/// How long streams get to write their last lines.
+const DRAIN_TIME: Duration = Duration::from_secs(2);
+
+pub(super) struct Services {
+    control: Option<Listener>,
+    /// These two pass to their threads at the start.
+    metrics: Option<TcpListener>,
+    hdr_log: Option<Output>,
+    hdr_log_outcome: Option<Receiver<Result<(), Error>>>,
+    /// Each stream holds a copy until it has written its last line.
+    streams: Arc<()>,
+}
+
+impl Services {
+    /// Binds the sockets, but serves nothing yet.
+    pub(super) fn open(args: &RunArgs, hdr_log: Option<Output>) -> Result<Self, Error> {
+        let control = match &args.control {
+            _ if args.no_control => None,
+            Some(path) => Some(Listener::at(path)?),
+            None => Listener::in_runtime_directory(),
+        };
+        let metrics = args.metrics.map(metrics::listen).transpose()?;
+        Ok(Self { control, metrics, hdr_log, hdr_log_outcome: None, streams: Arc::new(()) })
     }
-    if let Some(listener) = options.metrics.take() {
-        let address = listener
-            .local_addr()
-            .and_then(|address| metrics::serve(listener, control_plane.clone()).map(|()| address));
-        tracing::info!(
-            "metrics at http://{}/metrics",
-            address.map_err(|error| cannot("serve metrics", &error))?
-        );
+
+    pub(super) fn start(
+        &mut self,
+        control_plane: &Arc<ControlPlane>,
+        started: SystemTime,
+    ) -> Result<(), Error> {
+        if let Some(listener) = &self.control {
+            control::serve(listener, Arc::clone(control_plane), &self.streams)
+                .map_err(|error| Error::cannot("serve the control socket", error))?;
+            tracing::info!("control socket at {:?}", listener.path);
+        }
+        if let Some(listener) = self.metrics.take() {
+            let failure = |error| Error::cannot("serve metrics", error);
+            let address = listener.local_addr().map_err(failure)?;
+            metrics::serve(listener, Arc::clone(control_plane)).map_err(failure)?;
+            tracing::info!("metrics at http://{address}/metrics");
+        }
+        if let Some(output) = self.hdr_log.take() {
+            self.start_hdr_log(output, Arc::clone(control_plane), started)?;
+        }
+        Ok(())
     }
-    let Some(output) = options.hdr_log.take() else { return Ok(None) };
-    let (path, file, news) = (output.path.clone(), output.begin()?, control_plane.subscribe(true));
-    let names: Vec<String> =
-        control_plane.config().port_names().into_iter().map(String::from).collect();
-    let ((done, outcome), held, control_plane) =
-        (mpsc::channel(), streams.clone(), control_plane.clone());
-    let thread = thread::Builder::new().name("hdr-log".into()).spawn(move || {
-        let news = news;
-        let result = hdr_log::write(file, &names, started, &news.news).and_then(|()| {
-            if control_plane.has_stopped() { Ok(()) } else { Err("it does not keep up".into()) }
-        });
-        let _ = done.send(
-            result
-                .map_err(|error| write_failed(&path, &*error))
-                .inspect_err(|error| tracing::warn!("{error}")),
-        );
-        drop(held);
-    });
-    thread.map(|_| Some(outcome)).map_err(|error| cannot("start the histogram log", &error))
+
+    fn start_hdr_log(
+        &mut self,
+        output: Output,
+        control_plane: Arc<ControlPlane>,
+        started: SystemTime,
+    ) -> Result<(), Error> {
+        let path = output.path.clone();
+        let file = output.begin()?;
+        let subscription = control_plane.subscribe(Wanted::Intervals);
+        let config = control_plane.config();
+        let names: Vec<String> = config.ports.iter().map(|port| port.name.clone()).collect();
+        let (done, outcome) = mpsc::channel();
+        let stream = Arc::clone(&self.streams);
+
+        let write_log = move || {
+            let mut written = hdr_log::write(file, &names, started, subscription.intervals());
+            if written.is_ok() && !control_plane.has_stopped() {
+                written = Err("it does not keep up".into());
+            }
+            let written = written.map_err(|error| write_failed(&path, &*error));
+            if let Err(error) = &written {
+                tracing::warn!("{error}");
+            }
+            let _ = done.send(written);
+            drop(stream);
+        };
+        let spawned = thread::Builder::new().name("hdr-log".into()).spawn(write_log);
+        spawned.map_err(|error| Error::cannot("start the histogram log", error))?;
+        self.hdr_log_outcome = Some(outcome);
+        Ok(())
+    }
+
+    /// Waits for the streams' last lines. It fails if the histogram log could not be written whole.
+    pub(super) fn finish(self) -> Result<(), Error> {
+        let give_up = Instant::now() + DRAIN_TIME;
+        while Arc::strong_count(&self.streams) > 1 && Instant::now() < give_up {
+            thread::sleep(Duration::from_millis(1));
+        }
+        let Some(outcome) = &self.hdr_log_outcome else { return Ok(()) };
+        match outcome.try_recv() {
+            Ok(written) => written,
+            Err(_) => Err(Error::Runtime("--hdr-log: its reader does not keep up".into())),
+        }
+    }
 }

@@ -8,36 +8,48 @@ use pipelines::Nanos;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-pub(crate) enum Signal {
+pub(super) enum Signal {
     Stop,
     Reload,
 }
 
 /// For each kind, a socket that becomes readable when it comes.
-pub(crate) struct Signals([UnixStream; 2]);
+pub(super) struct Signals {
+    stop: UnixStream,
+    reload: UnixStream,
+}
 
 impl Signals {
-    pub(crate) fn catch() -> io::Result<Self> {
-        let socket = |signals: &[i32]| {
-            let (reader, writer) = UnixStream::pair()?;
-            for &signal in signals {
-                signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
-            }
-            reader.set_nonblocking(true).map(|()| reader)
-        };
-        Ok(Self([socket(&[SIGINT, SIGTERM])?, socket(&[SIGHUP])?]))
+    pub(super) fn catch() -> io::Result<Self> {
+        Ok(Self { stop: socket_for(&[SIGINT, SIGTERM])?, reload: socket_for(&[SIGHUP])? })
     }
 
     /// Waits for at most `time`.
-    pub(crate) fn wait(&self, time: Nanos) -> Option<Signal> {
-        let mut fds = self.0.each_ref().map(|socket| PollFd::new(socket, PollFlags::IN));
+    pub(super) fn wait(&self, time: Nanos) -> Option<Signal> {
+        let mut fds = [&self.stop, &self.reload].map(|socket| PollFd::new(socket, PollFlags::IN));
+        let timeout = Timespec::try_from(Duration::from_nanos(time.0)).ok();
         // An interrupted sleep is only a shorter one.
-        let _ = poll(&mut fds, Timespec::try_from(Duration::from_nanos(time.0)).ok().as_ref());
-        let has_come = |mut socket: &UnixStream| socket.read(&mut [0; 64]).is_ok();
-        self.0
-            .iter()
-            .zip([Signal::Stop, Signal::Reload])
-            .find(|(socket, _)| has_come(socket))
-            .map(|(_, signal)| signal)
+        let _ = poll(&mut fds, timeout.as_ref());
+        if take_signal(&self.stop) {
+            return Some(Signal::Stop);
+        }
+        if take_signal(&self.reload) {
+            return Some(Signal::Reload);
+        }
+        None
     }
+}
+
+fn socket_for(signals: &[i32]) -> io::Result<UnixStream> {
+    let (reader, writer) = UnixStream::pair()?;
+    for &signal in signals {
+        signal_hook::low_level::pipe::register(signal, writer.try_clone()?)?;
+    }
+    reader.set_nonblocking(true)?;
+    Ok(reader)
+}
+
+/// Empties `socket`, and returns whether a signal had come.
+fn take_signal(mut socket: &UnixStream) -> bool {
+    socket.read(&mut [0; 64]).is_ok()
 }

@@ -14,7 +14,7 @@ const PAUSE: Nanos = Nanos::from_millis(100);
 
 /// Waits until every kernel interface is up, and has stayed as it is for a moment: a tool may set the
 /// MTU last. After `limit` it returns all the same, and opening the port says what is wrong.
-pub(crate) fn for_interfaces(
+pub(super) fn for_interfaces(
     config: &Config,
     limit: Nanos,
     signals: &Signals,
@@ -26,7 +26,9 @@ pub(crate) fn for_interfaces(
         // With `propagate_link`, the switch sets it up.
         (interface.is_up || config.propagate_link).then_some((interface.index, interface.mtu))
     };
-    let (start, mut before, mut announced) = (Instant::now(), Vec::new(), String::new());
+    let start = Instant::now();
+    let mut before = Vec::new();
+    let mut announced = String::new();
     loop {
         let now: Vec<_> = names.iter().map(state).collect();
         let absent = names.iter().zip(&now).filter(|(_, state)| state.is_none());
@@ -40,6 +42,7 @@ pub(crate) fn for_interfaces(
         if let Some(Signal::Stop) = signals.wait(PAUSE) {
             return Err(Error::Runtime("stopped while waiting for the interfaces".into()));
         }
-        (before, announced) = (now, absent);
+        before = now;
+        announced = absent;
     }
 }

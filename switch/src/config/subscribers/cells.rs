@@ -4,19 +4,22 @@ use std::net::IpAddr;
 
 use pipelines::Rate;
 
+use crate::config::values::{address_and_length, without_host_bits};
+
 /// The error value that `text` starts with, as a spreadsheet in any language writes it where a formula
 /// failed: `#REF!`, `#NAME?`, `#WERT!`, `#N/A`, `#NV`.
 pub(super) fn error_value(text: &str) -> Option<&str> {
     let name = text.strip_prefix('#')?.split([',', ';', '\t', '|', '"']).next()?;
     let is_shouted = name.strip_suffix(['!', '?']).is_some_and(|word| {
         !word.is_empty()
-            && word.chars().all(|request| request.is_uppercase() || "/0¡¿".contains(request))
+            && word.chars().all(|letter| letter.is_uppercase() || "/0¡¿".contains(letter))
     });
     (is_shouted || ["N/A", "NV", "N/D", "N/B"].contains(&name)).then(|| &text[..=name.len()])
 }
 
 pub(super) fn check_id(cell: &str) -> Result<(), String> {
-    if sound(cell)?.is_empty() {
+    refuse_error_value(cell)?;
+    if cell.is_empty() {
         return Err("it is empty; give the subscriber an ID".into());
     }
     // Several IDs may have become this one.
@@ -29,44 +32,35 @@ pub(super) fn check_id(cell: &str) -> Result<(), String> {
 }
 
 /// Such a value must not pass for a comment, nor for an ID.
-fn sound(cell: &str) -> Result<&str, String> {
-    error_value(cell).map_or(Ok(cell), |value| {
-        Err(format!("{value} is a spreadsheet's error; mend its formula"))
-    })
+fn refuse_error_value(cell: &str) -> Result<(), String> {
+    match error_value(cell) {
+        Some(value) => Err(format!("{value} is a spreadsheet's error; mend its formula")),
+        None => Ok(()),
+    }
 }
 
 fn without_comment(cell: &str) -> Result<&str, String> {
-    Ok(sound(cell)?.split('#').next().unwrap_or_default().trim())
+    refuse_error_value(cell)?;
+    Ok(cell.split('#').next().unwrap_or_default().trim())
 }
 
 /// Each prefix has its host bits cleared.
 pub(super) fn prefixes(cell: &str) -> Result<Vec<(IpAddr, u8)>, String> {
-    let prefix = |word: &str| {
-        let (address, len) =
-            word.split_once('/').map_or((word, None), |(address, len)| (address, Some(len)));
-        let address: IpAddr = address.parse().ok()?;
-        let width = if address.is_ipv4() { 32 } else { 128 };
-        let len =
-            len.map_or(Some(width), |len| len.parse().ok()).filter(|&len: &u8| len <= width)?;
-        let mask = u128::MAX.checked_shl((width - len).into()).unwrap_or(0);
-        Some(match address {
-            IpAddr::V4(v4) => (IpAddr::V4((v4.to_bits() & mask as u32).into()), len),
-            IpAddr::V6(v6) => (IpAddr::V6((v6.to_bits() & mask).into()), len),
-        })
-    };
     let lines: Vec<&str> = cell.lines().map(without_comment).collect::<Result<_, _>>()?;
-    let words = lines
-        .iter()
-        .flat_map(|line| line.split(|own: char| ",;".contains(own) || own.is_whitespace()));
-    let fault = |word: &str| {
-        format!(
-            "{word:.60?} is no address or prefix; write it like 192.0.2.7, 192.0.2.0/28 or 2001:db8::/56"
-        )
-    };
-    words
-        .filter(|word| !word.is_empty())
-        .map(|word| prefix(word).ok_or_else(|| fault(word)))
-        .collect()
+    let is_separator =
+        |character: char| character == ',' || character == ';' || character.is_whitespace();
+    let mut prefixes = Vec::new();
+    for line in lines {
+        for word in line.split(is_separator).filter(|word| !word.is_empty()) {
+            let Some((address, len)) = address_and_length(word) else {
+                return Err(format!(
+                    "{word:.60?} is no address or prefix; write it like 192.0.2.7, 192.0.2.0/28 or 2001:db8::/56"
+                ));
+            };
+            prefixes.push((without_host_bits(address, len), len));
+        }
+    }
+    Ok(prefixes)
 }
 
 /// From Mbit/s. An empty cell and 0 are `None`. `delimiter` is the file's, which tells its decimal mark.

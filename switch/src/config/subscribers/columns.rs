@@ -32,8 +32,24 @@ const MAX: [usize; 2] = [6, 7];
 type Layout = [Option<usize>; TITLES.len()];
 
 /// A fault, or a doubt, and the one of `TITLES` that it is in.
-pub(super) type Finding = (Option<usize>, String);
+#[derive(PartialEq)]
+pub(super) struct Finding {
+    /// `None` if it is about the whole row.
+    pub(super) title: Option<usize>,
+    pub(super) message: String,
+}
 
+impl Finding {
+    pub(super) fn of_row(message: impl Into<String>) -> Self {
+        Self { title: None, message: message.into() }
+    }
+
+    pub(super) fn in_column(title: usize, message: impl Into<String>) -> Self {
+        Self { title: Some(title), message: message.into() }
+    }
+}
+
+/// One row, as it was read.
 pub(super) struct Entry {
     pub(super) id: String,
     pub(super) name: String,
@@ -62,12 +78,16 @@ pub(super) struct Columns {
 }
 
 fn title_of(cell: &str) -> Option<usize> {
-    fn requests(text: &str) -> impl Iterator<Item = char> {
-        text.chars().filter(|own| own.is_alphanumeric()).map(|own| own.to_ascii_lowercase())
+    fn letters(text: &str) -> impl Iterator<Item = char> {
+        text.chars()
+            .filter(|letter| letter.is_alphanumeric())
+            .map(|letter| letter.to_ascii_lowercase())
     }
     // LibreQoS goes by position, so files in use also have `Download Min`.
     let is_named = |title: &&str| {
-        [title, title.trim_end_matches("Mbps")].iter().any(|own| requests(own).eq(requests(cell)))
+        [title, title.trim_end_matches("Mbps")]
+            .iter()
+            .any(|spelling| letters(spelling).eq(letters(cell)))
     };
     TITLES.iter().position(is_named)
 }
@@ -84,7 +104,7 @@ impl Columns {
             .filter(|(_, cell)| !cell.trim().is_empty())
             .last()
             .map_or(0, |(at, _)| at + 1);
-        let mut this = Self {
+        let mut columns = Self {
             layout: Layout::default(),
             width,
             padded_width: header.len(),
@@ -93,10 +113,10 @@ impl Columns {
         };
         for (at, cell) in header.iter().enumerate().filter(|(_, cell)| !cell.trim().is_empty()) {
             let Some(title) = title_of(cell) else {
-                this.others.push(cell.trim().to_owned());
+                columns.others.push(cell.trim().to_owned());
                 continue;
             };
-            if let Some(first) = this.layout[title].replace(at) {
+            if let Some(first) = columns.layout[title].replace(at) {
                 return Err(format!(
                     "columns {} and {} are both {}; remove or rename one",
                     first + 1,
@@ -107,10 +127,10 @@ impl Columns {
         }
         let needed = [&[ID][..], &ADDRESSES, &MAX[..1], &MAX[1..]];
         let lacking =
-            needed.iter().filter(|any| any.iter().all(|&title| this.layout[title].is_none()));
+            needed.iter().filter(|any| any.iter().all(|&title| columns.layout[title].is_none()));
         let lacking: Vec<&str> = lacking.map(|any| TITLES[any[0]]).collect();
         if lacking.is_empty() {
-            Ok(this)
+            Ok(columns)
         } else {
             Err(format!("the header lacks {}; add or rename that", lacking.join(", ")))
         }
@@ -124,10 +144,10 @@ impl Columns {
             (MIN[0], &["down", "min"]),
             (MIN[1], &["up", "min"]),
         ];
-        self.others.iter().filter(move |own| {
-            let own = own.to_lowercase();
+        self.others.iter().filter(move |other| {
+            let other = other.to_lowercase();
             stems.iter().any(|&(title, stems)| {
-                self.layout[title].is_none() && stems.iter().all(|stem| own.contains(stem))
+                self.layout[title].is_none() && stems.iter().all(|stem| other.contains(stem))
             })
         })
     }
@@ -148,10 +168,13 @@ impl Columns {
                 && cells::prefixes(line).is_err()
         };
         if cells.iter().any(|cell| cell.lines().skip(1).any(is_row)) {
-            return Err((None, "a quote opens here, and takes in the rows below; close it".into()));
+            return Err(Finding::of_row(
+                "a quote opens here, and takes in the rows below; close it",
+            ));
         }
         let mut entry = self.read_as(cells, &self.layout);
-        let (len, width) = (cells.len(), self.width);
+        let len = cells.len();
+        let width = self.width;
         if len < width {
             return self.read_short(cells, entry);
         }
@@ -165,13 +188,13 @@ impl Columns {
                 "put quotes around any cell that has a `{}`, with no space before them",
                 char::from(self.delimiter).escape_default()
             );
-            return Err((None, format!("it has {len} cells, and the header {width}; {remedy}")));
+            return Err(Finding::of_row(format!(
+                "it has {len} cells, and the header {width}; {remedy}"
+            )));
         }
         if has_spilled && next + 1 >= width {
-            entry.doubts.push((
-                None,
-                "its last cell is a number, as if the rates had moved by one; check them".into(),
-            ));
+            let doubt = "its last cell is a number, as if the rates had moved by one; check them";
+            entry.doubts.push(Finding::of_row(doubt));
         }
         Ok(entry)
     }
@@ -180,8 +203,9 @@ impl Columns {
     fn read_short(&self, cells: &StringRecord, plain: Entry) -> Result<Entry, Finding> {
         let mut layouts = Vec::new();
         self.shorten(self.layout, 0, self.width - cells.len(), &mut layouts);
-        let is_plausible =
-            |entry: &Entry| entry.is_sound() && entry.prefixes.iter().any(|own| !own.is_empty());
+        let is_plausible = |entry: &Entry| {
+            entry.is_sound() && entry.prefixes.iter().any(|column| !column.is_empty())
+        };
         let others = layouts.iter().map(|layout| self.read_as(cells, layout)).filter(is_plausible);
         let mut readings: Vec<Entry> = others.collect();
         if is_plausible(&plain) || readings.is_empty() {
@@ -195,13 +219,11 @@ impl Columns {
         if readings.iter().all(agrees) {
             return Ok(first);
         }
-        let (len, width) = (cells.len(), self.width);
-        Err((
-            None,
-            format!(
-                "it has {len} cells, and the header {width}, and can be read in two ways; add the empty cells"
-            ),
-        ))
+        let len = cells.len();
+        let width = self.width;
+        Err(Finding::of_row(format!(
+            "it has {len} cells, and the header {width}, and can be read in two ways; add the empty cells"
+        )))
     }
 
     /// Adds each layout that leaves out up to `count` of the unused columns from `from` on.
@@ -223,32 +245,43 @@ impl Columns {
     fn read_as(&self, cells: &StringRecord, layout: &Layout) -> Entry {
         let cell =
             |title: usize| layout[title].and_then(|at| cells.get(at)).unwrap_or_default().trim();
-        let (mut faults, mut doubts, mut unrated) = (Vec::new(), Vec::new(), Vec::new());
-        faults.extend(cells::check_id(cell(ID)).err().map(|fault| (Some(ID), fault)));
-        let prefixes = ADDRESSES.map(|title| {
-            cells::prefixes(cell(title))
-                .map_err(|fault| faults.push((Some(title), fault)))
-                .unwrap_or_default()
-        });
-        let plans = [0, 1].map(|direction| {
-            let [min, max] = [MIN, MAX].map(|titles| {
-                let title = titles[direction];
-                let rate = cells::rate(cell(title), self.delimiter).and_then(|rate| match rate {
-                    None if titles == MAX => Err(NO_MAXIMUM.into()),
-                    rate => Ok(rate),
-                });
-                rate.map_err(|fault| unrated.push((Some(title), fault))).ok().flatten()
-            });
-            if min.zip(max).is_some_and(|(min, max)| min > max) {
-                doubts.push((
-                    Some(MIN[direction]),
-                    "it is above the maximum, which so counts as both".into(),
-                ));
+        let mut faults = Vec::new();
+        if let Err(fault) = cells::check_id(cell(ID)) {
+            faults.push(Finding::in_column(ID, fault));
+        }
+        let mut prefixes = [Vec::new(), Vec::new()];
+        for (column, title) in prefixes.iter_mut().zip(ADDRESSES) {
+            match cells::prefixes(cell(title)) {
+                Ok(read) => *column = read,
+                Err(fault) => faults.push(Finding::in_column(title, fault)),
             }
-            max.map(|max| RatePlan::new(min, max))
-        });
-        let plans =
-            plans[0].zip(plans[1]).filter(|_| unrated.is_empty()).map(Into::into).ok_or(unrated);
+        }
+
+        let mut rate_faults = Vec::new();
+        let mut doubts = Vec::new();
+        let mut plans = Vec::new();
+        for (min_title, max_title) in MIN.into_iter().zip(MAX) {
+            let min = cells::rate(cell(min_title), self.delimiter);
+            let max = cells::rate(cell(max_title), self.delimiter)
+                .and_then(|max| max.ok_or_else(|| NO_MAXIMUM.to_owned()));
+            if let (Ok(min), Ok(max)) = (&min, &max) {
+                if *min > Some(*max) {
+                    let doubt = "it is above the maximum, which so counts as both";
+                    doubts.push(Finding::in_column(min_title, doubt));
+                }
+                plans.push(RatePlan::new(*min, *max));
+            }
+            if let Err(fault) = min {
+                rate_faults.push(Finding::in_column(min_title, fault));
+            }
+            if let Err(fault) = max {
+                rate_faults.push(Finding::in_column(max_title, fault));
+            }
+        }
+        let plans = match plans[..] {
+            [download, upload] => Ok([download, upload]),
+            _ => Err(rate_faults),
+        };
         Entry { id: cell(ID).into(), name: cell(NAME).into(), prefixes, plans, faults, doubts }
     }
 }

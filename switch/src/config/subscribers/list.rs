@@ -20,141 +20,211 @@ struct Findings {
     count: usize,
 }
 
+/// What is known of an ID.
+#[derive(Clone, Copy)]
+struct Circuit {
+    /// Its place in the list, unless its rates are at fault.
+    index: Option<usize>,
+    first_row: u64,
+}
+
+/// Who has a prefix.
+#[derive(Clone, Copy)]
+struct Owner {
+    /// The first row of the subscriber.
+    circuit_row: u64,
+    /// The row that has the prefix.
+    row: u64,
+}
+
 struct Reader<'a> {
     name: &'a str,
     columns: Columns,
     subscribers: Vec<Subscriber>,
-    /// The place of each ID in the list, unless its rates are at fault, and its first row.
-    ids: HashMap<String, (Option<usize>, u64)>,
-    /// For each prefix, the first row of its subscriber, and the row that has it.
-    owners: HashMap<(IpAddr, u8), (u64, u64)>,
+    circuits: HashMap<String, Circuit>,
+    owners: HashMap<(IpAddr, u8), Owner>,
     faults: Findings,
     warnings: Findings,
 }
 
+impl Findings {
+    fn add(&mut self, file: &str, columns: &Columns, row: u64, finding: Finding) {
+        self.count += 1;
+        if self.listed.len() < LISTED {
+            let column = columns.place(finding.title);
+            self.listed.push(format!("{file}: row {row}{column}: {}", finding.message));
+        }
+    }
+}
+
 impl Reader<'_> {
-    fn note(&mut self, is_fault: bool, line: u64, findings: impl IntoIterator<Item = Finding>) {
-        let own = if is_fault { &mut self.faults } else { &mut self.warnings };
-        for (title, message) in findings {
-            own.count += 1;
-            if own.listed.len() < LISTED {
-                own.listed.push(format!(
-                    "{}: row {line}{}: {message}",
-                    self.name,
-                    self.columns.place(title)
-                ));
+    fn fault(&mut self, row: u64, finding: Finding) {
+        self.faults.add(self.name, &self.columns, row, finding);
+    }
+
+    fn warn(&mut self, row: u64, finding: Finding) {
+        self.warnings.add(self.name, &self.columns, row, finding);
+    }
+
+    fn add(&mut self, row: u64, mut entry: Entry) {
+        for fault in std::mem::take(&mut entry.faults) {
+            self.fault(row, fault);
+        }
+        let prefixes = std::mem::take(&mut entry.prefixes);
+        let circuit = match self.circuits.get(&entry.id) {
+            Some(&known) if !entry.id.is_empty() => {
+                self.check_later_row(row, known, entry);
+                known
+            }
+            _ => self.add_circuit(row, entry),
+        };
+        for (title, prefixes) in ADDRESSES.into_iter().zip(prefixes) {
+            for (address, len) in prefixes {
+                self.add_prefix(row, title, circuit, address, len);
             }
         }
     }
 
-    fn add(&mut self, line: u64, Entry { id, name, prefixes, plans, faults, doubts }: Entry) {
-        self.note(true, line, faults);
-        let (at, first) = match (self.ids.get(&id).copied().filter(|_| !id.is_empty()), plans) {
-            (Some((Some(at), first)), Ok(plans)) if plans != self.subscribers[at].plans => {
-                self.note(
-                    false,
-                    line,
-                    [(None, format!("{id:?} has other rates in row {first}, which count"))],
-                );
-                (Some(at), first)
-            }
-            (Some(known), plans) => {
-                let unread =
-                    plans.err().into_iter().flatten().filter(|(_, fault)| fault != NO_MAXIMUM);
-                self.note(false, line, unread);
-                known
-            }
-            (None, Ok([download, upload])) => {
-                self.note(false, line, doubts);
-                let mut subscriber = Subscriber::new(id.clone(), Vec::new(), download, upload);
-                subscriber.name = name;
+    /// Takes a subscriber's first row, which has its rates.
+    fn add_circuit(&mut self, row: u64, entry: Entry) -> Circuit {
+        let mut index = None;
+        match entry.plans {
+            Ok([download, upload]) => {
+                for doubt in entry.doubts {
+                    self.warn(row, doubt);
+                }
+                let mut subscriber =
+                    Subscriber::new(entry.id.clone(), Vec::new(), download, upload);
+                subscriber.name = entry.name;
+                index = Some(self.subscribers.len());
                 self.subscribers.push(subscriber);
-                *self.ids.entry(id).or_insert((Some(self.subscribers.len() - 1), line))
             }
-            (None, Err(faults)) => {
-                self.note(true, line, faults);
-                *self.ids.entry(id).or_insert((None, line))
+            Err(faults) => {
+                for fault in faults {
+                    self.fault(row, fault);
+                }
             }
-        };
-        for (title, prefixes) in ADDRESSES.into_iter().zip(prefixes) {
-            for (address, len) in prefixes {
-                match self.owners.get(&(address, len)) {
-                    None => {
-                        self.owners.insert((address, len), (first, line));
-                        at.into_iter()
-                            .for_each(|at| self.subscribers[at].prefixes.push((address, len)));
-                    }
-                    Some(&(owner, _)) if owner == first => {}
-                    Some(&(_, other)) => {
-                        let message = format!(
-                            "row {other} gives {address}/{len} to another subscriber; leave it to one"
-                        );
-                        self.note(true, line, [(Some(title), message)]);
-                    }
+        }
+        *self.circuits.entry(entry.id).or_insert(Circuit { index, first_row: row })
+    }
+
+    /// The rates of a subscriber's later rows do not count, and may be left out.
+    fn check_later_row(&mut self, row: u64, circuit: Circuit, entry: Entry) {
+        match entry.plans {
+            Ok(plans) => {
+                if circuit.index.is_some_and(|index| plans != self.subscribers[index].plans) {
+                    let message = format!(
+                        "{:?} has other rates in row {}, which count",
+                        entry.id, circuit.first_row
+                    );
+                    self.warn(row, Finding::of_row(message));
+                }
+            }
+            Err(faults) => {
+                for fault in faults.into_iter().filter(|fault| fault.message != NO_MAXIMUM) {
+                    self.warn(row, fault);
                 }
             }
         }
     }
 
-    fn check_size(&self, line: u64) -> Result<(), Error> {
-        let counts = [
-            ("subscribers", self.ids.len(), SubscriberTable::MAX_SUBSCRIBERS),
-            ("prefixes", self.owners.len(), SubscriberTable::MAX_PREFIXES),
-        ];
-        counts.into_iter().find(|(_, count, most)| count > most).map_or(
-            Ok(()),
-            |(what, _, most)| {
-                Err(Error::Input(format!(
-                    "{}: row {line}: there may be {most} {what}; split them over several switches",
-                    self.name
-                )))
-            },
-        )
+    fn add_prefix(&mut self, row: u64, title: usize, circuit: Circuit, address: IpAddr, len: u8) {
+        match self.owners.get(&(address, len)) {
+            None => {
+                self.owners.insert((address, len), Owner { circuit_row: circuit.first_row, row });
+                if let Some(index) = circuit.index {
+                    self.subscribers[index].prefixes.push((address, len));
+                }
+            }
+            Some(owner) if owner.circuit_row == circuit.first_row => {}
+            Some(owner) => {
+                let message = format!(
+                    "row {} gives {address}/{len} to another subscriber; leave it to one",
+                    owner.row
+                );
+                self.fault(row, Finding::in_column(title, message));
+            }
+        }
     }
 
-    fn advise(&mut self, is_guessed: bool) -> Vec<String> {
-        let bare = self
-            .ids
-            .values()
-            .filter(|(at, _)| at.is_some_and(|at| self.subscribers[at].prefixes.is_empty()));
-        let mut bare: Vec<u64> = bare.map(|&(_, line)| line).collect();
-        bare.sort_unstable();
-        for line in bare {
-            self.note(
-                false,
-                line,
-                [(None, "this subscriber has no address, so nothing is shaped for it".into())],
+    fn check_size(&self, row: u64) -> Result<(), Error> {
+        let limits = [
+            ("subscribers", self.circuits.len(), SubscriberTable::MAX_SUBSCRIBERS),
+            ("prefixes", self.owners.len(), SubscriberTable::MAX_PREFIXES),
+        ];
+        for (what, count, most) in limits {
+            if count > most {
+                return Err(Error::Input(format!(
+                    "{}: row {row}: there may be {most} {what}; split them over several switches",
+                    self.name
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn warn_of_subscribers_without_address(&mut self) {
+        let has_none = |circuit: &&Circuit| {
+            circuit.index.is_some_and(|index| self.subscribers[index].prefixes.is_empty())
+        };
+        let mut rows: Vec<u64> =
+            self.circuits.values().filter(has_none).map(|circuit| circuit.first_row).collect();
+        rows.sort_unstable();
+        for row in rows {
+            self.warn(
+                row,
+                Finding::of_row("this subscriber has no address, so nothing is shaped for it"),
             );
         }
-        let others = printable(&self.columns.others.join(", "));
-        let is_foreign =
-            || self.subscribers.iter().any(|own| !own.id.is_ascii() || !own.name.is_ascii());
-        let notices = [
-            (
-                !others.is_empty(),
-                format!(
-                    "these columns are passed over, so parent nodes are not enforced: {others}"
-                ),
-            ),
-            (
-                is_guessed && is_foreign(),
+    }
+
+    /// The warnings about the file as a whole. `is_guessed` says that its code page is a guess.
+    fn notices(&self, is_guessed: bool) -> Vec<String> {
+        let mut notices = Vec::new();
+        if !self.columns.others.is_empty() {
+            let others = printable(&self.columns.others.join(", "));
+            notices.push(format!(
+                "these columns are passed over, so parent nodes are not enforced: {others}"
+            ));
+        }
+        let is_ascii =
+            |subscriber: &Subscriber| subscriber.id.is_ascii() && subscriber.name.is_ascii();
+        if is_guessed && !self.subscribers.iter().all(is_ascii) {
+            notices.push(
                 "it is not Unicode, so IDs and names are read as Windows-1252; save it as UTF-8"
                     .into(),
+            );
+        }
+        if self.subscribers.is_empty() {
+            notices.push("it lists no subscriber".into());
+        }
+        if self.warnings.count > LISTED {
+            notices.push(format!(
+                "only {LISTED} of {} warnings on its rows are listed",
+                self.warnings.count
+            ));
+        }
+        for title in self.columns.near_misses() {
+            notices.push(format!(
+                "the column {title:?} is not read; if it should be, name it like `IPv4` or `Download Min Mbps`"
+            ));
+        }
+        notices.iter().map(|notice| format!("{}: {notice}", self.name)).collect()
+    }
+
+    /// One error for all the faults, if there are any.
+    fn check_faults(&self) -> Result<(), Error> {
+        let Findings { count, listed } = &self.faults;
+        let name = self.name;
+        let lines = listed.join("\n");
+        Err(Error::Input(match *count {
+            0 => return Ok(()),
+            1 => lines,
+            2..=LISTED => format!("{name} has {count} faults:\n{lines}"),
+            _ => format!(
+                "{name} has {count} faults, of which these are the first {LISTED}:\n{lines}"
             ),
-            (self.subscribers.is_empty(), "it lists no subscriber".into()),
-            (
-                self.warnings.count > LISTED,
-                format!("only {LISTED} of {} warnings on its rows are listed", self.warnings.count),
-            ),
-        ];
-        let notices = notices
-            .into_iter()
-            .filter(|&(applies, _)| applies)
-            .map(|(_, notice)| format!("{}: {notice}", self.name));
-        let near_misses = self.columns.near_misses().map(|title| {
-            format!("{}: the column {title:?} is not read; if it should be, name it like `IPv4` or `Download Min Mbps`", self.name)
-        });
-        notices.chain(near_misses).chain(std::mem::take(&mut self.warnings.listed)).collect()
+        }))
     }
 }
 
@@ -169,38 +239,35 @@ pub(super) fn read(
     drop(bytes);
     file.text = sheet::without_comments(&file.text);
     let (columns, rows) = sheet::open(&file.text).map_err(|fault| refuse(&fault))?;
-    let (subscribers, ids, owners, faults, doubts) = Default::default();
-    let mut reader = Reader { name, columns, subscribers, ids, owners, faults, warnings: doubts };
+    let mut reader = Reader {
+        name,
+        columns,
+        subscribers: Vec::new(),
+        circuits: HashMap::new(),
+        owners: HashMap::new(),
+        faults: Findings::default(),
+        warnings: Findings::default(),
+    };
     for row in rows {
         match reader.columns.read(&row.cells) {
             Ok(entry) if row.is_comment() && entry.is_sound() => {
-                reader.note(
-                    false,
+                reader.warn(
                     row.line,
-                    [(None, "it starts with `#`, so it counts as a comment".into())],
+                    Finding::of_row("it starts with `#`, so it counts as a comment"),
                 );
             }
             _ if row.is_comment() => {}
             Ok(entry) => reader.add(row.line, entry),
-            Err(fault) => reader.note(true, row.line, [fault]),
+            Err(fault) => reader.fault(row.line, fault),
         }
         reader.check_size(row.line)?;
     }
-    match &reader.faults {
-        Findings { count: 0, .. } => {
-            warnings.extend(reader.advise(file.guessed));
-            Ok(reader.subscribers)
-        }
-        Findings { count: 1, listed } => Err(Error::Input(listed.concat())),
-        Findings { count, listed } => {
-            let some = if *count > LISTED {
-                format!(", of which these are the first {LISTED}")
-            } else {
-                String::new()
-            };
-            Err(Error::Input(format!("{name} has {count} faults{some}:\n{}", listed.join("\n"))))
-        }
-    }
+    reader.check_faults()?;
+
+    reader.warn_of_subscribers_without_address();
+    warnings.extend(reader.notices(file.is_guessed));
+    warnings.extend(reader.warnings.listed);
+    Ok(reader.subscribers)
 }
 
 #[cfg(test)]
@@ -216,7 +283,7 @@ mod tests {
         })]
 
         #[test]
-        fn a_damaged_list_is_refused_by_name_or_makes_a_roster(
+        fn a_damaged_list_is_refused_by_name_or_makes_a_table(
             edits in prop::collection::vec((any::<prop::sample::Index>(), 0..9_usize, "[,;\t\"#\n./:0-9 eé-]{0,3}"), 1..5),
         ) {
             let mut bytes = include_bytes!("../../../../examples/ShapedDevices.csv").to_vec();

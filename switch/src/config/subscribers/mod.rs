@@ -7,7 +7,7 @@ mod sheet;
 
 use std::path::{Path, PathBuf};
 
-use pipelines::{Direction, Subscriber, SubscriberConfig, SubscriberTable};
+use pipelines::{Subscriber, SubscriberConfig, SubscriberTable};
 
 use super::device::{Device, Driver};
 use super::document::{SourceLocation, Table, Value};
@@ -31,36 +31,23 @@ pub(super) fn read(table: &Table<'_>, config: &mut Config) -> Result<(), Error> 
     let names = config.port_names();
     let port = |key, example| table.require(key, example)?.parse(|word| values::port(word, &names));
     let file = table.require("file", "\"ShapedDevices.csv\"")?;
-    let mut own = SubscriberConfig::new(
-        SubscriberTable::default(),
-        port("downstream", "\"lan\"")?,
-        port("upstream", "\"wan\"")?,
-    );
-    own.buffers = [table.read("buffers", Value::count)?; 2];
+    let downstream = port("downstream", "\"lan\"")?;
+    let upstream = port("upstream", "\"wan\"")?;
+    let mut settings = SubscriberConfig::new(SubscriberTable::default(), downstream, upstream);
+    settings.buffers = [table.read("buffers", Value::count)?; 2];
 
-    let (all, cores) = (config.cores(), table.read("cores", placement::cores)?.unwrap_or_default());
-    let worker = |(core, place): &(usize, SourceLocation)| {
-        all.iter().position(|own| own == core).ok_or_else(|| placement::no_worker(*core, place))
-    };
-    let (named, placement) =
-        (cores.iter().map(worker).collect::<Result<Vec<_>, _>>()?, config.placement());
-    for direction in Direction::ALL.map(|direction| direction as usize) {
-        let (egress, ingress) = (own.ports[direction], own.ports[1 - direction]);
-        let workers = if named.is_empty() { &placement[ingress].rx } else { &named };
-        let helpers = workers.iter().filter(|&&worker| worker != placement[egress].tx);
-        // One worker that only receives is no reason to split a port.
-        own.helpers[direction] =
-            helpers.filter(|_| !named.is_empty() || workers.len() > 1).copied().collect();
-        let port = &config.ports[egress];
-        if !own.helpers[direction].is_empty()
-            && matches!(port.device, Device::Interface(_, Driver::AfXdp))
-        {
-            return Err(port
-                .device_place
-                .error("with AF_XDP only one worker can send; use the driver af_packet"));
-        }
+    let cores = table.read("cores", placement::cores)?.unwrap_or_default();
+    let mut named_workers = Vec::new();
+    for (core, place) in &cores {
+        let worker = config.cores().iter().position(|listed| listed == core);
+        named_workers.push(worker.ok_or_else(|| placement::no_worker(*core, place))?);
     }
-    config.plane.subscribers = Some(own);
+    settings.helpers = [
+        helpers(config, &named_workers, upstream, downstream)?,
+        helpers(config, &named_workers, downstream, upstream)?,
+    ];
+
+    config.plane.subscribers = Some(settings);
     config.plane.validate().map_err(|error| Error::Input(table.locate(&error)))?;
     let cores = cores.into_iter().map(|(core, _)| core).collect();
     config.subscribers =
@@ -68,35 +55,60 @@ pub(super) fn read(table: &Table<'_>, config: &mut Config) -> Result<(), Error> 
     Ok(())
 }
 
+/// The workers that share the subscribers of the port `egress` with its owner. Unless any are
+/// `named`, they are those that read the port `ingress`.
+fn helpers(
+    config: &Config,
+    named: &[usize],
+    ingress: usize,
+    egress: usize,
+) -> Result<Vec<usize>, Error> {
+    let placement = config.placement();
+    let receivers = &placement[ingress].rx;
+    // One worker that only receives is no reason to split a port.
+    if named.is_empty() && receivers.len() == 1 {
+        return Ok(Vec::new());
+    }
+    let mut helpers = if named.is_empty() { receivers.clone() } else { named.to_vec() };
+    helpers.retain(|&worker| worker != placement[egress].tx);
+
+    let port = &config.ports[egress];
+    if !helpers.is_empty() && matches!(port.device, Device::Interface(_, Driver::AfXdp)) {
+        let message = "with AF_XDP only one worker can send; use the driver af_packet";
+        return Err(port.device_place.error(message));
+    }
+    Ok(helpers)
+}
+
 /// Reads the list for the config at `path`. Subscribers keep the slots that they have in `before`.
 pub(super) fn load(config: &mut Config, path: &Path, before: Option<&Config>) -> Result<(), Error> {
-    let Some((own, settings)) = config.subscribers.as_mut().zip(config.plane.subscribers.as_mut())
+    let (Some(source), Some(settings)) = (&mut config.subscribers, &mut config.plane.subscribers)
     else {
         return Ok(());
     };
-    let file = path.parent().unwrap_or(Path::new("")).join(&own.file);
+    let file = path.parent().unwrap_or(Path::new("")).join(&source.file);
     let name = text::printable(&file.to_string_lossy());
     if std::fs::metadata(&file).is_ok_and(|file| !file.is_file()) {
-        return Err(own
+        return Err(source
             .place
             .error(format!("{name} is no regular file; name the CSV file itself")));
     }
-    let bytes = text::read_at_most(&file, MAX_FILE).map_err(|error| own.place.error(error))?;
+    let bytes = text::read_at_most(&file, MAX_FILE).map_err(|error| source.place.error(error))?;
     let list = list::read(&name, bytes, &mut config.warnings)?;
     let earlier = before.and_then(Config::subscriber_table).unwrap_or(&settings.roster);
     let refuse = |error: pipelines::ConfigError| Error::Input(format!("{name}: {}", error.message));
     settings.roster = earlier.updated(list).map_err(refuse)?.into();
-    own.file = std::path::absolute(&file).unwrap_or(file);
+    source.file = std::path::absolute(&file).unwrap_or(file);
     config.plane.validate().map_err(refuse)
 }
 
 impl Config {
     pub(crate) fn subscriber_table(&self) -> Option<&SubscriberTable> {
-        self.plane.subscribers.as_ref().map(|own| &*own.roster)
+        self.plane.subscribers.as_ref().map(|subscribers| &*subscribers.roster)
     }
 
-    /// The roster, for a request that makes no sense without one.
-    pub(crate) fn listed(&self) -> Result<&SubscriberTable, Error> {
+    /// The table, for a request that makes no sense without one.
+    pub(crate) fn require_subscribers(&self) -> Result<&SubscriberTable, Error> {
         self.subscriber_table().ok_or_else(|| {
             Error::Input("this switch has no subscribers; add [subscribers] to its config".into())
         })
@@ -104,10 +116,12 @@ impl Config {
 
     /// The slot and the entry of the subscriber with this ID, or else with this address.
     pub(crate) fn subscriber(&self, id: &str) -> Result<(usize, &Subscriber), Error> {
-        let roster = self.listed()?;
-        let by_address =
-            || roster.slot_of(id.parse().ok()?).and_then(|slot| Some((slot, roster.get(slot)?)));
-        let found = roster.iter().find(|(_, own)| own.id == id).or_else(by_address);
+        let table = self.require_subscribers()?;
+        let by_address = || {
+            let slot = table.slot_of(id.parse().ok()?)?;
+            Some((slot, table.get(slot)?))
+        };
+        let found = table.iter().find(|(_, subscriber)| subscriber.id == id).or_else(by_address);
         found.ok_or_else(|| {
             Error::Input(format!("there is no subscriber {id:?}; give a Circuit ID, or an address"))
         })
@@ -115,6 +129,7 @@ impl Config {
 
     /// The files that it was read from.
     pub(crate) fn files(&self) -> impl Iterator<Item = &Path> {
-        self.path.iter().chain(self.subscribers.iter().map(|own| &own.file)).map(PathBuf::as_path)
+        let list = self.subscribers.as_ref().map(|source| source.file.as_path());
+        self.path.as_deref().into_iter().chain(list)
     }
 }

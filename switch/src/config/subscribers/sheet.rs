@@ -31,14 +31,16 @@ fn is_comment(text: &str) -> bool {
 pub(super) fn without_comments(text: &str) -> String {
     let plain = blank_comments(text, None);
     let is_header = |line: &&str| is_comment(line) && header(line).is_some();
-    match text.lines().take(TITLES).find(is_header).filter(|_| header(&plain).is_none()) {
-        Some(header) => blank_comments(text, Some(header)),
-        None => plain,
+    let commented_header = text.lines().take(TITLES).find(is_header);
+    if commented_header.is_some() && header(&plain).is_none() {
+        return blank_comments(text, commented_header);
     }
+    plain
 }
 
 fn blank_comments(text: &str, header: Option<&str>) -> String {
-    let (mut kept, mut is_in_quotes) = (String::with_capacity(text.len() + 1), false);
+    let mut kept = String::with_capacity(text.len() + 1);
+    let mut is_in_quotes = false;
     for mut line in text.lines() {
         if !is_in_quotes && is_comment(line) {
             line = if Some(line) == header { &line[1..] } else { "" };
@@ -49,7 +51,8 @@ fn blank_comments(text: &str, header: Option<&str>) -> String {
             is_in_quotes = !is_in_quotes
                 && before.is_none_or(|byte| *byte == b'"' || DELIMITERS.contains(byte));
         }
-        kept.extend([line, "\n"]);
+        kept += line;
+        kept.push('\n');
     }
     kept
 }

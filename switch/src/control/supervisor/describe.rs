@@ -3,7 +3,7 @@
 use dpdk_bindings::{Interface, Port, QueueCount, QueueInfo};
 
 use super::port::SupervisedPort;
-use crate::api::nic::{Direction, NicReport, Queue};
+use crate::api::{NicQueue, NicReport, NicRings};
 
 impl SupervisedPort<'_> {
     pub(super) fn describe(&mut self) -> NicReport {
@@ -37,12 +37,12 @@ impl SupervisedPort<'_> {
         report
     }
 
-    fn direction(&self, info: QueueInfo, ring_asked_for: u16, queues: Vec<Queue>) -> Direction {
+    fn direction(&self, info: QueueInfo, ring_asked_for: u16, queues: Vec<NicQueue>) -> NicRings {
         let mut burst_function = info.burst_mode;
         if burst_function.is_none() && !self.setup.family.has_vector_code {
             burst_function = Some("Scalar".into());
         }
-        Direction {
+        NicRings {
             ring: Some(info.descriptors.unwrap_or(ring_asked_for).into()),
             ring_confirmed: info.descriptors.is_some(),
             vector: burst_function.as_ref().map(|name| name.to_lowercase().contains("vector")),
@@ -52,8 +52,8 @@ impl SupervisedPort<'_> {
     }
 }
 
-fn queues(cpus: &[usize], counts: &[QueueCount], is_tx: bool) -> Vec<Queue> {
-    let queue = |(&cpu, count): (&usize, &QueueCount)| Queue {
+fn queues(cpus: &[usize], counts: &[QueueCount], is_tx: bool) -> Vec<NicQueue> {
+    let queue = |(&cpu, count): (&usize, &QueueCount)| NicQueue {
         cpu,
         packets: count.packets,
         times_full: is_tx.then_some(count.times_full),

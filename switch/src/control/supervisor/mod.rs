@@ -17,12 +17,12 @@ use dpdk_bindings::{Eal, Port};
 use self::port::SupervisedPort;
 use self::propagation::{Action, Wire};
 use super::ControlPlane;
-use super::watchdog::Pulse;
-use crate::api::nic::NicReport;
+use crate::api::NicReport;
 use crate::config::Config;
 use crate::datapath::ports::Opening;
+use crate::datapath::pulse::Pulse;
 use crate::datapath::setup::PortSetup;
-use crate::stats::aggregator::DeviceState;
+use crate::stats::snapshot::DeviceState;
 
 /// How often counters are read, and links too unless they are propagated.
 const SLOW_POLL: Duration = Duration::from_millis(250);

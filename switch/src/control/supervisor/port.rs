@@ -4,18 +4,18 @@ use std::io::ErrorKind;
 use std::time::Instant;
 
 use dpdk_bindings::{Eal, Interface, Port};
-use serde_json::json;
 
-use super::restart::{Cause, Restart};
+use super::restart::Restart;
 use super::symptoms::{HangDetector, SkewDetector};
+use crate::api::Losses;
+use crate::api::{EventKind, RestartCause};
 use crate::config::placement::Placement;
 use crate::control::ControlPlane;
 use crate::datapath::ports::{Opening, PortQueues};
 use crate::datapath::setup::PortSetup;
 use crate::nic::LinkControl;
 use crate::nic::losses;
-use crate::nic::losses::Losses;
-use crate::stats::aggregator::DeviceState;
+use crate::stats::snapshot::DeviceState;
 
 /// How a port is kept without a link.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -136,9 +136,9 @@ impl<'a> SupervisedPort<'a> {
         control_plane.note_device(self.index, self.state());
         // A vdev has no link until its other end connects, and its packets should wait for that.
         let has_link = self.has_link() || self.opening.driver == "vdev";
-        if has_link != self.workers_see_link
-            && control_plane.tell_link(self.index, has_link).is_ok()
-        {
+        if has_link != self.workers_see_link {
+            // This fails only if the workers have ended.
+            let _ = control_plane.tell_link(self.index, has_link);
             self.workers_see_link = has_link;
         }
     }
@@ -154,7 +154,7 @@ impl<'a> SupervisedPort<'a> {
                 self.link = None;
                 self.publish(control_plane);
             }
-            Err(error) => self.announce_link_failure(control_plane, &error),
+            Err(error) => self.announce_link_failure(control_plane, error),
         }
     }
 
@@ -162,13 +162,13 @@ impl<'a> SupervisedPort<'a> {
         match self.hold.take() {
             Some(Hold::LinkOff) => {
                 let Err(error) = self.set_link(true) else { return };
-                self.announce_link_failure(control_plane, &error);
-                self.schedule_restart(Cause::LinkStuck);
+                self.announce_link_failure(control_plane, error);
+                self.schedule_restart(RestartCause::LinkStuck);
             }
             Some(Hold::Stopped) => {
                 self.close_device(control_plane);
                 if self.reopen(eal, control_plane).is_err() {
-                    self.schedule_restart(Cause::LinkStuck);
+                    self.schedule_restart(RestartCause::LinkStuck);
                 }
             }
             None => {}
@@ -191,7 +191,7 @@ impl<'a> SupervisedPort<'a> {
         self.withdraw_queues(control_plane);
         let stopped = self.port.as_mut().map_or(Ok(()), Port::stop);
         if stopped.is_err() {
-            self.schedule_restart(Cause::LinkStuck);
+            self.schedule_restart(RestartCause::LinkStuck);
         }
         stopped.map_err(|error| error.to_string())
     }
@@ -204,9 +204,9 @@ impl<'a> SupervisedPort<'a> {
         self.read_counters();
     }
 
-    fn announce_link_failure(&self, control_plane: &ControlPlane, error: &str) {
+    fn announce_link_failure(&self, control_plane: &ControlPlane, error: String) {
         control_plane
-            .announce("link_control", json!({ "port": self.setup.port.name, "error": error }));
+            .announce(EventKind::LinkControl { port: self.setup.port.name.clone(), error });
     }
 
     /// With `propagates_link`, a DPDK device is left without a link. A kernel interface is left up.

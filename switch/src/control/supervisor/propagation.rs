@@ -123,8 +123,10 @@ mod tests {
 
     /// The actions, with their times in ms. Both links are up at the start.
     fn simulate(nics: &[Nic; 2], end: u64) -> Vec<(u64, Action)> {
-        let (start, mut wire) = (Instant::now(), Wire::new([true; 2]));
-        let (mut is_held, mut powered_for) = ([false; 2], [u64::MAX / 2; 2]);
+        let start = Instant::now();
+        let mut wire = Wire::new([true; 2]);
+        let mut is_held = [false; 2];
+        let mut powered_for = [u64::MAX / 2; 2];
         let mut actions = Vec::new();
         for ms in (0..end).step_by(STEP as usize) {
             let has_link = [0, 1].map(|side| {

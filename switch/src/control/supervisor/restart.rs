@@ -6,41 +6,20 @@
 use std::time::{Duration, Instant};
 
 use dpdk_bindings::{Eal, Health, Port};
-use serde_json::json;
 
 use super::port::SupervisedPort;
 use super::symptoms::{HangDetector, SkewDetector};
+use crate::api::{EventKind, Losses, RestartCause};
 use crate::control::ControlPlane;
 use crate::datapath::ports;
-use crate::nic::losses::Losses;
 use crate::util::error::Error;
 
 const FIRST_RETRY: Duration = Duration::from_secs(1);
 const LONGEST_RETRY: Duration = Duration::from_secs(30);
 
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Cause {
-    ResetRequested,
-    TxHang,
-    Removed,
-    /// It failed while we took its link down or brought it back.
-    LinkStuck,
-}
-
-impl Cause {
-    fn name(self) -> &'static str {
-        match self {
-            Self::ResetRequested => "reset_requested",
-            Self::TxHang => "tx_hang",
-            Self::Removed => "removed",
-            Self::LinkStuck => "link_stuck",
-        }
-    }
-}
-
 /// A restart that has yet to succeed.
 pub(super) struct Restart {
-    cause: Cause,
+    cause: RestartCause,
     /// When to try again, if it has failed.
     retry_at: Option<Instant>,
     next_wait: Duration,
@@ -54,19 +33,22 @@ impl SupervisedPort<'_> {
         if self.setup.rx_queues > 1
             && let Some(skew) = self.skew.check(now, &port.rx_counts())
         {
-            let event =
-                json!({ "port": self.setup.port.name, "queue": skew.queue, "share": skew.share });
-            control_plane.announce("rss_skew", event);
+            let port = self.setup.port.name.clone();
+            control_plane.announce(EventKind::RssSkew {
+                port,
+                queue: skew.queue,
+                share: skew.share,
+            });
         }
         if self.hold.is_some() || self.restart.is_some() {
             return;
         }
         match port.health() {
-            Health::NeedsReset => self.schedule_restart(Cause::ResetRequested),
-            Health::Removed => self.schedule_restart(Cause::Removed),
+            Health::NeedsReset => self.schedule_restart(RestartCause::ResetRequested),
+            Health::Removed => self.schedule_restart(RestartCause::Removed),
             Health::Working if self.has_link() => {
                 if self.hang.has_hung(now, &port.tx_counts()) {
-                    self.schedule_restart(Cause::TxHang);
+                    self.schedule_restart(RestartCause::TxHang);
                 }
             }
             // A ring stands still without a link, and while its driver repairs the device.
@@ -75,7 +57,7 @@ impl SupervisedPort<'_> {
     }
 
     /// The kernel restarts its own NICs, and a vdev's full ring means only that its reader is slow.
-    pub(super) fn schedule_restart(&mut self, cause: Cause) {
+    pub(super) fn schedule_restart(&mut self, cause: RestartCause) {
         if self.setup.is_pci() && self.restart.is_none() {
             self.restart = Some(Restart { cause, retry_at: None, next_wait: FIRST_RETRY, lost: 0 });
         }
@@ -85,22 +67,22 @@ impl SupervisedPort<'_> {
         let is_due = |restart: &mut Restart| restart.retry_at.is_none_or(|at| now >= at);
         let Some(mut restart) = self.restart.take_if(is_due) else { return };
         restart.lost += self.close_device(control_plane);
-        let mut event = json!({ "port": self.setup.port.name, "cause": restart.cause.name(), "lost": restart.lost });
+        let Restart { cause, lost, .. } = restart;
+        let mut error = None;
+        let mut retry_in_s = None;
         match self.reopen(eal, control_plane) {
-            Ok(()) => {
-                self.restarts += 1;
-                event["error"] = json!(null);
-            }
-            Err(error) => {
-                event["error"] = json!(error.to_string());
-                event["retry_in_s"] = json!(restart.next_wait.as_secs());
+            Ok(()) => self.restarts += 1,
+            Err(failure) => {
+                error = Some(failure.to_string());
+                retry_in_s = Some(restart.next_wait.as_secs());
                 restart.retry_at = Some(Instant::now() + restart.next_wait);
                 restart.next_wait = (2 * restart.next_wait).min(LONGEST_RETRY);
                 self.restart = Some(restart);
             }
         }
         self.publish(control_plane);
-        control_plane.announce("restart", event);
+        let port = self.setup.port.name.clone();
+        control_plane.announce(EventKind::Restart { port, cause, lost, error, retry_in_s });
     }
 
     /// Returns the packets that were lost in its transmit rings, which count as its `tx_errors`.

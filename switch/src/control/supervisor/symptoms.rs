@@ -94,7 +94,8 @@ mod tests {
 
     /// The first quarter of a second, of forty, at which a hang is found.
     fn first_hang(counts: impl Fn(u64) -> [QueueCount; 2]) -> Option<u64> {
-        let (start, mut detector) = (Instant::now(), HangDetector::default());
+        let start = Instant::now();
+        let mut detector = HangDetector::default();
         (0..40).find(|&n| detector.has_hung(start + Duration::from_millis(250 * n), &counts(n)))
     }
 

@@ -1,4 +1,4 @@
-//! `twolane check`: every value of a config, with the defaults filled in.
+//! Every value of a config, with the defaults filled in, for `check` and `show config`.
 //!
 //! The text form is itself a config that means the same.
 
@@ -8,11 +8,13 @@ pub(crate) mod tables;
 use pipelines::{Forwarding, Nanos, Rate};
 use serde_json::{Map, Value, json};
 
-use super::subscribers::listing_json;
 use crate::config::Config;
 use crate::config::device::Device;
+use crate::nic::numa;
+use crate::stats::subscribers::listing;
 use crate::util::sysfs::Sysfs;
 use crate::util::text::printable;
+use crate::util::toml::inline;
 
 enum Setting {
     Plain(Value),
@@ -55,70 +57,80 @@ fn stats(config: &Config) -> Settings {
 }
 
 fn subscribers(config: &Config) -> Option<Settings> {
-    let (own, settings) = config.subscribers.as_ref().zip(config.plane.subscribers.as_ref())?;
+    let source = config.subscribers.as_ref()?;
+    let settings = config.plane.subscribers.as_ref()?;
     let [downstream, upstream] = settings.ports.map(|port| plain(config.ports[port].name.as_str()));
     let by_rate =
         Setting::Later("100 ms of full packets at each port's rate, from 32768 to 262144");
     let receivers =
         Setting::Later("each port's `tx_core`, and the other's `rx_cores` if it has several");
     Some(vec![
-        ("file", plain(own.file.to_string_lossy())),
+        ("file", plain(source.file.to_string_lossy())),
         ("downstream", downstream),
         ("upstream", upstream),
         ("buffers", settings.buffers[0].map_or(by_rate, plain)),
-        ("cores", if own.cores.is_empty() { receivers } else { plain(own.cores.clone()) }),
+        ("cores", if source.cores.is_empty() { receivers } else { plain(source.cores.clone()) }),
     ])
 }
 
-/// The port's own settings, and its queue's.
-fn port(whole: &Config, index: usize) -> [Settings; 2] {
-    let (port, config) = (&whole.ports[index], &whole.plane.ports[index]);
-    let rate_known = port.sets_rate || matches!(port.device, Device::Vdev(_));
-    let by_rate = |is_set: bool, setting: Setting| {
-        if is_set || rate_known { setting } else { Setting::Later("follows from the rate") }
-    };
-    let mut own = vec![("name", plain(port.name.as_str())), ("device", plain(port.device.spec()))];
-    let mut mtu = plain(config.mtu);
+/// Without a rate in the config, a port has its link's, which only a vdev is sure not to have.
+fn knows_rate(config: &Config, index: usize) -> bool {
+    let port = &config.ports[index];
+    port.sets_rate || matches!(port.device, Device::Vdev(_))
+}
+
+/// A setting whose default follows from the port's rate.
+fn by_rate(is_known: bool, setting: Setting) -> Setting {
+    if is_known { setting } else { Setting::Later("follows from the rate") }
+}
+
+fn port(config: &Config, index: usize) -> Settings {
+    let port = &config.ports[index];
+    let egress = &config.plane.ports[index];
+    let knows_rate = knows_rate(config, index);
+
+    let mut settings =
+        vec![("name", plain(port.name.as_str())), ("device", plain(port.device.spec()))];
+    let mut mtu = plain(egress.mtu);
     if let Device::Interface(_, driver) = port.device {
-        own.push(("driver", plain(driver.name())));
+        settings.push(("driver", plain(driver.name())));
         if !port.sets_mtu {
             mtu = Setting::Later("the interface's");
         }
     }
     let link_speed = Setting::Later("a physical port's link speed, else unshaped");
-    own.extend([
+    let knows_catch_up = knows_rate || egress.catch_up.is_some();
+    settings.extend([
         ("mtu", mtu),
-        ("rate", if rate_known { Setting::Rate(config.rate) } else { link_speed }),
-        ("overhead", plain(config.overhead)),
-        ("catch_up", by_rate(config.catch_up.is_some(), Setting::Time(config.catch_up()))),
-        ("delay", Setting::Time(config.delay)),
+        ("rate", if knows_rate { Setting::Rate(egress.rate) } else { link_speed }),
+        ("overhead", plain(egress.overhead)),
+        ("catch_up", by_rate(knows_catch_up, Setting::Time(egress.catch_up()))),
+        ("delay", Setting::Time(egress.delay)),
     ]);
-    if config.delay > Nanos::ZERO {
-        own.push((
-            "delay_limit",
-            by_rate(config.delay_limit.is_some(), plain(config.delay_limit())),
-        ));
+    if egress.delay > Nanos::ZERO {
+        let is_known = knows_rate || egress.delay_limit.is_some();
+        settings.push(("delay_limit", by_rate(is_known, plain(egress.delay_limit()))));
     }
 
     if !matches!(port.device, Device::Interface(..)) {
         let ring = |size: Option<u16>, default| size.map_or(Setting::Later(default), plain);
-        own.push(("rx_ring", ring(port.rx_ring, "follows from the link's speed")));
-        own.push(("tx_ring", ring(port.tx_ring, "follows from the rate")));
+        settings.push(("rx_ring", ring(port.rx_ring, "follows from the link's speed")));
+        settings.push(("tx_ring", ring(port.tx_ring, "follows from the rate")));
     }
 
-    let (cores, place) = (whole.cores(), &whole.placement()[index]);
-    if let Some(&tx) = cores.get(place.tx) {
-        own.extend([
-            ("rx_cores", plain(place.rx.iter().map(|&worker| cores[worker]).collect::<Vec<_>>())),
-            ("tx_core", plain(tx)),
-        ]);
+    let cores = config.cores();
+    if !cores.is_empty() {
+        let placement = &config.placement()[index];
+        let rx_cores: Vec<usize> = placement.rx.iter().map(|&worker| cores[worker]).collect();
+        settings.push(("rx_cores", plain(rx_cores)));
+        settings.push(("tx_core", plain(cores[placement.tx])));
     }
-    [own, queue::settings(config, by_rate)]
+    settings
 }
 
 fn section(header: &str, settings: &Settings) -> String {
     let line = |(key, setting): &(&str, Setting)| match setting {
-        Setting::Plain(value) => format!("{key} = {}\n", tables::inline(value)),
+        Setting::Plain(value) => format!("{key} = {}\n", inline(value)),
         Setting::Time(time) => format!("{key} = \"{time}\"\n"),
         Setting::Rate(Some(rate)) => format!("{key} = \"{rate}\"\n"),
         Setting::Rate(None) => format!("{key} = \"unshaped\"\n"),
@@ -143,49 +155,52 @@ fn object(settings: Settings) -> Map<String, Value> {
 pub(crate) fn to_text(config: &Config) -> String {
     let mut text = format!("forwarding = \"{}\"\n", config.plane.forwarding.name());
     text += &format!("propagate_link = {}\n", config.propagate_link);
-    text.extend(bridge(config).map(|settings| section("[bridge]", &settings)));
+    if let Some(settings) = bridge(config) {
+        text += &section("[bridge]", &settings);
+    }
     text += &section("[dpdk]", &dpdk(config));
     text += &section("[stats]", &stats(config));
-    if let Some((settings, roster)) = subscribers(config).zip(config.subscriber_table()) {
+    if let (Some(settings), Some(table)) = (subscribers(config), config.subscriber_table()) {
         text += &section("[subscribers]", &settings);
-        let prefixes: usize = roster.iter().map(|(_, own)| own.prefixes.len()).sum();
-        text += &format!("# It lists {} subscribers, with {prefixes} prefixes.\n", roster.len());
+        let prefixes: usize = table.iter().map(|(_, subscriber)| subscriber.prefixes.len()).sum();
+        text += &format!("# It lists {} subscribers, with {prefixes} prefixes.\n", table.len());
     }
-    for (index, (own, settings)) in config.ports.iter().zip(&config.plane.ports).enumerate() {
-        let [own_settings, queue] = port(config, index);
-        let node = Sysfs::default()
-            .device_node(&own.device)
-            .map(|node| format!(", on NUMA node {node}"))
-            .unwrap_or_default();
-        text += &section(&format!("[[port]]  # {}{node}", own.device.kind()), &own_settings);
-        text += &section(&format!("[port.queue]  # of {}", printable(&own.name)), &queue);
-        if let Some(bytes) = settings.queue.limit_bytes(settings.rate, settings.mtu) {
-            text += &format!("# The buffer holds {bytes} bytes.\n");
-        }
+    for index in 0..config.ports.len() {
+        text += &port_text(config, index);
     }
-    text.extend(
-        config.plane.tables.iter().map(|table| tables::to_text(table, &config.port_names())),
-    );
+    for table in &config.plane.tables {
+        text += &tables::to_text(table, &config.port_names());
+    }
+    text
+}
+
+fn port_text(config: &Config, index: usize) -> String {
+    let device = &config.ports[index].device;
+    let egress = &config.plane.ports[index];
+    let mut header = format!("[[port]]  # {}", device.kind());
+    if let Some(node) = numa::device_node(&Sysfs::default(), device) {
+        header += &format!(", on NUMA node {node}");
+    }
+    let mut text = section(&header, &port(config, index));
+
+    let header = format!("[port.queue]  # of {}", printable(&config.ports[index].name));
+    text += &section(&header, &queue::settings(egress, knows_rate(config, index)));
+    if let Some(bytes) = egress.queue.limit_bytes(egress.rate, egress.mtu) {
+        text += &format!("# The buffer holds {bytes} bytes.\n");
+    }
     text
 }
 
 pub(crate) fn to_json(config: &Config) -> Value {
-    let ports =
-        config.ports.iter().zip(&config.plane.ports).enumerate().map(|(index, (own, settings))| {
-            let [mut object, mut queue] = port(config, index).map(object);
-            object.insert("numa_node".into(), json!(Sysfs::default().device_node(&own.device)));
-            if let Some(bytes) = settings.queue.limit_bytes(settings.rate, settings.mtu) {
-                queue.insert("limit_bytes".into(), bytes.into());
-            }
-            object.insert("kind".into(), own.device.kind().into());
-            object.insert("queue".into(), queue.into());
-            (own.name.clone(), Value::from(object))
-        });
+    let mut ports = Map::new();
+    for (index, port) in config.ports.iter().enumerate() {
+        ports.insert(port.name.clone(), port_json(config, index).into());
+    }
     let tables =
         config.plane.tables.iter().map(|table| tables::to_json(table, &config.port_names()));
     let mut subscribers = subscribers(config).map(object);
-    if let Some((object, roster)) = subscribers.as_mut().zip(config.subscriber_table()) {
-        object.insert("count".into(), roster.len().into());
+    if let (Some(object), Some(table)) = (&mut subscribers, config.subscriber_table()) {
+        object.insert("count".into(), table.len().into());
     }
     json!({
         "subscribers": subscribers,
@@ -194,17 +209,32 @@ pub(crate) fn to_json(config: &Config) -> Value {
         "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),
         "stats": object(stats(config)),
-        "ports": ports.collect::<Map<_, _>>(),
+        "ports": ports,
         "tables": Value::from_iter(tables),
         "warnings": config.warnings,
     })
 }
 
-/// The same, with every subscriber as it was read.
+fn port_json(config: &Config, index: usize) -> Map<String, Value> {
+    let device = &config.ports[index].device;
+    let egress = &config.plane.ports[index];
+    let mut queue = object(queue::settings(egress, knows_rate(config, index)));
+    if let Some(bytes) = egress.queue.limit_bytes(egress.rate, egress.mtu) {
+        queue.insert("limit_bytes".into(), bytes.into());
+    }
+    let mut port = object(port(config, index));
+    port.insert("numa_node".into(), numa::device_node(&Sysfs::default(), device).into());
+    port.insert("kind".into(), device.kind().into());
+    port.insert("queue".into(), queue.into());
+    port
+}
+
+/// The same as [`to_json`], with every subscriber as it was read.
 pub(crate) fn to_full_json(config: &Config) -> Value {
     let mut json = to_json(config);
-    if let Some(roster) = config.subscriber_table() {
-        json["subscribers"]["list"] = roster.iter().map(|(_, own)| listing_json(own)).collect();
+    if let Some(table) = config.subscriber_table() {
+        let list = table.iter().map(|(_, subscriber)| json!(listing(subscriber)));
+        json["subscribers"]["list"] = list.collect();
     }
     json
 }

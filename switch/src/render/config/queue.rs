@@ -2,20 +2,21 @@
 
 use pipelines::{Limit, PortConfig};
 
-use super::{Setting, Settings, plain};
+use super::{Setting, Settings, by_rate, plain};
 use crate::config::queue::overruled_by;
 
-/// Those that bear on it. `by_rate` hides a default that follows from a rate which is not yet known.
-pub(crate) fn settings(port: &PortConfig, by_rate: impl Fn(bool, Setting) -> Setting) -> Settings {
+/// Those that bear on it. Unless it `knows_rate`, the defaults that follow from the rate are left open.
+pub(super) fn settings(port: &PortConfig, knows_rate: bool) -> Settings {
     use Setting::Time;
-    let (queue, qprot) = (&port.queue, &port.queue.protection);
+    let queue = &port.queue;
+    let qprot = &port.queue.protection;
     let limit = match queue.limit {
         Limit::Time(time) => Time(time),
         Limit::Mtus(count) => plain(format!("{count}mtu")),
         _ => Setting::Bytes(queue.limit_bytes(port.rate, port.mtu).unwrap_or(0)),
     };
-    let critical_delay =
-        Time(qprot.critical_delay.unwrap_or(queue.protection_ramp(port.rate, port.mtu).1));
+    let (_, ramp_end) = queue.protection_ramp(port.rate, port.mtu);
+    let critical_delay = Time(qprot.critical_delay.unwrap_or(ramp_end));
     let mut settings = vec![
         ("aqm", plain(queue.aqm.name())),
         ("scheduler", plain(queue.scheduler().name())),
@@ -24,7 +25,10 @@ pub(crate) fn settings(port: &PortConfig, by_rate: impl Fn(bool, Setting) -> Set
         ("limit", limit),
         (
             "limit_packets",
-            by_rate(queue.limit_packets.is_some(), plain(queue.limit_packets(port.rate))),
+            by_rate(
+                knows_rate || queue.limit_packets.is_some(),
+                plain(queue.limit_packets(port.rate)),
+            ),
         ),
         ("separate_buffers", plain(queue.separate_buffers)),
         ("k", plain(queue.k)),
@@ -46,7 +50,9 @@ pub(crate) fn settings(port: &PortConfig, by_rate: impl Fn(bool, Setting) -> Set
         ("ramp_floor", Setting::Bytes(queue.ramp_floor)),
         ("ramp_min_packets", plain(queue.ramp_min_packets)),
     ];
-    settings.extend(queue.step_packets.map(|step| ("step_packets", plain(step))));
+    if let Some(step) = queue.step_packets {
+        settings.push(("step_packets", plain(step)));
+    }
     settings.extend([
         ("delay_behind_head", plain(queue.delay_behind_head)),
         ("l4s", plain(queue.l4s)),
@@ -57,7 +63,10 @@ pub(crate) fn settings(port: &PortConfig, by_rate: impl Fn(bool, Setting) -> Set
         ("qprot_buckets", plain(qprot.buckets)),
         ("qprot_attempts", plain(qprot.attempts)),
         ("qprot_aging", Setting::Rate(Some(qprot.aging))),
-        ("qprot_critical_delay", by_rate(qprot.critical_delay.is_some(), critical_delay)),
+        (
+            "qprot_critical_delay",
+            by_rate(knows_rate || qprot.critical_delay.is_some(), critical_delay),
+        ),
         ("qprot_critical_score", Time(qprot.critical_score)),
         ("qprot_max_score", Time(qprot.max_score)),
         ("qprot_redirect", plain(qprot.redirect)),

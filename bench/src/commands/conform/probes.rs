@@ -1,0 +1,131 @@
+//! Probes, the path that carries them, and what is read from their echoes.
+
+use anyhow::Result;
+use pipelines::{Ecn, Nanos};
+
+use crate::util::figures::{median, ratio};
+use crate::util::random::scramble;
+
+/// UDP, IPv4, Ethernet, and its FCS, preamble and gap.
+const FRAMING: f64 = 66.0;
+
+#[derive(Debug, Clone, Copy)]
+pub struct Probe {
+    /// From the start of its run.
+    pub at: Nanos,
+    /// Each has a source port of its own, and is below [`Probe::FLOWS`].
+    pub flow: u8,
+    /// The DSCP and ECN byte.
+    pub class: u8,
+    /// The UDP payload.
+    pub size: u16,
+}
+
+impl Probe {
+    pub const FLOWS: u8 = 32;
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Echo {
+    /// When the probe really left, from the start of its run.
+    pub sent: Nanos,
+    pub rtt: Nanos,
+    /// The DSCP and ECN byte that the probe arrived with.
+    pub class: u8,
+}
+
+pub trait Path {
+    /// Sends `probes`, which are in order of time, and waits until no more echoes are to be expected.
+    fn run(&mut self, probes: &[Probe]) -> Result<Vec<Option<Echo>>>;
+}
+
+pub(super) fn wire_bits(size: u16) -> f64 {
+    8.0 * (f64::from(size) + FRAMING)
+}
+
+/// One flow's probes for `seconds`, at `rate` bits a second. Each lies at a random point of its own
+/// interval, so that no flow locks in phase with another, or with a bottleneck's marks.
+pub(super) fn stream(
+    flow: u8,
+    class: u8,
+    size: u16,
+    rate: f64,
+    seconds: f64,
+) -> impl Iterator<Item = Probe> {
+    let gap = 1e9 * wire_bits(size) / rate;
+    (0..(1e9 * seconds / gap).ceil() as u64).map(move |n| {
+        let within = (scramble(n << 8 | u64::from(flow)) % 1024) as f64 / 1024.0;
+        Probe { at: Nanos(((n as f64 + within) * gap) as u64), flow, class, size }
+    })
+}
+
+/// Some probes, with what became of them.
+#[derive(Debug, Clone)]
+pub(super) struct Sample {
+    pub(super) probes: Vec<(Probe, Option<Echo>)>,
+    pub(super) base_rtt: Nanos,
+}
+
+impl Sample {
+    pub(super) fn only(&self, keep: impl Fn(&Probe) -> bool) -> Self {
+        Self {
+            probes: self.probes.iter().copied().filter(|(probe, _)| keep(probe)).collect(),
+            ..*self
+        }
+    }
+
+    pub(super) fn flow(&self, flow: u8) -> Self {
+        self.only(|probe| probe.flow == flow)
+    }
+
+    pub(super) fn echoes(&self) -> impl Iterator<Item = (Probe, Echo)> {
+        self.probes.iter().filter_map(|&(probe, echo)| Some((probe, echo?)))
+    }
+
+    pub(super) fn lost(&self) -> usize {
+        self.probes.len() - self.echoes().count()
+    }
+
+    pub(super) fn loss(&self) -> f64 {
+        ratio(self.lost() as f64, self.probes.len() as f64)
+    }
+
+    pub(super) fn marking(&self) -> f64 {
+        ratio(
+            self.echoes().filter(|(_, echo)| echo.is_ce()).count() as f64,
+            self.echoes().count() as f64,
+        )
+    }
+
+    /// The share that left over 1 ms after their time.
+    pub(super) fn lateness(&self) -> f64 {
+        let late =
+            self.echoes().filter(|(probe, echo)| echo.sent > probe.at + Nanos::from_millis(1));
+        ratio(late.count() as f64, self.echoes().count() as f64)
+    }
+
+    /// The median queuing delay, or NaN if nothing arrived.
+    pub(super) fn delay_ms(&self) -> f64 {
+        median(self.echoes().map(|(_, echo)| echo.delay_ms(self.base_rtt)))
+    }
+
+    /// The bits a second that arrived, by the times of their echoes.
+    pub(super) fn throughput(&self) -> f64 {
+        let times = || self.echoes().map(|(_, echo)| echo.sent + echo.rtt);
+        let span = times().max().unwrap_or_default() - times().min().unwrap_or_default();
+        ratio(
+            self.echoes().skip(1).map(|(probe, _)| wire_bits(probe.size)).sum(),
+            span.as_secs_f64(),
+        )
+    }
+}
+
+impl Echo {
+    pub(super) fn is_ce(self) -> bool {
+        Ecn::from_bits(self.class) == Ecn::Ce
+    }
+
+    pub(super) fn delay_ms(self, base_rtt: Nanos) -> f64 {
+        (self.rtt - base_rtt).as_secs_f64() * 1e3
+    }
+}

@@ -1,0 +1,261 @@
+//! `twolane-bench grid`: one Prague against one Cubic flow over the rates and RTTs of RFC 9332 §1.4.
+
+mod testbed;
+
+use anyhow::Result;
+use clap::Args;
+use pipelines::{Aqm, Nanos, Rate};
+use rayon::prelude::*;
+use serde_json::{Value, json};
+use twolane::config::choose;
+
+use crate::results::page::Page;
+use crate::results::plot::Plot;
+use crate::results::run::RunResult;
+use crate::results::summary::Verdict;
+use crate::runners::sim::simulate;
+use crate::scenario::{SimFlags, values};
+use crate::util::figures::ratio;
+use crate::util::progress::Progress;
+use crate::util::table::{Rows, titles};
+
+#[derive(Args)]
+pub struct Options {
+    /// The queues to run
+    #[arg(long, value_delimiter = ',', default_value = "dualpi2,curvy-red,pi2,codel", value_parser = |word: &str| choose(word, &AQMS, Aqm::name))]
+    aqm: Vec<Aqm>,
+    /// The rates
+    #[arg(long, alias = "rate", value_delimiter = ',', default_value = "4mbit,12mbit,40mbit,120mbit,200mbit", value_parser = values::rate)]
+    rates: Vec<Rate>,
+    /// The base RTTs
+    #[arg(long, alias = "rtt", value_delimiter = ',', default_value = "5ms,10ms,20ms,50ms,100ms", value_parser = values::rtt)]
+    rtts: Vec<Nanos>,
+    /// How long each point is measured, after a warm-up that grows with rate × RTT
+    #[arg(long, value_name = "TIME", default_value = "120s", value_parser = values::duration)]
+    duration: Nanos,
+    /// The seed of all that is random
+    #[arg(long, default_value_t = 1)]
+    seed: u32,
+    /// Leave out the comparison with a Linux testbed's results
+    #[arg(long)]
+    no_testbed: bool,
+}
+
+const AQMS: [Aqm; 4] = [Aqm::DualPi2, Aqm::CurvyRed, Aqm::Pi2, Aqm::Codel];
+
+/// Prague as it comes, without active probing, and without fall-back. The constants index it.
+const VARIANTS: [&str; 3] = ["prague", "prague,probe=false", "prague,fallback=false,probe=false"];
+const AS_IT_COMES: usize = 0;
+const WITHOUT_PROBING: usize = 1;
+const WITHOUT_FALLBACK: usize = 2;
+
+struct Point {
+    aqm: Aqm,
+    rate: Rate,
+    rtt: Nanos,
+    /// For each of `VARIANTS`. A DualQ has no use for the last.
+    runs: Vec<RunResult>,
+}
+
+pub struct Grid {
+    points: Vec<Point>,
+    testbed: Vec<(&'static str, Rows)>,
+}
+
+fn rate_ratio(run: &RunResult) -> f64 {
+    ratio(run.flows[0].measured().mbps(), run.flows[1].measured().mbps())
+}
+
+impl Point {
+    /// The L4S claims that it misses.
+    fn misses(&self) -> Vec<&'static str> {
+        let run = &self.runs[AS_IT_COMES];
+        let packet = self.rate.time_for(1538).as_secs_f64() * 1e3;
+        let l = &run.queues[0];
+        let claims = [
+            ("mean", l.mean_ms() < (2.0 * packet).max(1.0)),
+            ("p99", l.p99_ms() <= (3.0 * packet).max(2.0)),
+            ("loss", l.totals.dropped() == 0),
+            ("utilization", run.utilization >= 0.95),
+            ("ratio", (0.4..=2.5).contains(&rate_ratio(run))),
+        ];
+        claims.into_iter().filter(|&(_, holds)| !holds).map(|(claim, _)| claim).collect()
+    }
+
+    fn is_right(&self, variant: usize) -> bool {
+        let right = if self.aqm.is_dual() { Verdict::L4s } else { Verdict::ClassicEcn };
+        self.runs[variant].flows[0].verdict() == right
+    }
+
+    fn is_fair(&self, variant: usize) -> bool {
+        (1.0 / 3.0..=3.0).contains(&rate_ratio(&self.runs[variant]))
+    }
+
+    fn row(&self) -> Vec<String> {
+        let run = &self.runs[AS_IT_COMES];
+        let two = |figure: f64| format!("{figure:.2}");
+        let mut row = vec![self.rate.to_string(), self.rtt.to_string()];
+        let [l, c] = &run.queues;
+        if self.aqm.is_dual() {
+            row.extend([two(l.mean_ms()), two(l.p99_ms())]);
+        }
+        row.extend([two(c.mean_ms()), two(c.p99_ms())]);
+        row.push(format!("{:.1}", 100.0 * run.utilization));
+        row.push(two(rate_ratio(run)));
+        for variant in [AS_IT_COMES, WITHOUT_PROBING] {
+            row.push(if self.is_right(variant) { "right" } else { "WRONG" }.to_owned());
+        }
+        row.push(match self.runs.get(WITHOUT_FALLBACK) {
+            Some(run) => two(rate_ratio(run)),
+            None => self.misses().join(" "),
+        });
+        row
+    }
+
+    fn to_json(&self) -> Value {
+        let mut point = self.runs[AS_IT_COMES].to_json();
+        point["rate_ratio"] = json!(rate_ratio(&self.runs[AS_IT_COMES]));
+        point["misses"] = json!(self.aqm.is_dual().then(|| self.misses()));
+        for (key, run) in ["without_probing", "without_fallback"].into_iter().zip(&self.runs[1..]) {
+            point[key] =
+                json!({ "rate_ratio": rate_ratio(run), "verdict": run.flows[0].verdict() });
+        }
+        point
+    }
+}
+
+pub fn run(options: &Options) -> Result<Grid> {
+    let mut places = Vec::new();
+    for &aqm in &options.aqm {
+        for &rate in &options.rates {
+            for &rtt in &options.rtts {
+                places.push((aqm, rate, rtt));
+            }
+        }
+    }
+    let progress = Progress::new(places.len() + 1);
+    let point = |&(aqm, rate, rtt): &(Aqm, Rate, Nanos)| {
+        progress.step(format!("{} at {rate} and {rtt}", aqm.name()));
+        let mut flags = SimFlags { seed: Some(options.seed), ..SimFlags::default() };
+        // Prague gains a packet a round trip, so it needs 5 s + Mbit/s × ms / 100 to converge.
+        let warm_up = Nanos::from_secs(5 + (rate.bytes_in(rtt) / 12_500).min(1000));
+        let link = &mut flags.link;
+        link.rate = Some(rate);
+        link.rtt = Some(rtt);
+        link.queue.aqm = Some(aqm);
+        link.warm_up = Some(warm_up);
+        link.duration = Some(warm_up + options.duration);
+        let (variants, cubic) = if aqm.is_dual() {
+            (&VARIANTS[..WITHOUT_FALLBACK], "cubic")
+        } else {
+            (&VARIANTS[..], "cubic,ecn=true")
+        };
+        let run = |prague: &&str| {
+            flags.link.flows = [prague, cubic].into_iter().flat_map(str::parse).collect();
+            simulate(&flags.scenario()?, false)
+        };
+        Ok(Point { aqm, rate, rtt, runs: variants.iter().map(run).collect::<Result<_>>()? })
+    };
+    let points = places.par_iter().with_max_len(1).map(point).collect::<Result<_>>()?;
+    let mut grid = Grid { points, testbed: Vec::new() };
+    if !options.no_testbed && options.aqm.contains(&Aqm::DualPi2) {
+        progress.step("The testbed's cases".into());
+        grid.testbed = testbed::tables(options.duration, options.seed)?;
+    }
+    Ok(grid)
+}
+
+impl Grid {
+    fn by_aqm(&self) -> impl Iterator<Item = &[Point]> {
+        self.points.chunk_by(|a, b| a.aqm == b.aqm)
+    }
+
+    fn tables(&self) -> Vec<(String, Rows)> {
+        let mut summary = vec![titles(
+            "queue,points,meet the L4S claims,right verdicts,without probing,within 3 times,without fall-back",
+        )];
+        let mut tables = Vec::new();
+        for points in self.by_aqm() {
+            let aqm = points[0].aqm;
+            let count = |holds: &dyn Fn(&Point) -> bool| {
+                points.iter().filter(|point| holds(point)).count().to_string()
+            };
+            let (header, claims, unaided) = if aqm.is_dual() {
+                (
+                    "L mean ms,L p99 ms,C mean ms,C p99 ms,utilization %,Prague:Cubic,verdict,without probing,misses",
+                    count(&|point| point.misses().is_empty()),
+                    "-".into(),
+                )
+            } else {
+                (
+                    "mean ms,p99 ms,utilization %,Prague:Cubic,verdict,without probing,ratio without fall-back",
+                    "-".into(),
+                    count(&|point| point.is_fair(WITHOUT_FALLBACK)),
+                )
+            };
+            let mut rows = vec![titles(&format!("rate,RTT,{header}"))];
+            rows.extend(points.iter().map(Point::row));
+            tables.push((aqm.name().to_owned(), rows));
+            let [right, passive] = [AS_IT_COMES, WITHOUT_PROBING]
+                .map(|variant| count(&|point| point.is_right(variant)));
+            summary.push(vec![
+                aqm.name().into(),
+                points.len().to_string(),
+                claims,
+                right,
+                passive,
+                count(&|point| point.is_fair(AS_IT_COMES)),
+                unaided,
+            ]);
+        }
+        tables.extend(self.testbed.iter().map(|(title, rows)| ((*title).to_owned(), rows.clone())));
+        tables.push(("Summary".into(), summary));
+        tables
+    }
+
+    pub fn to_text(&self) -> String {
+        let table =
+            |(title, rows): (String, Rows)| format!("{title}\n{}", twolane::columns(&rows, 1));
+        self.tables().into_iter().map(table).collect::<Vec<_>>().join("\n")
+    }
+
+    pub fn to_json(&self) -> Value {
+        json!({ "format": 1, "points": Value::from_iter(self.points.iter().map(Point::to_json)) })
+    }
+
+    pub fn to_html(&self) -> Result<String> {
+        let mut page = Page::new(
+            "Twolane: the grid",
+            "Simulated: one Prague against one Cubic flow. The plots are of the middle point.",
+        );
+        let mut delays = Plot::percentiles();
+        let mut scores = Plot::scores();
+        for points in self.by_aqm() {
+            let Point { aqm, rate, rtt, runs } = &points[points.len() / 2];
+            for (queue, name) in runs[AS_IT_COMES].queues.iter().zip(if aqm.is_dual() {
+                [" L", " C"]
+            } else {
+                [""; 2]
+            }) {
+                delays.line(format!("{}{name}", aqm.name()), &queue.percentiles);
+            }
+            scores.line(aqm.name().into(), &runs[AS_IT_COMES].flows[0].score_series);
+            let mut rates =
+                Plot::over_time(format!("Goodput: {} at {rate} and {rtt}", aqm.name()), "Mbit/s");
+            let mut signals = Plot::signals(aqm.name());
+            let detailed = simulate(&runs[AS_IT_COMES].scenario, true)?;
+            for flow in &detailed.flows {
+                rates.line(flow.flow.text.clone(), &flow.rates);
+            }
+            for (queue, name) in detailed.queues.iter().zip(["L", "C"]) {
+                signals.line(name.into(), &queue.signals);
+            }
+            page.plots.extend([rates, signals]);
+        }
+        page.plots.splice(..0, [delays, scores]);
+        page.tables = self.tables();
+        // The summary comes first.
+        page.tables.rotate_right(1);
+        page.render()
+    }
+}

@@ -1,0 +1,8 @@
+//! The commands that put runners, or the switch itself, to a test of their own.
+
+pub(crate) mod blast;
+pub mod conform;
+pub mod demo;
+pub(crate) mod grid;
+pub(crate) mod perf;
+pub(crate) mod soak;

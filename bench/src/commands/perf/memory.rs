@@ -1,0 +1,65 @@
+//! The peak resident memory of `twolane run` and of `twolane replay`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use super::cases;
+use crate::runners::lab::Switch;
+use crate::util::process::{PATIENCE, Process};
+use crate::util::{frames, process};
+
+/// Two ports that receive as fast as they can, so that both queues fill at once.
+const TWO_GIGABIT_PORTS: &str = r#"
+dpdk.eal_args = ["--no-huge"]
+port = [
+  { name = "a", device = "net_null0,size=1514", rate = "1gbit" },
+  { name = "b", device = "net_null1,size=1514", rate = "1gbit" },
+]"#;
+
+pub(super) struct Figure {
+    pub(super) key: &'static str,
+    pub(super) label: &'static str,
+    pub(super) megabytes: f64,
+}
+
+pub(super) fn measure() -> Result<Vec<Figure>> {
+    let figure = |key, label, megabytes| Figure { key, label, megabytes };
+    Ok(vec![
+        figure("run", "run, two 1gbit ports with full queues", run(TWO_GIGABIT_PORTS)?),
+        figure("replay_short", "replay, 200 thousand packets", replay("wire", 200_000)?),
+        figure("replay_long", "replay, 4 million packets", replay("wire", 4_000_000)?),
+        figure("bridge_short", "bridge, 200 thousand source MACs", replay("bridge", 200_000)?),
+        figure("bridge_long", "bridge, 4 million source MACs", replay("bridge", 4_000_000)?),
+    ])
+}
+
+fn run(config: &str) -> Result<f64> {
+    let mut switch = Switch::with_config(&[], config)?;
+    process::sleep(Duration::from_secs(1))?;
+    let peak = switch.process.peak_memory();
+    switch.stop().and(peak)
+}
+
+/// The capture comes through a pipe, so the program is still there to be measured at its end.
+/// Each packet has a source address of its own.
+fn replay(forwarding: &str, packets: u32) -> Result<f64> {
+    let config = tempfile::NamedTempFile::new()?;
+    std::fs::write(&config, format!("forwarding = {forwarding:?}{TWO_GIGABIT_PORTS}"))?;
+    let args = [
+        "replay",
+        &config.path().to_string_lossy(),
+        "--in",
+        "a=/dev/stdin",
+        "--out",
+        "b=/dev/null",
+    ];
+    let mut replay = Process::start(&[], "twolane", &args)?;
+    let mut pipe = replay.take_stdin()?;
+    let traffic = (0..packets).zip(cases::Traffic::Flows(512).frames().into_iter().cycle());
+    let traffic = traffic.map(|(station, frame)| frames::from_station(frame, station));
+    frames::write_pcap(&mut pipe, Duration::from_micros(1), traffic)?;
+    let peak = replay.peak_memory();
+    drop(pipe);
+    replay.finish(PATIENCE).and(peak)
+}

@@ -1,0 +1,182 @@
+//! `twolane-bench perf`: the real programs in turn, on the same ports, frames and CPU.
+//!
+//! The ports are virtual, so this measures the cost of the software alone. Each round runs every
+//! case once, and a ratio is the median of the rounds' own ratios, which cancels slow drift.
+
+mod cases;
+mod instructions;
+mod memory;
+mod rig;
+mod rules;
+#[cfg(feature = "sched")]
+pub(crate) mod sched;
+mod simulator;
+mod subscribers;
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use clap::Args;
+use serde_json::{Value, json};
+
+use self::cases::{CASES, Case};
+use self::rig::Rig;
+use crate::util::figures::median;
+use crate::util::progress::Progress;
+use crate::util::table::titles;
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// The seconds that each case runs in each round
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u64).range(1..=600))]
+    seconds: u64,
+    /// The number of rounds
+    #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..=1000))]
+    rounds: u16,
+    /// Run only the first two cases and those whose name contains this; may be repeated
+    #[arg(long, value_name = "TEXT")]
+    only: Vec<String>,
+    /// Count each stage's instructions with callgrind, instead of timing
+    #[arg(long)]
+    instructions: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// One case's packets a second in each round, and what it last said of its run.
+struct Series {
+    case: &'static Case,
+    rates: Vec<f64>,
+    note: String,
+}
+
+impl Series {
+    fn ratio_to(&self, other: &Self) -> f64 {
+        median(self.rates.iter().zip(&other.rates).map(|(rate, other)| rate / other))
+    }
+}
+
+pub(crate) fn run(options: &Options) -> Result<String> {
+    let mut rig = Rig::new(Duration::from_secs(options.seconds))?;
+    let is_named = |case: &Case| {
+        options.only.is_empty() || options.only.iter().any(|text| case.name.contains(text))
+    };
+    let is_wanted = |&(index, case): &(usize, &Case)| {
+        // A peer that takes its backlog from another case needs that one too.
+        let is_needed = CASES.iter().any(|other| is_named(other) && case.peer == Some(other.name));
+        (index < 2 || is_named(case) || is_needed) && rig.can_run(case)
+    };
+    let cases: Vec<&Case> =
+        CASES.iter().enumerate().filter(is_wanted).map(|(_, case)| case).collect();
+    let (json, text) =
+        if options.instructions { count(&rig, &cases)? } else { time(options, &mut rig, &cases)? };
+    Ok(if options.json { format!("{json:#}\n") } else { text })
+}
+
+fn count(rig: &Rig, cases: &[&Case]) -> Result<(Value, String)> {
+    let stages: Vec<&str> =
+        instructions::STAGES.iter().map(|&(stage, _)| stage).chain(["drivers", "all"]).collect();
+    let mut rows = vec![titles(&format!("instructions a packet,{}", stages.join(",")))];
+    let mut list = Vec::new();
+    let progress = Progress::new(cases.len());
+    for case in cases {
+        progress.step(case.name.into());
+        let Some(counts) = instructions::count(rig, case)? else { continue };
+        let mut counts = counts.to_vec();
+        counts.push(counts.iter().sum());
+        let mut row = vec![case.name.to_owned()];
+        row.extend(counts.iter().map(|count| format!("{count:.0}")));
+        rows.push(row);
+        let by_stage = Value::from_iter(stages.iter().copied().zip(counts));
+        list.push(json!({ "name": case.name, "instructions_per_packet": by_stage }));
+    }
+    Ok((json!({ "cases": list }), twolane::columns(&rows, 1)))
+}
+
+fn time(options: &Options, rig: &mut Rig, cases: &[&'static Case]) -> Result<(Value, String)> {
+    let mut series: Vec<Series> =
+        cases.iter().map(|case| Series { case, rates: Vec::new(), note: String::new() }).collect();
+    let progress = Progress::new(series.len() * usize::from(options.rounds) + 1);
+    let start = Instant::now();
+    let first_cycle = dpdk_bindings::tsc();
+    for round in 1..=options.rounds {
+        for measured in &mut series {
+            progress.step(format!("Round {round} of {}: {}", options.rounds, measured.case.name));
+            let (rate, note) = rig.packet_rate(measured.case)?;
+            measured.note = note;
+            measured.rates.push(rate);
+        }
+    }
+    let hertz =
+        dpdk_bindings::tsc().wrapping_sub(first_cycle) as f64 / start.elapsed().as_secs_f64();
+
+    let mut rows = vec![titles("case,Mpps,cycles/packet,vs testpmd,vs twolane,vs peer")];
+    let mut list = Vec::new();
+    let mut notes = String::new();
+    for measured in &series {
+        let name = measured.case.name;
+        let rate = median(measured.rates.iter().copied());
+        let peer = series.iter().find(|other| Some(other.case.name) == measured.case.peer);
+        let ratios = [series.first(), series.get(1), peer]
+            .map(|other| other.map(|other| measured.ratio_to(other)));
+        let mut row =
+            vec![name.into(), format!("{:.1}", rate / 1e6), format!("{:.0}", hertz / rate)];
+        for ratio in ratios {
+            row.push(ratio.map(|ratio| format!("{ratio:.2}")).unwrap_or_default());
+        }
+        rows.push(row);
+        if let Some(peer) = peer {
+            notes += &format!("{name}: its peer is \"{}\".\n", peer.case.name);
+        }
+        if !measured.note.is_empty() {
+            notes += &format!("{name}: {}.\n", measured.note);
+        }
+        list.push(json!({
+            "name": name, "mpps": rate / 1e6, "cycles_per_packet": hertz / rate, "note": measured.note, "peer": measured.case.peer,
+            "ratio_to_testpmd": ratios[0], "ratio_to_twolane": ratios[1], "ratio_to_peer": ratios[2],
+        }));
+    }
+    if !cfg!(feature = "sched") {
+        notes +=
+            "rte_sched is left out; build with `--features sched` for it, as `make perf` does.\n";
+    }
+    let mut json = json!({ "dpdk": dpdk_bindings::version(), "tsc_hz": hertz, "cases": list });
+    let mut text = format!(
+        "Cores at {:.2} GHz, {}, net_pcap to net_null (no NIC).\n\n{}\n{notes}",
+        hertz / 1e9,
+        dpdk_bindings::version(),
+        twolane::columns(&rows, 1)
+    );
+    if options.only.is_empty() {
+        progress.step("Measuring memory, load time and the simulator".into());
+        text += &extras(&mut json)?;
+    }
+    Ok((json, text))
+}
+
+/// Adds to `json`, and returns the same as text.
+fn extras(json: &mut Value) -> Result<String> {
+    let memory = memory::measure()?;
+    let load_seconds = rules::load_seconds(10_000)?;
+    let (start_seconds, bytes_each) = subscribers::cost(100_000)?;
+    json["subscribers_100000"] = json!({ "start_s": start_seconds, "bytes_each": bytes_each });
+    let sims = [simulator::measure(60)?, simulator::measure(600)?];
+    let sim_mpps = sims[1].packets / sims[1].seconds / 1e6;
+    json["memory_mb"] = memory.iter().map(|figure| (figure.key, figure.megabytes)).collect();
+    json["load_10000_rules_s"] = json!(load_seconds);
+    json["simulator"] = json!({ "mpps": sim_mpps, "packets": sims.map(|sim| sim.packets), "memory_mb": sims.map(|sim| sim.peak_mb) });
+
+    let mut rows = vec![titles("peak resident memory,MB")];
+    rows.extend(
+        memory.iter().map(|figure| vec![figure.label.into(), format!("{:.1}", figure.megabytes)]),
+    );
+    rows.extend(sims.map(|simulator::Cost { packets, peak_mb: peak, .. }| {
+        vec![format!("sim, {:.0} million packets", packets / 1e6), format!("{peak:.1}")]
+    }));
+    Ok(format!(
+        "\n{}\n10,000 rules load in {load_seconds:.2} s. The simulator runs {sim_mpps:.1} million packets a second.\n\
+         With 100,000 subscribers the switch starts in {start_seconds:.2} s, and each takes {bytes_each:.0} bytes.\n",
+        twolane::columns(&rows, 1)
+    ))
+}

@@ -1,5 +1,0 @@
-//! The sender and the receiver on real UDP sockets.
-
-pub mod recv;
-pub mod send;
-pub(crate) mod socket;

@@ -1,0 +1,9 @@
+//! What a run gave, whether it was simulated or live.
+
+pub(crate) mod flows;
+pub(crate) mod page;
+pub(crate) mod plot;
+pub(crate) mod queues;
+pub(crate) mod run;
+pub(crate) mod series;
+pub(crate) mod summary;

@@ -1,0 +1,68 @@
+//! Follows one of the bottleneck's two queues through a run.
+
+use pipelines::{Nanos, QueueStats};
+use twolane::api::Queue;
+
+use super::series::Series;
+use crate::util::figures::ratio;
+
+/// Percentiles are plotted by their number of nines, in steps of a twentieth up to p99.99.
+const STEPS_PER_NINE: u32 = 20;
+const MAX_NINES: u32 = 4;
+
+#[derive(Debug, Clone)]
+pub struct QueueRecord {
+    /// Since the warm-up.
+    pub totals: Queue,
+    /// From the number of nines in a percentile to its delay in ms.
+    pub percentiles: Series,
+    pub mean_delays: Series,
+    /// The percentage of packets that are marked or dropped.
+    pub signals: Series,
+}
+
+impl Default for QueueRecord {
+    fn default() -> Self {
+        Self {
+            totals: Queue::from(&QueueStats::default()),
+            percentiles: Series::new(),
+            mean_delays: Series::new(),
+            signals: Series::new(),
+        }
+    }
+}
+
+impl QueueRecord {
+    pub fn mean_ms(&self) -> f64 {
+        self.totals.delay_us.mean / 1e3
+    }
+
+    pub fn p99_ms(&self) -> f64 {
+        self.totals.delay_us.p99 / 1e3
+    }
+
+    /// Takes the statistics of the interval that ends at `now`.
+    pub fn sample(&mut self, now: Nanos, interval: &QueueStats) {
+        if interval.forwarded == 0 {
+            return;
+        }
+        let interval = Queue::from(interval);
+        let signals = interval.ecn_marked + interval.dropped();
+        let share = ratio(signals as f64, interval.arrived as f64).min(1.0);
+        self.signals.push((now.as_secs_f64(), 100.0 * share));
+        self.mean_delays.push((now.as_secs_f64(), interval.delay_us.mean / 1e3));
+    }
+
+    /// Takes the statistics of all the time since the warm-up.
+    pub fn finish(&mut self, queue: &QueueStats) {
+        self.totals = Queue::from(queue);
+        for step in 1..=MAX_NINES * STEPS_PER_NINE {
+            let nines = f64::from(step) / f64::from(STEPS_PER_NINE);
+            let has_enough_packets = 10_f64.powf(nines) <= queue.forwarded as f64;
+            if has_enough_packets {
+                let delay = queue.delay.quantile(1.0 - 10_f64.powf(-nines));
+                self.percentiles.push((nines, delay.as_secs_f64() * 1e3));
+            }
+        }
+    }
+}

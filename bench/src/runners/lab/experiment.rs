@@ -1,0 +1,175 @@
+//! `twolane-bench lab`: the flows of `sim`, live through `twolane run`.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use pipelines::{Class, Nanos, PortStats, QueueStats, Rate};
+use twolane::Client;
+use twolane::api::{Port, Request, Stats};
+
+use super::senders::{Kernel, Paced, is_kernel};
+use super::topology::Topology;
+use crate::results::flows::FlowRecord;
+use crate::results::queues::QueueRecord;
+use crate::results::run::RunResult;
+use crate::results::series::sample_times;
+use crate::scenario::flow::Kind;
+use crate::scenario::{LinkFlags, SimFlags};
+use crate::util::process;
+use crate::util::progress::Progress;
+
+#[derive(Args)]
+pub struct Options {
+    #[command(flatten)]
+    pub link: LinkFlags,
+    /// How the switch reaches its interfaces
+    #[arg(long, default_value = "auto", value_parser = ["auto", "af_xdp", "af_packet"])]
+    pub driver: String,
+    /// Create no hosts: send from this one to this address, where `recv` and iperf3 servers run
+    #[arg(long, value_name = "ADDRESS", requires = "control")]
+    #[arg(conflicts_with_all = ["rate", "rtt", "aqm", "tc", "keys", "driver"])]
+    pub to: Option<IpAddr>,
+    /// With --to, the control socket of the switch on the way
+    #[arg(long, value_name = "SOCKET", requires = "to")]
+    pub control: Option<PathBuf>,
+    /// With --to, that switch's bottleneck [default: its slowest port]
+    #[arg(long, value_name = "NAME", requires = "to")]
+    pub port: Option<String>,
+}
+
+/// The bottleneck's totals at one time.
+#[derive(Clone)]
+struct Sample {
+    elapsed_s: f64,
+    port: Port,
+}
+
+impl Sample {
+    fn take(client: &mut Client, name: &str) -> Result<Self> {
+        let mut stats: Stats = client.ask(&Request::Stats { histograms: true })?;
+        let port = stats.ports.shift_remove(name).context("the switch has lost the port")?;
+        Ok(Self { elapsed_s: stats.elapsed_s, port })
+    }
+
+    /// What a queue has counted since an `earlier` sample.
+    fn since(&self, earlier: &Self, class: Class) -> Result<QueueStats> {
+        let interval = self.totals(class)?.since(&earlier.totals(class)?);
+        Ok(interval.l)
+    }
+
+    /// A queue's totals, as the L queue of a port, since only a port's statistics can be subtracted.
+    fn totals(&self, class: Class) -> Result<PortStats> {
+        let queue = self.port.queues.get(class);
+        let mut totals = PortStats::default();
+        totals.l.arrived = queue.arrived;
+        totals.l.presented = queue.presented;
+        totals.l.forwarded = queue.forwarded;
+        totals.l.bits_forwarded = queue.bits_forwarded;
+        totals.l.ecn_marked = queue.ecn_marked;
+        totals.l.ecn_dropped = queue.ecn_dropped;
+        totals.l.non_ecn_dropped = queue.non_ecn_dropped;
+        for &(delay, count) in
+            queue.histogram_ns.as_ref().context("the switch gave no histogram")?
+        {
+            totals.l.delay.record(Nanos(delay), count);
+        }
+        Ok(totals)
+    }
+}
+
+pub fn run(options: &Options) -> Result<RunResult> {
+    let mut scenario = SimFlags { link: options.link.clone(), ..SimFlags::default() }
+        .resolve(Nanos::from_secs(20), None)?;
+    for warning in &scenario.warnings {
+        eprintln!("warning: {warning}");
+    }
+    let progress = Progress::new(3);
+    progress.step("Preparing the hosts and the switch".into());
+    let mut topology = match options.to {
+        Some(to) => Topology::join(options, to, &mut scenario)?,
+        None => Topology::build(options, &scenario)?,
+    };
+    let tenth = Rate::from_bits_per_second((scenario.rate.bits_per_second() / 10).max(1000));
+    for flow in &mut scenario.flows {
+        if flow.kind == Kind::Web && flow.rate.is_none() {
+            flow.rate = tenth;
+        }
+    }
+    let mut kernel = Vec::new();
+    let mut paced_by_host = vec![Vec::new(); topology.hosts.len()];
+    for (index, flow) in scenario.flows.iter().enumerate() {
+        let host = topology.homes[index];
+        if is_kernel(flow) {
+            let port = Kernel::FIRST_PORT + kernel.len() as u16;
+            kernel.push(Kernel::new(
+                index,
+                flow,
+                &topology.hosts[host],
+                (topology.to, port).into(),
+            ));
+        } else {
+            paced_by_host[host].push((index, flow));
+        }
+    }
+
+    progress.step(format!("Running the flows for {}", scenario.duration));
+    let to = topology.to.to_string();
+    let mut paced = Vec::new();
+    for (host, flows) in topology.hosts.iter().zip(&paced_by_host) {
+        if !flows.is_empty() {
+            paced.push(Paced::start(host, &to, flows, scenario.warm_up, scenario.duration)?);
+        }
+    }
+    let first = Sample::take(&mut topology.client, &topology.port)?;
+    let start = Instant::now();
+    let mut queues = Class::ALL.map(|_| QueueRecord::default());
+    let mut warm = first.clone();
+    let mut last = first.clone();
+    for now in sample_times(scenario.warm_up, scenario.duration) {
+        process::poll(Duration::MAX, || {
+            let elapsed = Nanos(start.elapsed().as_nanos() as u64);
+            for flow in &mut kernel {
+                flow.start_if_due(elapsed, scenario.duration)?;
+            }
+            Ok((elapsed >= now).then_some(()))
+        })?;
+        let stats = Sample::take(&mut topology.client, &topology.port)?;
+        for class in Class::ALL {
+            queues[class as usize].sample(now, &stats.since(&last, class)?);
+        }
+        if now == scenario.warm_up {
+            warm = stats.clone();
+        }
+        last = stats;
+    }
+
+    progress.step("Collecting the results".into());
+    let mut flows: Vec<FlowRecord> = scenario.flows.iter().map(FlowRecord::new).collect();
+    for sender in paced {
+        sender.finish(&mut flows)?;
+    }
+    for flow in kernel {
+        flow.finish(scenario.warm_up, &mut flows)?;
+    }
+    topology.stop()?;
+    let mut bits = 0;
+    for class in Class::ALL {
+        let queue = last.since(&warm, class)?;
+        queues[class as usize].finish(&queue);
+        bits += queue.bits_forwarded + queue.forwarded * 8 * u64::from(scenario.port.overhead);
+    }
+    let capacity = scenario.rate.bits_per_second() as f64 * (last.elapsed_s - warm.elapsed_s);
+    let device = last.port.device.as_ref().context("the statistics lack the device")?;
+    Ok(RunResult {
+        how: format!("Live, over {}", device.driver),
+        utilization: (bits as f64 / capacity).min(1.0),
+        sanctioned: last.port.qprot.sanctioned.saturating_sub(warm.port.qprot.sanctioned),
+        packets: last.port.counts.tx_packets.saturating_sub(first.port.counts.tx_packets),
+        scenario,
+        flows,
+        queues,
+    })
+}

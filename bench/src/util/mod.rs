@@ -1,0 +1,8 @@
+//! Helpers that know nothing of flows or queues.
+
+pub mod figures;
+pub mod frames;
+pub mod process;
+pub(crate) mod progress;
+pub(crate) mod random;
+pub(crate) mod table;

@@ -1,0 +1,75 @@
+//! What `twolane events` follows, and the switch logs.
+
+use serde::{Deserialize, Serialize};
+
+use super::OverloadReport;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    #[serde(flatten)]
+    pub kind: EventKind,
+    pub time_unix_s: f64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "event", rename_all = "snake_case")]
+pub enum EventKind {
+    /// A report of RFC 9332 §2.5.2.3.
+    Overload {
+        #[serde(flatten)]
+        report: OverloadReport,
+        port: String,
+        start_unix_s: f64,
+    },
+    Link {
+        port: String,
+        up: bool,
+        #[serde(default)]
+        held_down: bool,
+    },
+    /// A port could not be held down, or let go.
+    LinkControl { port: String, error: String },
+    /// A device was restarted, or failed to be.
+    Restart {
+        port: String,
+        cause: RestartCause,
+        /// The packets that were in its transmit rings.
+        lost: u64,
+        error: Option<String>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        retry_in_s: Option<u64>,
+    },
+    /// One receive queue gets this `share` of the packets, which is nearly all.
+    RssSkew { port: String, queue: usize, share: f64 },
+    /// A change of config was made, or refused.
+    Config { by: String, applied: bool, error: Option<String>, warnings: Vec<String> },
+}
+
+impl EventKind {
+    /// Whether the log has it as a warning.
+    pub(crate) fn is_trouble(&self) -> bool {
+        !matches!(self, Self::Link { up: true, .. } | Self::Config { applied: true, .. })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RestartCause {
+    ResetRequested,
+    TxHang,
+    Removed,
+    /// It failed while we took its link down or brought it back.
+    LinkStuck,
+}
+
+impl RestartCause {
+    /// Its name in JSON.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::ResetRequested => "reset_requested",
+            Self::TxHang => "tx_hang",
+            Self::Removed => "removed",
+            Self::LinkStuck => "link_stuck",
+        }
+    }
+}

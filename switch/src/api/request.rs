@@ -1,0 +1,215 @@
+//! Requests to a running switch, and the envelope of its replies. Each is one line of JSON.
+
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+
+use super::ByName;
+use crate::util::error::Error;
+use crate::util::text::{choose, suggest};
+
+/// Each variant names the type of its result.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    /// [`Stats`](super::Stats)
+    Stats {
+        histograms: bool,
+    },
+    /// Null, and then an [`Interval`](super::Interval) as each one ends.
+    Watch,
+    /// Null, and then each [`Event`](super::Event).
+    Events,
+    Show(Topic),
+    /// [`Changed`]. Each value is written as it would be in a config.
+    Set {
+        port: String,
+        values: ByName<String>,
+    },
+    /// [`Changed`]
+    Reload,
+}
+
+/// What `show` can show. Each variant names the type of its result.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[serde(tag = "what", rename_all = "snake_case")]
+pub enum Topic {
+    /// [`PortInfo`](super::PortInfo) by port.
+    Ports,
+    /// [`Table`](super::Table) by name.
+    Tables,
+    /// [`Stations`](super::Stations)
+    Macs,
+    /// [`Flows`](super::Flows) by port.
+    Flows,
+    /// [`ConfigDump`](super::ConfigDump)
+    Config,
+    /// [`Subscriber`](super::Subscriber). One of its addresses may stand in for the ID.
+    Subscriber { id: String },
+    /// [`TopTalkers`](super::TopTalkers)
+    Subscribers,
+    /// [`NicReport`](super::NicReport)
+    Nic { port: String },
+}
+
+/// The result of a change that has taken effect.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Changed {
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+pub enum Reply<T> {
+    /// `code` is the exit code for a command that made the request.
+    Failure {
+        ok: bool,
+        error: String,
+        code: u8,
+    },
+    Success {
+        ok: bool,
+        result: T,
+    },
+}
+
+impl<T> From<Result<T, Error>> for Reply<T> {
+    fn from(result: Result<T, Error>) -> Self {
+        match result {
+            Ok(result) => Self::Success { ok: true, result },
+            Err(error) => {
+                Self::Failure { ok: false, error: error.to_string(), code: error.exit_code() }
+            }
+        }
+    }
+}
+
+impl Request {
+    /// Reads one line. People type these by hand, so unlike a derived reader it ignores letter case
+    /// and a byte-order mark, and each error names the key and the remedy.
+    pub(crate) fn parse(line: &[u8]) -> Result<Self, Error> {
+        let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
+        let keys = serde_json::from_slice(line).map(Keys).map_err(|error| {
+            Error::Input(format!("{error}; send a line like {{\"command\": \"stats\"}}"))
+        })?;
+        match keys.one_of("command", &["stats", "watch", "events", "show", "set", "reload"])? {
+            "stats" => {
+                keys.allow_only(&["histograms"])?;
+                Ok(Self::Stats { histograms: keys.0.get("histograms") == Some(&Value::Bool(true)) })
+            }
+            "show" => Ok(Self::Show(Topic::parse(&keys)?)),
+            "set" => {
+                keys.allow_only(&["port", "values"])?;
+                Ok(Self::Set { values: keys.values()?, port: keys.text("port")?.to_owned() })
+            }
+            command => {
+                keys.allow_only(&[])?;
+                Ok(match command {
+                    "watch" => Self::Watch,
+                    "events" => Self::Events,
+                    _ => Self::Reload,
+                })
+            }
+        }
+    }
+}
+
+impl Topic {
+    fn parse(keys: &Keys) -> Result<Self, Error> {
+        let names =
+            ["ports", "tables", "macs", "flows", "config", "subscriber", "subscribers", "nic"];
+        match keys.one_of("what", &names)? {
+            "subscriber" => {
+                keys.allow_only(&["what", "id"])?;
+                Ok(Self::Subscriber { id: keys.text("id")?.to_owned() })
+            }
+            "nic" => {
+                keys.allow_only(&["what", "port"])?;
+                Ok(Self::Nic { port: keys.text("port")?.to_owned() })
+            }
+            what => {
+                keys.allow_only(&["what"])?;
+                Ok(match what {
+                    "ports" => Self::Ports,
+                    "tables" => Self::Tables,
+                    "macs" => Self::Macs,
+                    "flows" => Self::Flows,
+                    "config" => Self::Config,
+                    _ => Self::Subscribers,
+                })
+            }
+        }
+    }
+}
+
+/// A request as it came.
+struct Keys(Map<String, Value>);
+
+impl Keys {
+    fn text(&self, key: &str) -> Result<&str, Error> {
+        match self.0.get(key) {
+            Some(Value::String(text)) => Ok(text),
+            _ => Err(Error::Input(format!("{key}: it is missing, or is not a string; add it"))),
+        }
+    }
+
+    fn one_of(&self, key: &str, known: &[&'static str]) -> Result<&'static str, Error> {
+        let word = choose(self.text(key)?, known, |word| word);
+        word.map_err(|error| Error::Input(format!("{key}: {error}")))
+    }
+
+    /// A misspelt key must not pass for a default. `command` is always allowed.
+    fn allow_only(&self, known: &[&str]) -> Result<(), Error> {
+        for key in self.0.keys() {
+            if key != "command" && !known.contains(&key.as_str()) {
+                let advice = suggest(key, known.iter().copied().chain(["command"]));
+                return Err(Error::Input(format!("unknown key {key:?}; {advice}")));
+            }
+        }
+        Ok(())
+    }
+
+    /// The `values` of `set`. A number or a boolean stands for its text.
+    fn values(&self) -> Result<ByName<String>, Error> {
+        let as_text = |value: &Value| match value {
+            Value::String(text) => text.clone(),
+            other => other.to_string(),
+        };
+        match self.0.get("values") {
+            Some(Value::Object(values)) if !values.is_empty() => {
+                Ok(values.iter().map(|(key, value)| (key.clone(), as_text(value))).collect())
+            }
+            _ => Err(Error::Input("values: write it like {\"rate\": \"50mbit\"}".into())),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_request_is_read_as_it_is_written() {
+        let values = ByName::from([("rate".to_owned(), "50mbit".to_owned())]);
+        let topics = [
+            Topic::Ports,
+            Topic::Tables,
+            Topic::Macs,
+            Topic::Flows,
+            Topic::Config,
+            Topic::Subscriber { id: "1001".into() },
+            Topic::Subscribers,
+            Topic::Nic { port: "lan".into() },
+        ];
+        let others = [
+            Request::Stats { histograms: false },
+            Request::Stats { histograms: true },
+            Request::Watch,
+            Request::Events,
+            Request::Set { port: "lan".into(), values },
+            Request::Reload,
+        ];
+        for request in topics.map(Request::Show).into_iter().chain(others) {
+            assert_eq!(Request::parse(&serde_json::to_vec(&request).unwrap()), Ok(request));
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! Subscribers: who stood out, and what one of them has sent.
+
+use pipelines::Direction;
+use serde::{Deserialize, Serialize};
+
+use super::Queues;
+
+/// Something of each direction.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Directions<T> {
+    pub download: T,
+    pub upload: T,
+}
+
+impl<T> Directions<T> {
+    pub fn from_fn(mut direction: impl FnMut(Direction) -> T) -> Self {
+        Self { download: direction(Direction::Download), upload: direction(Direction::Upload) }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Direction, &T)> {
+        Direction::ALL.into_iter().zip([&self.download, &self.upload])
+    }
+}
+
+/// The subscribers in the totals.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Subscribers {
+    pub count: usize,
+    /// Only a replay ranks them over its whole time.
+    #[serde(flatten)]
+    pub rankings: Option<Directions<Ranking>>,
+}
+
+/// The subscribers that stood out in a sample interval.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TopTalkers {
+    pub count: usize,
+    #[serde(flatten)]
+    pub rankings: Directions<Ranking>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Ranking {
+    /// The subscribers that had any packet.
+    pub active: u64,
+    pub busiest: Vec<Usage>,
+    pub most_delayed: Vec<Usage>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Usage {
+    pub id: String,
+    pub name: String,
+    pub bits_per_second: f64,
+    pub mean_delay_us: MeanDelays,
+}
+
+/// A queue that forwarded nothing has none.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct MeanDelays {
+    pub both: f64,
+    pub l: Option<f64>,
+    pub c: Option<f64>,
+}
+
+/// One subscriber, with a `T` for each direction.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Subscriber<T = SubscriberTraffic> {
+    pub id: String,
+    pub name: String,
+    pub addresses: Vec<String>,
+    #[serde(flatten)]
+    pub directions: Directions<T>,
+}
+
+/// What the config alone says of one.
+pub type SubscriberListing = Subscriber<Plan>;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    /// Zero if it has no minimum.
+    pub min_bps: u64,
+    pub max_bps: u64,
+}
+
+/// One direction of a subscriber, since it was first listed.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SubscriberTraffic {
+    #[serde(flatten)]
+    pub plan: Plan,
+    pub queues: Queues<SubscriberQueue>,
+    pub base_probability: f64,
+    pub sanctioned: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SubscriberQueue {
+    pub forwarded: u64,
+    pub bits_forwarded: u64,
+    pub ecn_marked: u64,
+    pub dropped: u64,
+    pub queued: u32,
+    pub delay_us: SubscriberDelays,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct SubscriberDelays {
+    pub mean: f64,
+    pub max: f64,
+}

@@ -1,0 +1,102 @@
+//! The arguments of `twolane run`, and the config that they stand for.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use clap::Args;
+use pipelines::{Nanos, PortConfig, Rate};
+
+use crate::config::device::Driver;
+use crate::config::{Config, QueueFlags, choose, sample_interval, shaping, units};
+use crate::server::metrics;
+use crate::util::error::Error;
+
+#[derive(Args)]
+pub(crate) struct RunArgs {
+    /// A config file, or the first of two devices
+    #[arg(value_name = "CONFIG|IFACE")]
+    first: PathBuf,
+    /// The second device: an interface, a PCI address or a DPDK vdev
+    #[arg(value_name = "IFACE")]
+    second: Option<String>,
+    /// Stop this long after `ready`, such as 10s
+    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    pub(super) duration: Option<Nanos>,
+    /// Wait for kernel interfaces to appear and come up: for ever, or for at most this long
+    #[arg(long, value_name = "TIME", value_parser = units::time, require_equals = true)]
+    pub(super) wait: Option<Option<Nanos>>,
+    /// Write the totals to this file as JSON, at exit
+    #[arg(long, value_name = "FILE")]
+    pub(super) stats: Option<PathBuf>,
+    /// The control socket [default: a new one in /run/twolane, or in the user's runtime directory]
+    #[arg(long, value_name = "SOCKET")]
+    pub(super) control: Option<PathBuf>,
+    /// Have no control socket
+    #[arg(long, conflicts_with = "control")]
+    pub(super) no_control: bool,
+    /// Serve Prometheus metrics at this address, such as 127.0.0.1:9332
+    #[arg(long, value_name = "ADDR:PORT", value_parser = metrics::address)]
+    pub(super) metrics: Option<SocketAddr>,
+    /// Write each sample interval's delays to this file, as an HdrHistogram log
+    #[arg(long, value_name = "FILE")]
+    pub(super) hdr_log: Option<PathBuf>,
+    /// The sample interval [default: the config's, or 1s]
+    #[arg(long, value_name = "TIME", value_parser = sample_interval)]
+    pub(super) interval: Option<Nanos>,
+    /// Never sleep while idle; the default with a physical NIC
+    #[arg(long)]
+    pub(super) busy_poll: bool,
+    #[command(flatten)]
+    wire: WireArgs,
+}
+
+/// A rate, or none for `unshaped`. The alias keeps clap from reading it as an optional flag.
+type Shaping = Option<Rate>;
+
+#[derive(Args, Default, PartialEq)]
+#[command(next_help_heading = "Without a config, for both ports")]
+struct WireArgs {
+    /// The egress rate, such as 100mbit [default: a physical port's link speed, else unshaped]
+    #[arg(long, value_parser = shaping)]
+    rate: Option<Shaping>,
+    /// A delay after the queue, such as 10ms; the round trip grows by twice this
+    #[arg(long, value_name = "TIME", value_parser = units::time)]
+    delay: Option<Nanos>,
+    #[command(flatten)]
+    queue: QueueFlags,
+    /// How to reach kernel interfaces: auto, af_xdp or af_packet [default: auto]
+    #[arg(long, value_parser = |word: &str| choose(word, Driver::ALL, Driver::name))]
+    driver: Option<Driver>,
+    /// Take each port down while the other has no link
+    #[arg(long)]
+    propagate_link: bool,
+}
+
+impl RunArgs {
+    pub(super) fn config(&self) -> Result<Config, Error> {
+        match &self.second {
+            Some(second) => self.wire.config([&self.first.to_string_lossy(), second]),
+            None if self.wire == WireArgs::default() => Config::load(&self.first),
+            None => {
+                let message = "port options go with two devices, as in `twolane run eth0 eth1 --rate 100mbit`; \
+                               with a config file, set them there";
+                Err(Error::Input(message.into()))
+            }
+        }
+    }
+}
+
+impl WireArgs {
+    fn config(&self, devices: [&str; 2]) -> Result<Config, Error> {
+        let mut port = PortConfig::default();
+        port.rate = self.rate.flatten();
+        port.delay = self.delay.unwrap_or_default();
+        for warning in self.queue.apply(&mut port)? {
+            tracing::warn!("{warning}");
+        }
+        let mut config =
+            Config::wire(&devices, self.driver.unwrap_or_default(), &port, self.rate.is_some());
+        config.propagate_link = self.propagate_link;
+        Ok(config)
+    }
+}

@@ -1,0 +1,185 @@
+//! Asks the workers for their statistics, their stations and their subscribers.
+
+use pipelines::{Forwarding, Station, SubscriberStats, Table, TableStats, TopTalkers};
+
+use super::{ControlPlane, State};
+use crate::api::{self, EventKind};
+use crate::datapath::mailbox::WorkerRequest;
+use crate::stats::sample::Sample;
+use crate::stats::snapshot::Snapshot;
+use crate::stats::{convert, subscribers};
+use crate::util::error::Error;
+use crate::util::sync::lock;
+
+/// The slots of a bridge's table that a worker lists between two bursts.
+const STATION_PAGE: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum SampleKind {
+    /// The ports' counts and the workers' load.
+    Regular,
+    /// Every rule's hits too, which take longer to copy.
+    Full,
+    /// The same, after which the workers stop.
+    Last,
+}
+
+impl ControlPlane {
+    /// The totals as of now, and the last interval that has ended.
+    pub(crate) fn snapshot(&self) -> Result<Snapshot, Error> {
+        let mut state = lock(&self.state);
+        self.sample(&mut state, SampleKind::Full)?;
+        Ok(state.stats.current.clone())
+    }
+
+    /// The regular round: takes a sample, may end the interval, and follows the links' speeds.
+    pub(crate) fn tick(&self, free_buffers: u32, ends_interval: bool) -> Result<(), Error> {
+        let mut state = lock(&self.state);
+        self.sample(&mut state, SampleKind::Regular)?;
+        state.stats.current.pool.free = free_buffers;
+        if ends_interval {
+            let top_talkers = self.scan_top_talkers(&state)?;
+            state.close_interval(top_talkers.as_deref());
+        }
+        let devices = state.stats.current.devices.clone();
+        drop(state);
+
+        self.follow_link_speeds(&devices);
+        self.log_events();
+        Ok(())
+    }
+
+    /// Stops the workers, and ends the last interval and every subscription.
+    pub(crate) fn stop(&self) -> Result<Snapshot, Error> {
+        let _no_more_changes = lock(&self.requested);
+        let mut state = lock(&self.state);
+        // These fail only if a worker has gone, which the last sample reports.
+        for mailbox in &self.mailboxes {
+            let _ = mailbox.call(WorkerRequest::Halt);
+        }
+        let top_talkers = self.scan_top_talkers(&state).unwrap_or(None);
+
+        if let Err(error) = self.sample(&mut state, SampleKind::Last) {
+            // One worker never started, and the others must not be left running.
+            for mailbox in &self.mailboxes {
+                let ports = state.stats.current.totals.ports.clone();
+                let _ = mailbox.sample(Sample { is_last: true, ports, ..Sample::default() });
+            }
+            return Err(error);
+        }
+        state.close_interval(top_talkers.as_deref());
+        state.notifier.end_subscriptions();
+        state.has_stopped = true;
+        let last = state.stats.current.clone();
+        drop(state);
+
+        self.log_events();
+        Ok(last)
+    }
+
+    /// Adds what each worker has counted since its last sample.
+    fn sample(&self, state: &mut State, kind: SampleKind) -> Result<(), Error> {
+        // They are gone once a sample has failed.
+        let spare_ports = std::mem::take(&mut state.spare_ports);
+        if spare_ports.is_empty() {
+            return Err(Error::stopping());
+        }
+        let mut samples = Vec::new();
+        for (mailbox, mut ports) in self.mailboxes.iter().zip(spare_ports) {
+            for port in &mut ports {
+                port.prepare();
+            }
+            let mut blank =
+                Sample { is_last: kind == SampleKind::Last, ports, ..Sample::default() };
+            if kind != SampleKind::Regular {
+                blank.tables =
+                    Some(state.stats.current.config.plane.tables.iter().map(blank_hits).collect());
+            }
+            samples.push(mailbox.sample(blank)?);
+        }
+        state.stats.add(&samples, &self.owners);
+        state.spare_ports = samples.into_iter().map(|sample| sample.ports).collect();
+        state.publish_overloads();
+        Ok(())
+    }
+
+    /// Ranks the subscribers since the last scan, if there are any. The caller holds `state`.
+    fn scan_top_talkers(&self, state: &State) -> Result<Option<Box<TopTalkers>>, Error> {
+        if state.stats.current.config.subscriber_table().is_none() {
+            return Ok(None);
+        }
+        let mut top = Box::default();
+        for mailbox in &self.mailboxes {
+            top = mailbox.scan_top_talkers(top)?;
+        }
+        Ok(Some(top))
+    }
+
+    /// One subscriber's plan and totals. Each direction may be with another worker.
+    pub(crate) fn subscriber(&self, id: &str) -> Result<api::Subscriber, Error> {
+        let state = lock(&self.state);
+        let (slot, subscriber) = state.stats.current.config.subscriber(id)?;
+        let mut stats: Box<[SubscriberStats; 2]> = Box::default();
+        for mailbox in &self.mailboxes {
+            stats = mailbox.subscriber(slot, stats)?;
+        }
+        Ok(subscribers::with_traffic(subscriber, &stats))
+    }
+
+    /// Gives `found` every address that the bridge knows, a page at a time.
+    pub(crate) fn stations(&self, mut found: impl FnMut(&[Station])) -> Result<(), Error> {
+        let config = self.config();
+        if config.plane.forwarding != Forwarding::Bridge {
+            return Ok(());
+        }
+        for start in (0..config.plane.bridge.size as usize).step_by(STATION_PAGE) {
+            let _turn = lock(&self.state);
+            // All workers share the table, so any one can list it.
+            found(&self.mailboxes[0].stations(start..start + STATION_PAGE)?);
+        }
+        Ok(())
+    }
+
+    /// Brings the number of stations in the totals up to date.
+    pub(crate) fn count_stations(&self) -> Result<(), Error> {
+        let mut count = 0;
+        self.stations(|page| count += page.len() as u64)?;
+        if let Some(stations) = &mut lock(&self.state).stats.current.totals.stations {
+            *stations = count;
+        }
+        Ok(())
+    }
+}
+
+impl State {
+    fn close_interval(&mut self, top_talkers: Option<&TopTalkers>) {
+        let interval = self.stats.close_interval(top_talkers);
+        self.notifier.publish_interval(interval);
+    }
+
+    /// Makes an event of each overload report that is new.
+    fn publish_overloads(&mut self) {
+        let current = &self.stats.current;
+        for (index, port) in current.totals.ports.iter().enumerate() {
+            for report in port.overload.reports() {
+                if report.number <= self.reported_overloads[index] {
+                    continue;
+                }
+                self.reported_overloads[index] = report.number;
+                self.notifier.publish_event(EventKind::Overload {
+                    report: convert::overload_report(report),
+                    port: current.config.ports[index].name.clone(),
+                    start_unix_s: current.unix_time(report.start),
+                });
+            }
+        }
+    }
+}
+
+/// A list that a worker can fill without allocating. It is not zeroed, since zeroed pages would
+/// only be mapped when the worker wrote to them.
+fn blank_hits(table: &Table) -> TableStats {
+    let mut stats = TableStats::default();
+    stats.hits = vec![u64::MAX; table.rules.len()];
+    stats
+}

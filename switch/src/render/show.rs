@@ -1,0 +1,52 @@
+//! The tables of `twolane show`.
+
+use super::figures::rate;
+use super::{stats, subscribers};
+use crate::api::{self, ByName};
+use crate::util::table::Section;
+
+pub(crate) fn ports(ports: &ByName<api::PortInfo>) -> String {
+    let labels = ["port", "device", "driver", "link", "aqm"];
+    let mut section = Section::new(&labels, &["rate", "MTU", "queued"]);
+    for (name, port) in ports {
+        let link = match (port.link_up, port.held_down) {
+            (true, _) => "up",
+            (false, true) => "held down",
+            (false, false) => "down",
+        };
+        section.row([
+            name.clone(),
+            port.device.clone(),
+            port.driver.clone(),
+            link.into(),
+            port.aqm.clone(),
+            rate(port.rate_bps),
+            port.mtu.to_string(),
+            port.queued.to_string(),
+        ]);
+    }
+    Section::join([section])
+}
+
+pub(crate) fn tables(tables: &ByName<api::Table>) -> String {
+    stats::rules(tables, None).or("There are no tables.")
+}
+
+pub(crate) fn flows(ports: &ByName<api::Flows>) -> String {
+    let qprots = ports.iter().map(|(name, port)| (name, &port.qprot));
+    stats::flows(qprots, 0).or("Queue protection has listed no flow.")
+}
+
+pub(crate) fn stations(stations: &api::Stations) -> String {
+    let mut section = Section::new(&["port", "address"], &["VLAN", "expires in s"]);
+    for station in &stations.stations {
+        let expires = format!("{:.0}", station.expires_in_s);
+        section.row([station.port.clone(), station.mac.clone(), station.vlan.to_string(), expires]);
+    }
+    section.or("No address is known; only a bridge learns them.")
+}
+
+pub(crate) fn top_talkers(top: &api::TopTalkers) -> String {
+    let rankings = subscribers::rankings(&top.rankings, usize::MAX);
+    rankings.or("No subscriber had traffic in the last interval.")
+}

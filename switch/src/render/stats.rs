@@ -1,0 +1,183 @@
+//! The statistics as tables: what `twolane stats` prints, and `run` and `replay` at their end.
+
+use std::cmp::Reverse;
+
+use pipelines::Class;
+
+use super::figures::{NONE, megabits, millis, percent, queue_name};
+use super::subscribers::rankings;
+use crate::api::{self, ByName, Interval, Stats};
+use crate::util::table::Section;
+
+/// The rules that the totals list for each table: those with the most hits.
+const RULES_SHOWN: usize = 10;
+/// The subscribers that they list for each ranking.
+const SUBSCRIBERS_SHOWN: usize = 3;
+
+/// The totals and the last interval of a running switch.
+pub(crate) fn running(stats: &Stats) -> String {
+    let mut text = format!("In {:.1} s:\n{}", stats.elapsed_s, totals(stats));
+    if let Some(last) = stats.live.as_ref().and_then(|live| live.interval.as_ref()) {
+        text += "\n";
+        text += &interval(last);
+    }
+    text
+}
+
+pub(crate) fn totals(stats: &Stats) -> String {
+    let qprots = stats.ports.iter().map(|(name, port)| (name, &port.qprot));
+    let mut sections = vec![
+        ports(stats),
+        queues(stats),
+        overloads(stats),
+        flows(qprots, 1),
+        rules(&stats.tables, Some(RULES_SHOWN)),
+    ];
+    if let Some(api::Subscribers { rankings: Some(ranked), .. }) = &stats.subscribers {
+        sections.push(rankings(ranked, SUBSCRIBERS_SHOWN));
+    }
+    sections.push(losses(stats));
+    if let Some(live) = &stats.live {
+        sections.push(workers(&live.workers));
+    }
+    Section::join(sections)
+}
+
+fn ports(stats: &Stats) -> Section {
+    let mut section = Section::new(&["port"], &["received", "sent", "dropped"]);
+    for (name, api::Port { counts, .. }) in &stats.ports {
+        section.row([
+            name.clone(),
+            counts.rx_packets.to_string(),
+            counts.tx_packets.to_string(),
+            counts.dropped().to_string(),
+        ]);
+    }
+    section
+}
+
+fn queues(stats: &Stats) -> Section {
+    let figures = ["forwarded", "marked", "dropped", "mean ms", "p99 ms", "max ms"];
+    let mut section = Section::new(&["port", "queue"], &figures);
+    for (name, port) in &stats.ports {
+        for (class, queue) in port.queues.iter() {
+            section.row([
+                name.clone(),
+                queue_name(class),
+                queue.forwarded.to_string(),
+                queue.ecn_marked.to_string(),
+                queue.dropped().to_string(),
+                millis(queue.delay_us.mean),
+                millis(queue.delay_us.p99),
+                millis(queue.delay_us.max),
+            ]);
+        }
+    }
+    section
+}
+
+fn overloads(stats: &Stats) -> Section {
+    let mut section = Section::new(&["port", "overload"], &["episodes", "seconds"]);
+    for (name, api::Port { overload, .. }) in &stats.ports {
+        if overload.episodes > 0 {
+            let state = if overload.active { "now" } else { "past" };
+            let seconds = format!("{:.3}", overload.duration_s);
+            section.row([name.clone(), state.into(), overload.episodes.to_string(), seconds]);
+        }
+    }
+    section
+}
+
+/// The switch's own drops by reason, and then what each device lost.
+fn losses(stats: &Stats) -> Section {
+    let mut section = Section::new(&["port", "loss"], &["packets"]);
+    for (name, port) in &stats.ports {
+        let mut losses: Vec<(&str, u64)> =
+            port.counts.drops.iter().map(|(reason, &count)| (reason.as_str(), count)).collect();
+        if let Some(device) = &port.device {
+            losses.extend(device.losses.by_name());
+        }
+        for (reason, count) in losses {
+            if count > 0 {
+                section.row([name.clone(), reason.into(), count.to_string()]);
+            }
+        }
+    }
+    section
+}
+
+fn workers(workers: &[api::Worker]) -> Section {
+    let mut section = Section::new(&["worker on CPU"], &["load %", "longest stall ms"]);
+    for worker in workers {
+        section.row([
+            worker.cpu.to_string(),
+            percent(worker.load),
+            millis(worker.longest_stall_us),
+        ]);
+    }
+    section
+}
+
+/// The flows that each port's queue protection has listed, with at least `min_sanctioned` packets.
+pub(super) fn flows<'a>(
+    ports: impl Iterator<Item = (&'a String, &'a api::Qprot)>,
+    min_sanctioned: u64,
+) -> Section {
+    let mut section = Section::new(&["port", "flow"], &["sanctioned", "peak score ms"]);
+    for (name, qprot) in ports {
+        for flow in qprot.flows.iter().filter(|flow| flow.sanctioned >= min_sanctioned) {
+            let sanctioned = flow.sanctioned.to_string();
+            section.row([name.clone(), flow.flow.clone(), sanctioned, millis(flow.peak_score_us)]);
+        }
+    }
+    section
+}
+
+/// Each table's rules in order, or so many of its `busiest`.
+pub(super) fn rules(tables: &ByName<api::Table>, busiest: Option<usize>) -> Section {
+    let mut section = Section::new(&["table", "rule"], &["hits"]);
+    for (name, table) in tables {
+        let mut rules: Vec<(&str, u64)> =
+            table.rules.iter().map(|(name, rule)| (name.as_str(), rule.hits)).collect();
+        if let Some(busiest) = busiest {
+            rules.sort_by_key(|&(_, hits)| Reverse(hits));
+            rules.truncate(busiest);
+        }
+        rules.push(("(no rule)", table.misses));
+        for (rule, hits) in rules {
+            section.row([name.clone(), rule.to_owned(), hits.to_string()]);
+        }
+    }
+    section
+}
+
+pub(crate) fn interval(interval: &Interval) -> String {
+    let figures = ["Mbit/s", "marked %", "dropped %", "mean ms", "p99 ms", "used %", "p' %"];
+    let mut queues = Section::new(&["port", "queue"], &figures);
+    for (name, port) in &interval.ports {
+        for (class, queue) in port.queues.iter() {
+            let mut cells = vec![
+                name.clone(),
+                queue_name(class),
+                megabits(queue.bits_per_second),
+                percent(queue.mark_probability),
+                percent(queue.drop_probability),
+                millis(queue.counts.delay_us.mean),
+                millis(queue.counts.delay_us.p99),
+            ];
+            // These two are the whole port's, and stand in its first row.
+            if class == Class::L {
+                cells.push(port.utilization.map_or(NONE.into(), percent));
+                cells.push(percent(port.base_probability));
+            }
+            queues.row(cells);
+        }
+    }
+    let mut sections = vec![queues];
+    if let Some(top) = &interval.subscribers {
+        sections.push(rankings(&top.rankings, SUBSCRIBERS_SHOWN));
+    }
+    let start = interval.start_s;
+    let end = start + interval.duration_s;
+    format!("From {start:.2} s to {end:.2} s:\n{}", Section::join(sections))
+}

@@ -1,0 +1,81 @@
+//! All that can be told of a switch at one moment, before it is converted for anyone.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use pipelines::{DataPlane, Nanos, Packet, PortStats, TableStats};
+
+use super::sample::Load;
+use crate::api;
+use crate::config::Config;
+
+/// All that a data plane counts.
+#[derive(Clone)]
+pub(crate) struct Totals {
+    pub(crate) elapsed: Nanos,
+    pub(crate) ports: Vec<PortStats>,
+    pub(crate) tables: Vec<TableStats>,
+    /// `None` for a wire.
+    pub(crate) stations: Option<u64>,
+}
+
+impl Totals {
+    pub(crate) fn of(plane: &DataPlane<impl Packet>, now: Nanos) -> Self {
+        Self {
+            elapsed: now,
+            ports: plane.stats(),
+            tables: plane.table_stats(),
+            stations: plane.stations(now),
+        }
+    }
+}
+
+/// What is known of a port's device.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct DeviceState {
+    pub(crate) driver: &'static str,
+    pub(crate) has_link: bool,
+    /// Whether we keep its link down, because the wire's other port has none.
+    pub(crate) is_held_down: bool,
+    /// A physical port's speed in Mbit/s, while it is known.
+    pub(crate) speed: Option<u32>,
+    pub(crate) losses: api::Losses,
+    pub(crate) restarts: u64,
+}
+
+/// A sample interval that has ended.
+pub(crate) struct Interval {
+    pub(crate) start: Nanos,
+    pub(crate) length: Nanos,
+    /// With their whole histograms.
+    pub(crate) ports: Vec<PortStats>,
+    /// By worker.
+    pub(crate) loads: Vec<Load>,
+    /// It is converted once, however many clients follow the intervals.
+    pub(crate) report: api::Interval,
+}
+
+#[derive(Clone)]
+pub(crate) struct Snapshot {
+    /// With the settings that the data plane runs on.
+    pub(crate) config: Arc<Config>,
+    pub(crate) started: SystemTime,
+    pub(crate) totals: Totals,
+    /// By worker.
+    pub(crate) cpus: Vec<usize>,
+    pub(crate) loads: Vec<Load>,
+    /// By port.
+    pub(crate) devices: Vec<DeviceState>,
+    pub(crate) pool: api::Pool,
+    pub(crate) changes: api::Changes,
+    /// The last that has ended.
+    pub(crate) interval: Option<Arc<Interval>>,
+}
+
+impl Snapshot {
+    /// The seconds since 1970 at `time` on the workers' clock.
+    pub(crate) fn unix_time(&self, time: Nanos) -> f64 {
+        let time = self.started + Duration::from_nanos(time.0);
+        time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs_f64()
+    }
+}

@@ -1,0 +1,89 @@
+//! From the data plane's subscribers, and their counts, to the types of the [`api`].
+
+use pipelines::{
+    Class, Direction, Nanos, Rate, RatePlan, Subscriber, SubscriberStats, SubscriberTable,
+    TopTalkers, Usage,
+};
+
+use crate::api;
+
+/// The subscribers that stood out over a time of `length`.
+pub(crate) fn top_talkers(
+    table: &SubscriberTable,
+    top: &TopTalkers,
+    length: Nanos,
+) -> api::TopTalkers {
+    // One that has been removed since is left out.
+    let usage = |usage: &Usage| {
+        let subscriber = table.get(usage.slot)?;
+        let [l, c] = usage.mean_delays.map(|delay| delay.map(Nanos::as_micros_f64));
+        Some(api::Usage {
+            id: subscriber.id.clone(),
+            name: subscriber.name.clone(),
+            bits_per_second: 8e9 * usage.bytes as f64 / length.0.max(1) as f64,
+            mean_delay_us: api::MeanDelays { both: usage.mean_delay.as_micros_f64(), l, c },
+        })
+    };
+    let ranking = |direction: Direction| {
+        let ranking = top.ranking(direction);
+        api::Ranking {
+            active: ranking.active(),
+            busiest: ranking.busiest().filter_map(usage).collect(),
+            most_delayed: ranking.most_delayed().filter_map(usage).collect(),
+        }
+    };
+    api::TopTalkers { count: table.len(), rankings: api::Directions::from_fn(ranking) }
+}
+
+/// What the config says of one subscriber.
+pub(crate) fn listing(subscriber: &Subscriber) -> api::SubscriberListing {
+    describe(subscriber, |direction| plan(subscriber.plans[direction as usize]))
+}
+
+/// One subscriber, with its `stats` by direction.
+pub(crate) fn with_traffic(
+    subscriber: &Subscriber,
+    stats: &[SubscriberStats; 2],
+) -> api::Subscriber {
+    describe(subscriber, |direction| {
+        let stats = &stats[direction as usize];
+        api::SubscriberTraffic {
+            plan: plan(subscriber.plans[direction as usize]),
+            queues: api::Queues::from_fn(|class| queue(stats, class)),
+            base_probability: stats.base_probability.as_f64(),
+            sanctioned: stats.sanctioned,
+        }
+    })
+}
+
+fn describe<T>(subscriber: &Subscriber, direction: impl Fn(Direction) -> T) -> api::Subscriber<T> {
+    let prefixes = subscriber.prefixes.iter();
+    api::Subscriber {
+        id: subscriber.id.clone(),
+        name: subscriber.name.clone(),
+        addresses: prefixes.map(|(address, len)| format!("{address}/{len}")).collect(),
+        directions: api::Directions::from_fn(direction),
+    }
+}
+
+fn plan(plan: RatePlan) -> api::Plan {
+    api::Plan {
+        min_bps: plan.min.map_or(0, Rate::bits_per_second),
+        max_bps: plan.max.bits_per_second(),
+    }
+}
+
+fn queue(stats: &SubscriberStats, class: Class) -> api::SubscriberQueue {
+    let counts = &stats.queues[class as usize];
+    api::SubscriberQueue {
+        forwarded: counts.forwarded,
+        bits_forwarded: counts.bytes.wrapping_mul(8),
+        ecn_marked: counts.marked,
+        dropped: counts.dropped,
+        queued: stats.queued[class as usize],
+        delay_us: api::SubscriberDelays {
+            mean: counts.total_delay.as_micros_f64() / counts.forwarded.max(1) as f64,
+            max: counts.max_delay.as_micros_f64(),
+        },
+    }
+}

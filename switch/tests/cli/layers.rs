@@ -1,0 +1,90 @@
+//! Imports point one way: a folder uses only those that its crate's `lib.rs` declares before it.
+
+use std::path::{Path, PathBuf};
+
+fn rust_files(path: &Path) -> Vec<PathBuf> {
+    if !path.is_dir() {
+        return vec![path.with_extension("rs")];
+    }
+    let entries = std::fs::read_dir(path).unwrap();
+    entries.flat_map(|entry| rust_files(&entry.unwrap().path())).collect()
+}
+
+/// The modules of a `lib.rs`, in its order.
+fn layers(lib: &str) -> Vec<&str> {
+    let declarations = lib.lines().map(|line| line.trim_start_matches("pub "));
+    declarations.filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';')).collect()
+}
+
+/// The first name of a path, or of each path in a list like `{api, render::text}`.
+fn first_names(path: &str) -> Vec<&str> {
+    let paths = match path.strip_prefix('{') {
+        Some(list) => list.split(", ").collect(),
+        None => vec![path],
+    };
+    let ends_a_name = |letter: char| !letter.is_alphanumeric() && letter != '_';
+    paths.iter().filter_map(|path| path.split(ends_a_name).next()).collect()
+}
+
+/// The lines of a file that reach beyond the `allowed` folders. `depth` counts its modules from the
+/// crate's root.
+///
+/// A path must name its folder. One through the root, by a re-export or by `super`, would hide it.
+fn faults<'a>(code: &'a str, depth: usize, allowed: &[&str]) -> Vec<&'a str> {
+    let is_allowed = |path: &str| first_names(path).iter().all(|name| allowed.contains(name));
+    let mut faults = Vec::new();
+    let mut depth = depth;
+    for line in code.lines() {
+        if line == "mod tests {" {
+            depth += 1;
+        }
+        if line.trim_start().starts_with("//") {
+            continue;
+        }
+        let names_its_folders = line.split("crate::").skip(1).all(is_allowed);
+        if !names_its_folders || line.contains(&"super::".repeat(depth)) {
+            faults.push(line);
+        }
+    }
+    faults
+}
+
+#[test]
+fn the_check_finds_each_way_to_import_from_below() {
+    let bad = [
+        "use crate::plane::Update;",
+        "use crate::Update;",
+        "use crate::{base, plane};",
+        "use super::super::plane::Update;",
+        "    crate::base::f(crate::plane::g());",
+    ];
+    let good = [
+        "use crate::base::Nanos;",
+        "use crate::{base, leaf};",
+        "use super::ring::Ring;",
+        "/// See [`crate::DataPlane`].",
+    ];
+    assert_eq!(faults(&[&bad[..], &good].concat().join("\n"), 2, &["base", "leaf"]), bad);
+}
+
+#[test]
+fn each_folder_imports_only_from_those_above_it() {
+    let mut found = Vec::new();
+    for name in ["pipelines", "switch", "bench"] {
+        let src = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(name).join("src");
+        let lib = std::fs::read_to_string(src.join("lib.rs")).unwrap();
+        let layers = layers(&lib);
+        assert!(layers.len() >= 7, "{name}: {layers:?}");
+        for (position, layer) in layers.iter().enumerate() {
+            for file in rust_files(&src.join(layer)) {
+                let path = file.strip_prefix(&src).unwrap();
+                let depth = path.components().count() - usize::from(path.ends_with("mod.rs"));
+                let code = std::fs::read_to_string(&file).unwrap();
+                for line in faults(&code, depth, &layers[..=position]) {
+                    found.push(format!("{name}/src/{}: {line}", path.display()));
+                }
+            }
+        }
+    }
+    assert!(found.is_empty(), "these reach a folder below their own:\n{}", found.join("\n"));
+}
