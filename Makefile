@@ -7,7 +7,7 @@ AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: build deb demo lab perf test test-install test-packages lint fuzz qemu
+.PHONY: build deb demo lab perf test test-install test-packages lint compat fuzz qemu
 
 build:
 	@scripts/setup.sh build
@@ -51,6 +51,10 @@ lint:
 	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --locked -p pipelines -p dpdk-bindings
 	shellcheck .ci/run scripts/*.sh docker/*.sh packaging/postinst packaging/prerm
+
+compat:
+	@scripts/setup.sh test
+	scripts/check-released-api.sh 7480db3 $(TARGET)/released
 
 qemu:
 	@scripts/setup.sh qemu
