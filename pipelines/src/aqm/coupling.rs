@@ -46,7 +46,7 @@ pub(crate) struct Probabilities {
 }
 
 impl Probabilities {
-    /// Marks or drops the next packet.
+    /// Marks or drops the next packet. It is for an AQM that decides by itself, and so has no p'.
     pub(super) const CERTAIN: Self = Self {
         base: Probability::ZERO,
         coupled: Probability::ONE,

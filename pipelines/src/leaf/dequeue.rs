@@ -7,6 +7,12 @@
 //! | p'_L, p_L | `native` and `p_l` |
 //! | p_CL ≥ p_Lmax, p_C ≥ p_Cmax | `drops_ecn` |
 //!
+//! The figure's two tests for overload agree at the default `p_cmax`, so here they are one. With
+//! `on_saturation = "delay"` it is never true.
+//!
+//! Read `dequeue` for the loop, `serve` and `verdict` for one packet, and then `l_verdict` and
+//! `c_verdict` for the figure's two arms.
+//!
 //! Beyond the figure, this handles the packets that a rule or queue protection has put into the
 //! other queue (§2.5.1.1). Curvy RED (Figure 10) and the single-queue AQMs use the same loop, since
 //! they differ only in how the probabilities are set.
@@ -70,7 +76,8 @@ impl DualQ {
             if forwarded.is_some() {
                 return forwarded;
             }
-            // Lines 8f and 14.
+            // Lines 8f and 14 go on to the next packet. A port's scheduler may forbid that, if it
+            // gave this turn to L alone.
             if on_drop(class) == AfterDrop::Stop {
                 break;
             }
@@ -119,6 +126,7 @@ impl DualQ {
         meta: PacketMeta,
         sojourn: Nanos,
     ) -> Verdict {
+        // A shortcut: with every probability at zero, the figure would do nothing.
         if self.is_uncongested(params, class, sojourn) {
             return Verdict::Forward;
         }
@@ -131,7 +139,7 @@ impl DualQ {
         let response = params.classifier.response(meta);
         match class {
             Class::L => {
-                // Lines 5a to 5d.
+                // Lines 5a to 5d. The test of line 5a was made when the packet arrived.
                 let native = if meta.applies_ramp() {
                     params.aqm.native.probability(sojourn, backlog)
                 } else {
@@ -168,18 +176,20 @@ impl DualQ {
 /// Turns probabilities into verdicts, with a `recur()` counter for each kind of decision.
 ///
 /// Figure 7 shares one counter between L's drops and marks, which would make the marks' surplus
-/// come out as drops.
+/// come out as drops. A name gives the queue, and then the [`Response`] of the packet's sender.
 #[derive(Debug, Default)]
 pub(super) struct Marker {
+    /// L's drops in overload.
     l_overload: Recur,
     l_scalable: Recur,
     l_classic: Recur,
+    /// It also decides C's drops in overload, which have the same probability.
     c_classic: Recur,
     c_scalable: Recur,
 }
 
 impl Marker {
-    /// Lines 4b to 8j.
+    /// Lines 4b to 8j. The caller has worked out `native`, which is lines 5a to 5d.
     #[inline(always)]
     pub(super) fn l_verdict(
         &mut self,
@@ -190,27 +200,50 @@ impl Marker {
     ) -> Verdict {
         // Line 6.
         let p_l = native.max(probabilities.coupled);
-
-        // §2.5.1.1: Not-ECT in L is dropped as a Classic sender needs, unless protection guards L.
-        if response == Response::Loss {
-            let p_drop = params.aqm.coupling.classic_equivalent(p_l).max(probabilities.classic);
-            let drops = params.qprot.is_none() && self.l_classic.recur(p_drop);
-            return if drops { Verdict::Drop } else { Verdict::Forward };
+        if response != Response::Scalable {
+            return self.classic_in_l_verdict(params, probabilities, p_l, response);
         }
 
-        // Lines 4b and 8b to 8g: in overload, L is dropped as C is.
+        // Line 4b.
+        if !probabilities.drops_ecn {
+            // Lines 7 and 8a.
+            if self.l_scalable.recur(p_l) {
+                return Verdict::Mark;
+            }
+        } else {
+            // Lines 8c to 8g: in overload, L is dropped as C is.
+            if self.l_overload.recur(probabilities.classic) {
+                return Verdict::Drop;
+            }
+            // Lines 8h and 8i. They use p_CL, which is 1 here by default. A lower `p_cmax` starts
+            // overload sooner, and then the ramp still counts.
+            if self.l_scalable.recur(p_l) {
+                return Verdict::Mark;
+            }
+        }
+        Verdict::Forward
+    }
+
+    /// §2.5.1.1: a packet that a rule has put into L gets the signal that its Classic sender needs.
+    #[inline(always)]
+    fn classic_in_l_verdict(
+        &mut self,
+        params: &QueueParams,
+        probabilities: Probabilities,
+        p_l: Probability,
+        response: Response,
+    ) -> Verdict {
+        let p_classic = params.aqm.coupling.classic_equivalent(p_l);
+        if response == Response::Loss {
+            // Not-ECT is left alone if queue protection guards L.
+            let drops = params.qprot.is_none()
+                && self.l_classic.recur(p_classic.max(probabilities.classic));
+            return if drops { Verdict::Drop } else { Verdict::Forward };
+        }
         if probabilities.drops_ecn && self.l_overload.recur(probabilities.classic) {
             return Verdict::Drop;
         }
-
-        let marks = if response == Response::Scalable {
-            // Lines 7 and 8h. In overload p_L is p_CL, unless a lower `p_cmax` leaves room above it.
-            self.l_scalable.recur(p_l)
-        } else {
-            // §2.5.1.1: ECT(0) in L is marked as a Classic sender needs.
-            self.l_classic.recur(params.aqm.coupling.classic_equivalent(p_l))
-        };
-        if marks { Verdict::Mark } else { Verdict::Forward }
+        if self.l_classic.recur(p_classic) { Verdict::Mark } else { Verdict::Forward }
     }
 
     /// Lines 11 to 17.

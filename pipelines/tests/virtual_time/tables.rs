@@ -313,6 +313,7 @@ fn a_header_that_differs_in_one_bit_never_gets_a_remembered_result() {
     let numbers = [0, 0x0800, 5, 1, 46, 1, 17, 1000, 2000, 1, 2].map(|n| vec![Value::exactly(n)]);
     let addresses = [["192.0.2.1", "2001:db8::1"], ["192.0.2.2", "2001:db8::2"]]
         .map(|pair| pair.map(address).to_vec());
+    assert_eq!(numbers.len() + addresses.len(), Field::ALL.len(), "each field needs a value here");
     for (&field, values) in Field::ALL.iter().zip(numbers.into_iter().chain(addresses)) {
         // Further fields make the table costly enough to get a cache.
         let unmatched = [Field::SrcMac, Field::DstMac]

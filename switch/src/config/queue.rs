@@ -52,8 +52,8 @@ pub(super) const KEYS: &[&str] = &[
     "qprot_redirect_idle",
 ];
 
-/// The setting that leaves `key` without effect on `queue`, if there is one.
-pub(crate) fn overruled_by(queue: &QueueConfig, key: &str) -> Option<String> {
+/// The setting that leaves `key` without effect on `queue`, or `None` if the key has effect.
+pub(crate) fn disabled_by(queue: &QueueConfig, key: &str) -> Option<String> {
     let aqm = queue.aqm;
     let is_pi = matches!(queue.aqm, Aqm::DualPi2 | Aqm::Pi2);
     let fits_aqm = match key {
@@ -64,6 +64,7 @@ pub(crate) fn overruled_by(queue: &QueueConfig, key: &str) -> Option<String> {
         "p_cmax" | "on_saturation" | "drop_enqueue" => is_pi || aqm.is_dual(),
         "interval" => aqm == Aqm::Codel,
         "min_th" | "curve_range" | "curviness" | "smoothing" => aqm == Aqm::CurvyRed,
+        // The rest are the keys of L, its coupling, its scheduler and its protection.
         _ => aqm.is_dual(),
     };
     let scheduler = queue.scheduler();
@@ -135,7 +136,7 @@ pub(super) fn read(
         if key == "qprot" && !queue.qprot {
             continue;
         }
-        if let Some(setting) = overruled_by(&queue, key) {
+        if let Some(setting) = disabled_by(&queue, key) {
             warnings.push(
                 table.place(key).say(format!("it has no effect with `{setting}`; remove it")),
             );

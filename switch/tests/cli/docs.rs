@@ -1,6 +1,6 @@
 //! The manual against the code.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 fn read(path: &str) -> String {
     std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).unwrap()
@@ -23,5 +23,59 @@ fn every_test_that_the_conformance_tables_name_exists() {
     let names: Vec<&str> =
         page.split('`').skip(1).step_by(2).filter(|word| word.matches('_').count() > 3).collect();
     assert!(names.len() > 30);
-    names.iter().for_each(|name| assert!(code.contains(&format!("fn {name}(")), "{name}"));
+    for name in names.iter() {
+        assert!(code.contains(&format!("fn {name}(")), "{name}");
+    }
+}
+
+/// Each page's path and text.
+fn pages() -> Vec<(PathBuf, String)> {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let docs = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+    let paths =
+        docs.chain([root.join("README.md")]).filter(|path| path.extension().unwrap() == "md");
+    paths.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
+}
+
+/// The anchor that GitHub gives a heading.
+fn anchor(heading: &str) -> String {
+    let title = heading.trim_start_matches('#').trim().to_lowercase().replace(' ', "-");
+    title.replace(|letter: char| !letter.is_alphanumeric() && !"-_".contains(letter), "")
+}
+
+#[test]
+fn every_link_leads_to_a_page_and_a_heading() {
+    let mut links = 0;
+    for (path, text) in pages() {
+        let targets = text.split("](").skip(1).map(|rest| rest.split_once(')').unwrap().0);
+        for target in targets.filter(|target| !target.starts_with("https://")) {
+            let (file, wanted) = target.split_once('#').unwrap_or((target, ""));
+            let file = if file.is_empty() { path.clone() } else { path.with_file_name(file) };
+            let page =
+                std::fs::read_to_string(file).unwrap_or_else(|_| panic!("{path:?}: {target}"));
+            let mut headings = page.lines().filter(|line| line.starts_with('#'));
+            assert!(
+                wanted.is_empty() || headings.any(|line| anchor(line) == wanted),
+                "{path:?}: {target}"
+            );
+            links += 1;
+        }
+    }
+    assert!(links > 100);
+}
+
+#[test]
+fn every_file_that_a_page_names_exists() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let folders = ["pipelines/", "switch/", "bench/", "docs/", "examples/"];
+    let mut files = 0;
+    for (path, text) in pages() {
+        for word in text.split(['`', ' ', '\n']) {
+            if folders.iter().any(|folder| word.starts_with(folder)) {
+                assert!(root.join(word).exists(), "{path:?}: {word}");
+                files += 1;
+            }
+        }
+    }
+    assert!(files > 40);
 }

@@ -11,9 +11,9 @@ use crate::util::process::{PATIENCE, Process};
 
 /// Each stage, and what the names of its functions contain. The rest is the drivers'.
 pub(super) const STAGES: [(&str, &[&str]); 6] = [
-    ("tables", &["tables::", "actions::", "Ingress::apply"]),
-    ("parse", &["::switch", "wire::", "ingress::"]),
-    ("enqueue", &["::enqueue", "::distribute", "qprot::"]),
+    ("tables", &["tables::", "actions::", "Tables::apply"]),
+    ("parse", &["::forward_burst", "wire::link", "wire::ip", "wire::meta", "ingress::"]),
+    ("enqueue", &["::enqueue", "qprot::"]),
     ("histogram", &["histogram", "QueueCounters::"]),
     ("dequeue", &["pipelines::"]),
     ("worker", &["twolane::"]),

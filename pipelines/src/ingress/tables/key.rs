@@ -80,7 +80,11 @@ const fn mask_of(field: Field) -> &'static [u8] {
 pub(super) const fn word_bits(field: Field) -> u32 {
     match field {
         Field::Dscp | Field::Ecn | Field::Protocol | Field::InPort => 8,
-        _ => 16,
+        Field::EtherType | Field::Vlan | Field::VlanPriority | Field::SrcPort | Field::DstPort => {
+            16
+        }
+        // These are longer, and have other kinds of index.
+        Field::SrcMac | Field::DstMac | Field::SrcIp | Field::DstIp => 16,
     }
 }
 
@@ -201,7 +205,7 @@ impl Key {
         let meta = PacketMeta::of_parsed(&link, frame, wire_len);
 
         let Some(ip) = link.ip(frame) else { return meta };
-        self.set([Field::Dscp, Field::Ecn], &[0, ip.traffic_class()]);
+        self.set_byte([Field::Dscp, Field::Ecn], ip.traffic_class());
         if depth < Depth::Addresses {
             return meta;
         }
@@ -220,7 +224,7 @@ impl Key {
             return meta;
         }
         let payload = ip.payload();
-        self.set([Field::Protocol], &[0, payload.protocol]);
+        self.set_byte([Field::Protocol], payload.protocol);
         if has_ports(payload.protocol)
             && let Some(ports) = array::<{ udp::PORTS_LEN }>(payload.bytes, udp::SOURCE_PORT)
         {
@@ -234,6 +238,18 @@ impl Key {
     fn set<const N: usize>(&mut self, fields: [Field; N], bytes: &[u8]) {
         let offset = offset_of(fields[0]);
         self.bytes[offset..offset + bytes.len()].copy_from_slice(bytes);
+        self.mark_present(fields);
+    }
+
+    /// Puts in `fields` that share one byte. The other byte of their word may be another field's.
+    #[inline(always)]
+    fn set_byte<const N: usize>(&mut self, fields: [Field; N], byte: u8) {
+        self.bytes[offset_of(fields[0]) + 1] = byte;
+        self.mark_present(fields);
+    }
+
+    #[inline(always)]
+    fn mark_present<const N: usize>(&mut self, fields: [Field; N]) {
         for field in fields {
             self.set_lacking(self.lacking() & !bit(field));
         }

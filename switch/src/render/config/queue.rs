@@ -3,7 +3,7 @@
 use pipelines::{Limit, PortConfig};
 
 use super::{Setting, Settings, by_rate, plain};
-use crate::config::queue::overruled_by;
+use crate::config::queue::disabled_by;
 
 /// Those that bear on it. Unless it `knows_rate`, the defaults that follow from the rate are left open.
 pub(super) fn settings(port: &PortConfig, knows_rate: bool) -> Settings {
@@ -73,6 +73,6 @@ pub(super) fn settings(port: &PortConfig, knows_rate: bool) -> Settings {
         ("qprot_redirect_score", Time(qprot.redirect_score)),
         ("qprot_redirect_idle", Time(qprot.redirect_idle)),
     ]);
-    settings.retain(|(key, _)| overruled_by(queue, key).is_none());
+    settings.retain(|(key, _)| disabled_by(queue, key).is_none());
     settings
 }
