@@ -13,7 +13,7 @@ fi
 
 rm -rf "$tree"
 mkdir -p "$tree/pipelines"
-git archive "$commit" bench docs examples switch pipelines/tests README.md | tar -x -m -C "$tree"
+git archive "$commit" bench docs examples fuzz switch pipelines/tests README.md | tar -x -m -C "$tree"
 cp -r Cargo.toml Cargo.lock dpdk-bindings "$tree"
 cp -r pipelines/Cargo.toml pipelines/src "$tree/pipelines"
 
