@@ -138,8 +138,12 @@ fn the_names_of_the_first_release_still_do_their_work() {
 
     let mut switch = Switch::new(&old, 1);
     switch.planes[0].apply(Nanos::ZERO, &mut Update::new(&old, &new).unwrap());
-    switch.play(to_subscribers(&[(0, flow(Ecn::NotEct, MBIT))], Nanos::ZERO, secs(1)));
-    assert!(switch.out.len() > 80);
+    let packets = to_subscribers(&[(0, flow(Ecn::NotEct, MBIT))], Nanos::ZERO, ms(900));
+    let offered = packets.len();
+    switch.play(packets);
+    switch.run_until(secs(1));
+    // The old plan would have let one through.
+    assert_eq!(switch.out.len(), offered);
     assert_eq!(switch.planes[0].collect(1, secs(1)), 0);
     let mut survey = pipelines::Survey::default();
     assert!(switch.planes[0].survey(&mut survey));
