@@ -32,7 +32,9 @@ fn run(program: &str, args: &str) -> std::process::Output {
 fn twolane_json(args: &str) -> Value {
     let output = run("twolane", args);
     assert!(output.status.success(), "{args}: {}", String::from_utf8_lossy(&output.stderr));
-    serde_json::from_slice(&output.stdout).unwrap()
+    // `check` prints absolute paths. The saved ones are from the release's folder.
+    let folder = format!("{}/", Path::new(RELEASE).canonicalize().unwrap().display());
+    serde_json::from_str(&String::from_utf8(output.stdout).unwrap().replace(&folder, "")).unwrap()
 }
 
 fn same_type(old: &Value, new: &Value) -> bool {
