@@ -309,11 +309,21 @@ impl QueueConfig {
     /// (RFC 9957's FLOOR). Below that, even a smooth flow would score on a slow link.
     pub fn protection_ramp(&self, rate: Option<Rate>, mtu: u32) -> (Nanos, Nanos) {
         let (start, end) = self.ramp(rate, mtu);
-        // With Ethernet's header, FCS, preamble and gap, and one byte more, so that two are spared.
-        let floor = rate.map_or(Nanos::ZERO, |rate| rate.time_for(2 * (u64::from(mtu) + 38) + 1));
+        let floor = rate.map_or(Nanos::ZERO, |rate| rate.time_for(self.protection_floor(mtu)));
         // The subtraction stops at zero, so a ramp that starts above the floor stays where it is.
         let shift = floor - start;
         (start + shift, end + shift)
+    }
+
+    /// The bytes in L below which queue protection scores nothing, at any rate.
+    pub(super) fn protection_floor(&self, mtu: u32) -> u64 {
+        // With Ethernet's header, FCS, preamble and gap, and one byte more, so that two are spared.
+        let two_frames = 2 * (u64::from(mtu) + 38) + 1;
+        let ramp_floor = match self.step_packets {
+            Some(packets) => u64::from(packets) * u64::from(mtu),
+            None => self.ramp_floor,
+        };
+        two_frames.max(ramp_floor)
     }
 
     pub(crate) fn is_protected(&self) -> bool {

@@ -18,6 +18,7 @@ mod curvy_red;
 mod pi2;
 mod qprot;
 mod ramp;
+mod recur;
 mod state;
 
 pub(crate) use self::backlog::{Backlog, Departure};
@@ -27,4 +28,5 @@ pub use self::config::{Aqm, Limit, QueueConfig, Saturation, Scheduler};
 pub(crate) use self::coupling::{CouplingParams, Probabilities};
 pub use self::qprot::ProtectionConfig;
 pub(crate) use self::qprot::{BucketLayout, Qprot, QprotParams};
+pub(crate) use self::recur::Recur;
 pub(crate) use self::state::{AqmParams, AqmState};

@@ -3,16 +3,20 @@
 //! It needs no timer. The queue does not change between two packets, so the next packet can run
 //! each missed update with the very delay that a timer would have seen.
 
-use super::{QueueConfig, Saturation};
-use crate::base::{Nanos, Probability};
+use super::{Backlog, QueueConfig, Saturation};
+use crate::base::{LinkParams, Nanos, Probability};
 
 /// p' is kept in units of 2⁻⁶², so that a small gain on a small error still moves it.
 const BITS: u32 = 62;
 const ONE: i128 = 1 << BITS;
+/// The shortest queue of full frames whose head can be signalled: itself, and 2 MTU behind it.
+const MIN_TARGET_FRAMES: u64 = 3;
 
 #[derive(Debug)]
 pub(super) struct Pi2Params {
     target: Nanos,
+    /// A queue of fewer bytes counts as below the target, however long they wait.
+    min_target_bytes: u64,
     tupdate: Nanos,
     /// The gains for each nanosecond, in the units of p'.
     alpha: i64,
@@ -24,17 +28,27 @@ pub(super) struct Pi2Params {
 }
 
 impl Pi2Params {
-    pub(super) fn new(config: &QueueConfig) -> Self {
+    pub(super) fn new(config: &QueueConfig, link: &LinkParams) -> Self {
         let saturated = i128::from(config.overload_base().raw()) << (BITS - Probability::BITS);
         let per_nano = |hertz: f64| (hertz * 1e-9 * ONE as f64).round() as i64;
         Self {
             target: config.target(),
+            min_target_bytes: MIN_TARGET_FRAMES * link.full_frame(),
             tupdate: config.tupdate(),
             alpha: per_nano(config.alpha()),
             beta: per_nano(config.beta()),
             cap: if config.on_saturation == Saturation::Drop { ONE } else { saturated },
             saturated,
         }
+    }
+
+    /// The most delay that a queue of `bytes` counts as.
+    ///
+    /// No signal is given while less than 2 MTU is queued. On a link where that outlasts the target,
+    /// p' would wind up to 1, and every packet that happened to find more would be dropped. So
+    /// there the controller holds a queue that is just long enough for it to act on.
+    fn max_delay(&self, bytes: u64) -> Nanos {
+        Nanos(self.target.0.saturating_mul(bytes) / self.min_target_bytes)
     }
 
     /// The time that `updates` update intervals take.
@@ -73,20 +87,23 @@ impl Pi2 {
     }
 
     /// Goes on after a change of settings, or starts on a queue that already holds packets.
-    pub(super) fn resume(&mut self, params: &Pi2Params, now: Nanos, oldest: Option<Nanos>) {
+    pub(super) fn resume(&mut self, params: &Pi2Params, now: Nanos, backlog: &impl Backlog) {
         if self.next_update == Nanos::ZERO {
-            self.prevq = now - oldest.unwrap_or(now);
+            let delay = now - backlog.oldest_arrival().unwrap_or(now);
+            self.prevq = delay.min(params.max_delay(backlog.total_bytes()));
         }
         self.skip_updates(params, now);
     }
 
-    /// Runs the updates up to `now`, and returns p'. `oldest` is the arrival of the older head packet.
+    /// Runs the updates up to `now`, and returns p'. `oldest` is the arrival of the older head packet,
+    /// and `bytes` are those in both queues.
     #[cold]
     pub(super) fn run_updates(
         &mut self,
         params: &Pi2Params,
         now: Nanos,
         oldest: Option<Nanos>,
+        bytes: u64,
         mut on_saturation: impl FnMut(Nanos, bool),
     ) -> Probability {
         debug_assert!(self.is_due(now));
@@ -94,16 +111,17 @@ impl Pi2 {
         let mut updates = ((now - at).0 / params.tupdate.0).saturating_add(1);
         self.next_update = at + params.time_for(updates);
 
+        let max_delay = params.max_delay(bytes);
         while updates > 0 {
-            if oldest.is_none() && self.prevq == Nanos::ZERO {
-                self.run_idle_updates(params, at, updates, on_saturation);
+            if self.prevq == max_delay && oldest.is_none_or(|arrival| at - arrival >= max_delay) {
+                self.run_steady_updates(params, at, updates, on_saturation);
                 break;
             }
             // The subtraction stops at zero, for a packet that arrived after this update was due.
-            let curq = oldest.map_or(Nanos::ZERO, |arrival| at - arrival);
+            let curq = oldest.map_or(Nanos::ZERO, |arrival| at - arrival).min(max_delay);
             if i128::from(self.base) == params.cap && curq >= params.target.max(self.prevq) {
                 // The queue has stalled. Its delay only grows, so p' stays at its cap.
-                self.prevq = curq + params.time_for(updates - 1);
+                self.prevq = (curq + params.time_for(updates - 1)).min(max_delay);
                 break;
             }
             self.update(params, curq);
@@ -122,23 +140,32 @@ impl Pi2 {
         self.prevq = curq;
     }
 
-    /// Runs any number of updates of an idle queue in one step, since each takes off the same amount.
-    fn run_idle_updates(
+    /// Runs any number of updates of an idle or a stalled queue in one step. Its delay stays at
+    /// `prevq`, so each changes p' by the same amount.
+    fn run_steady_updates(
         &mut self,
         params: &Pi2Params,
         first: Nanos,
         updates: u64,
         mut on_saturation: impl FnMut(Nanos, bool),
     ) {
-        let step = i128::from(params.alpha) * i128::from(params.target.0);
+        let error = i128::from(self.prevq.0) - i128::from(params.target.0);
+        let step = i128::from(params.alpha) * error;
         let surplus = i128::from(self.base) - params.saturated;
-        if surplus >= 0 && step > 0 {
-            let updates_in_overload = surplus / step;
-            if updates_in_overload < updates.into() {
-                on_saturation(first + params.time_for(updates_in_overload as u64), false);
-            }
+        // The updates that pass before the one at which overload ends or begins.
+        let updates_until_change = if surplus >= 0 && step < 0 {
+            Some(surplus / -step)
+        } else if surplus < 0 && step > 0 {
+            Some((-surplus - 1) / step)
+        } else {
+            None
+        };
+        if let Some(passed) = updates_until_change
+            && passed < updates.into()
+        {
+            on_saturation(first + params.time_for(passed as u64), step > 0);
         }
-        self.add(params, -step.saturating_mul(updates.into()));
+        self.add(params, step.saturating_mul(updates.into()));
     }
 
     fn add(&mut self, params: &Pi2Params, change: i128) {

@@ -80,13 +80,18 @@ impl NativeAqm {
         Self { ramp: Ramp::new(min, max), measure, min_mark_delay, ramp_min_packets }
     }
 
-    /// p'_L for a packet that has just left L.
+    /// p'_L for a packet that has just left L. `share` is the leaf's, of a congested port.
     #[inline(always)]
-    pub(crate) fn probability(&self, sojourn: Nanos, backlog: &impl Backlog) -> Probability {
+    pub(crate) fn probability(
+        &self,
+        sojourn: Nanos,
+        backlog: &impl Backlog,
+        share: ByteTime,
+    ) -> Probability {
         match self.measure {
             Measure::Sojourn => self.ramp.probability(sojourn),
             Measure::BehindHead(byte_time) => {
-                self.ramp.probability(byte_time.time_for(backlog.bytes(Class::L)))
+                self.ramp.probability(byte_time.max(share).time_for(backlog.bytes(Class::L)))
             }
             Measure::Packets(step) if backlog.len(Class::L) > step => Probability::ONE,
             Measure::Packets(_) => Probability::ZERO,

@@ -28,7 +28,7 @@ impl AqmParams {
         let is_codel = config.aqm == Aqm::Codel;
         Self {
             kind: config.aqm,
-            pi2: Pi2Params::new(config),
+            pi2: Pi2Params::new(config, link),
             curvy_red: CurvyRedParams::new(config),
             codel: CodelParams::new(config, link),
             coupling: CouplingParams::new(config),
@@ -82,7 +82,7 @@ impl AqmState {
             *self = new;
         }
         if let BaseAqm::Pi2(pi2) = &mut self.base {
-            pi2.resume(&params.pi2, now, backlog.oldest_arrival());
+            pi2.resume(&params.pi2, now, backlog);
         }
         self.probabilities = Probabilities::new(&params.coupling, self.probabilities.base, false);
     }
@@ -106,7 +106,8 @@ impl AqmState {
             pi2.skip_updates(&params.pi2, now);
             return;
         }
-        let base = pi2.run_updates(&params.pi2, now, backlog.oldest_arrival(), on_saturation);
+        let oldest = backlog.oldest_arrival();
+        let base = pi2.run_updates(&params.pi2, now, oldest, backlog.total_bytes(), on_saturation);
         self.probabilities = Probabilities::new(&params.coupling, base, false);
     }
 

@@ -7,6 +7,7 @@ mod hash;
 mod ids;
 mod link;
 mod packet;
+mod random;
 mod storage;
 mod units;
 
@@ -19,6 +20,7 @@ pub(crate) use self::ids::{NodeId, PortId, PortSet, ShardId, Slot};
 pub(crate) use self::link::{LinkParams, MAX_PACKETS};
 pub(crate) use self::packet::BURST;
 pub use self::packet::{MAX_FRAME, Packet};
+pub(crate) use self::random::Random;
 pub(crate) use self::storage::{ChunkedVec, fill_empty_place, move_into_larger};
 pub(crate) use self::units::{ByteTime, Factor};
 pub use self::units::{Nanos, Probability, Rate};

@@ -128,7 +128,7 @@ impl fmt::Display for Rate {
 ///
 /// The unit is 2⁻²⁴ ns, because a short frame lasts less than 2 ns at 400 Gbit/s. In that unit, the
 /// longest frame at the lowest rate still fits 63 bits.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct ByteTime(pub(crate) u64);
 
 impl ByteTime {
@@ -139,6 +139,16 @@ impl ByteTime {
 
     pub(crate) fn new(rate: Rate) -> Self {
         Self(rate.time_for(1 << Self::FRACTION).0)
+    }
+
+    /// That of a link which has sent `bytes` in `time`. No bytes count as one.
+    pub(crate) fn measured(bytes: u64, time: Nanos) -> Self {
+        Self(time.0.saturating_mul(1 << Self::FRACTION) / bytes.max(1))
+    }
+
+    /// The whole bytes that are sent in `time`, or `None` if bytes take no time.
+    pub(crate) fn bytes_in(self, time: Nanos) -> Option<u64> {
+        time.0.saturating_mul(1 << Self::FRACTION).checked_div(self.0)
     }
 
     #[inline(always)]

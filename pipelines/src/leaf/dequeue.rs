@@ -19,8 +19,8 @@
 
 use super::scheduler::ClassScheduler;
 use super::{DualQ, Entry, Fifos, QueueParams};
-use crate::aqm::{Backlog, Departure, Probabilities, Response};
-use crate::base::{Class, Nanos, Packet, Probability};
+use crate::aqm::{Backlog, Departure, Probabilities, Recur, Response};
+use crate::base::{Class, Nanos, Packet, Probability, Random};
 use crate::stats::QueueCounters;
 use crate::wire::{PacketMeta, mark_ce};
 
@@ -136,18 +136,17 @@ impl DualQ {
         } else {
             self.aqm.probabilities_for(&params.aqm, backlog)
         };
-        let response = params.classifier.response(meta);
         match class {
             Class::L => {
                 // Lines 5a to 5d. The test of line 5a was made when the packet arrived.
                 let native = if meta.applies_ramp() {
-                    params.aqm.native.probability(sojourn, backlog)
+                    params.aqm.native.probability(sojourn, backlog, self.share)
                 } else {
                     Probability::ZERO
                 };
-                self.marker.l_verdict(params, probabilities, native, response)
+                self.marker.l_verdict(params, probabilities, native, meta)
             }
-            Class::C => self.marker.c_verdict(probabilities, response),
+            Class::C => self.marker.c_verdict(probabilities, params.classifier.response(meta)),
         }
     }
 
@@ -186,9 +185,14 @@ pub(super) struct Marker {
     /// It also decides C's drops in overload, which have the same probability.
     c_classic: Recur,
     c_scalable: Recur,
+    random: Random,
 }
 
 impl Marker {
+    pub(super) fn new(seed: u64) -> Self {
+        Self { random: Random::new(seed), ..Self::default() }
+    }
+
     /// Lines 4b to 8j. The caller has worked out `native`, which is lines 5a to 5d.
     #[inline(always)]
     pub(super) fn l_verdict(
@@ -196,32 +200,22 @@ impl Marker {
         params: &QueueParams,
         probabilities: Probabilities,
         native: Probability,
-        response: Response,
+        meta: PacketMeta,
     ) -> Verdict {
         // Line 6.
         let p_l = native.max(probabilities.coupled);
-        if response != Response::Scalable {
-            return self.classic_in_l_verdict(params, probabilities, p_l, response);
+        if params.classifier.response(meta) != Response::Scalable {
+            return self.classic_in_l_verdict(params, probabilities, p_l, meta);
         }
 
-        // Line 4b.
-        if !probabilities.drops_ecn {
-            // Lines 7 and 8a.
-            if self.l_scalable.recur(p_l) {
-                return Verdict::Mark;
-            }
-        } else {
-            // Lines 8c to 8g: in overload, L is dropped as C is.
-            if self.l_overload.recur(probabilities.classic) {
-                return Verdict::Drop;
-            }
-            // Lines 8h and 8i. They use p_CL, which is 1 here by default. A lower `p_cmax` starts
-            // overload sooner, and then the ramp still counts.
-            if self.l_scalable.recur(p_l) {
-                return Verdict::Mark;
-            }
+        // Line 4b, and lines 8c to 8g: in overload, L is dropped as C is.
+        if probabilities.drops_ecn && self.l_overload.recur(probabilities.classic, &mut self.random)
+        {
+            return Verdict::Drop;
         }
-        Verdict::Forward
+        // Lines 7 and 8a, or in overload 8h and 8i. Those use p_CL, which is 1 there by default.
+        // A lower `p_cmax` starts overload sooner, and then the ramp still counts.
+        if self.l_scalable.recur(p_l, &mut self.random) { Verdict::Mark } else { Verdict::Forward }
     }
 
     /// §2.5.1.1: a packet that a rule has put into L gets the signal that its Classic sender needs.
@@ -231,19 +225,27 @@ impl Marker {
         params: &QueueParams,
         probabilities: Probabilities,
         p_l: Probability,
-        response: Response,
+        meta: PacketMeta,
     ) -> Verdict {
+        let random = &mut self.random;
         let p_classic = params.aqm.coupling.classic_equivalent(p_l);
-        if response == Response::Loss {
-            // Not-ECT is left alone if queue protection guards L.
-            let drops = params.qprot.is_none()
-                && self.l_classic.recur(p_classic.max(probabilities.classic));
+        if params.classifier.response(meta) == Response::Loss {
+            let p_drop = if params.qprot.is_none() {
+                p_classic.max(probabilities.classic)
+            } else if probabilities.is_saturated || meta.is_in_not_ect_flood() {
+                // If a flood's packets in L were spared, C would have to drop its whole excess.
+                probabilities.classic
+            } else {
+                // Queue protection guards L, so Not-ECT is left alone.
+                Probability::ZERO
+            };
+            let drops = self.l_classic.recur(p_drop, random);
             return if drops { Verdict::Drop } else { Verdict::Forward };
         }
-        if probabilities.drops_ecn && self.l_overload.recur(probabilities.classic) {
+        if probabilities.drops_ecn && self.l_overload.recur(probabilities.classic, random) {
             return Verdict::Drop;
         }
-        if self.l_classic.recur(p_classic) { Verdict::Mark } else { Verdict::Forward }
+        if self.l_classic.recur(p_classic, random) { Verdict::Mark } else { Verdict::Forward }
     }
 
     /// Lines 11 to 17.
@@ -253,17 +255,18 @@ impl Marker {
         probabilities: Probabilities,
         response: Response,
     ) -> Verdict {
+        let random = &mut self.random;
         // §2.5.1.1: ECT(1) in C is treated as it would be in L, but without the ramp.
         if response == Response::Scalable {
-            if probabilities.drops_ecn && self.c_classic.recur(probabilities.classic) {
+            if probabilities.drops_ecn && self.c_classic.recur(probabilities.classic, random) {
                 return Verdict::Drop;
             }
-            let marks = self.c_scalable.recur(probabilities.coupled);
+            let marks = self.c_scalable.recur(probabilities.coupled, random);
             return if marks { Verdict::Mark } else { Verdict::Forward };
         }
 
         // Line 11.
-        if !self.c_classic.recur(probabilities.classic) {
+        if !self.c_classic.recur(probabilities.classic, random) {
             return Verdict::Forward;
         }
         // Lines 12a to 16.
@@ -272,24 +275,6 @@ impl Marker {
         } else {
             Verdict::Mark
         }
-    }
-}
-
-/// The counter of Figure 4's `recur()`.
-#[derive(Debug, Default)]
-struct Recur {
-    count: u32,
-}
-
-impl Recur {
-    /// Returns true with the given likelihood, evenly spaced.
-    ///
-    /// It does so on reaching 1, and not on exceeding it, so that a likelihood of 1 means every packet.
-    #[inline(always)]
-    fn recur(&mut self, likelihood: Probability) -> bool {
-        let sum = self.count + likelihood.raw();
-        self.count = sum % Probability::ONE.raw();
-        sum >= Probability::ONE.raw()
     }
 }
 

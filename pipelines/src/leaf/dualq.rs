@@ -4,7 +4,7 @@ use super::dequeue::{Marker, Verdict, mark_or_drop};
 use super::scheduler::ClassScheduler;
 use super::{Entry, Fifos, QueueParams};
 use crate::aqm::{AqmState, Backlog};
-use crate::base::{Class, DropReason, Nanos, Packet, Probability};
+use crate::base::{ByteTime, Class, DropReason, Nanos, Packet, Probability};
 use crate::stats::QueueCounters;
 
 /// The default has no AQM until it is [reconfigured](Self::reconfigure).
@@ -13,14 +13,19 @@ pub(crate) struct DualQ {
     pub(crate) aqm: AqmState,
     pub(super) scheduler: ClassScheduler,
     pub(super) marker: Marker,
+    /// The time for each byte at the share of a congested port that the leaf now gets, or else zero.
+    /// It is kept up only if the settings work out L's delay from L's backlog.
+    pub(crate) share: ByteTime,
 }
 
 impl DualQ {
-    pub(crate) fn new(params: &QueueParams) -> Self {
+    /// Leaves with different `number`s draw different random numbers.
+    pub(crate) fn new(params: &QueueParams, number: u32) -> Self {
         Self {
             aqm: AqmState::new(&params.aqm),
             scheduler: ClassScheduler::new(&params.scheduler),
-            marker: Marker::default(),
+            marker: Marker::new(params.hasher.hash(number.into(), 0)),
+            share: ByteTime::ZERO,
         }
     }
 
@@ -47,7 +52,8 @@ impl DualQ {
         let class = params.classifier.class(entry.meta);
 
         // Lines 2 and 3.
-        if is_full(params, fifos, class) || !fifos.has_room() {
+        if is_full(params, fifos, class) || !fifos.has_room(packets_in_buffer(params, fifos, class))
+        {
             counters.tail_dropped += 1;
             self.aqm.on_overflow(now);
             return Err(DropReason::BufferFull);
@@ -55,12 +61,12 @@ impl DualQ {
         counters.presented += 1;
 
         // With this option the base AQM acts here, and leaves only L's ramp to the dequeue.
-        if params.aqm.drop_enqueue {
+        if params.aqm.drop_enqueue && !self.aqm.probabilities.are_zero() {
             let probabilities = self.aqm.probabilities_for(&params.aqm, fifos);
             let response = params.classifier.response(entry.meta);
             let verdict = match class {
                 Class::L => {
-                    self.marker.l_verdict(params, probabilities, Probability::ZERO, response)
+                    self.marker.l_verdict(params, probabilities, Probability::ZERO, entry.meta)
                 }
                 Class::C => self.marker.c_verdict(probabilities, response),
             };
@@ -86,4 +92,10 @@ fn is_full(params: &QueueParams, backlog: &impl Backlog, class: Class) -> bool {
     } else {
         backlog.total_bytes() > params.full_bytes || backlog.total_len() >= params.limit_packets
     }
+}
+
+/// The packets in the buffer that `class` uses.
+#[inline(always)]
+fn packets_in_buffer(params: &QueueParams, backlog: &impl Backlog, class: Class) -> usize {
+    if params.separate_buffers { backlog.len(class) } else { backlog.total_len() }
 }

@@ -13,8 +13,8 @@ pub(crate) struct Entry {
 }
 
 pub(crate) trait Fifos<P>: Backlog {
-    /// Whether there is a place for one more packet, whatever the queue's own limit.
-    fn has_room(&self) -> bool;
+    /// Whether a buffer that `holds` so many packets may have a place for one more, whatever its own limit.
+    fn has_room(&self, holds: usize) -> bool;
 
     fn push(&mut self, class: Class, entry: Entry, packet: P);
 

@@ -17,6 +17,8 @@ pub(crate) struct QueueParams {
     pub(crate) aqm: AqmParams,
     pub(super) scheduler: SchedulerParams,
     pub(crate) qprot: Option<QprotParams>,
+    /// It turns the data plane's seed into each leaf's.
+    pub(super) hasher: Hasher,
 }
 
 impl QueueParams {
@@ -34,6 +36,7 @@ impl QueueParams {
             aqm: AqmParams::new(config, link),
             scheduler: SchedulerParams::new(config, link),
             qprot: QprotParams::new(config, link, hasher),
+            hasher,
         }
     }
 }

@@ -174,7 +174,7 @@ impl<P: Packet> Backlog for RingFifos<P> {
 impl<P: Packet> Fifos<P> for RingFifos<P> {
     /// Each ring is as long as the queue's limit.
     #[inline(always)]
-    fn has_room(&self) -> bool {
+    fn has_room(&self, _holds: usize) -> bool {
         true
     }
 

@@ -6,7 +6,7 @@
 use super::ring::RingFifos;
 use super::{AfterDrop, DualQ, Entry, Fifos, Occupancy, QueueParams};
 use crate::aqm::{Backlog, Qprot, QprotParams};
-use crate::base::{Class, DropReason, Nanos, Packet, Probability};
+use crate::base::{ByteTime, Class, DropReason, Nanos, Packet, Probability};
 use crate::shaper::{Sent, TxBudget};
 use crate::stats::PortCounters;
 use crate::wire::PacketMeta;
@@ -23,7 +23,7 @@ pub(crate) struct RingLeaf<P> {
 impl<P: Packet> RingLeaf<P> {
     pub(crate) fn new(params: QueueParams) -> Self {
         Self {
-            dualq: DualQ::new(&params),
+            dualq: DualQ::new(&params, 0),
             fifos: RingFifos::new(params.limit_packets),
             qprot: params.qprot.as_ref().map(|qprot| Qprot::new(qprot.layout())),
             params,
@@ -64,6 +64,10 @@ impl<P: Packet> RingLeaf<P> {
         self.dualq.aqm.probabilities.is_saturated
     }
 
+    pub(crate) fn set_share(&mut self, share: ByteTime) {
+        self.dualq.share = share;
+    }
+
     /// Brings the controller up to `now`. This must come before packets are queued.
     #[inline(always)]
     pub(crate) fn advance(&mut self, counters: &mut PortCounters, now: Nanos) {
@@ -85,11 +89,10 @@ impl<P: Packet> RingLeaf<P> {
         if let (Some(qprot), Some(qprot_params)) = (&mut self.qprot, &params.qprot)
             && params.classifier.class(entry.meta) == Class::L
         {
-            let delay = qprot_params.l_delay(now, &self.fifos, 0);
+            let delay = qprot_params.l_delay(now, &self.fifos, self.dualq.share, 0);
             let frame = packet.bytes();
-            if qprot.qprotect(qprot_params, &mut counters.qprot, now, delay, frame, entry.meta) {
-                entry.meta = entry.meta.sanctioned();
-            }
+            entry.meta =
+                qprot.protect(qprot_params, &mut counters.qprot, now, delay, frame, entry.meta);
         }
         let counters = counters.queue(params.classifier.class(entry.meta));
         self.dualq.enqueue(params, counters, &mut self.fifos, now, entry, packet)
@@ -105,7 +108,8 @@ impl<P: Packet> RingLeaf<P> {
         let aqm_is_idle = !params.aqm.drop_enqueue || self.dualq.aqm.probabilities.are_zero();
         let qprot_is_idle = match (&self.qprot, &params.qprot) {
             (Some(qprot), Some(qprot_params)) => {
-                qprot.is_idle(qprot_params, now, qprot_params.l_delay(now, &self.fifos, bytes))
+                let delay = qprot_params.l_delay(now, &self.fifos, self.dualq.share, bytes);
+                qprot.is_idle(qprot_params, now, delay)
             }
             _ => true,
         };

@@ -111,16 +111,17 @@ impl<P: Packet> Backlog for SlabFifos<'_, P> {
 }
 
 impl<P: Packet> Fifos<P> for SlabFifos<'_, P> {
-    /// A leaf may hold half as much as is still free (Choudhury and Hahne's dynamic threshold).
+    /// A leaf, or with separate buffers each of its queues, may hold half as much as is still free
+    /// (Choudhury and Hahne's dynamic threshold).
     /// However many fill their queues, some of the buffer is left for those that do not.
     #[inline(always)]
-    fn has_room(&self) -> bool {
-        2 * self.total_len() < self.slab.free
+    fn has_room(&self, holds: usize) -> bool {
+        2 * holds < self.slab.free
     }
 
     #[inline(always)]
     fn push(&mut self, class: Class, entry: Entry, packet: P) {
-        debug_assert!(self.has_room());
+        debug_assert!(self.slab.free > 0);
         let Self { slab, lists } = self;
         let class = class as usize;
 

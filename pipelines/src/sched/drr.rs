@@ -6,7 +6,12 @@
 
 use super::node::{List, Node, NodeFifo, Nodes};
 use crate::base::NodeId;
+use crate::leaf::Occupancy;
 use crate::shaper::Rank;
+
+/// How far ahead of its share a node with packets in L may be, in full packets: its own turn, the
+/// one that its DualQ may give to C ahead of L, and L's.
+pub(super) const MAX_BORROW: u64 = 3;
 
 #[derive(Debug)]
 pub(super) struct Drr {
@@ -71,13 +76,26 @@ impl Drr {
             if self.turns_left == 0 {
                 self.round = self.next_round.max(self.round + self.quantum);
                 self.turns_left = self.active.len();
-            } else if nodes[id].drr_bytes < self.round {
+            } else if self.has_credit(&nodes[id]) {
                 return Some(id);
             } else {
                 self.active.rotate();
                 self.turns_left -= 1;
             }
         }
+    }
+
+    /// Whether a node may still send in this round. With packets in L, it may borrow from later ones.
+    #[inline(always)]
+    fn has_credit(&self, node: &Node) -> bool {
+        let frames = if node.occupancy == Occupancy::HasL { MAX_BORROW } else { 0 };
+        self.is_within(node, frames)
+    }
+
+    /// Whether a node is less than so many full `frames` ahead of its share.
+    #[inline(always)]
+    pub(super) fn is_within(&self, node: &Node, frames: u64) -> bool {
+        node.drr_bytes < self.round + frames * self.quantum
     }
 
     /// A node that has been idle keeps a deficit of at most one quantum.

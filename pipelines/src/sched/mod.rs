@@ -7,6 +7,7 @@
 mod drr;
 mod node;
 mod port_scheduler;
+mod share;
 mod wheel;
 
 pub(crate) use self::node::{NodeRates, RateTable};

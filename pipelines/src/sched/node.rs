@@ -24,9 +24,10 @@ pub(crate) trait RateTable {
 pub(super) enum List {
     Throttled = 1,
     Ready = 2,
-    LPriority = 4,
-    Minimums = 8,
-    Drr = 16,
+    LightL = 4,
+    HeavyL = 8,
+    Minimums = 16,
+    Drr = 32,
 }
 
 /// It fills one cache line.

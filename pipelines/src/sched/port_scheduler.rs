@@ -5,7 +5,8 @@
 //! in three tiers:
 //!
 //! 1. Nodes with packets in L. Such a node borrows the time from its own share in either tier
-//!    below, and may be at most three packets ahead there.
+//!    below, and may be at most three packets ahead there. A node whose L wants more than its share
+//!    is always near that limit, and there may be thousands of them. So the others go first.
 //! 2. Nodes that are owed their minimum rate, in the order in which it fell due. If the port cannot
 //!    give all that, this tier's clock falls behind, and so they share in proportion to their minimums.
 //! 3. All nodes, by deficit round robin.
@@ -17,11 +18,12 @@
 
 use std::collections::VecDeque;
 
-use super::drr::Drr;
+use super::drr::{Drr, MAX_BORROW};
 use super::node::{List, Node, NodeFifo, Nodes};
+use super::share::{Progress, ShareEstimator};
 use super::wheel::Wheel;
 use super::{NodeRates, RateTable};
-use crate::base::{ChunkedVec, LinkParams, MAX_FRAME, Nanos, NodeId};
+use crate::base::{ByteTime, ChunkedVec, LinkParams, MAX_FRAME, Nanos, NodeId};
 use crate::leaf::Occupancy;
 use crate::shaper::{Rank, SchedState, VirtualClock};
 
@@ -30,8 +32,8 @@ const CONGESTED_AFTER: Nanos = Nanos::from_micros(50);
 const CONGESTED_AFTER_BURSTS: u32 = 2;
 /// The most of its minimum rate that a node can be owed.
 pub(crate) const MAX_MIN_RATE_CREDIT: Nanos = Nanos::from_millis(4);
-/// In full packets: a node's own turn, the one that its DualQ may give to C ahead of L, and L's.
-const MAX_BORROW: u64 = 3;
+/// A round repays one full packet, so a node that borrows all it can never owes less than this.
+const LIGHT_BORROW: u64 = MAX_BORROW - 1;
 /// The rank of a shard whose next packet is in the first tier.
 const L_PRIORITY_RANK: Rank = Rank(0);
 
@@ -58,7 +60,8 @@ pub(crate) struct SchedulerUpdate {
     longest_frame: u64,
     more_nodes: ChunkedVec<Node>,
     ready: VecDeque<NodeId>,
-    l_priority: VecDeque<NodeId>,
+    light_l: VecDeque<NodeId>,
+    heavy_l: VecDeque<NodeId>,
     drr: VecDeque<NodeId>,
 }
 
@@ -69,7 +72,8 @@ impl SchedulerUpdate {
             longest_frame: u64::from(MAX_FRAME + link.overhead),
             more_nodes: ChunkedVec::extension(old_nodes, nodes),
             ready: VecDeque::with_capacity(nodes),
-            l_priority: VecDeque::with_capacity(nodes),
+            light_l: VecDeque::with_capacity(nodes),
+            heavy_l: VecDeque::with_capacity(nodes),
             drr: VecDeque::with_capacity(nodes),
         }
     }
@@ -81,12 +85,14 @@ pub(crate) struct PortScheduler {
     throttled: Wheel<0>,
     /// The nodes that can send, while the port is not congested.
     ready: NodeFifo,
-    /// The three tiers, while it is.
-    l_priority: NodeFifo,
+    /// The three tiers, while it is. The first has two lists.
+    light_l: NodeFifo,
+    heavy_l: NodeFifo,
     minimums: Wheel<1>,
     drr: Drr,
     /// How far the clock of the minimums is behind.
     lag: Nanos,
+    shares: ShareEstimator,
     is_congested: bool,
     /// When no node was last waiting for the port, and the bursts since then.
     idle_at: Nanos,
@@ -102,10 +108,12 @@ impl PortScheduler {
             nodes: Nodes::default(),
             throttled: Wheel::new(),
             ready: NodeFifo::new(List::Ready),
-            l_priority: NodeFifo::new(List::LPriority),
+            light_l: NodeFifo::new(List::LightL),
+            heavy_l: NodeFifo::new(List::HeavyL),
             minimums: Wheel::new(),
             drr: Drr::new(),
             lag: Nanos::ZERO,
+            shares: ShareEstimator::default(),
             is_congested: false,
             idle_at: Nanos::ZERO,
             bursts_since_idle: 0,
@@ -118,7 +126,8 @@ impl PortScheduler {
         self.longest_frame = update.longest_frame;
         self.nodes.0.grow(&mut update.more_nodes);
         self.ready.grow(&mut update.ready);
-        self.l_priority.grow(&mut update.l_priority);
+        self.light_l.grow(&mut update.light_l);
+        self.heavy_l.grow(&mut update.heavy_l);
         self.drr.active.grow(&mut update.drr);
     }
 
@@ -159,6 +168,26 @@ impl PortScheduler {
         self.is_congested
     }
 
+    /// The time for each byte that a node gets of a congested port while it stays backlogged.
+    /// It is zero on a port that has room.
+    pub(crate) fn share(&self, id: NodeId, table: &impl RateTable, now: Nanos) -> ByteTime {
+        if !self.is_congested {
+            return ByteTime::ZERO;
+        }
+        self.shares.share(self.progress(now), table.rates(id), self.drr.quantum)
+    }
+
+    #[inline(always)]
+    fn progress(&self, now: Nanos) -> Progress {
+        Progress { at: now, round: self.drr.round, minimums: now - self.lag }
+    }
+
+    /// When no node was last waiting for the port.
+    #[inline(always)]
+    pub(crate) fn idle_at(&self) -> Nanos {
+        self.idle_at
+    }
+
     /// When the next throttled node is within its maximum rate again.
     pub(crate) fn next_release(&self) -> Option<Nanos> {
         self.throttled.next_time()
@@ -196,11 +225,12 @@ impl PortScheduler {
     /// Puts a node in each tier that it belongs in.
     #[inline(never)]
     fn join_tiers(&mut self, id: NodeId, table: &impl RateTable) {
-        let may_borrow = self.tier_to_borrow_from(id, table).is_some();
-        let node = &mut self.nodes[id];
-        if may_borrow {
-            self.l_priority.push(id, node);
+        if self.tier_to_borrow_from(id, table, LIGHT_BORROW).is_some() {
+            self.light_l.push(id, &mut self.nodes[id]);
+        } else if self.tier_to_borrow_from(id, table, MAX_BORROW).is_some() {
+            self.heavy_l.push(id, &mut self.nodes[id]);
         }
+        let node = &mut self.nodes[id];
         self.drr.active.push(id, node);
         if !node.is_on(List::Minimums) && table.rates(id).min.is_some() {
             let due = node.min_clock.due;
@@ -210,18 +240,19 @@ impl PortScheduler {
     }
 
     /// The tier in which a node can pay for sending from L at once, if it has a packet there.
-    fn tier_to_borrow_from(&self, id: NodeId, table: &impl RateTable) -> Option<Tier> {
+    /// It must be less than so many full `frames` ahead in that tier.
+    #[inline(always)]
+    fn tier_to_borrow_from(&self, id: NodeId, table: &impl RateTable, frames: u64) -> Option<Tier> {
         let node = &self.nodes[id];
         if node.occupancy != Occupancy::HasL || !node.can_send() {
             return None;
         }
-        let max_bytes = MAX_BORROW * self.drr.quantum;
         if let Some(min) = table.rates(id).min
-            && node.min_clock.due <= self.minimums.time() + min.time_for(max_bytes)
+            && node.min_clock.due <= self.minimums.time() + min.time_for(frames * self.drr.quantum)
         {
             return Some(Tier::Minimum);
         }
-        if node.drr_bytes < self.drr.round + max_bytes {
+        if self.drr.is_within(node, frames) {
             return Some(Tier::Drr);
         }
         None
@@ -256,6 +287,7 @@ impl PortScheduler {
         self.lag = self.lag.max(others.lag);
         self.drr.follow(others.round);
         if self.is_congested {
+            self.shares.update(self.progress(now), self.drr.quantum);
             return;
         }
         self.forget_owed_minimums(now);
@@ -265,6 +297,7 @@ impl PortScheduler {
         let others_are_congested = others.rank != Rank::IDLE;
         if !self.ready.is_empty() && (has_waited || others_are_congested) {
             self.is_congested = true;
+            self.shares = ShareEstimator::new(self.progress(now));
             self.drr.end_round();
             while let Some(id) = self.ready.pop(&mut self.nodes) {
                 self.join_tiers(id, table);
@@ -319,8 +352,8 @@ impl PortScheduler {
         // This also turns the wheel, whose time the first tier borrows against.
         let owes_minimum = self.find_owed_minimum(now);
 
-        while let Some(node) = self.l_priority.pop(&mut self.nodes) {
-            if let Some(tier) = self.tier_to_borrow_from(node, table) {
+        while let Some(node) = self.pop_first_tier() {
+            if let Some(tier) = self.tier_to_borrow_from(node, table, MAX_BORROW) {
                 return Some(Turn { node, tier });
             }
         }
@@ -338,6 +371,11 @@ impl PortScheduler {
 
         let node = self.drr.next(&mut self.nodes, ceiling)?;
         Some(Turn { node, tier: Tier::Drr })
+    }
+
+    #[inline(always)]
+    fn pop_first_tier(&mut self) -> Option<NodeId> {
+        self.light_l.pop(&mut self.nodes).or_else(|| self.heavy_l.pop(&mut self.nodes))
     }
 
     /// Whether a node is owed its minimum rate. It is then the wheel's first.
@@ -393,7 +431,7 @@ impl PortScheduler {
         if first_in_drr.is_none() {
             return Rank::IDLE;
         }
-        if !self.l_priority.is_empty() {
+        if !self.light_l.is_empty() || !self.heavy_l.is_empty() {
             return L_PRIORITY_RANK;
         }
         if self.find_owed_minimum(now) {

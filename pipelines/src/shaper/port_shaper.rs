@@ -50,6 +50,16 @@ impl Shaper {
         Some(TxBudget { credit: credit as i64, byte_time, packets })
     }
 
+    /// The time that a burst at `now` comes too late to make up. Packets were waiting all through it.
+    #[inline(always)]
+    pub(crate) fn lost_time(&self, now: Nanos) -> Nanos {
+        if self.rate.byte_time == ByteTime::ZERO {
+            return Nanos::ZERO;
+        }
+        // The subtractions stop at zero while the shaper keeps up.
+        now - Nanos((self.free_at >> ByteTime::FRACTION) as u64) - self.rate.catch_up
+    }
+
     /// Ends the burst that was started at `now`, given what is left of its `budget`.
     #[inline(always)]
     pub(crate) fn end_burst(&mut self, now: Nanos, budget: &TxBudget) {

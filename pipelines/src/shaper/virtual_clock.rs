@@ -19,6 +19,11 @@ impl ShapingRate {
     pub(crate) fn time_for(self, bytes: u64) -> Nanos {
         self.byte_time.time_for(bytes)
     }
+
+    /// `None` if there is no limit.
+    pub(crate) fn bytes_in(self, time: Nanos) -> Option<u64> {
+        self.byte_time.bytes_in(time)
+    }
 }
 
 #[derive(Debug, Default, Clone, Copy)]

@@ -34,6 +34,7 @@ pub(crate) struct PortCounters {
     pub(crate) taken_over: u64,
     /// The drops that are not a queue's.
     pub(crate) drops: Drops,
+    pub(crate) lost_link_time: Nanos,
 }
 
 impl PortCounters {
@@ -67,6 +68,7 @@ impl PortCounters {
         self.handed_over = 0;
         self.taken_over = 0;
         self.drops = Drops::default();
+        self.lost_link_time = Nanos::ZERO;
     }
 
     /// Completes `stats`, which has the histograms already.
@@ -78,6 +80,7 @@ impl PortCounters {
         stats.handed_over = self.handed_over;
         stats.taken_over = self.taken_over;
         stats.drops = self.drops.clone();
+        stats.lost_link_time = self.lost_link_time;
         for queue in &self.queues {
             stats.drops[DropReason::Aqm] += queue.ecn_dropped + queue.non_ecn_dropped;
             stats.drops[DropReason::BufferFull] += queue.tail_dropped;

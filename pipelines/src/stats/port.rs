@@ -3,7 +3,7 @@
 use std::ops::{Index, IndexMut};
 
 use super::{DelayHistogram, OverloadStats, ProtectionStats};
-use crate::base::{Class, DropReason, Probability};
+use crate::base::{Class, DropReason, Nanos, Probability};
 
 /// A packet count for each [`DropReason`].
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
@@ -62,6 +62,9 @@ pub struct PortStats {
     pub taken_over: u64,
     /// Packets dropped: on the way to this port, or on arrival before they had one.
     pub drops: Drops,
+    /// The time in which a shaped link stood idle although packets were waiting, because they were
+    /// not asked for. What the shaper then made up does not count.
+    pub lost_link_time: Nanos,
     /// The L queue.
     pub l: QueueStats,
     /// The Classic queue.
@@ -86,6 +89,7 @@ impl PortStats {
             handed_over: self.handed_over.saturating_sub(earlier.handed_over),
             taken_over: self.taken_over.saturating_sub(earlier.taken_over),
             drops: self.drops.since(&earlier.drops),
+            lost_link_time: self.lost_link_time - earlier.lost_link_time,
             l: self.l.since(&earlier.l),
             c: self.c.since(&earlier.c),
             protection: self.protection.since(&earlier.protection),
@@ -102,6 +106,7 @@ impl PortStats {
         self.taken_over += later.taken_over;
         self.tx_packets += later.tx_packets;
         self.drops.add(&later.drops);
+        self.lost_link_time += later.lost_link_time;
         self.l.add(&later.l);
         self.c.add(&later.c);
         self.protection.add(&later.protection);

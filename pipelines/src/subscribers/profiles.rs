@@ -42,6 +42,8 @@ pub(super) struct ShardConfig {
     /// By [`QueueId`].
     assignments: Vec<Assignment>,
     unlisted_rates: NodeRates,
+    /// Whether the leaves work out L's delay from L's backlog, and so must know their shares of the port.
+    pub(super) needs_shares: bool,
 }
 
 impl ShardConfig {
@@ -78,7 +80,12 @@ impl ShardConfig {
         let unlisted_min = port.rate.and_then(|rate| {
             Rate::from_bits_per_second((rate.bits_per_second() / UNLISTED_PARTS).max(1000))
         });
-        Self { profiles, assignments, unlisted_rates: node_rates(port, unlisted_min, None) }
+        Self {
+            profiles,
+            assignments,
+            unlisted_rates: node_rates(port, unlisted_min, None),
+            needs_shares: queue.is_protected() || queue.delay_behind_head,
+        }
     }
 
     /// `None` for a queue that no slot maps to.

@@ -11,7 +11,7 @@ use super::qprot_pool::{QprotId, QprotPool};
 use super::top_talkers::{Activity, Totals};
 use super::{SubscriberCounts, SubscriberStats};
 use crate::aqm::{Backlog, BucketLayout};
-use crate::base::{ChunkedVec, Class, DropReason, Nanos, Packet, move_into_larger};
+use crate::base::{ByteTime, ChunkedVec, Class, DropReason, Nanos, Packet, move_into_larger};
 use crate::leaf::{
     AfterDrop, DualQ, Entry, Fifos, Forwarded, Occupancy, QueueParams, Slab, SlabFifos, SlabLists,
 };
@@ -158,7 +158,7 @@ impl<P: Packet> SubscriberQueues<P> {
         let is_new = assignment.id_hash.is_some() && assignment.id_hash != queue.id_hash;
         if is_new {
             queue.id_hash = assignment.id_hash;
-            queue.dualq = DualQ::new(params);
+            queue.dualq = DualQ::new(params, id.0);
             queue.counts = Default::default();
             queue.sanctioned = 0;
             queue.scanned = Default::default();
@@ -167,6 +167,10 @@ impl<P: Packet> SubscriberQueues<P> {
         }
         queue.dualq.reconfigure(params, &fifos, now);
         Some(if is_new { Change::Subscriber } else { Change::Config })
+    }
+
+    pub(super) fn set_share(&mut self, id: QueueId, share: ByteTime) {
+        self.queues[id.index()].dualq.share = share;
     }
 
     /// Queues or drops one packet. Tells which queue it joined, and what the leaf then holds.
@@ -190,16 +194,16 @@ impl<P: Packet> SubscriberQueues<P> {
         if let Some(qprot_params) = &params.qprot
             && params.classifier.class(entry.meta) == Class::L
         {
-            let delay = qprot_params.l_delay(now, &fifos, 0);
+            let delay = qprot_params.l_delay(now, &fifos, queue.dualq.share, 0);
             let has_buckets = self.qprot_pool.held_by(id, queue.qprot).is_some();
             if !has_buckets && !qprot_params.is_harmless(delay) {
                 queue.qprot = self.qprot_pool.lend(id, now);
             }
             if let Some(qprot) = self.qprot_pool.held_by(id, queue.qprot) {
                 let frame = packet.bytes();
-                if qprot.qprotect(qprot_params, &mut counters.qprot, now, delay, frame, entry.meta)
-                {
-                    entry.meta = entry.meta.sanctioned();
+                entry.meta =
+                    qprot.protect(qprot_params, &mut counters.qprot, now, delay, frame, entry.meta);
+                if params.classifier.class(entry.meta) == Class::C {
                     queue.sanctioned += 1;
                 }
             }

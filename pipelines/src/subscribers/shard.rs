@@ -6,7 +6,7 @@
 
 use std::sync::Arc;
 
-use super::lookup::{Leaf, QueueId};
+use super::lookup::{Leaf, Location, QueueId};
 use super::profiles::ShardConfig;
 use super::queues::{Change, QueuesUpdate, SubscriberQueues};
 use super::{SubscriberLookup, SubscriberStats, TopTalkers};
@@ -167,6 +167,24 @@ impl<P: Packet> Shard<P> {
         }
     }
 
+    /// Tells a leaf what share of the port it gets, if it needs to know.
+    #[inline(always)]
+    fn update_share(&mut self, node: NodeId) {
+        if self.config.needs_shares {
+            self.set_share(node);
+        }
+    }
+
+    #[inline(never)]
+    fn set_share(&mut self, node: NodeId) {
+        let share = self.scheduler.share(node, &self.config, self.now);
+        match (Leaf::of(node), &mut self.unlisted) {
+            (Leaf::Subscriber(queue), _) => self.subscribers.set_share(queue, share),
+            (Leaf::Unlisted, Some(leaf)) => leaf.set_share(share),
+            (Leaf::Unlisted, None) => {}
+        }
+    }
+
     /// Queues or drops one packet in the leaf of `node`, and tells which of its queues it joined.
     #[inline(always)]
     pub(crate) fn enqueue(
@@ -181,6 +199,7 @@ impl<P: Packet> Shard<P> {
             Leaf::Unlisted => self.enqueue_unlisted(counters, now, entry, packet),
             Leaf::Subscriber(queue) => {
                 self.refresh(queue, now);
+                self.update_share(node);
                 self.subscribers.enqueue(queue, &self.config, counters, now, entry, packet)
             }
         };
@@ -197,6 +216,7 @@ impl<P: Packet> Shard<P> {
         packet: P,
     ) -> (Result<Class, DropReason>, Occupancy) {
         debug_assert!(self.unlisted.is_some(), "unlisted traffic goes to the owner's shard");
+        self.update_share(Location::UNLISTED.node);
         let Some(leaf) = &mut self.unlisted else {
             counters.drops[DropReason::Filtered] += 1;
             return (Err(DropReason::Filtered), Occupancy::Empty);
@@ -223,6 +243,9 @@ impl<P: Packet> Shard<P> {
         if self.scheduler.has_waiting()
             && let Some(mut budget) = shaper.start_burst(now, max)
         {
+            // On a shared link, the shaper does not know how long this shard had nothing to send.
+            let waited = now - self.scheduler.idle_at();
+            counters.lost_link_time += shaper.lost_time(now).min(waited);
             sent = self.serve_turns(counters, shaper, &mut budget, others.rank, sink);
             shaper.end_burst(now, &budget);
         }

@@ -20,6 +20,7 @@ const OVERRIDE_MASK: u64 = 0b1100;
 const OVERRIDE_SHIFT: u32 = 2;
 const IP_OFFSET_SHIFT: u32 = 8;
 const APPLY_RAMP_SHIFT: u32 = 16;
+const NOT_ECT_FLOOD_BIT: u64 = 1 << 17;
 const SIZE_SHIFT: u32 = 32;
 
 /// A rule's choice of queue, or none, as the bits that it has in a [`PacketMeta`].
@@ -91,6 +92,17 @@ impl PacketMeta {
     #[inline(always)]
     pub(crate) fn sanctioned(self) -> Self {
         self.with_override(QueueOverride::new(Some(Class::C)))
+    }
+
+    /// Whether it joined L while queue protection saw a flood of Not-ECT there.
+    #[inline(always)]
+    pub(crate) fn is_in_not_ect_flood(self) -> bool {
+        self.0 & NOT_ECT_FLOOD_BIT != 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn in_not_ect_flood(self) -> Self {
+        Self(self.0 | NOT_ECT_FLOOD_BIT)
     }
 
     #[inline(always)]

@@ -1,6 +1,6 @@
 //! DualPI2's control laws, with expected values from RFC 9332.
 
-use pipelines::{Aqm, DropReason, Ecn, Nanos, PortConfig};
+use pipelines::{Aqm, DropReason, Ecn, Limit, Nanos, PortConfig};
 
 use crate::harness::*;
 
@@ -59,8 +59,8 @@ fn overload_drops_both_queues_alike_and_ends_with_the_flood() {
 
 /// The marked fraction for each place in many well-separated bursts.
 fn marking_by_place(port: PortConfig, length: usize) -> Vec<f64> {
-    // Each place is measured in a run of its own, on bursts that end there,
-    // because evenly spaced marks would fall on the same places in every burst.
+    // Each place is measured in a run of its own, on bursts that end there. The total is exact,
+    // whereas the marks at one place are so only on average.
     let marks = |length: usize| {
         let mut link = Link::new(port.clone());
         for n in 0..1000 {
@@ -100,14 +100,23 @@ fn the_ramp_spares_a_packet_that_found_l_empty() {
 
 #[test]
 fn the_base_aqm_spares_a_queue_shorter_than_two_mtu() {
-    // Three packets at a time on a slow link wait 100 and 200 ms, which drives p' up.
-    let mut link = Link::new(shaped(100_000));
-    for n in 0..200 {
-        link.send(ms(300 * n), burst(Ecn::NotEct, 3, ms(300 * n)));
-    }
-    assert!(link.stats().base_probability.as_f64() > 0.3);
+    // A long burst on a slow link drives p' up. Then come three packets at a time.
+    let mut port = shaped(100_000);
+    port.queue.limit = Limit::Time(secs(10));
+    // Without this, p' would fall as fast as the queue does.
+    port.queue.beta = Some(0.0);
+    let mut link = Link::new(port);
+    link.send(Nanos::ZERO, burst(Ecn::NotEct, 80, Nanos::ZERO));
     link.drain();
-    assert_eq!(link.out.len(), 600);
+    let end = link.out.last().unwrap().0;
+    link.out.clear();
+    for n in 1..=5 {
+        let now = end + ms(300 * n);
+        link.send(now, burst(Ecn::NotEct, 3, now));
+        assert!(link.stats().base_probability.as_f64() > 0.3);
+    }
+    link.drain();
+    assert_eq!(link.out.len(), 15);
 }
 
 #[test]

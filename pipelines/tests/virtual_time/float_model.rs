@@ -1,7 +1,10 @@
 //! The integer code against RFC 9332's pseudocode, written plainly in floating point
 //! with a real timer, at the default settings.
+//!
+//! Which packet gets a signal is left to chance, so the model is told what became of each. It checks
+//! that the signals of each kind never stray from the sum of its own likelihoods.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 
 use pipelines::{Ecn, Nanos};
 
@@ -10,7 +13,15 @@ use crate::harness::*;
 const MTU: f64 = 1500.0;
 const TUPDATE: f64 = 0.015;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Fate {
+    Forwarded,
+    Marked,
+    Dropped,
+}
+
 struct Waiting {
+    fate: Fate,
     arrival: f64,
     bytes: f64,
     ecn: Ecn,
@@ -28,13 +39,14 @@ struct Model {
     updates: u32,
     link_free: f64,
     credit: f64,
-    counts: [f64; 3],
+    /// For each kind of signal, the sum of the likelihoods less the signals.
+    owed: [f64; 3],
     /// For L and for C: forwarded, marked, dropped, and the sum of the delays.
     totals: [[f64; 4]; 2],
 }
 
 impl Model {
-    fn enqueue(&mut self, now: f64, bytes: f64, ecn: Ecn) {
+    fn enqueue(&mut self, now: f64, bytes: f64, ecn: Ecn, fate: Fate) {
         if self.bytes == 0.0 {
             self.link_free = self.link_free.max(now);
             self.credit = -0.8 * MTU;
@@ -43,22 +55,28 @@ impl Model {
             return;
         }
         let queue = if ecn as u8 % 2 == 1 { &mut self.lq } else { &mut self.cq };
-        queue.push_back(Waiting { arrival: now, bytes, ecn, applies_ramp: !queue.is_empty() });
+        queue.push_back(Waiting {
+            fate,
+            arrival: now,
+            bytes,
+            ecn,
+            applies_ramp: !queue.is_empty(),
+        });
         self.bytes += bytes;
     }
 
     fn update(&mut self, now: f64) {
         let age = |queue: &VecDeque<Waiting>| queue.front().map_or(0.0, |head| now - head.arrival);
-        let curq = age(&self.lq).max(age(&self.cq));
+        // A queue of under three full frames counts as below the target.
+        let curq = age(&self.lq).max(age(&self.cq)).min(0.015 * self.bytes / (3.0 * 1538.0));
         self.p = (self.p + 0.15 * (curq - 0.015) + 3.0 * (curq - self.prevq)).clamp(0.0, 1.0);
         self.prevq = curq;
     }
 
-    fn recur(&mut self, counter: usize, likelihood: f64) -> bool {
-        self.counts[counter] += likelihood.min(1.0);
-        let fires = self.counts[counter] >= 1.0;
-        self.counts[counter] -= f64::from(u8::from(fires));
-        fires
+    fn recur(&mut self, counter: usize, likelihood: f64, is_signalled: bool) -> bool {
+        self.owed[counter] += likelihood.min(1.0) - f64::from(is_signalled);
+        assert!(self.owed[counter].abs() < 1.01, "{:?}", self.owed);
+        is_signalled
     }
 
     fn dequeue(&mut self, now: f64) {
@@ -74,10 +92,10 @@ impl Model {
         let (mark, drop) = if from_l {
             let ramp = ((sojourn - 800e-6) / 400e-6).clamp(0.0, 1.0);
             let native = if packet.applies_ramp { ramp } else { 0.0 };
-            let drop = p_cl >= 1.0 && self.recur(0, p_c);
-            (!drop && self.recur(1, native.max(p_cl)), drop)
+            let drop = p_cl >= 1.0 && self.recur(0, p_c, packet.fate == Fate::Dropped);
+            (!drop && self.recur(1, native.max(p_cl), packet.fate == Fate::Marked), drop)
         } else {
-            let signal = self.recur(2, p_c);
+            let signal = self.recur(2, p_c, packet.fate != Fate::Forwarded);
             let drop = signal && (packet.ecn == Ecn::NotEct || p_c >= 0.25);
             (signal && !drop, drop)
         };
@@ -115,19 +133,31 @@ impl Model {
 /// Returns the largest p', and the largest difference in it, over the run.
 fn compare(rate: u64, flows: &[Flow], end: Nanos, tolerance: f64) -> (f64, f64) {
     let mut link = Link::new(shaped(rate));
+    let packets = traffic(flows, Nanos::ZERO, end);
+    let mut probabilities = Vec::new();
+    for (n, packet) in packets.iter().enumerate() {
+        link.send(packet.born, [packet.clone()]);
+        probabilities.push((n % 101 == 0).then(|| link.stats().base_probability.as_f64()));
+    }
+    link.drain();
+    let fate =
+        |packet: &Probe| if packet.ecn() == Ecn::Ce { Fate::Marked } else { Fate::Forwarded };
+    let fates: HashMap<_, _> =
+        link.out.iter().map(|(_, packet)| ((packet.flow, packet.born), fate(packet))).collect();
+
     let mut model = Model { rate: rate as f64, ..Model::default() };
     let mut peak = 0.0_f64;
     let mut worst = 0.0_f64;
-    for (n, packet) in traffic(flows, Nanos::ZERO, end).into_iter().enumerate() {
-        model.run_until(packet.born.as_secs_f64());
-        model.enqueue(packet.born.as_secs_f64(), f64::from(packet.len + 24), packet.ecn());
-        link.send(packet.born, [packet]);
-        if n % 101 == 0 {
+    for (packet, probability) in packets.iter().zip(probabilities) {
+        let now = packet.born.as_secs_f64();
+        let fate = fates.get(&(packet.flow, packet.born)).copied().unwrap_or(Fate::Dropped);
+        model.run_until(now);
+        model.enqueue(now, f64::from(packet.len + 24), packet.ecn(), fate);
+        if let Some(probability) = probability {
             peak = peak.max(model.p);
-            worst = worst.max((link.stats().base_probability.as_f64() - model.p).abs());
+            worst = worst.max((probability - model.p).abs());
         }
     }
-    link.drain();
     model.run_until(end.as_secs_f64() + 1.0);
 
     let stats = link.stats();

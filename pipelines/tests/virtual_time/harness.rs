@@ -73,6 +73,13 @@ pub fn flow(ecn: Ecn, bits_per_second: u64) -> Flow {
     Flow { ecn, bits_per_second, len: 1514, start: Nanos::ZERO, stop: Nanos::MAX }
 }
 
+/// A fixed number from 0 to 1 for packet `n` of a flow.
+pub fn random_fraction(n: u64, flow: u64) -> f64 {
+    let mixed = (n ^ flow << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    (mixed >> 48) as f64 / 65_536.0
+}
+
 /// The flows' packets from `from` up to `to`, in order. Each is placed at a seeded random point
 /// of its own interval, so that flows do not lock in phase with each other or with the AQM.
 pub fn traffic(flows: &[Flow], from: Nanos, to: Nanos) -> Vec<Probe> {
@@ -80,11 +87,8 @@ pub fn traffic(flows: &[Flow], from: Nanos, to: Nanos) -> Vec<Probe> {
     for (id, flow) in flows.iter().enumerate() {
         let gap = f64::from(flow.len + 24) * 8e9 / flow.bits_per_second as f64;
         let first = ((from - flow.start).0 as f64 / gap) as u64;
-        let times = (first..).map(|n| {
-            let mixed = (n ^ (id as u64) << 40).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            let mixed = (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-            flow.start + Nanos(((n as f64 + (mixed >> 48) as f64 / 65_536.0) * gap) as u64)
-        });
+        let times = (first..)
+            .map(|n| flow.start + Nanos(((n as f64 + random_fraction(n, id as u64)) * gap) as u64));
         let times = times.skip_while(|&at| at < from).take_while(|&at| at < to.min(flow.stop));
         packets.extend(times.map(|at| Probe::new(flow.ecn, flow.len, id as u16, at)));
     }
@@ -166,8 +170,17 @@ impl Outcome {
 /// Runs `flows` until `end`, and judges the packets that arrived after `warm_up`
 /// by what comes out, not by the data plane's own counters.
 pub fn measure(link: &mut Link, flows: &[Flow], warm_up: Nanos, end: Nanos) -> Vec<Outcome> {
-    let packets = traffic(flows, Nanos::ZERO, end);
-    let mut outcomes: Vec<Outcome> = flows.iter().map(|_| Outcome::default()).collect();
+    measure_packets(link, traffic(flows, Nanos::ZERO, end), flows.len(), warm_up)
+}
+
+/// The same for the `packets` of so many `flows`, which are in order.
+pub fn measure_packets(
+    link: &mut Link,
+    packets: Vec<Probe>,
+    flows: usize,
+    warm_up: Nanos,
+) -> Vec<Outcome> {
+    let mut outcomes: Vec<Outcome> = (0..flows).map(|_| Outcome::default()).collect();
     for packet in packets.iter().filter(|packet| packet.born >= warm_up) {
         outcomes[usize::from(packet.flow)].offered += 1;
     }

@@ -10,6 +10,7 @@ mod dualpi2;
 mod float_model;
 mod frames;
 mod harness;
+mod hostile;
 mod marking;
 mod offload;
 mod options;

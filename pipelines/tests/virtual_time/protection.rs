@@ -32,7 +32,8 @@ fn sparse_flows_beside_a_flood_stay_under_2_ms_and_are_never_sanctioned() {
     for port in [protected(100 * MBIT), docsis, curvy_red] {
         let (link, outcomes) = flood(port);
         assert!(outcomes[..2].iter().all(|sparse| sparse.quantile(0.99) < ms(2)));
-        assert_eq!(outcomes[0].loss(), 0.0, "Not-ECT in a protected L is left alone");
+        // The flood is an overload, in which Not-ECT is dropped like all else.
+        assert!(outcomes[0].loss() < outcomes[2].loss() + 0.03);
 
         // Every packet in C is the flood's, and the statistics name it.
         let stats = link.stats();
@@ -50,6 +51,19 @@ fn sparse_flows_beside_a_flood_stay_under_2_ms_and_are_never_sanctioned() {
                 && packet.ecn() != Ecn::Ect0)
         );
     }
+}
+
+#[test]
+fn short_of_overload_not_ect_in_a_protected_l_is_left_alone() {
+    let flows = [
+        Flow { len: 200, ..flow(Ecn::NotEct, MBIT) },
+        flow(Ecn::Ect1, 10 * MBIT),
+        flow(Ecn::NotEct, 99 * MBIT),
+    ];
+    let mut link = steered(protected(100 * MBIT), 0..=0, Class::L);
+    let outcomes = measure(&mut link, &flows, secs(3), secs(6));
+    assert_near("Classic's loss", outcomes[2].loss(), 10.0 / 99.0, 0.05);
+    assert_eq!(outcomes[0].loss(), 0.0);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The shaper and the delay line.
 
-use pipelines::{Ecn, Nanos};
+use pipelines::{Ecn, Nanos, PlaneConfig, PortConfig, SubscriberConfig, SubscriberTable};
 
 use crate::harness::*;
 
@@ -84,4 +84,24 @@ fn a_full_delay_line_leaves_packets_in_the_queue() {
     }
     let times: Vec<_> = link.out.iter().map(|&(at, _)| at).collect();
     assert_eq!(times, [us(1000), us(1001), us(2000), us(2001), us(3000)]);
+}
+
+#[test]
+fn link_time_counts_as_lost_only_while_packets_wait_and_beyond_the_catch_up() {
+    for has_subscribers in [false, true] {
+        let mut config = PlaneConfig::new(vec![PortConfig::default(), shaped(100 * MBIT)]);
+        if has_subscribers {
+            config.subscribers = Some(SubscriberConfig::new(SubscriberTable::default(), 1, 0));
+        }
+        let mut link = Link::with(&config);
+        link.play(traffic(&[flow(Ecn::NotEct, 90 * MBIT)], Nanos::ZERO, secs(1)));
+        // After an idle second come packets of 100 µs each. The second is due at 2,000.1 ms.
+        link.send(secs(2), vec![Probe::new(Ecn::NotEct, 1226, 0, secs(2)); 50]);
+        link.run_until(secs(2));
+        assert_eq!(link.stats().lost_link_time, Nanos::ZERO);
+
+        link.plane.transmit(1, ms(2010), 64, drop);
+        link.drain();
+        assert_eq!(link.stats().lost_link_time, ms(10) - us(100) - us(250));
+    }
 }

@@ -2,11 +2,13 @@
 
 mod buckets;
 mod config;
+mod not_ect_flood;
 
 use self::buckets::{Bucket, Buckets};
 pub use self::config::ProtectionConfig;
+use self::not_ect_flood::NotEctFlood;
 use super::ramp::Ramp;
-use super::{Backlog, QueueConfig};
+use super::{Backlog, EcnClassifier, QueueConfig};
 use crate::base::{ByteTime, Class, Hasher, LinkParams, Nanos, Probability};
 use crate::stats::QprotCounters;
 use crate::wire::{FlowKey, PacketMeta};
@@ -23,17 +25,28 @@ pub(crate) struct BucketLayout {
     redirect: bool,
 }
 
+/// The delay that an arrival finds in L.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct LDelay {
+    delay: Nanos,
+    /// How far the ramp moves up, because its floor takes longer at the leaf's share of the port
+    /// than at the leaf's own rate.
+    ramp_shift: Nanos,
+}
+
 #[derive(Debug)]
 pub(crate) struct QprotParams {
     config: ProtectionConfig,
     hasher: Hasher,
+    classifier: EcnClassifier,
     ramp: Ramp,
-    /// `None` on a link that is not shaped.
-    link: Option<ByteTime>,
+    ramp_start: Nanos,
+    ramp_end: Nanos,
+    /// The ramp starts no lower than the time of this many bytes.
+    floor: u64,
+    /// Zero on a link that is not shaped.
+    link: ByteTime,
     aging: ByteTime,
-    critical_delay: Nanos,
-    /// The critical delay times the critical score.
-    critical_product: u128,
 }
 
 impl QprotParams {
@@ -44,14 +57,15 @@ impl QprotParams {
         }
         let config = queue.protection.clone();
         let (ramp_start, ramp_end) = queue.protection_ramp(link.rate, link.mtu);
-        let critical_delay = config.critical_delay.unwrap_or(ramp_end);
         Some(Self {
             hasher,
+            classifier: EcnClassifier::new(queue),
             ramp: Ramp::new(ramp_start, ramp_end),
-            link: link.rate.map(ByteTime::new),
+            ramp_start,
+            ramp_end,
+            floor: queue.protection_floor(link.mtu),
+            link: link.rate.map_or(ByteTime::ZERO, ByteTime::new),
             aging: ByteTime::new(config.aging),
-            critical_delay,
-            critical_product: u128::from(critical_delay.0) * u128::from(config.critical_score.0),
             config,
         })
     }
@@ -61,33 +75,56 @@ impl QprotParams {
         BucketLayout { buckets, attempts, redirect }
     }
 
-    /// The delay that an arrival finds in L once `more` bytes have joined it.
+    /// The delay that an arrival finds in L once `more` bytes have joined it. L drains at the link's
+    /// rate, or at the leaf's `share` of a congested port if that is less.
     #[inline(always)]
-    pub(crate) fn l_delay(&self, now: Nanos, backlog: &impl Backlog, more: u64) -> Nanos {
-        match self.link {
-            Some(link) => link.time_for(backlog.bytes(Class::L) + more),
-            None => now - backlog.head_arrival(Class::L).unwrap_or(now),
+    pub(crate) fn l_delay(
+        &self,
+        now: Nanos,
+        backlog: &impl Backlog,
+        share: ByteTime,
+        more: u64,
+    ) -> LDelay {
+        let bytes = backlog.bytes(Class::L) + more;
+        if share > self.link {
+            // The subtraction stops at zero, so a ramp that starts above the floor stays where it is.
+            let ramp_shift = share.time_for(self.floor) - self.ramp_start;
+            return LDelay { delay: share.time_for(bytes), ramp_shift };
         }
+        let delay = if self.link == ByteTime::ZERO {
+            now - backlog.head_arrival(Class::L).unwrap_or(now)
+        } else {
+            self.link.time_for(bytes)
+        };
+        LDelay { delay, ramp_shift: Nanos::ZERO }
+    }
+
+    #[inline(always)]
+    fn critical_delay(&self, found: LDelay) -> Nanos {
+        self.config.critical_delay.unwrap_or(self.ramp_end + found.ramp_shift)
     }
 
     /// At such a delay no score grows and nothing is sanctioned, so a packet's flow does not matter.
     #[inline(always)]
-    pub(crate) fn is_harmless(&self, delay: Nanos) -> bool {
-        self.ramp.is_below(delay) && delay <= self.critical_delay
+    pub(crate) fn is_harmless(&self, found: LDelay) -> bool {
+        self.ramp.is_below(found.delay - found.ramp_shift)
+            && found.delay <= self.critical_delay(found)
     }
 
-    /// What a packet of `size` bytes that finds `delay` adds to its flow's score (§4.2.3).
+    /// What a packet of `size` bytes adds to its flow's score (§4.2.3).
     #[inline(always)]
-    fn score_for(&self, delay: Nanos, size: u32) -> Nanos {
+    fn score_for(&self, found: LDelay, size: u32) -> Nanos {
         let aging_time = u128::from(self.aging.time_for(size.into()).0);
-        let probability = u128::from(self.ramp.probability(delay).raw());
+        let probability = u128::from(self.ramp.probability(found.delay - found.ramp_shift).raw());
         Nanos(((aging_time * probability) >> Probability::BITS) as u64)
     }
 
     #[inline(always)]
-    fn deserves_sanction(&self, delay: Nanos, score: Nanos) -> bool {
-        let does_harm = delay > self.critical_delay
-            && u128::from(delay.0) * u128::from(score.0) > self.critical_product;
+    fn deserves_sanction(&self, found: LDelay, score: Nanos) -> bool {
+        let critical_delay = self.critical_delay(found);
+        let product = |delay: Nanos, score: Nanos| u128::from(delay.0) * u128::from(score.0);
+        let does_harm = found.delay > critical_delay
+            && product(found.delay, score) > product(critical_delay, self.config.critical_score);
         does_harm || score >= self.config.max_score
     }
 }
@@ -102,6 +139,7 @@ pub(crate) struct Qprot {
     offenders: Buckets,
     last_offender_expires: Nanos,
     last_score_expires: Nanos,
+    not_ect_flood: NotEctFlood,
 }
 
 impl Qprot {
@@ -115,6 +153,7 @@ impl Qprot {
             offenders: Buckets::new(offenders),
             last_offender_expires: Nanos::ZERO,
             last_score_expires: Nanos::ZERO,
+            not_ect_flood: NotEctFlood::default(),
         }
     }
 
@@ -125,7 +164,7 @@ impl Qprot {
 
     /// From then on it remembers no flow.
     pub(crate) fn busy_until(&self) -> Nanos {
-        self.last_score_expires.max(self.last_offender_expires)
+        self.last_score_expires.max(self.last_offender_expires).max(self.not_ect_flood.until)
     }
 
     pub(crate) fn clear(&mut self) {
@@ -134,28 +173,52 @@ impl Qprot {
         self.offenders.clear();
         self.last_offender_expires = Nanos::ZERO;
         self.last_score_expires = Nanos::ZERO;
+        self.not_ect_flood = NotEctFlood::default();
     }
 
     /// Whether it has nothing to say about any packet that finds at most `delay` in L.
     #[inline(always)]
-    pub(crate) fn is_idle(&self, params: &QprotParams, now: Nanos, delay: Nanos) -> bool {
-        params.is_harmless(delay) && self.last_offender_expires <= now
+    pub(crate) fn is_idle(&self, params: &QprotParams, now: Nanos, delay: LDelay) -> bool {
+        params.is_harmless(delay) && self.last_offender_expires.max(self.not_ect_flood.until) <= now
     }
 
-    /// Scores a packet that is bound for L and finds `delay` there. Returns whether it must go to C.
+    /// Judges a packet that is bound for L and finds `delay` there. Returns its `meta` with the outcome.
     #[inline(always)]
-    pub(crate) fn qprotect(
+    pub(crate) fn protect(
         &mut self,
         params: &QprotParams,
         counters: &mut QprotCounters,
         now: Nanos,
-        delay: Nanos,
+        delay: LDelay,
+        frame: &[u8],
+        meta: PacketMeta,
+    ) -> PacketMeta {
+        if self.is_idle(params, now, delay) {
+            return meta;
+        }
+        if !params.is_harmless(delay) {
+            self.not_ect_flood.on_scored(now, params.classifier.response(meta), meta.size());
+        }
+        if self.qprotect(params, counters, now, delay, frame, meta) {
+            meta.sanctioned()
+        } else if now < self.not_ect_flood.until {
+            meta.in_not_ect_flood()
+        } else {
+            meta
+        }
+    }
+
+    /// Scores the packet, and returns whether it must go to C.
+    #[inline(always)]
+    fn qprotect(
+        &mut self,
+        params: &QprotParams,
+        counters: &mut QprotCounters,
+        now: Nanos,
+        delay: LDelay,
         frame: &[u8],
         meta: PacketMeta,
     ) -> bool {
-        if self.is_idle(params, now, delay) {
-            return false;
-        }
         let config = &params.config;
         // All frames that are not IP count as one flow.
         let flow = FlowKey::of_frame(frame, meta);
