@@ -10,7 +10,7 @@ use serde_json::Value;
 use twolane::about;
 
 use crate::commands::grid::Grid;
-use crate::commands::{blast, conform, demo, grid, perf, soak};
+use crate::commands::{blast, conform, demo, grid, linux, perf, soak};
 use crate::results::run::RunResult;
 use crate::runners::sim::simulate;
 use crate::runners::{lab, recv, send};
@@ -35,6 +35,8 @@ enum Command {
     Sim(WithOutput<SimFlags>),
     /// Simulate Prague against Cubic over a grid of rates and RTTs, for each AQM
     Grid(WithOutput<grid::Options>),
+    /// Run the same traffic through Linux's sch_dualpi2, in a user-mode kernel, and through Twolane
+    Linux(linux::Options),
     /// Send paced UDP to `recv` or to udp_prague's receiver, and judge the path
     Send(send::Options),
     /// Acknowledge the packets of `send` or of udp_prague's sender
@@ -52,6 +54,16 @@ enum Command {
     Soak(soak::Options),
     #[command(flatten)]
     About(about::About),
+}
+
+impl Command {
+    /// Whether its results depend on its running on time, or on that of the programs that it starts.
+    fn keeps_time(&self) -> bool {
+        matches!(
+            self,
+            Self::Demo(_) | Self::Lab(_) | Self::Send(_) | Self::Recv(_) | Self::Conform(_)
+        )
+    }
 }
 
 #[derive(Args)]
@@ -103,6 +115,9 @@ impl<T: Args> WithOutput<T> {
 
 fn execute(command: Command) -> Result<String> {
     process::catch_interrupts()?;
+    if command.keeps_time() {
+        twolane::raise_priority();
+    }
     match command {
         Command::Demo(options) => demo::run(&options),
         Command::Lab(lab) => lab.show(None, RUN_VIEWS, || lab::experiment::run(&lab.options)),
@@ -114,6 +129,7 @@ fn execute(command: Command) -> Result<String> {
             simulate(&scenario, sim.report.is_some())
         }),
         Command::Grid(grid) => grid.show(None, GRID_VIEWS, || grid::run(&grid.options)),
+        Command::Linux(options) => linux::run(&options),
         Command::Send(options) => send::run(&options),
         Command::Recv(options) => recv::run(&options),
         Command::Conform(options) => conform::run(&options),

@@ -10,6 +10,7 @@ use twolane::api::Stats;
 use twolane::config::units;
 
 use crate::results::flows::FlowRecord;
+use crate::results::spoiled;
 use crate::runners::lab::Switch;
 use crate::runners::lab::{Lab, Ping};
 use crate::runners::lab::{Paced, median_mbps, tcp_server};
@@ -57,6 +58,8 @@ pub struct Trial {
     pub idle_ping: f64,
     pub ect1_ping: f64,
     pub not_ect_ping: f64,
+    /// The share of the loaded time in which the link stood idle while packets waited.
+    pub lost_link_share: f64,
     pub stats: Stats,
 }
 
@@ -107,6 +110,11 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
     }
     let summaries: Vec<_> = records.iter().map(FlowRecord::summary).collect();
 
+    let ect1_ping = median(ect1.finish()?);
+    let not_ect_ping = median(not_ect.finish()?);
+    let stats = switch.stop()?;
+    let bottleneck = stats.ports.get("sw0").context("the statistics lack the port")?;
+
     Ok(Trial {
         cubic_mbps: bits.with_context(|| format!("iperf3 gave no rate: {}", report["error"]))?
             / 1e6,
@@ -114,9 +122,10 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
         prague_mbps: summaries.iter().map(|flow| flow.goodput_mbps).sum(),
         prague_rtt_ms: summaries.iter().map(|flow| flow.rtt_ms).sum::<f64>() / records.len() as f64,
         idle_ping: median(idle),
-        ect1_ping: median(ect1.finish()?),
-        not_ect_ping: median(not_ect.finish()?),
-        stats: switch.stop()?,
+        ect1_ping,
+        not_ect_ping,
+        lost_link_share: bottleneck.counts.lost_link_time_s / duration.as_secs_f64(),
+        stats,
     })
 }
 
@@ -153,13 +162,15 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     }
     let port = trials[1].stats.ports.get("sw1").context("the statistics lack the port")?;
     let device = port.device.as_ref().context("the statistics lack the device")?;
+    let lost_link_share = trials[0].lost_link_share.max(trials[1].lost_link_share);
     Ok(format!(
-        "\nA {} link with a {} round trip, over {}. Flows: {} of kernel Cubic, {} of Prague.\nPings are medians.\n\n{}",
+        "\nA {} link with a {} round trip, over {}. Flows: {} of kernel Cubic, {} of Prague.\nPings are medians.\n\n{}{}",
         options.rate,
         options.rtt,
         device.driver,
         options.flows,
         options.prague,
-        twolane::columns(&rows, 1)
+        twolane::columns(&rows, 1),
+        spoiled::paragraphs(spoiled::lost_link_time_warning(lost_link_share))
     ))
 }

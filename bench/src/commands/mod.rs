@@ -4,5 +4,6 @@ pub(crate) mod blast;
 pub mod conform;
 pub mod demo;
 pub(crate) mod grid;
+pub mod linux;
 pub(crate) mod perf;
 pub(crate) mod soak;

@@ -47,7 +47,8 @@ pub struct Span {
 
 impl Span {
     fn between(first: Totals, last: Totals, duration: Nanos) -> Self {
-        Self { totals: combine(last, first, u64::wrapping_sub), duration }
+        // The losses can fall, when packets turn out to be only late.
+        Self { totals: combine(last, first, u64::saturating_sub), duration }
     }
 
     pub fn mbps(&self) -> f64 {

@@ -6,4 +6,5 @@ pub(crate) mod plot;
 pub(crate) mod queues;
 pub(crate) mod run;
 pub(crate) mod series;
+pub(crate) mod spoiled;
 pub(crate) mod summary;

@@ -10,6 +10,7 @@ use super::page::Page;
 use super::plot::Plot;
 use super::queues::QueueRecord;
 use super::series::Series;
+use super::spoiled;
 use super::summary::{FlowSummary, flow_table};
 use crate::scenario::Scenario;
 use crate::util::table::{Rows, titles};
@@ -20,6 +21,8 @@ pub struct RunResult {
     pub how: String,
     pub scenario: Scenario,
     pub utilization: f64,
+    /// The share of the measured time in which the link stood idle while packets waited.
+    pub lost_link_share: f64,
     pub sanctioned: u64,
     /// All that were sent, in the warm-up too.
     pub packets: u64,
@@ -44,10 +47,16 @@ impl RunResult {
             "warm_up_s": scenario.warm_up.as_secs_f64(),
             "packets": self.packets,
             "utilization": self.utilization,
+            "lost_link_share": self.lost_link_share,
+            "warnings": Vec::from_iter(self.warning()),
             "flows": self.summaries(),
             "queues": Queues::from_fn(|class| &self.queues[class as usize].totals),
             "qprot": { "sanctioned": self.sanctioned },
         })
+    }
+
+    fn warning(&self) -> Option<String> {
+        spoiled::lost_link_time_warning(self.lost_link_share)
     }
 
     fn headline(&self) -> String {
@@ -85,7 +94,7 @@ impl RunResult {
     pub fn to_text(&self) -> String {
         let flows = twolane::columns(&flow_table(&self.summaries()), 1);
         let queues = twolane::columns(&self.queue_table(), 1);
-        format!("{}\n\n{flows}\n{queues}", self.headline())
+        format!("{}\n\n{flows}\n{queues}{}", self.headline(), spoiled::paragraphs(self.warning()))
     }
 
     pub fn to_html(&self) -> Result<String> {
@@ -108,7 +117,8 @@ impl RunResult {
             rates.line(alike[0].flow.text.clone(), &sum);
             scores.line(alike[0].flow.text.clone(), &alike[0].score_series);
         }
-        let mut page = Page::new("Twolane", &self.headline());
+        let mut page =
+            Page::new("Twolane", &(self.headline() + &spoiled::paragraphs(self.warning())));
         page.plots = vec![percentiles, rates, signals, scores, delays];
         page.tables = vec![
             ("Flows".into(), flow_table(&self.summaries())),

@@ -2,6 +2,7 @@
 
 pub mod congestion;
 pub mod fallback;
+mod pacer;
 mod receiver;
 mod sender;
 mod sent_packets;

@@ -6,13 +6,14 @@ use super::congestion::Cubic;
 use super::congestion::Prague;
 use super::congestion::{CongestionControl, Feedback, INITIAL_WINDOW, Window};
 use super::fallback::Detector;
+use super::pacer::Pacer;
 use super::sent_packets::{Role, Sent, SentPackets};
 use super::{Ack, HEADERS};
 use crate::scenario::flow::{Flow, Kind};
 use crate::util::frames::OVERHEAD;
 
-/// A sender that wakes late catches up by at most this (RFC 9331 §4.3, item 7).
-const BURST: Nanos = Nanos::from_micros(250);
+/// The payload of a full-size packet.
+const FULL_SIZE: u16 = 1448;
 /// The payload of a triplet's last two packets: too long for middleboxes to take them for ACKs.
 const TRACER: u16 = 98;
 /// The RTT that the first window is paced for.
@@ -61,23 +62,26 @@ pub struct Sender {
     unclaimed: i64,
     /// The packets of a triplet that are still to be sent.
     triplet: u8,
-    next_paced: Nanos,
-    /// When the application has its next packet.
-    next_supplied: Nanos,
+    /// Whether the next packet goes at once, as the second of a pair.
+    is_pair_open: bool,
+    /// The number, the time of sending and the RTT of the last full-size packet that was acknowledged.
+    last_acked: Option<(u32, Nanos, Nanos)>,
+    pacer: Pacer,
     /// The last sign of life, or the start of a flight.
     last_heard: Nanos,
     backoff: u32,
     round_start: Nanos,
-    self_limited: Nanos,
     was_self_limited: bool,
-    last_send: Nanos,
 }
 
 impl Sender {
     /// It sends `packets`, or for as long as the flow lasts.
     pub fn new(flow: &Flow, now: Nanos, packets: Option<u64>) -> Self {
+        let on_wire = |size: u16| f64::from(u32::from(size) + HEADERS + OVERHEAD);
         let control = match flow.control {
-            Kind::Prague => CongestionControl::Prague(Prague::default()),
+            Kind::Prague => {
+                CongestionControl::Prague(Prague::new(on_wire(FULL_SIZE) / on_wire(flow.size)))
+            }
             Kind::Dctcp => CongestionControl::Prague(Prague::dctcp()),
             Kind::Reno => CongestionControl::Reno(Window::default()),
             Kind::Cubic | Kind::Web => CongestionControl::Cubic(Cubic::default()),
@@ -95,14 +99,13 @@ impl Sender {
             newest: None,
             unclaimed: 0,
             triplet: 0,
-            next_paced: now,
-            next_supplied: flow.active_from(now),
+            is_pair_open: false,
+            last_acked: None,
+            pacer: Pacer::new(flow, now),
             last_heard: now,
             backoff: 0,
             round_start: now,
-            self_limited: Nanos::ZERO,
             was_self_limited: false,
-            last_send: now,
         }
     }
 
@@ -111,7 +114,8 @@ impl Sender {
     }
 
     pub fn is_done(&self) -> bool {
-        (self.unsent == Some(0) || self.next_supplied == Nanos::MAX) && self.flight.outstanding == 0
+        (self.unsent == Some(0) || self.pacer.next_supplied == Nanos::MAX)
+            && self.flight.outstanding == 0
     }
 
     fn timeout_at(&self) -> Nanos {
@@ -129,7 +133,7 @@ impl Sender {
             .window()
             .is_none_or(|window| f64::from(self.flight.outstanding) < window.cwnd + self.slack());
         if is_open && self.unsent != Some(0) && !self.flight.is_full() {
-            self.next_paced.max(self.next_supplied)
+            self.pacer.next_send()
         } else {
             Nanos::MAX
         }
@@ -153,6 +157,10 @@ impl Sender {
                 if self.triplet == 1 { (Role::Tracer, Ecn::Ect0) } else { (Role::Rear, Ecn::Ect1) };
             return Some(self.send(now, role, ecn, TRACER));
         }
+        if std::mem::take(&mut self.is_pair_open) && self.unsent != Some(0) {
+            self.take_packet(now);
+            return Some(self.send(now, Role::Data, self.flow.ecn, self.flow.size));
+        }
         let has_timed_out = now >= self.timeout_at();
         self.settle(now, has_timed_out);
         if has_timed_out {
@@ -165,8 +173,7 @@ impl Sender {
         if self.flight.outstanding == 0 {
             self.on_restart(now);
         }
-        self.reschedule(now);
-        self.unsent = self.unsent.map(|unsent| unsent - 1);
+        self.take_packet(now);
 
         // A triplet takes the place of one packet, on the wire as in the window.
         let front = self
@@ -180,11 +187,14 @@ impl Sender {
             self.totals.triplets += 1;
             return Some(self.send(now, Role::Data, Ecn::Ect1, front.unwrap_or(self.flow.size)));
         }
+        let has_another = self.unsent != Some(0) && self.pacer.next_supplied <= now;
+        self.is_pair_open = has_another && self.detector.as_mut().is_some_and(Detector::take_pair);
         Some(self.send(now, Role::Data, self.flow.ecn, self.flow.size))
     }
 
     fn on_restart(&mut self, now: Nanos) {
-        let timeouts = (self.next_supplied.min(now) - self.last_heard).0 / self.flight.timeout().0;
+        let timeouts =
+            (self.pacer.next_supplied.min(now) - self.last_heard).0 / self.flight.timeout().0;
         if timeouts > 0 {
             self.control.on_silence(INITIAL_WINDOW);
             if let Some(detector) = &mut self.detector {
@@ -194,34 +204,15 @@ impl Sender {
         self.last_heard = now;
     }
 
-    /// Sets the times of the next packet.
-    fn reschedule(&mut self, now: Nanos) {
-        if self.next_supplied > self.next_paced && now < self.next_supplied + BURST {
-            self.self_limited += now - self.last_send;
-        }
-        self.last_send = now;
+    /// Takes one packet from the application, and sets the time of the next.
+    fn take_packet(&mut self, now: Nanos) {
         let srtt = self.flight.srtt.unwrap_or(FIRST_RTT).0 as f64;
-        let gap = self
-            .control
-            .window()
-            .map_or(0, |window| (srtt / (window.cwnd * self.control.pacing_gain())) as u64);
-        // The subtractions stop at zero, so a gap longer than `BURST` forgives no lateness.
-        let after = |last: Nanos, gap: Nanos| last.max(now - (BURST - gap)) + gap;
-        self.next_paced = after(self.next_paced, Nanos(gap));
-        let bytes = u64::from(self.flow.size) + u64::from(HEADERS + OVERHEAD);
-        let next_supplied = match (self.flow.rate, &self.control) {
-            // An unresponsive flow keeps its rate through a longer delay.
-            (Some(rate), CongestionControl::None) => {
-                self.next_supplied.max(now - Nanos::from_millis(2))
-                    + rate.time_for(bytes).max(Nanos(1))
-            }
-            (Some(rate), _) => after(self.next_supplied, rate.time_for(bytes)),
-            (None, _) => self.next_supplied,
+        let gap = match self.control.window() {
+            Some(window) => Nanos((srtt / (window.cwnd * self.control.pacing_gain())) as u64),
+            None => Nanos::ZERO,
         };
-        let next = next_supplied.max(self.next_paced).max(now);
-        let active_from = self.flow.active_from(next);
-        let is_pausing = active_from > next;
-        self.next_supplied = if is_pausing { active_from } else { next_supplied };
+        self.pacer.on_send(&self.flow, now, gap);
+        self.unsent = self.unsent.map(|unsent| unsent - 1);
     }
 
     fn send(&mut self, now: Nanos, role: Role, ecn: Ecn, size: u16) -> Datagram {
@@ -250,9 +241,21 @@ impl Sender {
             } else {
                 self.totals.lost += 1;
                 self.unsent = self.unsent.map(|unsent| unsent + 1);
+                self.flight.remember_lost(packet);
                 self.control.on_loss(now, packet.at);
             }
         }
+    }
+
+    /// A packet that was given up has been acknowledged, so it was only reordered.
+    fn on_late_arrival(&mut self, seq: u32) {
+        self.flight.on_late_arrival();
+        let Some(packet) = self.flight.take_lost(seq) else { return };
+        self.totals.lost -= 1;
+        self.totals.delivered += 1;
+        self.totals.delivered_bytes += u64::from(packet.size);
+        self.unsent = self.unsent.map(|unsent| unsent.saturating_sub(1));
+        self.control.on_late_arrival(packet.at);
     }
 
     /// The packets and the marks that `ack` adds to those of earlier ones.
@@ -311,7 +314,7 @@ impl Sender {
         self.backoff = 0;
         let Some((packet, rtt)) = acked else {
             if delivered > 0 {
-                self.flight.on_late_arrival();
+                self.on_late_arrival(ack.seq);
             }
             return;
         };
@@ -330,21 +333,35 @@ impl Sender {
             .is_some_and(|next| next.role == Role::Tracer && next.is_acked);
         let is_overtaking = passed_tracer || was_passed;
         self.totals.overtaken += u64::from(is_overtaking);
+        self.measure_pair(ack.seq, &packet, rtt);
         let classic = self.detect(now, &packet, rtt, marked, is_overtaking);
-        if packet.role == Role::Data || marked > 0 {
-            let srtt = self.flight.srtt.unwrap_or(rtt);
-            let feedback = Feedback {
-                now,
-                delivered,
-                marked,
-                sent_at: packet.at,
-                rtt,
-                srtt,
-                is_self_limited: self.was_self_limited,
-            };
-            self.control.on_ack(&feedback, if self.flow.fallback { classic } else { 0.0 });
-        }
+        let feedback = Feedback {
+            now,
+            delivered,
+            marked,
+            sent_at: packet.at,
+            rtt,
+            srtt: self.flight.srtt.unwrap_or(rtt),
+            is_self_limited: self.was_self_limited,
+            is_probe: packet.role != Role::Data,
+        };
+        self.control.on_ack(&feedback, if self.flow.fallback { classic } else { 0.0 });
         self.settle(now, false);
+    }
+
+    /// Of two packets that were sent together, the second takes longer by its time at the bottleneck.
+    fn measure_pair(&mut self, seq: u32, packet: &Sent, rtt: Nanos) {
+        let Some(detector) = &mut self.detector else { return };
+        if !packet.is_full_size {
+            return;
+        }
+        if let Some((last_seq, last_sent_at, last_rtt)) = self.last_acked
+            && last_seq.wrapping_add(1) == seq
+            && last_sent_at == packet.at
+        {
+            detector.on_packet_time(rtt - last_rtt);
+        }
+        self.last_acked = Some((seq, packet.at, rtt));
     }
 
     /// Keeps the rounds, and returns how Classic the path seems.
@@ -358,7 +375,7 @@ impl Sender {
     ) -> f64 {
         let mut round = None;
         if packet.at > self.round_start {
-            let limited = std::mem::take(&mut self.self_limited);
+            let limited = std::mem::take(&mut self.pacer.self_limited);
             let length = now - self.round_start;
             self.round_start = now;
             self.was_self_limited = limited + limited > length;

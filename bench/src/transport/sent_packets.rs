@@ -6,6 +6,8 @@ use pipelines::Nanos;
 
 /// Bounds the memory of a flow that nothing slows.
 const MAX_PACKETS: usize = 1 << 20;
+/// The packets that are remembered after they were taken for lost, in case they were only late.
+const MAX_LOST: usize = 4096;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Role {
@@ -37,6 +39,8 @@ pub(super) struct SentPackets {
     /// The latest packet that is known to have arrived, and how long it took.
     latest: Option<(u32, Nanos)>,
     reordering: Nanos,
+    /// The last packets that were taken for lost, in order, each with its sequence number.
+    lost: VecDeque<(u32, Sent)>,
 }
 
 impl SentPackets {
@@ -95,6 +99,21 @@ impl SentPackets {
             self.srtt = Some(Nanos((7 * srtt.0 + rtt.0) / 8));
         }
         Some((packet, rtt))
+    }
+
+    /// Remembers as lost the `packet` that [`pop_missing`](Self::pop_missing) has just returned.
+    pub(super) fn remember_lost(&mut self, packet: Sent) {
+        if self.lost.len() == MAX_LOST {
+            self.lost.pop_front();
+        }
+        self.lost.push_back((self.settled, packet));
+    }
+
+    /// Returns the packet, if it was taken for lost.
+    pub(super) fn take_lost(&mut self, seq: u32) -> Option<Sent> {
+        let order = |&(lost, _): &(u32, Sent)| lost.wrapping_sub(seq).cast_signed().cmp(&0);
+        let index = self.lost.binary_search_by(order).ok()?;
+        self.lost.remove(index).map(|(_, packet)| packet)
     }
 
     /// A packet that was given up has arrived after all, so wait longer for the next ones.

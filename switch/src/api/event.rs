@@ -41,6 +41,8 @@ pub enum EventKind {
     },
     /// One receive queue gets this `share` of the packets, which is nearly all.
     RssSkew { port: String, queue: usize, share: f64 },
+    /// A shaped link stood idle for `lost_s` of the last `within_s`, although packets were waiting.
+    LostLinkTime { port: String, lost_s: f64, within_s: f64 },
     /// A change of config was made, or refused.
     Config { by: String, applied: bool, error: Option<String>, warnings: Vec<String> },
 }

@@ -56,6 +56,9 @@ pub struct PortCounts {
     pub handed_over: u64,
     /// By the name of each [`DropReason`](pipelines::DropReason).
     pub drops: ByName<u64>,
+    /// The time in which the link stood idle although packets were waiting.
+    #[serde(default)]
+    pub lost_link_time_s: f64,
 }
 
 impl PortCounts {

@@ -56,6 +56,14 @@ pub(crate) struct Dpdk {
     pub(crate) cores: Vec<(usize, SourceLocation)>,
     pub(crate) eal_args: Vec<String>,
     pub(crate) busy_poll: Option<bool>,
+    pub(crate) spin: Option<Nanos>,
+}
+
+impl Dpdk {
+    /// How long a worker that may sleep stays awake around its work. By default, the time that waking takes.
+    pub(crate) fn spin(&self) -> Nanos {
+        self.spin.unwrap_or(Nanos::from_micros(60))
+    }
 }
 
 impl Config {
@@ -138,7 +146,7 @@ impl Config {
         })?;
 
         let dpdk = root.read("dpdk", |value| {
-            read_dpdk(&value.table(&["cores", "eal_args", "busy_poll"])?)
+            read_dpdk(&value.table(&["cores", "eal_args", "busy_poll", "spin"])?)
         })?;
         let mut config = Self {
             plane,
@@ -260,5 +268,15 @@ fn read_dpdk(table: &Table<'_>) -> Result<Dpdk, Error> {
         }
         eal_args.push(argument.to_owned());
     }
-    Ok(Dpdk { cores, eal_args, busy_poll: table.read("busy_poll", Value::boolean)? })
+    let busy_poll = table.read("busy_poll", Value::boolean)?;
+    let spin = table.read("spin", |value| value.parse(spin))?;
+    Ok(Dpdk { cores, eal_args, busy_poll, spin })
+}
+
+fn spin(word: &str) -> Result<Nanos, String> {
+    let spin = units::time(word)?;
+    if spin > Nanos::from_millis(10) {
+        return Err(format!("{word:?} is too long; use at most 10ms, or `busy_poll = true`"));
+    }
+    Ok(spin)
 }

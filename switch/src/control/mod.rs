@@ -9,6 +9,7 @@
 mod changes;
 mod devices;
 pub(crate) mod events;
+mod lost_time;
 pub(crate) mod notify;
 pub(crate) mod resources;
 mod sampling;
@@ -22,6 +23,7 @@ use pipelines::PortStats;
 
 use self::changes::Requested;
 use self::events::{Notifier, Subscription, Wanted};
+use self::lost_time::LostTimeWatch;
 use self::resources::PortResources;
 use crate::config::Config;
 use crate::datapath::mailbox::Mailbox;
@@ -47,6 +49,8 @@ struct State {
     spare_ports: Vec<Vec<PortStats>>,
     /// By port, the number of the last overload report that has become an event.
     reported_overloads: Vec<u64>,
+    /// By port.
+    lost_time: Vec<LostTimeWatch>,
     notifier: Notifier,
     has_stopped: bool,
 }
@@ -63,6 +67,7 @@ impl ControlPlane {
         let state = State {
             spare_ports: vec![first.totals.ports.clone(); mailboxes.len()],
             reported_overloads: vec![0; config.ports.len()],
+            lost_time: vec![LostTimeWatch::default(); config.ports.len()],
             stats: StatsAggregator::new(first),
             notifier: Notifier::default(),
             has_stopped: false,

@@ -20,8 +20,9 @@ pub(crate) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
     if old.port_names() != new.port_names() {
         return Some("the ports, their names or their order".into());
     }
-    let dpdk =
-        |config: &Config| (config.cores(), config.dpdk.eal_args.clone(), config.dpdk.busy_poll);
+    let dpdk = |config: &Config| {
+        (config.cores(), config.dpdk.eal_args.clone(), config.dpdk.busy_poll, config.dpdk.spin())
+    };
     if dpdk(old) != dpdk(new) {
         return Some("[dpdk]".into());
     }

@@ -100,6 +100,7 @@ impl ControlPlane {
         state.stats.add(&samples, &self.owners);
         state.spare_ports = samples.into_iter().map(|sample| sample.ports).collect();
         state.publish_overloads();
+        state.publish_lost_link_time(kind == SampleKind::Last);
         Ok(())
     }
 
@@ -155,6 +156,19 @@ impl State {
     fn close_interval(&mut self, top_talkers: Option<&TopTalkers>) {
         let interval = self.stats.close_interval(top_talkers);
         self.notifier.publish_interval(interval);
+    }
+
+    fn publish_lost_link_time(&mut self, is_last: bool) {
+        let current = &self.stats.current;
+        let now = current.totals.elapsed;
+        for (index, port) in current.totals.ports.iter().enumerate() {
+            let name = &current.config.ports[index].name;
+            if let Some(event) =
+                self.lost_time[index].check(name, now, port.lost_link_time, is_last)
+            {
+                self.notifier.publish_event(event);
+            }
+        }
     }
 
     /// Makes an event of each overload report that is new.

@@ -16,6 +16,13 @@ pub(crate) struct Cpus {
     pub(crate) control: Vec<usize>,
 }
 
+impl Cpus {
+    /// Whether the other threads have a CPU that no worker uses.
+    pub(crate) fn leave_one_free(&self) -> bool {
+        self.control.iter().any(|cpu| !self.workers.contains(cpu))
+    }
+}
+
 fn join(cpus: &[usize]) -> String {
     cpus.iter().map(usize::to_string).collect::<Vec<_>>().join(",")
 }

@@ -6,9 +6,16 @@ use std::time::Duration;
 use pipelines::{Nanos, PlaneConfig};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-/// Waking takes about this long, so a worker spins for the last stretch before a deadline,
-/// and for as long after a packet, in case another follows.
-const SPIN: Nanos = Nanos::from_micros(60);
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Idling {
+    BusyPoll,
+    /// Waking takes time, so a worker spins for the last stretch before a deadline, and for as long
+    /// after a packet, in case another follows.
+    Sleep {
+        spin: Nanos,
+    },
+}
+
 /// The longest sleep while a port that cannot wake us may have packets.
 const BLIND_SLEEP: Nanos = Nanos::from_micros(250);
 
@@ -17,13 +24,14 @@ const BLIND_SLEEP: Nanos = Nanos::from_micros(250);
 pub(crate) fn wait<'a>(
     now: Nanos,
     last_work: Nanos,
+    spin: Nanos,
     deadline: Option<Nanos>,
     doorbell: BorrowedFd<'a>,
     ports: impl Iterator<Item = Option<BorrowedFd<'a>>>,
 ) {
     let idle_for = now - last_work;
-    let mut sleep = deadline.map_or(Nanos::from_secs(1), |deadline| deadline - now - SPIN);
-    if idle_for < SPIN || sleep == Nanos::ZERO {
+    let mut sleep = deadline.map_or(Nanos::from_secs(1), |deadline| deadline - now - spin);
+    if idle_for < spin || sleep == Nanos::ZERO {
         return;
     }
     let readable = |fd| PollFd::from_borrowed_fd(fd, PollFlags::IN);
@@ -36,7 +44,7 @@ pub(crate) fn wait<'a>(
                 fds[count] = readable(fd);
                 count += 1;
             }
-            _ => sleep = sleep.min(idle_for).min(BLIND_SLEEP),
+            _ => sleep = sleep.min(idle_for.max(Nanos::from_micros(1))).min(BLIND_SLEEP),
         }
     }
     // An interrupted sleep is only a shorter one.

@@ -6,7 +6,7 @@
 pub(crate) mod claim;
 pub(crate) mod devices;
 pub(crate) mod host;
-mod idle;
+pub(crate) mod idle;
 pub(crate) mod interfaces;
 pub(crate) mod mailbox;
 pub(crate) mod pools;

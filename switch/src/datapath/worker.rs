@@ -10,6 +10,7 @@ use dpdk_bindings::{Eal, Lcore, Mbuf, RxQueue, TxQueue};
 use pipelines::{DataPlane, Direction, DropReason, Nanos, Offload, Packet, finish_checksum};
 use rustix::thread::set_current_timer_slack;
 
+use super::idle::Idling;
 use super::mailbox::{Mailbox, WorkerRequest};
 use super::ports::PortQueues;
 use super::tx_buffer::TxBuffer;
@@ -215,7 +216,7 @@ impl Worker {
 
     /// Forwards until it is asked for its last sample.
     #[inline(never)]
-    pub(crate) fn run(mut self, mailbox: &Mailbox, start: Instant, busy_poll: bool) {
+    pub(crate) fn run(mut self, mailbox: &Mailbox, start: Instant, idling: Idling) {
         let clock = || Nanos(start.elapsed().as_nanos() as u64);
         let mut now = clock();
         let mut last_work = Nanos::ZERO;
@@ -237,8 +238,8 @@ impl Worker {
             if has_moved {
                 self.load.busy += now - began;
                 last_work = now;
-            } else if !busy_poll {
-                self.sleep(mailbox, now, last_work);
+            } else if let Idling::Sleep { spin } = idling {
+                self.sleep(mailbox, now, last_work, spin);
                 now = clock();
             }
         }
@@ -260,13 +261,14 @@ impl Worker {
         has_moved
     }
 
-    fn sleep(&self, mailbox: &Mailbox, now: Nanos, last_work: Nanos) {
+    fn sleep(&self, mailbox: &Mailbox, now: Nanos, last_work: Nanos, spin: Nanos) {
         let sockets = self.rx_ports.iter().map(|rx_port| rx_port.rx.as_ref()?.wake_fd());
         // A ring between workers cannot wake us, any more than a port without a socket can.
         let rings = self.has_peers.then_some(None);
         idle::wait(
             now,
             last_work,
+            spin,
             self.next_deadline(now),
             mailbox.doorbell(),
             sockets.chain(rings),

@@ -36,6 +36,11 @@ pub(crate) fn line(event: &EventKind) -> String {
              encapsulation such as PPPoE or QinQ",
             100.0 * share
         ),
+        EventKind::LostLinkTime { port, lost_s, within_s } => format!(
+            "port {port:?}: the link stood idle for {:.1}% of the last {within_s:.1} s while packets \
+             waited; give the worker a CPU of its own, or lower `rate` to what the device can send",
+            100.0 * lost_s / within_s
+        ),
         EventKind::Config { by, error: Some(error), .. } => {
             format!("{by} refused, and the old config goes on: {error}")
         }

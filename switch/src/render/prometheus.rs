@@ -65,6 +65,11 @@ const PORT_METRICS: &[Metric<api::Port>] = &[
         value: |port| port.overload.duration_s,
     },
     Metric {
+        name: "port_lost_link_seconds_total",
+        help: "Time that the link stood idle although packets were waiting.",
+        value: |port| port.counts.lost_link_time_s,
+    },
+    Metric {
         name: "qprot_scored_packets_total",
         help: "Packets that queue protection scored.",
         value: |port| port.qprot.scored as f64,

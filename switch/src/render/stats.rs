@@ -30,6 +30,7 @@ pub(crate) fn totals(stats: &Stats) -> String {
         ports(stats),
         queues(stats),
         overloads(stats),
+        lost_link_time(stats),
         flows(qprots, 1),
         rules(&stats.tables, Some(RULES_SHOWN)),
     ];
@@ -83,6 +84,16 @@ fn overloads(stats: &Stats) -> Section {
             let state = if overload.active { "now" } else { "past" };
             let seconds = format!("{:.3}", overload.duration_s);
             section.row([name.clone(), state.into(), overload.episodes.to_string(), seconds]);
+        }
+    }
+    section
+}
+
+fn lost_link_time(stats: &Stats) -> Section {
+    let mut section = Section::new(&["port"], &["lost link time s"]);
+    for (name, port) in &stats.ports {
+        if port.counts.lost_link_time_s >= 0.001 {
+            section.row([name.clone(), format!("{:.3}", port.counts.lost_link_time_s)]);
         }
     }
     section

@@ -91,6 +91,7 @@ fn port_counts(stats: &PortStats) -> api::PortCounts {
         queued: stats.queued,
         handed_over: stats.handed_over,
         drops: drops.collect(),
+        lost_link_time_s: stats.lost_link_time.as_secs_f64(),
     }
 }
 

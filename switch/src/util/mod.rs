@@ -2,6 +2,7 @@
 
 pub(crate) mod error;
 pub mod outputs;
+pub(crate) mod priority;
 pub(crate) mod sync;
 pub(crate) mod sysfs;
 pub(crate) mod table;

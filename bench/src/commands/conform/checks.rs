@@ -8,6 +8,9 @@ use super::loads::{BESIDE, BULK, Loaded, TRAINS};
 use super::probes::{Echo, Sample, wire_bits};
 use crate::util::figures::ratio;
 
+/// If more of the probes than this leave late, their bursts change what the bottleneck does.
+pub(super) const TOLERATED_LATENESS: f64 = 0.1;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Grade {
     Pass,
@@ -261,7 +264,7 @@ fn square_law(loaded: &Loaded) -> Finding {
         (Grade::NotApplicable, "flows are queued apart".into())
     } else if high_c > 0.0 && high_l == 0.0 {
         (Grade::Fail, "no coupling".into())
-    } else if late > 0.1 && !(POWERS.contains(&power) && is_measurable) {
+    } else if late > TOLERATED_LATENESS && !(POWERS.contains(&power) && is_measurable) {
         // Bursts make the probability swing, and the mean of its square is not the square of its mean.
         let remedy = "give the test a free CPU";
         (Grade::NotApplicable, format!("this host sent {:.0}% late; {remedy}", 100.0 * late))

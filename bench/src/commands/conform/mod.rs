@@ -14,8 +14,9 @@ use pipelines::Rate;
 use serde_json::{Value, json};
 
 pub use self::checks::{Check, Grade};
-use self::loads::Prober;
+use self::loads::{Loaded, Prober};
 pub use self::probes::{Echo, Path, Probe};
+use crate::results::spoiled;
 use crate::scenario::values;
 use crate::util::table::titles;
 
@@ -40,6 +41,8 @@ pub struct Report {
     pub capacity: Option<f64>,
     pub base_rtt_ms: f64,
     pub checks: Vec<Check>,
+    /// What has disturbed the test itself.
+    pub warnings: Vec<String>,
 }
 
 /// Tests `path`, and tells `step` what it is about to do.
@@ -57,10 +60,24 @@ pub fn examine(
     let loaded = if has_ecn { Some(prober.loaded()?) } else { None };
     checks.extend(checks::of_loaded(loaded.as_ref(), requires_protection));
     Ok(Report {
+        warnings: loaded.as_ref().map(disturbances).unwrap_or_default(),
         capacity: loaded.map(|loaded| loaded.capacity),
         base_rtt_ms: prober.base_rtt_ms(),
         checks,
     })
+}
+
+/// Under the heavier Classic load a queue always stands, so the bottleneck should never be idle.
+fn disturbances(loaded: &Loaded) -> Vec<String> {
+    let heavy = &loaded.classic[0];
+    let late = heavy.lateness();
+    if late > checks::TOLERATED_LATENESS {
+        let percent = 100.0 * late;
+        return vec![format!(
+            "this host sent {percent:.0}% of its probes late, which spoils these figures; give the test a free CPU"
+        )];
+    }
+    spoiled::lost_link_time_warning(heavy.idle_share(loaded.capacity)).into_iter().collect()
 }
 
 impl Report {
@@ -82,6 +99,7 @@ impl Report {
         json!({
             "format": 1, "passed": self.failed().is_empty(), "capacity_bps": self.capacity,
             "base_rtt_ms": self.base_rtt_ms, "checks": Value::from_iter(self.checks.iter().map(to_json)),
+            "warnings": self.warnings,
         })
     }
 
@@ -108,7 +126,7 @@ impl Report {
                 text += &format!("\n{}: expected {}.", check.name, check.expected);
             }
         }
-        text + "\n"
+        text + "\n" + &spoiled::paragraphs(self.warnings.clone())
     }
 }
 

@@ -104,6 +104,17 @@ impl Sample {
         ratio(late.count() as f64, self.echoes().count() as f64)
     }
 
+    /// The share of the time that lies in pauses between arrivals, beyond a millisecond and two
+    /// full packets at `capacity`.
+    pub(super) fn idle_share(&self, capacity: f64) -> f64 {
+        let mut arrivals: Vec<Nanos> =
+            self.echoes().map(|(_, echo)| echo.sent + echo.rtt).collect();
+        arrivals.sort_unstable();
+        let usual = 1e-3 + 2.0 * wire_bits(1472) / capacity;
+        let gaps = || arrivals.windows(2).map(|pair| (pair[1] - pair[0]).as_secs_f64());
+        ratio(gaps().map(|gap| (gap - usual).max(0.0)).sum(), gaps().sum())
+    }
+
     /// The median queuing delay, or NaN if nothing arrived.
     pub(super) fn delay_ms(&self) -> f64 {
         median(self.echoes().map(|(_, echo)| echo.delay_ms(self.base_rtt)))

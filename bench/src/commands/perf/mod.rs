@@ -58,6 +58,8 @@ impl Series {
 }
 
 pub(crate) fn run(options: &Options) -> Result<String> {
+    // A switch that is started with a nice value keeps it, and so has no priority over its peers.
+    let _ = rustix::process::nice(1);
     let mut rig = Rig::new(Duration::from_secs(options.seconds))?;
     let is_named = |case: &Case| {
         options.only.is_empty() || options.only.iter().any(|text| case.name.contains(text))

@@ -161,11 +161,14 @@ pub fn run(options: &Options) -> Result<RunResult> {
         queues[class as usize].finish(&queue);
         bits += queue.bits_forwarded + queue.forwarded * 8 * u64::from(scenario.port.overhead);
     }
-    let capacity = scenario.rate.bits_per_second() as f64 * (last.elapsed_s - warm.elapsed_s);
+    let seconds = last.elapsed_s - warm.elapsed_s;
+    let capacity = scenario.rate.bits_per_second() as f64 * seconds;
+    let lost_seconds = last.port.counts.lost_link_time_s - warm.port.counts.lost_link_time_s;
     let device = last.port.device.as_ref().context("the statistics lack the device")?;
     Ok(RunResult {
         how: format!("Live, over {}", device.driver),
         utilization: (bits as f64 / capacity).min(1.0),
+        lost_link_share: lost_seconds / seconds,
         sanctioned: last.port.qprot.sanctioned.saturating_sub(warm.port.qprot.sanctioned),
         packets: last.port.counts.tx_packets.saturating_sub(first.port.counts.tx_packets),
         scenario,

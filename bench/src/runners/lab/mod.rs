@@ -40,8 +40,11 @@ impl Lab {
         let host = &self.hosts[n];
         self.switch
             .run(&format!("ip link add sw{n} type veth peer name eth0 netns {}", host.id()))?;
+        let has_ipv6 = std::path::Path::new("/proc/sys/net/ipv6").exists();
         for (namespace, interface) in [(&self.switch, format!("sw{n}")), (host, "eth0".into())] {
-            namespace.run(&format!("ip link set {interface} addrgenmode none"))?;
+            if has_ipv6 {
+                namespace.run(&format!("ip link set {interface} addrgenmode none"))?;
+            }
             namespace.run(&format!("ip link set {interface} up"))?;
         }
         host.run(&format!("ip address add {}/24 dev eth0", Self::ipv4(n)))?;

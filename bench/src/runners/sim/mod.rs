@@ -55,6 +55,7 @@ pub fn simulate(scenario: &Scenario, in_detail: bool) -> Result<RunResult> {
         scenario: scenario.clone(),
         // A packet counts when it starts to leave, so the last one can tip this over.
         utilization: (bits as f64 / (engine.capacity_bits() - warm_capacity)).min(1.0),
+        lost_link_share: 0.0,
         sanctioned: stats.protection.sanctioned,
         packets: engine.packets,
         flows,

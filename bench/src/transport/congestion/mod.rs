@@ -23,6 +23,8 @@ pub struct Feedback {
     pub srtt: Nanos,
     /// Whether the application, not the window, has been holding the flow back.
     pub is_self_limited: bool,
+    /// Whether the packet only probed the path. It counts as marked or not, but earns no growth.
+    pub is_probe: bool,
 }
 
 /// The window that all the controls share.
@@ -145,6 +147,13 @@ impl CongestionControl {
             Self::Reno(window) if !window.in_recovery(sent_at) => window.reduce(now, 0.5, 2.0),
             Self::Cubic(cubic) => cubic.on_congestion(now, sent_at),
             Self::Reno(_) | Self::None => {}
+        }
+    }
+
+    /// The packet that was sent at `sent_at` was taken for lost, but has arrived.
+    pub fn on_late_arrival(&mut self, sent_at: Nanos) {
+        if let Self::Prague(prague) = self {
+            prague.on_late_arrival(sent_at);
         }
     }
 

@@ -4,11 +4,13 @@
 //! The detector only keeps a score. The congestion control decides what to do about it.
 
 mod log;
+mod probing;
 mod smoothing;
 
 use pipelines::Nanos;
 
 pub use self::log::CarryLog;
+use self::probing::Probing;
 pub use self::smoothing::Smoother;
 
 /// The score's 1.0, where the changeover to Classic is complete. It starts at 0.
@@ -17,22 +19,13 @@ const STICKY: i64 = 8 * ONE;
 /// lg(750) and lg(2,000): the reference variability and depth, in µs.
 const LG_V0: i64 = 10_014_684;
 const LG_D0: i64 = 11_498_458;
+const V0: u64 = 750;
 const D0: u64 = 2_000;
-const TRIPLETS: u8 = 4;
-
-/// §5.3
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-enum Probing {
-    #[default]
-    Ready,
-    Running {
-        left: u8,
-        is_due: bool,
-        any_overtaken: bool,
-    },
-    /// A whole series found nothing, so there is no more until the score is back at its floor.
-    Suppressed,
-}
+/// A score from which the path is probed, and above which it stays only if that finds nothing.
+const PROBE_FROM: i64 = -STICKY / 4;
+/// A score from which the bottleneck's packet time is measured, once in so many rounds.
+const PAIR_FROM: i64 = -7 * STICKY / 8;
+const ROUNDS_PER_PAIR: u32 = 64;
 
 #[derive(Debug, Clone)]
 pub struct Detector {
@@ -41,6 +34,9 @@ pub struct Detector {
     lg_variability: CarryLog,
     lg_depth: CarryLog,
     probing: Probing,
+    /// The last two measurements of the time that one packet takes at the bottleneck, in µs.
+    packet_times: Option<[u64; 2]>,
+    rounds_until_pair: u32,
 }
 
 impl Default for Detector {
@@ -50,7 +46,9 @@ impl Default for Detector {
             rtt: Smoother::default(),
             lg_variability: CarryLog::default(),
             lg_depth: CarryLog::default(),
-            probing: Probing::Ready,
+            probing: Probing::default(),
+            packet_times: None,
+            rounds_until_pair: 0,
         }
     }
 }
@@ -81,12 +79,16 @@ impl Detector {
     /// §4.2. The application held the flow back for `self_limited` of the round's `length`.
     pub fn on_round(&mut self, self_limited: Nanos, length: Nanos) {
         self.rtt.on_round();
+        self.rounds_until_pair = self.rounds_until_pair.saturating_sub(1);
         if self.score <= -STICKY {
-            self.probing = Probing::Ready;
+            self.probing.on_round_at_rest();
             return;
         }
-        let variability = self.rtt.deviation();
-        let depth = self.rtt.depth();
+        // On a slow link even an L4S queue holds a packet or two, so V0 is at least one packet
+        // time, and D0 two. To raise a reference is to shrink what is compared with it.
+        let packet_time = self.packet_times.map_or(0, |[last, before]| last.min(before));
+        let variability = self.rtt.deviation() * V0 / V0.max(packet_time);
+        let depth = self.rtt.depth() * D0 / D0.max(2 * packet_time);
         let mut change = (self.lg_variability.of(variability) * ONE - LG_V0) / 2;
         // The logarithm is right only on average, so the test is on the depth itself.
         if depth > D0 {
@@ -96,17 +98,26 @@ impl Detector {
         change -= (held_back * i128::from(ONE / 4) / i128::from(length.0.max(1))) as i64;
         self.score = (self.score + change).clamp(-STICKY, STICKY);
 
-        self.probing = match self.probing {
-            Probing::Running { left: 0, any_overtaken: false, .. } => Probing::Suppressed,
-            Probing::Running { left: left @ 1.., any_overtaken, .. } => {
-                Probing::Running { left, is_due: true, any_overtaken }
-            }
-            Probing::Suppressed => Probing::Suppressed,
-            _ if self.score >= -STICKY / 4 => {
-                Probing::Running { left: TRIPLETS, is_due: true, any_overtaken: false }
-            }
-            _ => Probing::Ready,
-        };
+        self.probing.on_round(self.score >= PROBE_FROM);
+        if self.probing.has_found_two_queues() {
+            self.score = self.score.min(PROBE_FROM);
+        }
+    }
+
+    /// Whether to send the next two packets back to back, to measure the bottleneck's packet time.
+    pub fn take_pair(&mut self) -> bool {
+        let is_due = self.score >= PAIR_FROM && self.rounds_until_pair == 0;
+        if is_due {
+            self.rounds_until_pair = ROUNDS_PER_PAIR;
+        }
+        is_due
+    }
+
+    /// Two packets that were sent together have arrived `time` apart.
+    pub fn on_packet_time(&mut self, time: Nanos) {
+        let micros = time.0 / 1000;
+        let last = self.packet_times.map_or(micros, |[last, _]| last);
+        self.packet_times = Some([micros, last]);
     }
 
     /// Each timeout that the flow has been idle for halves a Classic score.
@@ -118,21 +129,12 @@ impl Detector {
 
     /// Whether to send a triplet now: ECT(1), ECT(0), ECT(1), back to back. One is due in a round.
     pub fn take_triplet(&mut self) -> bool {
-        let Probing::Running { left, is_due, .. } = &mut self.probing else { return false };
-        if !*is_due {
-            return false;
-        }
-        *left -= 1;
-        *is_due = false;
-        true
+        self.probing.take_triplet()
     }
 
     /// A triplet's ECT(0) packet arrived out of turn, so there are two queues.
     pub fn on_overtaken(&mut self) {
         self.score = (self.score - STICKY / 4).max(-STICKY);
-        match &mut self.probing {
-            Probing::Running { any_overtaken, .. } => *any_overtaken = true,
-            other => *other = Probing::Ready,
-        }
+        self.probing.on_overtaken();
     }
 }

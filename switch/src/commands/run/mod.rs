@@ -22,6 +22,7 @@ use crate::config::Config;
 use crate::control::resources::{PortResources, clamp_to_resources};
 use crate::control::supervisor::Supervisor;
 use crate::control::{ControlPlane, notify};
+use crate::datapath::idle::Idling;
 use crate::datapath::mailbox::Mailbox;
 use crate::datapath::ports::Opening;
 use crate::datapath::setup::{self, Backend, PortSetup};
@@ -109,7 +110,15 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
         Arc::new(ControlPlane::new(mailboxes, config.clone(), resources, first, to_supervisor));
     services.start(&control_plane, started)?;
 
-    let threads = WorkerThreads { eal: opened.eal, cpus: &cpus.workers, start, busy_poll };
+    let idling =
+        if busy_poll { Idling::BusyPoll } else { Idling::Sleep { spin: config.dpdk.spin() } };
+    let threads = WorkerThreads {
+        eal: opened.eal,
+        cpus: &cpus.workers,
+        start,
+        idling,
+        raise_priority: cpus.leave_one_free(),
+    };
     let mut last = threads.run(workers, &control_plane, || {
         tracing::info!(
             "ready: {} workers on CPUs {:?}, {} buffers {} huge pages, {}",

@@ -13,12 +13,14 @@ use super::signals::{Signal, Signals};
 use crate::control::ControlPlane;
 use crate::control::supervisor::{Request, Supervisor};
 use crate::control::watchdog::{self, DRIVER_PATIENCE, WORKER_PATIENCE, Watched};
+use crate::datapath::idle::Idling;
 use crate::datapath::mailbox::Mailbox;
 use crate::datapath::pools::Pools;
 use crate::datapath::pulse::Pulse;
 use crate::datapath::worker::{Worker, become_worker};
 use crate::stats::snapshot::Snapshot;
 use crate::util::error::Error;
+use crate::util::priority::raise_priority;
 
 /// How often the workers are asked for their statistics.
 const TICK: Nanos = Nanos::from_millis(250);
@@ -30,7 +32,9 @@ pub(super) struct WorkerThreads<'a> {
     pub(super) cpus: &'a [usize],
     /// The origin of their clocks.
     pub(super) start: Instant,
-    pub(super) busy_poll: bool,
+    pub(super) idling: Idling,
+    /// Whether they take a higher priority. They must not if that could starve our other threads.
+    pub(super) raise_priority: bool,
 }
 
 impl WorkerThreads<'_> {
@@ -84,7 +88,10 @@ impl WorkerThreads<'_> {
         let lcore = become_worker(self.eal, cpu);
         let _ = started.send(lcore.is_ok());
         if lcore.is_ok() {
-            worker.run(mailbox, self.start, self.busy_poll);
+            if self.raise_priority {
+                raise_priority();
+            }
+            worker.run(mailbox, self.start, self.idling);
         }
         mailbox.close();
         lcore.map(drop)

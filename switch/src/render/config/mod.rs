@@ -40,6 +40,7 @@ fn dpdk(config: &Config) -> Settings {
         ("cores", if dpdk.cores.is_empty() { last_cpu } else { plain(config.cores()) }),
         ("eal_args", plain(dpdk.eal_args.clone())),
         ("busy_poll", dpdk.busy_poll.map_or(by_device, plain)),
+        ("spin", Setting::Time(dpdk.spin())),
     ]
 }
 

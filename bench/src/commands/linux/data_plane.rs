@@ -1,0 +1,63 @@
+//! A case through our own data plane, in virtual time.
+
+use anyhow::Result;
+use pipelines::{DataPlane, Ecn, Nanos, Packet, PlaneConfig, PortConfig};
+use twolane::config::QueueFlags;
+
+use super::cases::Case;
+use super::figures::{self, Departure, Figures};
+use crate::util::frames::{self, HEADERS, TOS};
+
+const INGRESS: usize = 0;
+const BOTTLENECK: usize = 1;
+
+struct Frame {
+    head: [u8; HEADERS],
+    len: u16,
+    /// Its place among the case's arrivals.
+    index: usize,
+}
+
+impl Packet for Frame {
+    fn bytes(&self) -> &[u8] {
+        &self.head
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut self.head
+    }
+
+    fn wire_len(&self) -> u32 {
+        self.len.into()
+    }
+}
+
+/// Runs `case` on a port that is set up by the same `tc` options as Linux is.
+pub fn through_twolane(case: &Case) -> Result<Vec<Figures>> {
+    let mut port = PortConfig::default();
+    port.rate = Some(case.rate);
+    port.overhead = 0;
+    QueueFlags { tc: Some(format!("dualpi2 {}", case.options)), ..QueueFlags::default() }
+        .apply(&mut port)?;
+    let mut plane = DataPlane::new(&PlaneConfig::new(vec![PortConfig::default(), port]))?;
+
+    let arrivals = case.arrivals();
+    let mut departures = vec![None; arrivals.len()];
+    let mut transmit_until = |plane: &mut DataPlane<Frame>, end: Nanos| {
+        while let Some(now) = plane.next_deadline(BOTTLENECK).filter(|&due| due <= end) {
+            plane.transmit(BOTTLENECK, now, 1, |frame| {
+                let delay = now - arrivals[frame.index].at;
+                departures[frame.index] =
+                    Some(Departure { delay, ecn: Ecn::from_bits(frame.head[TOS]) });
+            });
+        }
+    };
+    for (index, arrival) in arrivals.iter().enumerate() {
+        transmit_until(&mut plane, arrival.at);
+        let head =
+            frames::bare_udp_headers(arrival.ecn as u8, arrival.len - HEADERS as u16, arrival.flow);
+        plane.receive(INGRESS, arrival.at, [Frame { head, len: arrival.len, index }]);
+    }
+    transmit_until(&mut plane, Nanos::MAX);
+    Ok(figures::of_each_source(case, &arrivals, &departures))
+}

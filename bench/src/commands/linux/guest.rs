@@ -1,0 +1,96 @@
+//! Starts the user-mode kernel, and does the work inside it.
+//!
+//! The guest sees the host's files, and has no network but its own. Its clock is virtual, so the
+//! host's load does not reach the results.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+use super::contest::{self, Bottleneck};
+use super::{Options, Record, qdisc};
+use crate::util::process::{self, Process};
+
+const TIME_LIMIT: Duration = Duration::from_secs(3600);
+
+/// The guest's first process. It takes its folder from the kernel's command line, and its arguments
+/// from that folder, so no path is ever read as a command.
+const INIT: &str = r#"#!/bin/sh
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin TMPDIR=/run
+mount -t proc proc /proc
+mount -t sysfs sysfs /sys
+mount -t devtmpfs dev /dev
+mount -t tmpfs run /run
+ip link set lo mtu 1500 up
+# A queued packet counts against its socket's buffer.
+echo 268435456 >/proc/sys/net/core/wmem_default
+echo 8388608 >/proc/sys/net/core/rmem_max
+cd "$(dirname "$0")"
+xargs -0 -a arguments ./twolane-bench >record 2>log
+sync
+# The kernel stops when its first process ends.
+"#;
+
+/// Boots the guest, and returns what it has measured.
+pub(super) fn boot(options: &Options) -> Result<Record> {
+    let peer = fs::canonicalize(&options.peer).ok().filter(|peer| peer.join("linux").is_file());
+    let peer = peer.with_context(|| {
+        format!("{} has no kernel; `make linux` builds one", options.peer.display())
+    })?;
+    for tool in ["twolane", "iperf3", "ip"] {
+        process::find(tool)?;
+    }
+    let folder = tempfile::tempdir_in("/tmp")?;
+    let init = folder.path().join("init");
+    fs::write(&init, INIT)?;
+    fs::set_permissions(&init, fs::Permissions::from_mode(0o755))?;
+    std::os::unix::fs::symlink(std::env::current_exe()?, folder.path().join("twolane-bench"))?;
+    let mut arguments =
+        vec!["linux".to_owned(), "--in-guest".into(), format!("--peer={}", peer.display())];
+    arguments.extend(options.only.iter().map(|text| format!("--only={text}")));
+    fs::write(folder.path().join("arguments"), arguments.join("\0"))?;
+
+    let kernel_options = [
+        "mem=1500M".to_owned(),
+        "rootfstype=hostfs".into(),
+        "rw".into(),
+        "time-travel=inf-cpu".into(),
+        "con=null".into(),
+        format!("uml_dir={}", folder.path().display()),
+        format!("init={}", init.display()),
+    ];
+    let mut kernel = Process::start(&[], &peer.join("linux").to_string_lossy(), &kernel_options)?;
+    kernel.wait(TIME_LIMIT)?;
+    let read = |name: &str| fs::read_to_string(folder.path().join(name)).unwrap_or_default();
+    let record = read("record");
+    ensure!(!record.is_empty(), "the guest failed:\n{}{}", read("log"), kernel.stderr());
+    Ok(serde_json::from_str(&record)?)
+}
+
+/// Runs inside the guest. It measures all but our side of the cases, which needs no kernel.
+pub(super) fn measure(options: &Options) -> Result<Record> {
+    // This changes the loopback interface's queue, which must never be a real host's.
+    let cpu = fs::read_to_string("/proc/cpuinfo")?;
+    ensure!(cpu.contains("User Mode Linux"), "--in-guest: this is no user-mode kernel; remove it");
+
+    let tc = Path::new(&options.peer).join("tc");
+    let kernel = fs::read_to_string("/proc/sys/kernel/osrelease")?.trim().to_owned();
+    let mut record = Record { format: 1, kernel, ..Record::default() };
+    for case in options.cases() {
+        let figures = qdisc::through_linux(&tc, case).context(case.name)?;
+        record.linux.cases.insert(case.name.into(), figures);
+    }
+    for control in options.controls() {
+        for (bottleneck, results) in
+            [(Bottleneck::Linux, &mut record.linux), (Bottleneck::Twolane, &mut record.twolane)]
+        {
+            let contest = contest::run(&tc, bottleneck, control)
+                .with_context(|| format!("{control} through {bottleneck:?}"))?;
+            results.contests.insert(control.into(), contest);
+        }
+    }
+    Ok(record)
+}
