@@ -7,7 +7,7 @@ AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
 
-.PHONY: build deb demo lab perf test test-install test-packages lint compat fuzz qemu
+.PHONY: build deb demo lab linux perf test test-install test-packages lint compat fuzz qemu
 
 build:
 	@scripts/setup.sh build
@@ -26,6 +26,11 @@ lab:
 	$(if $(HOST_IMAGE),,scripts/compose.sh build rack)
 	$(if $(SWITCH_IMAGE),,scripts/compose.sh build switch)
 	scripts/compose.sh run --rm client; status=$$?; scripts/compose.sh down --volumes --timeout 1; exit $$status
+
+linux: build
+	@scripts/setup.sh linux
+	scripts/linux-peer.sh $(TARGET)/linux
+	@$(BENCH) linux --peer $(TARGET)/linux $(ARGS)
 
 perf:
 	@scripts/setup.sh perf

@@ -10,8 +10,8 @@ if [[ -x $output/linux && -x $output/tc ]] && cmp -s "$config" "$output/kernel.c
     exit 0
 fi
 
-work=$output/work
-rm -rf "$work"
+work=$(mktemp -d -p "$output")
+trap 'rm -rf "$work"' EXIT
 mkdir -p "$work/lists/partial" "$work/cache" "$work/linux" "$work/iproute2"
 cd "$work"
 
@@ -30,7 +30,8 @@ apt=(-o "Dir::Etc::SourceList=$work/sources.list" -o "Dir::Etc::SourceParts=$wor
 
 echo "Fetching the sources of Linux and iproute2" >&2
 quietly apt-get "${apt[@]}" update
-kernel=$(apt-cache "${apt[@]}" pkgnames linux-source- | grep -E '^linux-source-[0-9.]+$' | sort -V | tail -n 1)
+kernel=$(apt-cache "${apt[@]}" pkgnames linux-source- | grep -E '^linux-source-[0-9.]+$' | sort -V | tail -n 1) ||
+    { echo "trixie-backports at $mirror has no linux-source; name another mirror in DEBIAN_MIRROR" >&2 && exit 1; }
 quietly apt-get "${apt[@]}" download "$kernel"
 quietly apt-get "${apt[@]}" source --download-only --tar-only iproute2
 dpkg-deb --fsys-tarfile "$kernel"_*.deb | tar -xO "./usr/src/$kernel.tar.xz" | tar -xJ --strip-components=1 -C linux
@@ -44,5 +45,3 @@ quietly make -C linux -j"$(nproc)" ARCH=um linux
 
 install -m755 iproute2/tc/tc linux/linux "$output"
 install -m644 "$config" "$output/kernel.config"
-cd "$output"
-[[ -n ${KEEP:-} ]] || rm -rf "$work"

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Debian or Ubuntu packages that are missing for a task: build, deb, demo, docker, perf, qemu or test.
+# Installs the Debian or Ubuntu packages that are missing for a task: build, deb, demo, docker, linux, perf, qemu or test.
 set -euo pipefail
 
 packages=(gcc libc6-dev make pkg-config libclang-dev libdpdk-dev)
@@ -9,11 +9,12 @@ build) ;;
 deb) packages+=(binutils dpkg-dev) ;;
 docker) packages+=(binutils debootstrap dpkg-dev) ;;
 demo) packages+=("${lab[@]}") ;;
+linux) packages+=("${lab[@]}" bc bison debian-archive-keyring dpkg-dev flex xz-utils) ;;
 perf) packages+=(dpdk-dev util-linux valgrind) ;;
 qemu) packages+=(binutils debootstrap dpkg-dev e2fsprogs iproute2 util-linux) ;;
 test) packages+=("${lab[@]}" dpdk-dev ethtool g++ nftables procps shellcheck socat tcpdump tcpreplay tshark) ;;
 *)
-    echo "usage: $0 build|deb|demo|docker|perf|qemu|test" >&2
+    echo "usage: $0 build|deb|demo|docker|linux|perf|qemu|test" >&2
     exit 2
     ;;
 esac

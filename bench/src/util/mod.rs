@@ -4,5 +4,5 @@ pub mod figures;
 pub mod frames;
 pub mod process;
 pub(crate) mod progress;
-pub(crate) mod random;
+pub mod random;
 pub(crate) mod table;

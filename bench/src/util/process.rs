@@ -79,7 +79,7 @@ fn package(program: &str) -> &str {
         "ip" | "ss" | "tc" => "iproute2",
         "nft" => "nftables",
         "ping" => "iputils-ping",
-        "nsenter" | "setpriv" | "unshare" => "util-linux",
+        "nsenter" | "setpriv" | "taskset" | "unshare" => "util-linux",
         "dpdk-testpmd" => "dpdk-dev",
         "qemu-system-x86_64" => "qemu-system-x86",
         other => other,

@@ -9,6 +9,7 @@ mod frames;
 mod links;
 mod operations;
 mod prague;
+mod priority;
 mod subscribers;
 mod support;
 mod traffic;

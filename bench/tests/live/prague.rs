@@ -10,7 +10,6 @@ use crate::support::*;
 #[test]
 fn prague_shares_with_kernel_cubic_and_l_stays_under_a_millisecond() {
     timed_on_each_driver(0, |_, driver| {
-        // With one flow of each, the controller often rests at zero, and C stays well below its target.
         let (count, seconds) = if driver == "af_xdp" { (4, 9) } else { (1, 18) };
         let args = format!(
             "lab --rate=100mbit --rtt=20ms --duration={seconds}s --json --driver={driver} \
@@ -29,7 +28,7 @@ fn prague_shares_with_kernel_cubic_and_l_stays_under_a_millisecond() {
         });
         assert!((0.4..2.5).contains(&(prague / cubic)), "{result}");
         assert!(figure("/queues/l/delay_us/p50") < 1e3, "{result}");
-        assert!(count == 1 || figure("/queues/c/delay_us/p50") > 5e3, "{result}");
+        assert!((10e3..18e3).contains(&figure("/queues/c/delay_us/p50")), "{result}");
     });
 }
 

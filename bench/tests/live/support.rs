@@ -22,7 +22,7 @@ fn report(what: &str, reason: &str) {
 }
 
 /// Under CI, a skip is a failure.
-fn skip(reason: &str) {
+pub fn skip(reason: &str) {
     assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip under CI: {reason}");
     report("SKIPPED", reason);
 }

@@ -3,7 +3,7 @@
 use std::net::UdpSocket;
 
 use pipelines::{
-    Aqm, DataPlane, Nanos, PlaneConfig, PortConfig, QueueConfig, Rate, RatePlan, Saturation,
+    Aqm, DataPlane, Ecn, Nanos, PlaneConfig, PortConfig, QueueConfig, Rate, RatePlan, Saturation,
     Subscriber, SubscriberConfig, SubscriberTable,
 };
 use twolane_bench::commands::conform::Grade;
@@ -24,6 +24,20 @@ struct Virtual {
     keeps: u8,
     /// For how much of every 100 ms the sender stands still.
     stall: Nanos,
+    /// The same for the switch.
+    switch_stall: Nanos,
+}
+
+impl Virtual {
+    fn new(config: &PlaneConfig) -> Self {
+        let plane = DataPlane::new(config).unwrap();
+        Self { plane, now: Nanos::ZERO, keeps: 0xff, stall: Nanos::ZERO, switch_stall: Nanos::ZERO }
+    }
+
+    fn next_departure(&self) -> Option<Nanos> {
+        let due = self.plane.next_deadline(1)?;
+        Some(due + (self.switch_stall - Nanos(due.0 % 100_000_000)))
+    }
 }
 
 impl Path for Virtual {
@@ -35,7 +49,7 @@ impl Path for Virtual {
             |probe: &Probe| Nanos(probe.at.0 + stall.saturating_sub(probe.at.0 % 100_000_000));
         for (index, probe) in probes.iter().map(Some).chain([None]).enumerate() {
             let at = probe.map_or(Nanos::MAX, |probe| began + leaves(probe));
-            while let Some(now) = self.plane.next_deadline(1).filter(|&due| due <= at) {
+            while let Some(now) = self.next_departure().filter(|&due| due <= at) {
                 self.plane.transmit(1, now, 64, |frame| {
                     let index = usize::from_be_bytes(frame[42..50].try_into().unwrap());
                     let sent = leaves(&probes[index]);
@@ -71,17 +85,19 @@ fn test_stalling(
     requires_protection: bool,
     change: Change,
 ) -> anyhow::Result<Report> {
+    examined(Virtual { keeps, stall, ..link(mbit, change) }, requires_protection)
+}
+
+fn link(mbit: u64, change: Change) -> Virtual {
     let mut port = PortConfig::default();
     port.rate = Rate::from_bits_per_second(mbit * 1_000_000);
     change(&mut port.queue);
-    let plane = DataPlane::new(&PlaneConfig::new(vec![PortConfig::default(), port]))?;
+    Virtual::new(&PlaneConfig::new(vec![PortConfig::default(), port]))
+}
+
+fn examined(mut path: impl Path, requires_protection: bool) -> anyhow::Result<Report> {
     let top = Rate::from_bits_per_second(300_000_000).unwrap();
-    let report = examine(
-        &mut Virtual { plane, now: Nanos::ZERO, keeps, stall },
-        top,
-        requires_protection,
-        &|_| (),
-    )?;
+    let report = examine(&mut path, top, requires_protection, &|_| ())?;
     println!("{}", report.to_text());
     Ok(report)
 }
@@ -118,6 +134,50 @@ fn a_sender_that_stalls_does_not_blame_the_bottlenecks_square_law() {
 }
 
 #[test]
+fn a_result_that_a_stalling_sender_or_switch_has_spoiled_is_flagged() {
+    let warnings = |stall, switch_stall| {
+        let [stall, switch_stall] = [stall, switch_stall].map(Nanos::from_millis);
+        examined(Virtual { stall, switch_stall, ..link(20, |_| ()) }, false)
+            .unwrap()
+            .warnings
+            .concat()
+    };
+    assert_eq!(warnings(0, 0), "");
+    assert!(warnings(19, 0).contains("probes late"));
+    // Of each pause, 1 ms and two packets' time are let pass.
+    assert!(warnings(0, 12).contains("stood idle for 10%"), "{}", warnings(0, 12));
+}
+
+/// CoDel marks so few of a light flow's packets that chance decides how many. Here they are just as
+/// many as a square law would give.
+struct LuckyCodel(Virtual);
+
+impl Path for LuckyCodel {
+    fn run(&mut self, probes: &[Probe]) -> anyhow::Result<Vec<Option<Echo>>> {
+        let mut echoes = self.0.run(probes)?;
+        let late = &echoes[echoes.len() / 2..];
+        let loss = late.iter().filter(|echo| echo.is_none()).count() as f64 / late.len() as f64;
+        let marking = loss.sqrt() / 20.0;
+        let mut owed = 0.0;
+        for (probe, echo) in probes.iter().zip(&mut echoes) {
+            if let (1, Some(echo)) = (probe.flow, echo) {
+                owed += marking;
+                echo.class = probe.class | if owed >= 1.0 { Ecn::Ce as u8 } else { 0 };
+                owed %= 1.0;
+            }
+        }
+        Ok(echoes)
+    }
+}
+
+#[test]
+fn behind_codel_the_square_law_fails_even_if_its_power_is_right_by_chance() {
+    let report = examined(LuckyCodel(link(20, |queue| queue.aqm = Aqm::Codel)), false).unwrap();
+    assert!((1.5..=2.7).contains(&value(&report, "power")));
+    assert_eq!((report.checks[5].name, report.checks[5].grade), ("square_law", Grade::Fail));
+}
+
+#[test]
 fn each_fault_fails_the_checks_that_it_should_and_no_others() {
     let single = ["classification", "isolation", "threshold", "square_law"];
     let unmanaged = [&single[..], &["overload"]].concat();
@@ -149,12 +209,7 @@ fn a_queue_for_each_flow_needs_no_coupling_and_fails_nothing() {
     };
     let roster = SubscriberTable::new((0..Probe::FLOWS).map(own).collect()).unwrap();
     config.subscribers = Some(SubscriberConfig::new(roster, 1, 0));
-    let mut path = Virtual {
-        plane: DataPlane::new(&config).unwrap(),
-        now: Nanos::ZERO,
-        keeps: 0xff,
-        stall: Nanos::ZERO,
-    };
+    let mut path = Virtual::new(&config);
     let report = examine(&mut path, plan.max, true, &|_| ()).unwrap();
     assert!(
         report.failed().is_empty() && report.checks[5].grade == Grade::NotApplicable,

@@ -6,6 +6,7 @@ use pipelines::{Ecn, Nanos};
 use twolane_bench::transport::Ack;
 use twolane_bench::transport::AckCounters;
 use twolane_bench::transport::{Fault, Sender};
+use twolane_bench::util::random::Random;
 
 enum Fate {
     Pass,
@@ -150,38 +151,110 @@ fn a_loss_halves_pragues_window_once_and_a_lost_ack_is_no_loss() {
         }
     });
     assert_eq!(path.sender.totals.lost, 0);
-    let before = path.window();
     let mut left = 3;
-    path.run(0.1, |_| {
+    // The losses are not noticed within the first round trip, in which the window still grows.
+    path.run(0.05, |_| {
         left -= 1;
         if left >= 0 { Fate::Drop } else { Fate::Pass }
     });
+    let before = path.window();
+    path.run(0.05, |_| Fate::Pass);
     assert_near(path.window(), before / 2.0, 0.02);
     assert_eq!(path.sender.totals.lost, 3);
 }
 
 #[test]
 fn loss_is_detected_by_time_which_adapts_to_reordering() {
-    let lost = |late| {
+    let taken_for_lost = |late| {
         let mut path = Path::new("prague,rate=50mbit", 40);
-        path.run(10.0, |seq| if seq % 1000 == 0 { Fate::Late(late) } else { Fate::Pass });
-        path.sender.totals.lost
+        let mut count = 0;
+        for _ in 0..10_000 {
+            let before = path.sender.totals.lost;
+            path.run(0.001, |seq| if seq % 1000 == 0 { Fate::Late(late) } else { Fate::Pass });
+            count += path.sender.totals.lost.saturating_sub(before);
+        }
+        count
     };
     // Some 40 packets overtake each late one.
-    assert_eq!([lost(9), lost(15)], [0, 1]);
+    assert_eq!([taken_for_lost(9), taken_for_lost(15)], [0, 1]);
+}
+
+#[test]
+fn packets_that_were_only_late_undo_pragues_halving_unless_one_of_them_was_lost() {
+    for is_one_lost in [false, true] {
+        let mut path = Path::new("prague", 50);
+        path.run(5.0, |seq| if seq % 200 == 0 { Fate::Mark } else { Fate::Pass });
+        let before = path.window();
+        let mut sent = 0;
+        path.run(0.08, |_| {
+            sent += 1;
+            match sent {
+                1 | 2 => Fate::Late(60),
+                3 if is_one_lost => Fate::Drop,
+                _ => Fate::Pass,
+            }
+        });
+        assert_near(path.window(), before / 2.0, 0.02);
+        path.run(0.05, |_| Fate::Pass);
+        assert_near(path.window(), if is_one_lost { before / 2.0 } else { before }, 0.03);
+        assert_eq!(path.sender.totals.lost, u64::from(is_one_lost));
+    }
+}
+
+#[test]
+fn at_the_same_marking_prague_sends_as_many_bytes_in_short_packets_as_in_full_ones() {
+    let bytes = |size: u32| {
+        let mut random = Random::new(1);
+        let mut fate = |_| if random.fraction() < 0.03 { Fate::Mark } else { Fate::Pass };
+        let mut path = Path::new(&format!("prague,size={size}"), 30);
+        path.run(20.0, &mut fate);
+        path.run(60.0, &mut fate) * f64::from(size + 66)
+    };
+    assert_near(bytes(300), bytes(1448), 0.1);
+}
+
+#[test]
+fn prague_grows_by_a_millisecond_a_round_once_marks_stop_but_not_after_a_loss() {
+    let growth = |is_loss: bool| {
+        let mut path = Path::new("prague", 25);
+        path.run(20.0, |seq| if seq % 50 == 0 { Fate::Mark } else { Fate::Pass });
+        let mut drops = is_loss;
+        path.run(0.5, |_| if std::mem::take(&mut drops) { Fate::Drop } else { Fate::Pass });
+        let before = path.window();
+        path.run(1.0, |_| Fate::Pass);
+        (path.window() / before, path.window() - before)
+    };
+    // A second is 40 rounds, and a millisecond is 4% of one.
+    assert_near(growth(false).0, 1.04_f64.powi(40), 0.1);
+    assert_near(growth(true).1, 40.0, 0.05);
+}
+
+#[test]
+fn a_sender_that_always_wakes_a_little_late_keeps_its_rate() {
+    let mut sender = Sender::new(&"prague,rate=20mbit".parse().unwrap(), Nanos::ZERO, None);
+    let mut receiver = AckCounters::default();
+    let mut now = Nanos::ZERO;
+    while now < Nanos::from_secs(1) {
+        while let Some(packet) = sender.poll(now) {
+            let ack = receiver.on_data(packet.seq, packet.ecn, Some(packet.ecn));
+            sender.on_ack(now + Nanos::from_micros(50), ack);
+        }
+        now = sender.next_wake() + Nanos::from_micros(100);
+    }
+    assert_near(sender.totals.sent as f64, 20e6 / (8.0 * 1514.0), 0.01);
 }
 
 #[test]
 fn a_sender_that_wakes_late_bursts_for_at_most_250_microseconds() {
     let mut path = Path::new("prague", 50);
     path.run(3.0, |seq| if seq == 4000 { Fate::Mark } else { Fate::Pass });
-    let per_burst = path.window() * 250e-6 / 0.05;
     path.now += Nanos::from_millis(5);
     let mut count = 0.0;
     path.run(1e-9, |_| {
         count += 1.0;
         Fate::Pass
     });
+    let per_burst = path.window() * 250e-6 / 0.05;
     assert!(
         per_burst > 5.0 && (per_burst - 2.0..=per_burst + 1.0).contains(&count),
         "{count} of {per_burst}"

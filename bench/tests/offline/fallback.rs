@@ -95,26 +95,70 @@ fn idling_halves_only_a_classic_score() {
     assert_eq!((classic.score(), classic.classic(), l4s.score()), (0.5, 0.5, before));
 }
 
+/// Runs so many rounds, and returns those in which a triplet was sent.
+fn probe(detector: &mut Detector, rounds: u32, is_l4s: bool) -> Vec<u32> {
+    let mut probed = Vec::new();
+    for round in 0..rounds {
+        detector.on_mark();
+        detector.on_round(Nanos::ZERO, ROUND);
+        let before = detector.score();
+        if detector.take_triplet() {
+            assert!(!detector.take_triplet());
+            probed.push(round);
+            if is_l4s {
+                detector.on_overtaken();
+                assert_eq!(detector.score(), (before - 2.0).max(-8.0));
+            }
+        }
+        assert!(!is_l4s || detector.classic() == 0.0);
+    }
+    probed
+}
+
 #[test]
-fn four_triplets_go_out_one_a_round_and_more_only_if_one_is_overtaken() {
-    for is_l4s in [false, true] {
+fn four_triplets_go_out_one_a_round_and_no_more_if_none_is_overtaken() {
+    let mut detector = suspicious(0);
+    let probed = probe(&mut detector, 100, false);
+    assert_eq!(probed, Vec::from_iter(probed[0]..probed[0] + 4));
+    assert_eq!(detector.score(), 8.0);
+}
+
+#[test]
+fn probing_backs_off_while_it_finds_two_queues_and_still_notices_when_they_become_one() {
+    let mut detector = suspicious(0);
+    probe(&mut detector, 1000, true);
+    // Two triplets in every 256 rounds or so.
+    let triplets = probe(&mut detector, 2600, true).len();
+    assert!((18..=22).contains(&triplets), "{triplets}");
+    probe(&mut detector, 300, false);
+    assert_eq!(detector.classic(), 1.0);
+}
+
+#[test]
+fn variation_of_under_a_packets_time_is_no_sign_of_a_classic_queue() {
+    // The RTT swings by 6 ms, so its mean deviation is 1.5 ms, and its mean depth 3 ms.
+    for (packet_time_us, score) in [(600, 8.0), (3000, -8.0)] {
         let mut detector = suspicious(0);
-        let mut triplets = 0;
+        detector.on_packet_time(Nanos::from_micros(packet_time_us));
         for _ in 0..100 {
             detector.on_round(Nanos::ZERO, ROUND);
-            let before = detector.score();
-            if detector.take_triplet() {
-                assert!(!detector.take_triplet() && (triplets > 0 || before >= -2.0));
-                triplets += 1;
-                if is_l4s {
-                    detector.on_overtaken();
-                    assert_eq!(detector.score(), (before - 2.0).max(-8.0));
-                }
-            }
-            assert!(!is_l4s || detector.classic() == 0.0);
         }
-        assert!(if is_l4s { triplets > 8 } else { triplets == 4 && detector.score() == 8.0 });
+        assert_eq!(detector.score(), score);
     }
+}
+
+#[test]
+fn a_packet_time_that_holds_the_score_down_is_measured_again() {
+    let mut detector = suspicious(5);
+    assert!(detector.take_pair() && !detector.take_pair());
+    detector.on_packet_time(Nanos::from_millis(12));
+    let mut rounds = 0;
+    while !detector.take_pair() {
+        detector.on_round(Nanos::ZERO, ROUND);
+        rounds += 1;
+        assert!(rounds <= 256);
+    }
+    assert_eq!((rounds, detector.score()), (256, -8.0));
 }
 
 #[test]

@@ -136,3 +136,61 @@ fn prague_and_cubic_within_one_subscriber_behave_as_on_a_port_of_its_rate() {
         }
     }
 }
+
+fn flows(result: &Value) -> &[Value] {
+    result["flows"].as_array().unwrap()
+}
+
+#[test]
+fn dozens_of_prague_flows_with_windows_of_a_packet_fill_a_link_and_read_it_as_l4s() {
+    for count in [20, 30, 40] {
+        let result = json(&format!("sim --rate 20mbit --flow prague,count={count}"));
+        assert!(figure(&result, "/utilization") >= 0.92, "{count}: {}", result["utilization"]);
+        assert!(
+            figure(&result, "/queues/l/delay_us/mean") < 2500.0,
+            "{count}: {}",
+            result["queues"]
+        );
+        for flow in flows(&result) {
+            assert_eq!(flow["verdict"], "L4S");
+            assert!(figure(flow, "/fallback/triplets") < 0.02 * figure(flow, "/sent_packets"));
+        }
+    }
+}
+
+#[test]
+fn a_lone_flow_at_1_mbit_tells_a_dualq_from_a_single_queue_even_without_probing() {
+    for flow in ["prague", "prague,probe=false"] {
+        for (aqm, verdict) in [("dualpi2", "L4S"), ("codel", "Classic ECN"), ("pi2", "Classic ECN")]
+        {
+            let result = json(&format!("sim --rate 1mbit --flow {flow} --aqm {aqm}"));
+            assert_eq!(result["flows"][0]["verdict"], verdict, "{flow}, {aqm}");
+        }
+    }
+}
+
+#[test]
+fn packets_that_queue_protection_reorders_do_not_count_as_lost() {
+    let result = json("sim --rate 20mbit --flow prague,count=20 --queue qprot=true");
+    assert!(figure(&result, "/qprot/sanctioned") > 1000.0);
+    assert_eq!(result["queues"]["l"]["ecn_dropped"], 0);
+    assert!(flows(&result).iter().all(|flow| flow["lost_packets"] == 0));
+}
+
+#[test]
+fn twenty_calls_on_a_link_for_eighteen_lose_alike() {
+    let result = json("sim --rate 1800kbit --flow udp,rate=100kbit,size=184,count=20");
+    let losses: Vec<f64> = flows(&result).iter().map(|flow| figure(flow, "/loss")).collect();
+    assert!(losses.iter().all(|loss| (0.07..0.13).contains(loss)), "{losses:.3?}");
+}
+
+#[test]
+fn prague_takes_up_a_rate_that_comes_back_again_and_again() {
+    let step =
+        |(n, rate): (u32, &str)| format!("[[event]]\nat = \"{}s\"\nrate = \"{rate}\"\n", 5 * n);
+    let events: String = (1..12).zip(["40mbit", "200mbit"].into_iter().cycle()).map(step).collect();
+    let file = scenario(format!("rate = \"200mbit\"\nflows = \"prague\"\n{events}"));
+    let result = json(&format!("sim {}", file.path().display()));
+    // At one packet a round it would use about 40%. At 4% a round, five times the rate takes 1 s.
+    assert!(figure(&result, "/utilization") > 0.8, "{}", result["utilization"]);
+}

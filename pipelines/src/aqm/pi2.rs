@@ -30,10 +30,14 @@ pub(super) struct Pi2Params {
 impl Pi2Params {
     pub(super) fn new(config: &QueueConfig, link: &LinkParams) -> Self {
         let saturated = i128::from(config.overload_base().raw()) << (BITS - Probability::BITS);
+        // The queue must be able to pass its target, even in the smallest buffer.
+        let within_buffer = config
+            .limit_bytes(link.rate, link.mtu)
+            .map_or(u64::MAX, |limit| (limit / 8 * 5).max(1));
         let per_nano = |hertz: f64| (hertz * 1e-9 * ONE as f64).round() as i64;
         Self {
             target: config.target(),
-            min_target_bytes: MIN_TARGET_FRAMES * link.full_frame(),
+            min_target_bytes: (MIN_TARGET_FRAMES * link.full_frame()).min(within_buffer),
             tupdate: config.tupdate(),
             alpha: per_nano(config.alpha()),
             beta: per_nano(config.beta()),
@@ -42,11 +46,11 @@ impl Pi2Params {
         }
     }
 
-    /// The most delay that a queue of `bytes` counts as.
+    /// The most delay that a queue of `bytes` counts as. Figure 8 has no such cap.
     ///
-    /// No signal is given while less than 2 MTU is queued. On a link where that outlasts the target,
-    /// p' would wind up to 1, and every packet that happened to find more would be dropped. So
-    /// there the controller holds a queue that is just long enough for it to act on.
+    /// No signal is given while less than 2 MTU is queued. Where that outlasts the target, as it does
+    /// below about 2.5 Mbit/s, p' would wind up to 1, and every packet that happened to find more
+    /// would be dropped. With the cap, the target there is three frames, and the gains fall with the rate.
     fn max_delay(&self, bytes: u64) -> Nanos {
         Nanos(self.target.0.saturating_mul(bytes) / self.min_target_bytes)
     }

@@ -21,8 +21,9 @@ pub(crate) struct Recur {
 impl Recur {
     /// Returns true with the given likelihood.
     ///
-    /// While part of a signal is owed, the packets that are left before it falls due share the
-    /// chance of it. After a signal that came early, there is none until it has been paid for.
+    /// For a likelihood p, the chance is p / (1 − owed) while part of a signal is owed, so it becomes
+    /// certain as the signal falls due. After an early signal it is (p + owed) / (1 + owed), which is
+    /// none until that has been paid for.
     #[inline(always)]
     pub(crate) fn recur(&mut self, likelihood: Probability, random: &mut Random) -> bool {
         let one = Probability::ONE.raw();

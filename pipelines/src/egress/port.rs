@@ -50,7 +50,7 @@ impl<P: Packet> Leaves<P> {
             Self::Single(leaf) if leaf.len() == 0 => 0,
             Self::Single(leaf) => {
                 let Some(mut budget) = shaper.start_burst(now, max) else { return 0 };
-                counters.lost_link_time += shaper.lost_time(now);
+                counters.lost_link_time += shaper.lost_time(Nanos::ZERO, now);
                 let sent = leaf.dequeue(counters, &mut budget, now, sink);
                 shaper.end_burst(now, &budget);
                 sent.packets

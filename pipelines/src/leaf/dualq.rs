@@ -13,7 +13,8 @@ pub(crate) struct DualQ {
     pub(crate) aqm: AqmState,
     pub(super) scheduler: ClassScheduler,
     pub(super) marker: Marker,
-    /// The time for each byte at the share of a congested port that the leaf now gets, or else zero.
+    /// The time for each byte at the share of a congested port that the leaf got when its
+    /// last packet arrived, or else zero.
     /// It is kept up only if the settings work out L's delay from L's backlog.
     pub(crate) share: ByteTime,
 }

@@ -6,7 +6,7 @@
 //!
 //! 1. Nodes with packets in L. Such a node borrows the time from its own share in either tier
 //!    below, and may be at most three packets ahead there. A node whose L wants more than its share
-//!    is always near that limit, and there may be thousands of them. So the others go first.
+//!    is *heavy*: it stays near that limit. There may be thousands, so the *light* nodes go first.
 //! 2. Nodes that are owed their minimum rate, in the order in which it fell due. If the port cannot
 //!    give all that, this tier's clock falls behind, and so they share in proportion to their minimums.
 //! 3. All nodes, by deficit round robin.
@@ -32,10 +32,12 @@ const CONGESTED_AFTER: Nanos = Nanos::from_micros(50);
 const CONGESTED_AFTER_BURSTS: u32 = 2;
 /// The most of its minimum rate that a node can be owed.
 pub(crate) const MAX_MIN_RATE_CREDIT: Nanos = Nanos::from_millis(4);
-/// A round repays one full packet, so a node that borrows all it can never owes less than this.
+/// A node that is less than so many full packets ahead of its share is light. One that borrows all
+/// it can never is, since a round repays only one packet.
 const LIGHT_BORROW: u64 = MAX_BORROW - 1;
-/// The rank of a shard whose next packet is in the first tier.
-const L_PRIORITY_RANK: Rank = Rank(0);
+/// The ranks of a shard whose next packet is in the first tier.
+const LIGHT_L_RANK: Rank = Rank(0);
+const HEAVY_L_RANK: Rank = Rank(1);
 
 /// The share that a packet is charged to, beside its node's maximum rate.
 #[derive(Debug, Clone, Copy)]
@@ -352,7 +354,7 @@ impl PortScheduler {
         // This also turns the wheel, whose time the first tier borrows against.
         let owes_minimum = self.find_owed_minimum(now);
 
-        while let Some(node) = self.pop_first_tier() {
+        while let Some(node) = self.pop_first_tier(ceiling) {
             if let Some(tier) = self.tier_to_borrow_from(node, table, MAX_BORROW) {
                 return Some(Turn { node, tier });
             }
@@ -374,8 +376,19 @@ impl PortScheduler {
     }
 
     #[inline(always)]
-    fn pop_first_tier(&mut self) -> Option<NodeId> {
-        self.light_l.pop(&mut self.nodes).or_else(|| self.heavy_l.pop(&mut self.nodes))
+    fn pop_first_tier(&mut self, ceiling: Rank) -> Option<NodeId> {
+        if !self.light_l.is_empty() || HEAVY_L_RANK > ceiling {
+            return self.light_l.pop(&mut self.nodes);
+        }
+        self.heavy_l.pop(&mut self.nodes)
+    }
+
+    /// After a burst: takes off the nodes that it has emptied, so that they do not count as waiting.
+    #[inline(always)]
+    pub(crate) fn end_burst(&mut self) {
+        if self.is_congested {
+            self.drr.front(&mut self.nodes);
+        }
     }
 
     /// Whether a node is owed its minimum rate. It is then the wheel's first.
@@ -431,8 +444,11 @@ impl PortScheduler {
         if first_in_drr.is_none() {
             return Rank::IDLE;
         }
-        if !self.light_l.is_empty() || !self.heavy_l.is_empty() {
-            return L_PRIORITY_RANK;
+        if !self.light_l.is_empty() {
+            return LIGHT_L_RANK;
+        }
+        if !self.heavy_l.is_empty() {
+            return HEAVY_L_RANK;
         }
         if self.find_owed_minimum(now) {
             return self.minimum_rank();

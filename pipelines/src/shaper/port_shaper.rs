@@ -50,14 +50,16 @@ impl Shaper {
         Some(TxBudget { credit: credit as i64, byte_time, packets })
     }
 
-    /// The time that a burst at `now` comes too late to make up. Packets were waiting all through it.
+    /// The time that a burst at `now` comes too late to make up, if packets have been waiting ever
+    /// since the link was last free, or since `idle_until` if that is later.
     #[inline(always)]
-    pub(crate) fn lost_time(&self, now: Nanos) -> Nanos {
+    pub(crate) fn lost_time(&self, idle_until: Nanos, now: Nanos) -> Nanos {
         if self.rate.byte_time == ByteTime::ZERO {
             return Nanos::ZERO;
         }
+        let free_at = Nanos((self.free_at >> ByteTime::FRACTION) as u64);
         // The subtractions stop at zero while the shaper keeps up.
-        now - Nanos((self.free_at >> ByteTime::FRACTION) as u64) - self.rate.catch_up
+        now - free_at.max(idle_until) - self.rate.catch_up
     }
 
     /// Ends the burst that was started at `now`, given what is left of its `budget`.

@@ -243,10 +243,12 @@ impl<P: Packet> Shard<P> {
         if self.scheduler.has_waiting()
             && let Some(mut budget) = shaper.start_burst(now, max)
         {
-            // On a shared link, the shaper does not know how long this shard had nothing to send.
-            let waited = now - self.scheduler.idle_at();
-            counters.lost_link_time += shaper.lost_time(now).min(waited);
             sent = self.serve_turns(counters, shaper, &mut budget, others.rank, sink);
+            if sent.packets > 0 {
+                // A shared link's shaper does not know since when this shard has been waiting.
+                counters.lost_link_time += shaper.lost_time(self.scheduler.idle_at(), now);
+            }
+            self.scheduler.end_burst();
             shaper.end_burst(now, &budget);
         }
 

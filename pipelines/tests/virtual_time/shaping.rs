@@ -94,8 +94,8 @@ fn link_time_counts_as_lost_only_while_packets_wait_and_beyond_the_catch_up() {
             config.subscribers = Some(SubscriberConfig::new(SubscriberTable::default(), 1, 0));
         }
         let mut link = Link::with(&config);
-        link.play(traffic(&[flow(Ecn::NotEct, 90 * MBIT)], Nanos::ZERO, secs(1)));
-        // After an idle second come packets of 100 µs each. The second is due at 2,000.1 ms.
+        link.play(traffic(&[flow(Ecn::NotEct, 110 * MBIT)], Nanos::ZERO, secs(1)));
+        // After an idle time come packets of 100 µs each. The second is due at 2,000.1 ms.
         link.send(secs(2), vec![Probe::new(Ecn::NotEct, 1226, 0, secs(2)); 50]);
         link.run_until(secs(2));
         assert_eq!(link.stats().lost_link_time, Nanos::ZERO);

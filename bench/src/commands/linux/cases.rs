@@ -123,7 +123,7 @@ pub const CASES: &[Case] = &[
     option("drop_enqueue", CLASSIC_OVERLOAD),
     option("overflow limit 200", &[poisson(Ecn::Ect1, 150.0)]),
     option("limit 20", &[poisson(Ecn::NotEct, 120.0)]),
-    option("memlimit 30000", &[poisson(Ecn::NotEct, 120.0)]),
+    option("overflow memlimit 200000", &[poisson(Ecn::Ect1, 150.0)]),
 ];
 
 /// One packet of a case.

@@ -59,15 +59,23 @@ pub(super) fn boot(options: &Options) -> Result<Record> {
         "rw".into(),
         "time-travel=inf-cpu".into(),
         "con=null".into(),
+        "seccomp=auto".into(),
         format!("uml_dir={}", folder.path().display()),
         format!("init={}", init.display()),
     ];
-    let mut kernel = Process::start(&[], &peer.join("linux").to_string_lossy(), &kernel_options)?;
+    let mut kernel =
+        Process::start(&on_one_cpu()?, &peer.join("linux").to_string_lossy(), &kernel_options)?;
     kernel.wait(TIME_LIMIT)?;
     let read = |name: &str| fs::read_to_string(folder.path().join(name)).unwrap_or_default();
     let record = read("record");
     ensure!(!record.is_empty(), "the guest failed:\n{}{}", read("log"), kernel.stderr());
     Ok(serde_json::from_str(&record)?)
+}
+
+/// The kernel and its processes take turns at every system call, which is quickest on one CPU.
+fn on_one_cpu() -> Result<Vec<String>> {
+    let cpu = twolane::allowed_cpus()?.pop().context("there is no CPU")?;
+    Ok(vec![process::find("taskset")?.display().to_string(), "-c".into(), cpu.to_string()])
 }
 
 /// Runs inside the guest. It measures all but our side of the cases, which needs no kernel.

@@ -10,6 +10,7 @@ mod figures;
 mod guest;
 mod qdisc;
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -145,11 +146,13 @@ pub(crate) fn run(options: &Options) -> Result<String> {
         .into());
     }
     let progress = Progress::new(2);
+    progress.step("Running the cases through Twolane".into());
+    let mut cases = BTreeMap::new();
+    for case in options.cases() {
+        cases.insert(case.name.into(), through_twolane(case)?);
+    }
     progress.step("Running Linux, which takes some minutes".into());
     let mut record = guest::boot(options)?;
-    progress.step("Running the same packets through Twolane".into());
-    for case in options.cases() {
-        record.twolane.cases.insert(case.name.into(), through_twolane(case)?);
-    }
+    record.twolane.cases = cases;
     Ok(if options.json { serde_json::to_string_pretty(&record)? + "\n" } else { record.to_text() })
 }

@@ -130,7 +130,7 @@ impl CongestionControl {
             self.on_loss(feedback.now, feedback.sent_at);
             return;
         }
-        if feedback.is_self_limited {
+        if feedback.is_self_limited || feedback.is_probe {
             return;
         }
         match self {

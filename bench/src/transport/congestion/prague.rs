@@ -10,13 +10,15 @@ const ALPHA_ABE: f64 = 0.6;
 const REFERENCE_RTT: Nanos = Nanos::from_millis(25);
 /// One packet in so many seconds is the lowest rate.
 const LONGEST_GAP: f64 = 0.1;
-/// Faster growth adds at most so many seconds of queue in a round.
+/// Once marks have stopped for long enough, a round adds as much as the flow sends in so many seconds.
 const FAST_GROWTH: f64 = 0.001;
-/// The fewest rounds without a mark that start it.
+/// The rounds without a mark that it waits for before that are its *patience*. This is the least.
 const MIN_PATIENCE: f64 = 8.0;
-/// What a round leaves of a longer patience.
+/// Each round multiplies the patience by this.
 const PATIENCE_DECAY: f64 = 255.0 / 256.0;
-/// With fewer full packets in a round than these, its steps up and down shrink with the window.
+/// If the window has grown by this factor while marks paused, the link had really become faster.
+const REAL_GAIN: f64 = 1.5;
+/// With fewer full packets in a round than these, the increase and the cut shrink with the window.
 ///
 /// A whole step would double or halve a window of one packet, and many such flows would leave the
 /// link in turn flooded and idle. Since both steps shrink, the rate at a given marking hardly moves.
@@ -34,6 +36,7 @@ struct Halving {
     missing: u32,
     /// The packets that it took off the window.
     cut: f64,
+    ssthresh_before: f64,
     /// Whether the last signal before it was a mark.
     followed_mark: bool,
 }
@@ -55,7 +58,7 @@ pub struct Prague {
     halving: Option<Halving>,
     /// The rounds since the last mark. It is `None` before the first, and after a loss.
     quiet_rounds: Option<u32>,
-    /// So many of those mean that the link has become faster.
+    cwnd_at_last_mark: f64,
     patience: f64,
 }
 
@@ -78,6 +81,7 @@ impl Prague {
             unanswered_marks: 0.0,
             halving: None,
             quiet_rounds: None,
+            cwnd_at_last_mark: 0.0,
             patience: MIN_PATIENCE,
         }
     }
@@ -107,7 +111,8 @@ impl Prague {
 
     /// The part of a whole step that it takes, up or down, with fewer than `small` full packets in a round.
     fn damping(&self, small: f64) -> f64 {
-        if !self.is_prague() || self.window.in_slow_start() {
+        // A loss always halves the window, so after one it must grow as Reno's does.
+        if !self.is_prague() || self.window.in_slow_start() || self.quiet_rounds.is_none() {
             return 1.0;
         }
         let full_packets = self.window.cwnd * self.rtts_per_round() / self.full_packet;
@@ -116,10 +121,10 @@ impl Prague {
 
     pub(super) fn on_ack(&mut self, feedback: &Feedback, classic: f64) {
         self.srtt = feedback.srtt;
-        self.delivered += feedback.delivered;
-        self.marked += feedback.marked;
+        self.delivered = self.delivered.saturating_add(feedback.delivered);
+        self.marked = self.marked.saturating_add(feedback.marked);
         if self.is_round_over(self.round_start, feedback) && self.delivered > 0 {
-            self.end_round(feedback.now);
+            self.end_round(feedback);
         }
         if feedback.marked > 0 {
             self.on_mark(feedback, classic);
@@ -145,19 +150,26 @@ impl Prague {
         }
     }
 
-    fn end_round(&mut self, now: Nanos) {
+    fn end_round(&mut self, feedback: &Feedback) {
         self.alpha += GAIN * (f64::from(self.marked) / f64::from(self.delivered) - self.alpha);
-        self.round_start = now;
+        self.round_start = feedback.now;
         self.delivered = 0;
         self.marked = 0;
-        self.quiet_rounds = self.quiet_rounds.map(|rounds| rounds.saturating_add(1));
+        if let Some(rounds) = &mut self.quiet_rounds
+            && !feedback.is_self_limited
+        {
+            *rounds = rounds.saturating_add(1);
+        }
         self.patience = (self.patience * PATIENCE_DECAY).max(MIN_PATIENCE);
     }
 
     fn on_mark(&mut self, feedback: &Feedback, classic: f64) {
-        // Beside a Classic flow, marks pause in each of its sawteeth. Such pauses are no news.
-        let quiet_rounds = f64::from(self.quiet_rounds.unwrap_or(0));
-        self.patience = self.patience.max(2.0 * quiet_rounds);
+        // Beside a Classic flow, marks pause in each of its sawteeth. It learns to wait those out.
+        if self.window.cwnd < REAL_GAIN * self.cwnd_at_last_mark {
+            let quiet_rounds = f64::from(self.quiet_rounds.unwrap_or(0));
+            self.patience = self.patience.max(2.0 * quiet_rounds);
+        }
+        self.cwnd_at_last_mark = self.window.cwnd;
         self.quiet_rounds = Some(0);
 
         if self.window.reduced_at.is_some_and(|at| !self.is_round_over(at, feedback)) {
@@ -194,13 +206,16 @@ impl Prague {
             halving.missing += 1;
             return;
         }
-        let before = self.window.cwnd;
+        let before = self.window;
         self.window.reduce(now, 0.5, self.min_cwnd());
         self.halving = Some(Halving {
             at: now,
-            since: self.halving.filter(|last| last.missing > 0).map(|last| last.at),
+            since: self
+                .halving
+                .and_then(|last| if last.missing > 0 { Some(last.at) } else { last.since }),
             missing: 1,
-            cut: (before - self.window.cwnd).max(0.0),
+            cut: (before.cwnd - self.window.cwnd).max(0.0),
+            ssthresh_before: before.ssthresh,
             followed_mark: self.quiet_rounds.take().is_some(),
         });
     }
@@ -214,8 +229,13 @@ impl Prague {
         halving.missing -= 1;
         if halving.missing == 0 {
             self.window.cwnd += halving.cut;
-            self.window.ssthresh = self.window.cwnd;
-            self.quiet_rounds = halving.followed_mark.then_some(0);
+            // Slow start goes on too, unless a mark has ended it meanwhile.
+            if self.window.reduced_at == Some(halving.at) {
+                self.window.ssthresh = halving.ssthresh_before;
+            }
+            if halving.followed_mark {
+                self.quiet_rounds.get_or_insert(0);
+            }
         }
     }
 }

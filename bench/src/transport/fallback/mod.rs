@@ -21,11 +21,13 @@ const LG_V0: i64 = 10_014_684;
 const LG_D0: i64 = 11_498_458;
 const V0: u64 = 750;
 const D0: u64 = 2_000;
-/// A score from which the path is probed, and above which it stays only if that finds nothing.
+/// The path is probed from this score on. While probes have found two queues, it rises no higher.
 const PROBE_FROM: i64 = -STICKY / 4;
 /// A score from which the bottleneck's packet time is measured, once in so many rounds.
 const PAIR_FROM: i64 = -7 * STICKY / 8;
 const ROUNDS_PER_PAIR: u32 = 64;
+/// A long packet time can hold the score at its floor, so it is measured again after so many rounds.
+const PACKET_TIME_LIFE: u32 = 256;
 
 #[derive(Debug, Clone)]
 pub struct Detector {
@@ -36,7 +38,7 @@ pub struct Detector {
     probing: Probing,
     /// The last two measurements of the time that one packet takes at the bottleneck, in µs.
     packet_times: Option<[u64; 2]>,
-    rounds_until_pair: u32,
+    rounds_since_pair: u32,
 }
 
 impl Default for Detector {
@@ -48,7 +50,7 @@ impl Default for Detector {
             lg_depth: CarryLog::default(),
             probing: Probing::default(),
             packet_times: None,
-            rounds_until_pair: 0,
+            rounds_since_pair: ROUNDS_PER_PAIR,
         }
     }
 }
@@ -79,14 +81,14 @@ impl Detector {
     /// §4.2. The application held the flow back for `self_limited` of the round's `length`.
     pub fn on_round(&mut self, self_limited: Nanos, length: Nanos) {
         self.rtt.on_round();
-        self.rounds_until_pair = self.rounds_until_pair.saturating_sub(1);
+        self.rounds_since_pair = self.rounds_since_pair.saturating_add(1);
         if self.score <= -STICKY {
             self.probing.on_round_at_rest();
             return;
         }
-        // On a slow link even an L4S queue holds a packet or two, so V0 is at least one packet
-        // time, and D0 two. To raise a reference is to shrink what is compared with it.
-        let packet_time = self.packet_times.map_or(0, |[last, before]| last.min(before));
+        // On a slow link even an L4S queue holds a packet or two, so V0 is at least one packet time,
+        // and D0 two. The measurements are scaled down by as much, so that the logarithms stay constants.
+        let packet_time = self.packet_time();
         let variability = self.rtt.deviation() * V0 / V0.max(packet_time);
         let depth = self.rtt.depth() * D0 / D0.max(2 * packet_time);
         let mut change = (self.lg_variability.of(variability) * ONE - LG_V0) / 2;
@@ -106,11 +108,16 @@ impl Detector {
 
     /// Whether to send the next two packets back to back, to measure the bottleneck's packet time.
     pub fn take_pair(&mut self) -> bool {
-        let is_due = self.score >= PAIR_FROM && self.rounds_until_pair == 0;
-        if is_due {
-            self.rounds_until_pair = ROUNDS_PER_PAIR;
+        let is_suspect = self.score >= PAIR_FROM && self.rounds_since_pair >= ROUNDS_PER_PAIR;
+        let is_stale = self.packet_time() > V0 && self.rounds_since_pair >= PACKET_TIME_LIFE;
+        if is_suspect || is_stale {
+            self.rounds_since_pair = 0;
         }
-        is_due
+        is_suspect || is_stale
+    }
+
+    fn packet_time(&self) -> u64 {
+        self.packet_times.map_or(0, |[last, before]| last.min(before))
     }
 
     /// Two packets that were sent together have arrived `time` apart.

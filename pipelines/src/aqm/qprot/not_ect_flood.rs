@@ -19,6 +19,7 @@ const HOLD: Nanos = Nanos::from_secs(1);
 pub(super) struct NotEctFlood {
     /// From 0 to `LEAD`.
     lead: u32,
+    last_scored: Nanos,
     pub(super) until: Nanos,
 }
 
@@ -26,6 +27,10 @@ impl NotEctFlood {
     /// A packet of `size` bytes has found enough of a queue in L to be scored.
     #[inline(always)]
     pub(super) fn on_scored(&mut self, now: Nanos, response: Response, size: u32) {
+        if now - self.last_scored > HOLD {
+            self.lead = 0;
+        }
+        self.last_scored = now;
         if response != Response::Loss {
             self.lead = self.lead.saturating_sub(size);
             return;

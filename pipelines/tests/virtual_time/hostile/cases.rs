@@ -133,3 +133,11 @@ fn a_light_subscriber_goes_ahead_of_2000_that_are_backlogged_in_l() {
         assert!(p99 < ms(2), "{aqm:?}, {:?}: {p99}", mix.sources[0]);
     }
 }
+
+#[test]
+fn even_in_the_smallest_buffer_the_controller_marks() {
+    // At this rate the buffer holds three full frames.
+    let sources = vec![periodic(Ecn::Ect0, 140_000, 1514)];
+    let (outcomes, _) = Mix::on_port(128_000, sources).run(secs(60), secs(120));
+    assert!(outcomes[0].marking() > 0.02, "{}", outcomes[0].marking());
+}

@@ -191,3 +191,18 @@ fn one_workers_stall_leaves_the_minimums_of_the_others() {
         switch.out.iter().filter(|(_, packet)| packet.flow == 0).count() as f64 * 8.0 * 1538.0;
     assert_near("rate", bits / 0.2, 70e6, 0.03);
 }
+
+#[test]
+fn a_light_l_goes_ahead_of_the_heavy_ones_of_other_workers_and_no_link_time_is_lost() {
+    let heavy = (4..1000).map(|n| (n, flow(Ecn::Ect1, 750_000)));
+    let flows: Vec<_> = (0..4).map(|n| (n, sized(Ecn::Ect1, 100_000, 76))).chain(heavy).collect();
+    for workers in [2, 4] {
+        let mut switch = Switch::new(&config(shaped(500 * MBIT), &[(0, 50 * MBIT); 1000]), workers);
+        let seen = switch.measure(&flows, secs(1), secs(3));
+        for (_, light) in &seen[..4] {
+            assert!(light.quantile(0.99) < us(500), "{workers}: {}", light.quantile(0.99));
+        }
+        assert_near("rate", seen.iter().map(|(rate, _)| rate).sum(), 500e6, 0.001);
+        assert_eq!(switch.stats().lost_link_time, Nanos::ZERO);
+    }
+}
