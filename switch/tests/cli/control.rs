@@ -168,6 +168,7 @@ fn set_and_reload_change_a_running_switch_and_what_is_refused_changes_nothing() 
         (config.replace("\"b\"", "\"c\""), "names"),
         (format!("{config}delay = \"1ms\""), "delay"),
         (format!("{config}[dpdk]\nbusy_poll = true"), "[dpdk]"),
+        (format!("{config}[dpdk]\nspin = '0us'"), "[dpdk]"),
     ];
     for (text, phrase) in wrong {
         dir.write("c.toml", text);
