@@ -7,6 +7,7 @@ mod commands;
 mod conform;
 mod controls;
 mod fallback;
+mod linux;
 mod loopback;
 mod released;
 mod simulation;

@@ -44,7 +44,7 @@ const fn light(ecn: Ecn) -> Source {
     Source { len: SHORT, ..poisson(ecn, 2.0) }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Clone, Copy)]
 pub struct Case {
     pub name: &'static str,
     pub rate: Rate,
@@ -52,7 +52,7 @@ pub struct Case {
     pub options: &'static str,
     pub sources: &'static [Source],
     /// The first third is not measured.
-    seconds: u64,
+    pub seconds: u64,
 }
 
 const fn kbit(kilobits: u64) -> Rate {
@@ -71,8 +71,12 @@ const CLASSIC_OVERLOAD: &[Source] = &[periodic(Ecn::NotEct, 105.0), light(Ecn::E
 const BUSY_L: &[Source] = &[poisson(Ecn::Ect1, 80.0)];
 const L_FLOOD: &[Source] = &[periodic(Ecn::Ect1, 150.0), light(Ecn::NotEct)];
 const BOTH_FLOODED: &[Source] = &[poisson(Ecn::Ect1, 150.0), poisson(Ecn::NotEct, 50.0)];
-/// Each burst is a queue of 61 ms, which the controller must answer as it comes and goes.
-const CLASSIC_BURSTS: &[Source] = &[bursts(Ecn::NotEct, 90.0, 100), light(Ecn::Ect1)];
+
+/// Each burst is a queue of 61 ms. A steady flood would not show how fast the controller answers.
+const fn in_bursts(name: &'static str, options: &'static str) -> Case {
+    const SOURCES: &[Source] = &[bursts(Ecn::NotEct, 90.0, 500), light(Ecn::Ect1)];
+    Case { rate: kbit(100_000), options, ..traffic(name, SOURCES) }
+}
 
 pub const CASES: &[Case] = &[
     traffic("Not-ECT overload", CLASSIC_OVERLOAD),
@@ -83,7 +87,8 @@ pub const CASES: &[Case] = &[
     traffic("CE flood", &[periodic(Ecn::Ce, 150.0), light(Ecn::Ect0)]),
     traffic("Random ECT(1)", BUSY_L),
     traffic("ECT(1) bursts", &[bursts(Ecn::Ect1, 50.0, 8), light(Ecn::Ect1)]),
-    traffic("Not-ECT bursts", CLASSIC_BURSTS),
+    traffic("Not-ECT bursts", &[bursts(Ecn::NotEct, 90.0, 100), light(Ecn::Ect1)]),
+    in_bursts("Bursts at 100 Mbit/s", ""),
     traffic(
         "Three codepoints",
         &[poisson(Ecn::Ect1, 40.0), poisson(Ecn::Ect0, 20.0), poisson(Ecn::NotEct, 45.0)],
@@ -108,9 +113,9 @@ pub const CASES: &[Case] = &[
     },
     Case { rate: kbit(1000), seconds: 120, ..traffic("Overload at 1 Mbit/s", CLASSIC_OVERLOAD) },
     option("target 5ms", CLASSIC_OVERLOAD),
-    option("tupdate 50ms", CLASSIC_BURSTS),
-    option("alpha 1", CLASSIC_BURSTS),
-    option("beta 10", CLASSIC_BURSTS),
+    in_bursts("tupdate 50ms at 100 Mbit/s", "tupdate 50ms"),
+    in_bursts("alpha 1 at 100 Mbit/s", "alpha 1"),
+    in_bursts("beta 10 at 100 Mbit/s", "beta 10"),
     option("typical_rtt 30ms", CLASSIC_OVERLOAD),
     option("max_rtt 50ms", CLASSIC_OVERLOAD),
     option("coupling_factor 1", CLASSIC_OVERLOAD),
@@ -120,7 +125,7 @@ pub const CASES: &[Case] = &[
     option("min_qlen_step 4", BUSY_L),
     option("classic_protection 50%", BOTH_FLOODED),
     option("any_ect", &[periodic(Ecn::NotEct, 105.0), light(Ecn::Ect0)]),
-    option("drop_enqueue", CLASSIC_OVERLOAD),
+    in_bursts("drop_enqueue at 100 Mbit/s", "drop_enqueue"),
     option("overflow limit 200", &[poisson(Ecn::Ect1, 150.0)]),
     option("limit 20", &[poisson(Ecn::NotEct, 120.0)]),
     option("overflow memlimit 200000", &[poisson(Ecn::Ect1, 150.0)]),
