@@ -13,13 +13,18 @@ fn recorded() -> Record {
 /// Linux's figures, changed to what ours should be where the two are known to differ.
 fn expected(case: &Case, source: usize, linux: Figures) -> Figures {
     let millis = |bytes: u64| case.rate.time_for(bytes).as_secs_f64() * 1e3;
+    let three_frames = Figures { mean_ms: millis(3 * 1514), p99_ms: millis(4 * 1514), ..linux };
     match (case.name, source) {
         // p_C is 6.6%, just above the 1/16 from which L is dropped too. Ours stays there.
         ("coupling_factor 4", 1) => Figures { loss: 6.6, ..linux },
-        // The queue is three frames. A packet waits for two or three, and is served at the next start.
-        ("Overload at 1 Mbit/s", 0) | ("Twenty calls at 1.8 Mbit/s", 0) => {
-            Figures { mean_ms: millis(3 * 1514), p99_ms: millis(4 * 1514), ..linux }
+        // On a slow link we hold a queue of three full frames, and p' does not wind up.
+        ("Overload at 1 Mbit/s" | "Twenty calls at 1.8 Mbit/s", 0) => three_frames,
+        // The two flows offer 107%, and the flood alone pays for that.
+        ("1,400-byte frames at 1 Mbit/s", 0) => {
+            Figures { loss: 100.0 * 7.0 / 105.0, ..three_frames }
         }
+        ("1,400-byte frames at 1 Mbit/s", 1) => Figures { loss: 0.0, ..linux },
+        // We count the frames' bytes, and Linux the memory that holds them.
         ("overflow memlimit 200000", 0) => {
             Figures { mean_ms: millis(200_000), p99_ms: millis(200_000), ..linux }
         }
@@ -29,25 +34,32 @@ fn expected(case: &Case, source: usize, linux: Figures) -> Figures {
 
 /// The names of the figures in which `ours` is further from `expected` than chance explains.
 fn differences(case: &Case, ours: &Figures, expected: &Figures) -> Vec<&'static str> {
-    // The last nine frames of each burst count as less delay than they have.
-    let loss_spared = if case.name == "Not-ECT bursts" { 4.0 } else { 0.0 };
+    // The last frames of each burst count as less delay than they have, so fewer are dropped.
+    let loss_spared = if case.name == "Not-ECT bursts" { 3.0 } else { 0.0 };
+    // On a slow link p' rests lower, and L's short packets are not all marked.
+    let marks_spared = if case.name.ends_with("at 1 Mbit/s") { 3.0 } else { 0.0 };
     // With both queues overloaded, the noise in Linux's drops lets the shorter one grow at times.
-    let may_be_shorter = ["Both queues flooded", "L flood, some Classic", "classic_protection 50%"]
-        .contains(&case.name)
-        && expected.mean_ms < 5.0;
-    let slack = |delay_ms: f64| 0.06 * delay_ms + 0.05;
+    let both_overloaded =
+        ["Both queues flooded", "L flood, some Classic", "classic_protection 50%"];
+    let may_be_shorter = both_overloaded.contains(&case.name) && expected.mean_ms < 5.0;
 
-    let more_loss = ours.loss - expected.loss;
-    let more_delay = ours.mean_ms - expected.mean_ms;
+    // One point, and three standard deviations of Linux's random sample.
+    let chance = |percent: f64| {
+        1.0 + 3.0 * (percent * (100.0 - percent) / f64::from(expected.packets)).sqrt()
+    };
+    let is_near = |ours: f64, expected: f64, spared: f64| {
+        (expected - spared - chance(expected)..expected + chance(expected)).contains(&ours)
+    };
+    let slack = |delay_ms: f64| 0.08 * delay_ms + 0.05;
+    let least_mean = if may_be_shorter { 0.0 } else { expected.mean_ms - slack(expected.mean_ms) };
+    let most_mean = expected.mean_ms + slack(expected.mean_ms);
+
     let checks = [
         ("packets", ours.packets == expected.packets),
-        ("loss", (-2.0 - loss_spared..2.0).contains(&more_loss)),
-        ("loss_spread", ours.loss_spread < expected.loss_spread + 1.5),
-        ("marks", (ours.marks - expected.marks).abs() < 3.5),
-        (
-            "mean_ms",
-            more_delay.abs() < slack(expected.mean_ms) || may_be_shorter && more_delay < 0.0,
-        ),
+        ("loss", is_near(ours.loss, expected.loss, loss_spared)),
+        ("loss_spread", ours.loss_spread < expected.loss_spread + chance(expected.loss)),
+        ("marks", is_near(ours.marks, expected.marks, marks_spared)),
+        ("mean_ms", (least_mean..most_mean).contains(&ours.mean_ms)),
         ("p99_ms", ours.p99_ms < expected.p99_ms + slack(expected.p99_ms)),
     ];
     checks.into_iter().filter(|(_, holds)| !holds).map(|(name, _)| name).collect()

@@ -72,9 +72,11 @@ const BUSY_L: &[Source] = &[poisson(Ecn::Ect1, 80.0)];
 const L_FLOOD: &[Source] = &[periodic(Ecn::Ect1, 150.0), light(Ecn::NotEct)];
 const BOTH_FLOODED: &[Source] = &[poisson(Ecn::Ect1, 150.0), poisson(Ecn::NotEct, 50.0)];
 
-/// Each burst is a queue of 61 ms. A steady flood would not show how fast the controller answers.
+/// Each burst is a queue of 66 ms. A steady flood would not show how fast the controller answers.
+///
+/// The period is in no simple ratio to `tupdate`, or the result would depend on the timer's phase.
 const fn in_bursts(name: &'static str, options: &'static str) -> Case {
-    const SOURCES: &[Source] = &[bursts(Ecn::NotEct, 90.0, 500), light(Ecn::Ect1)];
+    const SOURCES: &[Source] = &[bursts(Ecn::NotEct, 90.0, 549), light(Ecn::Ect1)];
     Case { rate: kbit(100_000), options, ..traffic(name, SOURCES) }
 }
 
@@ -112,6 +114,15 @@ pub const CASES: &[Case] = &[
         )
     },
     Case { rate: kbit(1000), seconds: 120, ..traffic("Overload at 1 Mbit/s", CLASSIC_OVERLOAD) },
+    // Two of these frames are less than the 2 MTU from which either queue signals.
+    Case {
+        rate: kbit(1000),
+        seconds: 120,
+        ..traffic(
+            "1,400-byte frames at 1 Mbit/s",
+            &[Source { len: 1400, ..periodic(Ecn::NotEct, 105.0) }, light(Ecn::Ect1)],
+        )
+    },
     option("target 5ms", CLASSIC_OVERLOAD),
     in_bursts("tupdate 50ms at 100 Mbit/s", "tupdate 50ms"),
     in_bursts("alpha 1 at 100 Mbit/s", "alpha 1"),
