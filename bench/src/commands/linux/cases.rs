@@ -55,12 +55,14 @@ pub struct Case {
     pub seconds: u64,
 }
 
-const fn kbit(kilobits: u64) -> Rate {
-    Rate::from_bits_per_second(1000 * kilobits).unwrap()
-}
+const MBIT_1: Rate = Rate::from_bits_per_second(1_000_000).unwrap();
+const KBIT_1800: Rate = Rate::from_bits_per_second(1_800_000).unwrap();
+const MBIT_4: Rate = Rate::from_bits_per_second(4_000_000).unwrap();
+const MBIT_20: Rate = Rate::from_bits_per_second(20_000_000).unwrap();
+const MBIT_100: Rate = Rate::from_bits_per_second(100_000_000).unwrap();
 
 const fn traffic(name: &'static str, sources: &'static [Source]) -> Case {
-    Case { name, rate: kbit(20_000), options: "", sources, seconds: 15 }
+    Case { name, rate: MBIT_20, options: "", sources, seconds: 15 }
 }
 
 const fn option(options: &'static str, sources: &'static [Source]) -> Case {
@@ -77,7 +79,7 @@ const BOTH_FLOODED: &[Source] = &[poisson(Ecn::Ect1, 150.0), poisson(Ecn::NotEct
 /// The period is in no simple ratio to `tupdate`, or the result would depend on the timer's phase.
 const fn in_bursts(name: &'static str, options: &'static str) -> Case {
     const SOURCES: &[Source] = &[bursts(Ecn::NotEct, 90.0, 549), light(Ecn::Ect1)];
-    Case { rate: kbit(100_000), options, ..traffic(name, SOURCES) }
+    Case { rate: MBIT_100, options, ..traffic(name, SOURCES) }
 }
 
 pub const CASES: &[Case] = &[
@@ -99,24 +101,24 @@ pub const CASES: &[Case] = &[
     traffic("Both queues flooded", BOTH_FLOODED),
     traffic("L flood, some Classic", &[periodic(Ecn::Ect1, 150.0), periodic(Ecn::NotEct, 20.0)]),
     Case {
-        rate: kbit(4000),
+        rate: MBIT_4,
         ..traffic(
             "Short packets at 4 Mbit/s",
             &[Source { len: SHORT, ..periodic(Ecn::NotEct, 120.0) }, light(Ecn::Ect1)],
         )
     },
     Case {
-        rate: kbit(1800),
+        rate: KBIT_1800,
         seconds: 60,
         ..traffic(
             "Twenty calls at 1.8 Mbit/s",
             &[Source { flows: 20, len: 250, ..periodic(Ecn::NotEct, 100.0 / 18.0) }],
         )
     },
-    Case { rate: kbit(1000), seconds: 120, ..traffic("Overload at 1 Mbit/s", CLASSIC_OVERLOAD) },
+    Case { rate: MBIT_1, seconds: 120, ..traffic("Overload at 1 Mbit/s", CLASSIC_OVERLOAD) },
     // Two of these frames are less than the 2 MTU from which either queue signals.
     Case {
-        rate: kbit(1000),
+        rate: MBIT_1,
         seconds: 120,
         ..traffic(
             "1,400-byte frames at 1 Mbit/s",
