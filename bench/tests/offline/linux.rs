@@ -2,6 +2,8 @@
 //!
 //! docs/evaluation.md explains the known differences, and how to record the figures again.
 
+use std::ops::Range;
+
 use twolane_bench::commands::linux::{CASES, Case, Figures, Record, contest, through_twolane};
 
 use crate::{bench, figure, json};
@@ -10,71 +12,106 @@ fn recorded() -> Record {
     serde_json::from_str(include_str!("../../linux/recorded.json")).unwrap()
 }
 
-/// Linux's figures, changed to what ours should be where the two are known to differ.
-fn expected(case: &Case, source: usize, linux: Figures) -> Figures {
-    let millis = |bytes: u64| case.rate.time_for(bytes).as_secs_f64() * 1e3;
-    let three_frames = Figures { mean_ms: millis(3 * 1514), p99_ms: millis(4 * 1514), ..linux };
-    match (case.name, source) {
-        // p_C is 6.6%, just above the 1/16 from which L is dropped too. Ours stays there.
-        ("coupling_factor 4", 1) => Figures { loss: 6.6, ..linux },
-        // On a slow link we hold a queue of three full frames, and p' does not wind up.
-        ("Overload at 1 Mbit/s" | "Twenty calls at 1.8 Mbit/s", 0) => three_frames,
-        // The two flows offer 107%, and the flood alone pays for that.
-        ("1,400-byte frames at 1 Mbit/s", 0) => {
-            Figures { loss: 100.0 * 7.0 / 105.0, ..three_frames }
-        }
-        ("1,400-byte frames at 1 Mbit/s", 1) => Figures { loss: 0.0, ..linux },
-        // We count the frames' bytes, and Linux the memory that holds them.
-        ("overflow memlimit 200000", 0) => {
-            Figures { mean_ms: millis(200_000), p99_ms: millis(200_000), ..linux }
-        }
-        _ => linux,
+/// What each of our figures may be.
+#[derive(Debug)]
+struct Expected {
+    loss: Range<f64>,
+    loss_spread: Range<f64>,
+    marks: Range<f64>,
+    mean_ms: Range<f64>,
+    /// Ours may be shorter.
+    p99_ms: Range<f64>,
+}
+
+/// Within one point and three standard deviations of a percentage of so many `packets`.
+fn near_share(percent: f64, packets: u32) -> Range<f64> {
+    let chance = 1.0 + 3.0 * (percent * (100.0 - percent) / f64::from(packets)).sqrt();
+    percent - chance..percent + chance
+}
+
+fn near_delay(millis: f64) -> Range<f64> {
+    0.92 * millis - 0.05..1.08 * millis + 0.05
+}
+
+/// As near to Linux's figures as chance explains.
+fn near(linux: &Figures, flows: u32) -> Expected {
+    let chance_of_each_flow = near_share(linux.loss, linux.packets / flows).end - linux.loss;
+    Expected {
+        loss: near_share(linux.loss, linux.packets),
+        loss_spread: 0.0..linux.loss_spread + chance_of_each_flow,
+        marks: near_share(linux.marks, linux.packets),
+        mean_ms: near_delay(linux.mean_ms),
+        p99_ms: 0.0..near_delay(linux.p99_ms).end,
     }
 }
 
-/// The names of the figures in which `ours` is further from `expected` than chance explains.
-fn differences(case: &Case, ours: &Figures, expected: &Figures) -> Vec<&'static str> {
-    // The last frames of each burst count as less delay than they have, so fewer are dropped.
-    let loss_spared = if case.name == "Not-ECT bursts" { 3.0 } else { 0.0 };
-    // On a slow link p' rests lower, and L's short packets are not all marked.
-    let marks_spared = if case.name.ends_with("at 1 Mbit/s") { 3.0 } else { 0.0 };
-    // With both queues overloaded, the noise in Linux's drops lets the shorter one grow at times.
-    let both_overloaded =
-        ["Both queues flooded", "L flood, some Classic", "classic_protection 50%"];
-    let may_be_shorter = both_overloaded.contains(&case.name) && expected.mean_ms < 5.0;
+/// Applies the known differences to what is `expected` of one source of a case.
+fn with_known_differences(mut expected: Expected, case: &Case, source: usize) -> Expected {
+    let millis = |bytes: u64| case.rate.time_for(bytes).as_secs_f64() * 1e3;
+    let load: f64 = case.sources.iter().map(|each| each.percent * f64::from(each.flows)).sum();
 
-    // One point, and three standard deviations of Linux's random sample.
-    let chance = |percent: f64| {
-        1.0 + 3.0 * (percent * (100.0 - percent) / f64::from(expected.packets)).sqrt()
-    };
-    let is_near = |ours: f64, expected: f64, spared: f64| {
-        (expected - spared - chance(expected)..expected + chance(expected)).contains(&ours)
-    };
-    let slack = |delay_ms: f64| 0.08 * delay_ms + 0.05;
-    let least_mean = if may_be_shorter { 0.0 } else { expected.mean_ms - slack(expected.mean_ms) };
-    let most_mean = expected.mean_ms + slack(expected.mean_ms);
+    // The noise in Linux's drops takes it out of overload at times, and lets the shorter queue grow.
+    match (case.name, source) {
+        ("Both queues flooded" | "L flood, some Classic", 0) => {
+            expected.marks.end = 100.01;
+            expected.mean_ms.start = 0.0;
+        }
+        ("classic_protection 50%", 1) => expected.mean_ms.start = 0.0,
+        ("coupling_factor 4", 1) => {
+            expected.loss = near_share(100.0 * (load - 100.0) / load, u32::MAX);
+            expected.marks.end = 100.01;
+        }
+        _ => {}
+    }
 
-    let checks = [
-        ("packets", ours.packets == expected.packets),
-        ("loss", is_near(ours.loss, expected.loss, loss_spared)),
-        ("loss_spread", ours.loss_spread < expected.loss_spread + chance(expected.loss)),
-        ("marks", is_near(ours.marks, expected.marks, marks_spared)),
-        ("mean_ms", (least_mean..most_mean).contains(&ours.mean_ms)),
-        ("p99_ms", ours.p99_ms < expected.p99_ms + slack(expected.p99_ms)),
-    ];
-    checks.into_iter().filter(|(_, holds)| !holds).map(|(name, _)| name).collect()
+    // On a slow link we hold three full frames, of which those that are dropped take no time.
+    // So p' does not wind up, and the flood alone pays for the excess.
+    if case.rate.bits_per_second() < 2_500_000 {
+        if source == 0 {
+            let flood = case.sources[0].percent * f64::from(case.sources[0].flows);
+            expected.loss = near_share(100.0 * (load - 100.0) / flood, u32::MAX);
+            expected.mean_ms = near_delay(millis(3 * 1514) * 100.0 / load);
+            expected.p99_ms = 0.0..millis(4 * 1514);
+        } else {
+            expected.loss = 0.0..0.01;
+            expected.marks.start = 90.0;
+            expected.mean_ms.end = expected.mean_ms.end.max(millis(1514) / 2.0);
+        }
+    }
+
+    // The last frames of each Classic burst count for less, in step with the time that they take.
+    if case.name == "Not-ECT bursts" || case.name.ends_with("at 100 Mbit/s") {
+        expected.loss.start -= 6.0 * millis(1514);
+    }
+
+    // We count the frames' bytes, and Linux the memory that holds them.
+    if case.name == "overflow memlimit 200000" {
+        expected.mean_ms = near_delay(millis(200_000));
+        expected.p99_ms = near_delay(millis(200_000));
+    }
+    expected
 }
 
-/// Runs `case`, and describes each source that fares otherwise than it did in Linux.
+/// Runs `case`, and describes each figure that is not as expected.
 fn mismatches(record: &Record, case: &Case) -> Vec<String> {
     let linux = &record.linux.cases[case.name];
     assert_eq!(linux.len(), case.sources.len(), "{}", case.name);
     let mut mismatches = Vec::new();
     for (source, ours) in through_twolane(case).unwrap().iter().enumerate() {
-        let expected = expected(case, source, linux[source]);
-        let names = differences(case, ours, &expected);
-        if !names.is_empty() {
-            mismatches.push(format!("{}: {names:?} of {ours:?}, not {expected:?}", case.name));
+        assert_eq!(ours.packets, linux[source].packets, "{} has changed", case.name);
+        let expected = near(&linux[source], case.sources[source].flows);
+        let expected = with_known_differences(expected, case, source);
+        for (name, ours, expected) in [
+            ("loss", ours.loss, expected.loss),
+            ("loss_spread", ours.loss_spread, expected.loss_spread),
+            ("marks", ours.marks, expected.marks),
+            ("mean_ms", ours.mean_ms, expected.mean_ms),
+            ("p99_ms", ours.p99_ms, expected.p99_ms),
+        ] {
+            if !expected.contains(&ours) {
+                let case = case.name;
+                mismatches.push(format!("{case}, {source}: {name} is {ours}, not {expected:.2?}"));
+            }
         }
     }
     mismatches
