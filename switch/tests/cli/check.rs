@@ -111,7 +111,7 @@ fn a_wrong_config_names_the_file_line_key_and_remedy() {
         ("[[port]]\nname = \"c\"", "c.toml:8: port.device", "device = \"eth0\""),
         ("[[port]]\nname = \"a\"", "c.toml:9: port.name", "another name"),
         ("[dpdk]\neal_args = [\"-l\", \"1\"]", "c.toml:9: dpdk.eal_args", "`cores`"),
-        ("[dpdk]\nspin = \"1s\"", "c.toml:9: dpdk.spin", "at most 10ms, or busy_poll = true"),
+        ("[dpdk]\nspin = \"1s\"", "c.toml:9: dpdk.spin", "at most 10ms, or `busy_poll = true`"),
     ];
     for (extra, place, remedy) in cases {
         let ran = Dir::new(format!("{WIRE}{extra}\n")).run("check c.toml");

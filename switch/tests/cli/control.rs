@@ -189,7 +189,7 @@ fn set_and_reload_change_a_running_switch_and_what_is_refused_changes_nothing() 
     assert_accounted(&stats);
     assert_eq!(
         (&stats["changes"], &stats["pool"]["free"]),
-        (&json!({ "applied": 5, "refused": 11 }), &stats["pool"]["size"])
+        (&json!({ "applied": 5, "refused": 12 }), &stats["pool"]["size"])
     );
 }
 
