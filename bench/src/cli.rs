@@ -57,12 +57,11 @@ enum Command {
 }
 
 impl Command {
-    /// Whether its results depend on its running on time, or on that of the programs that it starts.
+    /// Whether it sends or answers packets itself, and so must run on time.
+    ///
+    /// `lab` and `demo` only watch. At the senders' priority, each of their readings would make a sender pause.
     fn keeps_time(&self) -> bool {
-        matches!(
-            self,
-            Self::Demo(_) | Self::Lab(_) | Self::Send(_) | Self::Recv(_) | Self::Conform(_)
-        )
+        matches!(self, Self::Send(_) | Self::Recv(_) | Self::Conform(_))
     }
 }
 

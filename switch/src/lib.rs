@@ -38,4 +38,6 @@ pub use commands::client::connection::Client;
 #[doc(hidden)]
 pub use datapath::{devices::Devices, host::allowed_cpus};
 #[doc(hidden)]
-pub use util::{error::Error, outputs, priority::raise_priority, table::columns, text::print};
+pub use util::priority::{raise_priority, raise_priority_of};
+#[doc(hidden)]
+pub use util::{error::Error, outputs, table::columns, text::print};

@@ -85,9 +85,10 @@ pub fn trial(lab: &Lab, options: &Options, aqm: Aqm, step: impl Fn(&str)) -> Res
     let flows = options.flows;
     let seconds = options.seconds;
     let omit = WARM_UP.as_secs();
-    let mut cubic = client.start(&format!(
+    let command = format!(
         "iperf3 --client {address} -C cubic -P {flows} --json --get-server-output -t {seconds} -O {omit}"
-    ))?;
+    );
+    let mut cubic = client.start(&command)?.with_priority();
     let flow: Flow = "prague".parse().map_err(anyhow::Error::msg)?;
     let pragues: Vec<(usize, &Flow)> =
         (0..options.prague.into()).map(|index| (index, &flow)).collect();

@@ -10,6 +10,38 @@ use crate::util::figures::ratio;
 const STEPS_PER_NINE: u32 = 20;
 const MAX_NINES: u32 = 4;
 
+/// What the plots over time need of a queue's statistics. It needs no histogram.
+#[derive(Debug, Clone, Copy)]
+pub struct QueueCounts {
+    arrived: u64,
+    forwarded: u64,
+    /// Marks and drops.
+    signals: u64,
+    delay_sum_us: f64,
+}
+
+impl From<&Queue> for QueueCounts {
+    fn from(queue: &Queue) -> Self {
+        Self {
+            arrived: queue.arrived,
+            forwarded: queue.forwarded,
+            signals: queue.ecn_marked + queue.dropped(),
+            delay_sum_us: queue.delay_us.mean * queue.forwarded as f64,
+        }
+    }
+}
+
+impl QueueCounts {
+    pub fn since(self, earlier: Self) -> Self {
+        Self {
+            arrived: self.arrived.saturating_sub(earlier.arrived),
+            forwarded: self.forwarded.saturating_sub(earlier.forwarded),
+            signals: self.signals.saturating_sub(earlier.signals),
+            delay_sum_us: (self.delay_sum_us - earlier.delay_sum_us).max(0.0),
+        }
+    }
+}
+
 #[derive(Debug, Clone)]
 pub struct QueueRecord {
     /// Since the warm-up.
@@ -41,16 +73,15 @@ impl QueueRecord {
         self.totals.delay_us.p99 / 1e3
     }
 
-    /// Takes the statistics of the interval that ends at `now`.
-    pub fn sample(&mut self, now: Nanos, interval: &QueueStats) {
+    /// Takes the counts of the interval that ends at `now`.
+    pub fn sample(&mut self, now: Nanos, interval: QueueCounts) {
         if interval.forwarded == 0 {
             return;
         }
-        let interval = Queue::from(interval);
-        let signals = interval.ecn_marked + interval.dropped();
-        let share = ratio(signals as f64, interval.arrived as f64).min(1.0);
+        let mean_delay_us = interval.delay_sum_us / interval.forwarded as f64;
+        let share = ratio(interval.signals as f64, interval.arrived as f64).min(1.0);
         self.signals.push((now.as_secs_f64(), 100.0 * share));
-        self.mean_delays.push((now.as_secs_f64(), interval.delay_us.mean / 1e3));
+        self.mean_delays.push((now.as_secs_f64(), mean_delay_us / 1e3));
     }
 
     /// Takes the statistics of all the time since the warm-up.

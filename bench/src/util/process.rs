@@ -118,6 +118,12 @@ impl Process {
         Ok(Self { name: program.to_owned(), child, output })
     }
 
+    /// For a program that carries traffic, and does not take a higher priority by itself.
+    pub fn with_priority(self) -> Self {
+        twolane::raise_priority_of(&self.child);
+        self
+    }
+
     pub fn id(&self) -> u32 {
         self.child.id()
     }

@@ -13,7 +13,7 @@ use twolane::api::{Port, Request, Stats};
 use super::senders::{Kernel, Paced, is_kernel};
 use super::topology::Topology;
 use crate::results::flows::FlowRecord;
-use crate::results::queues::QueueRecord;
+use crate::results::queues::{QueueCounts, QueueRecord};
 use crate::results::run::RunResult;
 use crate::results::series::sample_times;
 use crate::scenario::flow::Kind;
@@ -48,13 +48,17 @@ struct Sample {
 }
 
 impl Sample {
-    fn take(client: &mut Client, name: &str) -> Result<Self> {
-        let mut stats: Stats = client.ask(&Request::Stats { histograms: true })?;
+    fn take(client: &mut Client, name: &str, histograms: bool) -> Result<Self> {
+        let mut stats: Stats = client.ask(&Request::Stats { histograms })?;
         let port = stats.ports.shift_remove(name).context("the switch has lost the port")?;
         Ok(Self { elapsed_s: stats.elapsed_s, port })
     }
 
-    /// What a queue has counted since an `earlier` sample.
+    fn counts(&self, class: Class) -> QueueCounts {
+        QueueCounts::from(self.port.queues.get(class))
+    }
+
+    /// What a queue has counted since an `earlier` sample. Both must have their histograms.
     fn since(&self, earlier: &Self, class: Class) -> Result<QueueStats> {
         let interval = self.totals(class)?.since(&earlier.totals(class)?);
         Ok(interval.l)
@@ -123,7 +127,7 @@ pub fn run(options: &Options) -> Result<RunResult> {
             paced.push(Paced::start(host, &to, flows, scenario.warm_up, scenario.duration)?);
         }
     }
-    let first = Sample::take(&mut topology.client, &topology.port)?;
+    let first = Sample::take(&mut topology.client, &topology.port, true)?;
     let start = Instant::now();
     let mut queues = Class::ALL.map(|_| QueueRecord::default());
     let mut warm = first.clone();
@@ -136,9 +140,11 @@ pub fn run(options: &Options) -> Result<RunResult> {
             }
             Ok((elapsed >= now).then_some(()))
         })?;
-        let stats = Sample::take(&mut topology.client, &topology.port)?;
+        // To write and read the histograms takes milliseconds, for which a sender may lose its CPU.
+        let with_histograms = now == scenario.warm_up || now == scenario.duration;
+        let stats = Sample::take(&mut topology.client, &topology.port, with_histograms)?;
         for class in Class::ALL {
-            queues[class as usize].sample(now, &stats.since(&last, class)?);
+            queues[class as usize].sample(now, stats.counts(class).since(last.counts(class)));
         }
         if now == scenario.warm_up {
             warm = stats.clone();

@@ -80,7 +80,7 @@ impl Ping {
     pub fn start(from: &Namespace, to: &str, class: u8, time: Duration) -> Result<Self> {
         let count = (time.as_millis() / 20).max(1);
         let process = from.start(&format!("ping -n -i 0.02 -W 2 -c {count} -Q {class} {to}"))?;
-        Ok(Self { process, time })
+        Ok(Self { process: process.with_priority(), time })
     }
 
     /// The round-trip time of each reply, in milliseconds.

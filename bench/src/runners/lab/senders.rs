@@ -23,7 +23,8 @@ const TCP_PAYLOAD: f64 = 1448.0;
 
 /// An iperf3 server that takes a reading every `interval` seconds.
 pub fn tcp_server(host: &Namespace, port: u16, interval: f64) -> Result<Process> {
-    let server = host.start(&format!("iperf3 --server --json -i {interval} -p {port}"))?;
+    let command = format!("iperf3 --server --json -i {interval} -p {port}");
+    let server = host.start(&command)?.with_priority();
     // With `--json` it does not say when it listens.
     host.await_listener(port).context("iperf3 does not listen")?;
     Ok(server)
@@ -130,7 +131,11 @@ impl<'a> Kernel<'a> {
             let to = self.to.ip();
             let port = self.to.port();
             let control = self.flow.kind.name();
-            self.client = Some(self.host.start(&format!("iperf3 --client {to} -p {port} -C {control} --connect-timeout 5000 --get-server-output --json -i {INTERVAL} -t {seconds} {rate}"))?);
+            let command = format!(
+                "iperf3 --client {to} -p {port} -C {control} --connect-timeout 5000 \
+                 --get-server-output --json -i {INTERVAL} -t {seconds} {rate}"
+            );
+            self.client = Some(self.host.start(&command)?.with_priority());
         }
         Ok(())
     }

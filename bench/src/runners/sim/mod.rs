@@ -5,10 +5,11 @@ mod event_queue;
 
 use anyhow::Result;
 use pipelines::{Class, Nanos, PortStats};
+use twolane::api::Queue;
 
 use self::engine::Engine;
 use crate::results::flows::FlowRecord;
-use crate::results::queues::QueueRecord;
+use crate::results::queues::{QueueCounts, QueueRecord};
 use crate::results::run::RunResult;
 use crate::results::series::sample_times;
 pub use crate::scenario::{LinkFlags, Scenario, SimFlags};
@@ -35,7 +36,8 @@ pub fn simulate(scenario: &Scenario, in_detail: bool) -> Result<RunResult> {
             let stats = engine.stats();
             let interval = stats.since(&last);
             for class in Class::ALL {
-                queues[class as usize].sample(now, interval.queue(class));
+                let counts = QueueCounts::from(&Queue::from(interval.queue(class)));
+                queues[class as usize].sample(now, counts);
             }
             last = stats;
         }
