@@ -148,6 +148,29 @@ fn a_result_that_a_stalling_sender_or_switch_has_spoiled_is_flagged() {
     assert!(warnings(0, 12).contains("stood idle for 10%"), "{}", warnings(0, 12));
 }
 
+/// The switch stalls until the search for its rate is over, which the first rest of three seconds shows.
+struct StallsAtFirst(Virtual);
+
+impl Path for StallsAtFirst {
+    fn run(&mut self, probes: &[Probe]) -> anyhow::Result<Vec<Option<Echo>>> {
+        if probes.last().unwrap().at > Nanos::from_secs(2) {
+            self.0.switch_stall = Nanos::ZERO;
+        }
+        self.0.run(probes)
+    }
+}
+
+#[test]
+fn a_stall_during_the_search_for_the_rate_leaves_no_check_without_its_load() {
+    for millis in [6, 15, 40] {
+        let link = link(20, |queue| queue.qprot = true);
+        let path = StallsAtFirst(Virtual { switch_stall: Nanos::from_millis(millis), ..link });
+        let report = examined(path, true).unwrap();
+        assert!(report.checks.iter().all(|check| check.grade == Grade::Pass));
+        assert!((report.capacity.unwrap() / 20e6 - 1.0).abs() < 0.01);
+    }
+}
+
 /// CoDel marks so few of a light flow's packets that chance decides how many. Here they are just as
 /// many as a square law would give.
 struct LuckyCodel(Virtual);

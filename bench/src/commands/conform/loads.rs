@@ -19,6 +19,8 @@ const EXCESS: [f64; 2] = [0.08, 0.015];
 const FLOOD: [f64; 2] = [1.4, 0.2];
 pub(super) const TRAINS: u8 = 21;
 const SLOWEST: f64 = 1e6;
+/// The most times that a capacity which proves too low is searched for again.
+const SEARCHES: usize = 4;
 
 /// What was seen of a path under load. The samples leave out the time that a controller takes to settle.
 pub(super) struct Loaded {
@@ -88,9 +90,9 @@ impl<'a> Prober<'a> {
         (self.step)("Building short queues of ECT(1)");
         let trains = self.trains()?;
         (self.step)("Overloading it with Classic traffic");
-        let heavy = self.classic(EXCESS[0], 2.0, 2.5)?;
+        let heavy = self.heavy_classic()?;
         // The lighter load needs a better figure than the search gave.
-        self.capacity = heavy.throughput().min(self.capacity * 1.1);
+        self.capacity = heavy.throughput();
         let light = self.classic(EXCESS[1], 3.0, 3.5)?;
         (self.step)("Flooding it with ECT(1)");
         let loads = [(BULK, Ecn::Ect1, FLOOD[0]), (BESIDE, Ecn::NotEct, FLOOD[1])];
@@ -99,6 +101,25 @@ impl<'a> Prober<'a> {
         // Classic traffic would take the standing queue upon itself, and hide the flood's harm to L.
         let flood = self.load(&loads[..1], &[Ecn::NotEct, Ecn::Ect1], 2.5, 2.0)?;
         Ok(Loaded { capacity: self.capacity, trains, classic: [heavy, light], onset, flood })
+    }
+
+    /// The heavier Classic load. A stall during the short search makes the capacity seem too low, and
+    /// that load then overloads nothing. So if more of it arrives than should, the search is repeated.
+    fn heavy_classic(&mut self) -> Result<Sample> {
+        for _ in 0..SEARCHES {
+            let heavy = self.classic(EXCESS[0], 2.0, 2.5)?;
+            let throughput = heavy.throughput();
+            if throughput < (1.0 + EXCESS[0] / 2.0) * self.capacity {
+                return Ok(heavy);
+            }
+            (self.step)("Finding the bottleneck's rate again, since it has passed more than that");
+            self.find_capacity()?;
+            self.capacity = self.capacity.max(throughput);
+            self.rest(3.0)?;
+        }
+        bail!(
+            "the bottleneck's rate keeps changing; stop other traffic, and give the test a free CPU"
+        )
     }
 
     /// About 2,000 packets a second give enough drops to count.
