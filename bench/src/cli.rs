@@ -119,7 +119,9 @@ fn execute(command: Command) -> Result<String> {
     }
     match command {
         Command::Demo(options) => demo::run(&options),
-        Command::Lab(lab) => lab.show(None, RUN_VIEWS, || lab::experiment::run(&lab.options)),
+        Command::Lab(lab) => {
+            lab.show(None, RUN_VIEWS, || lab::experiment::run(&lab.options, lab.report.is_some()))
+        }
         Command::Sim(sim) => sim.show(sim.options.scenario.as_deref(), RUN_VIEWS, || {
             let scenario = sim.options.scenario()?;
             for warning in &scenario.warnings {

@@ -84,7 +84,8 @@ impl Sample {
     }
 }
 
-pub fn run(options: &Options) -> Result<RunResult> {
+/// With `in_detail`, the queues are sampled over time as the flows always are.
+pub fn run(options: &Options, in_detail: bool) -> Result<RunResult> {
     let mut scenario = SimFlags { link: options.link.clone(), ..SimFlags::default() }
         .resolve(Nanos::from_secs(20), None)?;
     for warning in &scenario.warnings {
@@ -140,8 +141,12 @@ pub fn run(options: &Options) -> Result<RunResult> {
             }
             Ok((elapsed >= now).then_some(()))
         })?;
-        // To write and read the histograms takes milliseconds, for which a sender may lose its CPU.
+        // A reading can make a sender on the same CPU pause, for milliseconds if it has the histograms.
+        // Five such pauses a second halve the Classic delay of one Cubic flow beside Prague.
         let with_histograms = now == scenario.warm_up || now == scenario.duration;
+        if !with_histograms && !in_detail {
+            continue;
+        }
         let stats = Sample::take(&mut topology.client, &topology.port, with_histograms)?;
         for class in Class::ALL {
             queues[class as usize].sample(now, stats.counts(class).since(last.counts(class)));
