@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 use serde_json::Value;
-use twolane_bench::runners::lab::{Lab, Paced, Switch};
+use twolane_bench::runners::lab::{Lab, Paced, Switch, tcp_server};
 use twolane_bench::util::process::{self, PATIENCE, Process};
 
 use crate::support::*;
@@ -39,6 +39,8 @@ fn workers_and_receivers_take_priority_unless_the_user_has_set_it_or_no_cpu_is_l
             switch.stop().unwrap();
         }
         assert_eq!(nice_values(Paced::receiver(lab).unwrap().id(), "twolane-bench"), [-20]);
+        let iperf3 = tcp_server(&lab.hosts[0], 5201, 1.0).unwrap();
+        assert_eq!(nice_values(iperf3.id(), "iperf3"), [-20]);
     });
 }
 
