@@ -19,7 +19,7 @@ const EXCESS: [f64; 2] = [0.08, 0.015];
 const FLOOD: [f64; 2] = [1.4, 0.2];
 pub(super) const TRAINS: u8 = 21;
 const SLOWEST: f64 = 1e6;
-/// The most times that a capacity which proves too low is searched for again.
+/// The most searches for the capacity, the first included.
 const SEARCHES: usize = 4;
 
 /// What was seen of a path under load. The samples leave out the time that a controller takes to settle.
@@ -106,11 +106,14 @@ impl<'a> Prober<'a> {
     /// The heavier Classic load. A stall during the short search makes the capacity seem too low, and
     /// that load then overloads nothing. So if more of it arrives than should, the search is repeated.
     fn heavy_classic(&mut self) -> Result<Sample> {
-        for _ in 0..SEARCHES {
+        for search in 1..=SEARCHES {
             let heavy = self.classic(EXCESS[0], 2.0, 2.5)?;
             let throughput = heavy.throughput();
             if throughput < (1.0 + EXCESS[0] / 2.0) * self.capacity {
                 return Ok(heavy);
+            }
+            if search == SEARCHES {
+                break;
             }
             (self.step)("Finding the bottleneck's rate again, since it has passed more than that");
             self.find_capacity()?;
