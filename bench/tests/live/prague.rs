@@ -29,7 +29,7 @@ fn prague_shares_with_kernel_cubic_and_l_stays_under_a_millisecond() {
         assert!((0.4..2.5).contains(&(prague / cubic)), "{result}");
         assert!(figure("/queues/l/delay_us/p50") < 1e3, "{result}");
         // One against one, `sim` gives 14 ms, and a lab whose senders keep pausing gives 6.
-        assert!((8e3..18e3).contains(&figure("/queues/c/delay_us/p50")), "{result}");
+        assert!((10e3..18e3).contains(&figure("/queues/c/delay_us/p50")), "{result}");
     });
 }
 
