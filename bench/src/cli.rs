@@ -48,7 +48,11 @@ enum Command {
     #[cfg(feature = "sched")]
     #[command(hide = true)]
     SchedPeer(perf::sched::Options),
-    /// Measure the packet rate of `twolane run` beside dpdk-testpmd's
+    #[command(hide = true)]
+    RingPeer(perf::ring::Options),
+    #[command(hide = true)]
+    SteppedWorkers(perf::stepped::Options),
+    /// Measure the packets a second that the switch delivers, beside a bare ring, rte_sched and dpdk-testpmd
     Perf(perf::Options),
     /// Run mixed traffic through a switch that keeps reloading, and watch its memory and accounting
     Soak(soak::Options),
@@ -137,6 +141,8 @@ fn execute(command: Command) -> Result<String> {
         Command::Blast(options) => blast::run(&options),
         #[cfg(feature = "sched")]
         Command::SchedPeer(options) => perf::sched::run(&options),
+        Command::RingPeer(options) => perf::ring::run(&options),
+        Command::SteppedWorkers(options) => perf::stepped::run(&options),
         Command::Perf(options) => perf::run(&options),
         Command::Soak(options) => soak::run(&options),
         Command::About(about) => {

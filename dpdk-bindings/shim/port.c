@@ -4,10 +4,12 @@
 #include <errno.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include <rte_ethdev.h>
 
 #define RSS_FLOWS (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP)
+#define RSS_ONE_ADDRESS (RTE_ETH_RSS_L3_SRC_ONLY | RTE_ETH_RSS_L3_DST_ONLY)
 
 /* For each port. Drivers raise their events on DPDK's interrupt thread. */
 static _Atomic enum tl_health health[RTE_MAX_ETHPORTS];
@@ -98,12 +100,32 @@ int tl_port_info(uint16_t port, struct tl_port_info *out)
 		.rx_ring = ring_limits(&info.rx_desc_lim),
 		.tx_ring = ring_limits(&info.tx_desc_lim),
 		.has_rss = (info.flow_type_rss_offloads & RSS_FLOWS) != 0,
+		.has_address_rss = (info.flow_type_rss_offloads & RSS_ONE_ADDRESS) == RSS_ONE_ADDRESS &&
+				   (info.flow_type_rss_offloads & RTE_ETH_RSS_IP) != 0,
 		.has_kernel_interface = info.if_index != 0,
 	};
 	snprintf(out->driver, sizeof(out->driver), "%s", info.driver_name ? info.driver_name : "");
 	if (rte_eth_dev_fw_version_get(port, out->firmware, sizeof(out->firmware)) < 0)
 		out->firmware[0] = '\0';
 	return rte_eth_dev_get_mtu(port, &out->mtu);
+}
+
+/* Repeats `queues` through the whole redirection table. */
+static int fill_rss_table(uint16_t port, const uint16_t queues[RTE_ETH_RETA_GROUP_SIZE])
+{
+	struct rte_eth_rss_reta_entry64 table[2048 / RTE_ETH_RETA_GROUP_SIZE];
+	struct rte_eth_dev_info info;
+	/* mlx5 sizes its table only as it is configured. */
+	int status = rte_eth_dev_info_get(port, &info);
+	if (status != 0)
+		return status;
+	if (info.reta_size > RTE_DIM(table) * RTE_ETH_RETA_GROUP_SIZE)
+		return -ENOTSUP;
+	for (size_t group = 0; group < RTE_DIM(table); group++) {
+		table[group].mask = UINT64_MAX;
+		memcpy(table[group].reta, queues, sizeof(table[group].reta));
+	}
+	return rte_eth_dev_rss_reta_update(port, table, info.reta_size);
 }
 
 int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_options *options,
@@ -134,6 +156,17 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 		conf.rxmode.mq_mode = RTE_ETH_MQ_RX_RSS;
 		conf.rx_adv_conf.rss_conf.rss_hf = info.flow_type_rss_offloads & RSS_FLOWS;
 	}
+	/* DPDK keeps the pointer to the key, so that must outlive this call. */
+	static uint8_t keys[RTE_MAX_ETHPORTS][UINT8_MAX];
+	bool by_address = options->by_source || options->by_destination;
+	if (by_address) {
+		struct rte_eth_rss_conf *rss = &conf.rx_adv_conf.rss_conf;
+		memcpy(keys[port], options->rss_key, sizeof(options->rss_key));
+		rss->rss_key = keys[port];
+		rss->rss_key_len = info.hash_key_size ? info.hash_key_size : sizeof(options->rss_key);
+		rss->rss_hf = info.flow_type_rss_offloads & RTE_ETH_RSS_IP;
+		rss->rss_hf |= options->by_source ? RTE_ETH_RSS_L3_SRC_ONLY : RTE_ETH_RSS_L3_DST_ONLY;
+	}
 
 	*step = "configure the device";
 	if ((status = rte_eth_dev_configure(port, options->rx_queues, options->tx_queues, &conf)) != 0)
@@ -155,7 +188,12 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 		if ((status = rte_eth_tx_queue_setup(port, queue, tx, socket, NULL)) != 0)
 			return status;
 	*step = "start the device";
-	return rte_eth_dev_start(port);
+	if ((status = rte_eth_dev_start(port)) != 0)
+		return status;
+	/* A device that keeps its own table still works, at the cost of more hand-overs. */
+	if (by_address && fill_rss_table(port, options->rss_queues) != 0)
+		RTE_LOG(WARNING, USER1, "port %u keeps its own RSS table\n", port);
+	return 0;
 }
 
 void tl_port_queue_info(uint16_t port, struct tl_queue_info *rx, struct tl_queue_info *tx)

@@ -33,6 +33,10 @@ struct tl_port_stats {
 struct tl_port_options {
 	uint16_t mtu, rx_queues, tx_queues, rx_ring, tx_ring;
 	bool physical, exact_mtu, one_pool;
+	/* With either, RSS takes that address alone, and uses this key and this table. */
+	bool by_source, by_destination;
+	uint8_t rss_key[40];
+	uint16_t rss_queues[64];
 };
 
 struct tl_ring_limits {
@@ -43,7 +47,7 @@ struct tl_port_info {
 	char driver[64], firmware[128];
 	uint16_t max_rx_queues, max_tx_queues, mtu, max_mtu;
 	struct tl_ring_limits rx_ring, tx_ring;
-	bool has_rss, has_kernel_interface;
+	bool has_rss, has_address_rss, has_kernel_interface;
 };
 
 /* Of a started port's first queue in one direction. Each is empty if the driver does not tell. */

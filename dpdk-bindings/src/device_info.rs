@@ -19,6 +19,8 @@ pub struct DeviceInfo {
     pub max_tx_queues: u16,
     /// Whether it can spread IP flows over its receive queues.
     pub has_rss: bool,
+    /// Whether it can do that by the source or the destination address alone.
+    pub has_address_rss: bool,
     /// The descriptors that a receive ring may have.
     pub rx_ring: RangeInclusive<u16>,
     /// The descriptors that a transmit ring may have.
@@ -35,6 +37,7 @@ impl DeviceInfo {
             max_rx_queues: raw.max_rx_queues,
             max_tx_queues: raw.max_tx_queues,
             has_rss: raw.has_rss,
+            has_address_rss: raw.has_address_rss,
             rx_ring: raw.rx_ring.min..=raw.rx_ring.max,
             tx_ring: raw.tx_ring.min..=raw.tx_ring.max,
             max_mtu: raw.max_mtu,
@@ -51,6 +54,7 @@ impl Default for DeviceInfo {
             max_rx_queues: u16::MAX,
             max_tx_queues: u16::MAX,
             has_rss: true,
+            has_address_rss: false,
             rx_ring: 0..=u16::MAX,
             tx_ring: 0..=u16::MAX,
             max_mtu: u16::MAX,

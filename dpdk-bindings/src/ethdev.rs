@@ -97,6 +97,7 @@ impl Device {
     fn configure_and_start(&self, pool: &Mempool, options: PortOptions) -> Result<(), Error> {
         let _control = control_lock();
         let PortOptions { mtu, rx_queues, rx_ring, tx_ring, is_physical: physical, .. } = options;
+        let rss = options.address_rss;
         let options = ffi::tl_port_options {
             mtu,
             rx_queues: rx_queues.max(1),
@@ -106,6 +107,10 @@ impl Device {
             physical,
             exact_mtu: options.is_mtu_exact,
             one_pool: physical && Mempool::is_only_one(),
+            by_source: rss.is_some_and(|rss| rss.by_source),
+            by_destination: rss.is_some_and(|rss| !rss.by_source),
+            rss_key: rss.map_or([0; 40], |rss| rss.key),
+            rss_queues: rss.map_or([0; 64], |rss| rss.queues),
         };
         let mut step = ptr::null();
         // SAFETY: the port is open, the lock is held and the pool is never freed.

@@ -42,7 +42,7 @@ pub use mbuf::Mbuf;
 pub use mempool::Mempool;
 pub use netlink::LinkStatus;
 pub use packet_ring::OffloadFn;
-pub use port::{DeviceStats, Port, PortOptions};
+pub use port::{AddressRss, DeviceStats, Port, PortOptions};
 pub use queue::{QueueCount, RxQueue, TxQueue, TxResult};
 #[cfg(feature = "sched")]
 pub use sched::Sched;

@@ -37,6 +37,27 @@ pub struct PortOptions {
     pub is_physical: bool,
     /// Whether a NIC is given `mtu` as it is, with no room beyond it for stacked tags.
     pub is_mtu_exact: bool,
+    /// Only for a device that [can](DeviceInfo::has_address_rss). Without it, RSS goes by flow.
+    pub address_rss: Option<AddressRss>,
+}
+
+/// RSS on one IP address alone.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct AddressRss {
+    /// Whether that is the source address, and not the destination.
+    pub by_source: bool,
+    /// The Toeplitz key.
+    pub key: [u8; 40],
+    /// The receive queue for each value of the hash's low six bits.
+    pub queues: [u16; 64],
+}
+
+impl AddressRss {
+    /// From its fields.
+    pub fn new(by_source: bool, key: [u8; 40], queues: [u16; 64]) -> Self {
+        Self { by_source, key, queues }
+    }
 }
 
 impl PortOptions {
@@ -51,6 +72,7 @@ impl PortOptions {
             tx_ring: 2048,
             is_physical: false,
             is_mtu_exact: false,
+            address_rss: None,
         }
     }
 }

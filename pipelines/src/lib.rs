@@ -67,7 +67,7 @@ pub use stats::{
     ScoredFlow, TableStats,
 };
 pub use subscribers::{
-    Direction, Ranking, RatePlan, Subscriber, SubscriberCounts, SubscriberStats, SubscriberTable,
+    AddressHash, Direction, Ranking, RatePlan, Subscriber, SubscriberCounts, SubscriberStats, SubscriberTable,
     TopTalkers, Usage,
 };
 pub use wire::{

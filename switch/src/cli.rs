@@ -55,6 +55,9 @@ enum Command {
         /// Write the totals to this file as JSON
         #[arg(long, value_name = "FILE")]
         stats: Option<PathBuf>,
+        /// Spread the flows over so many workers, which share every port
+        #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=64))]
+        workers: u16,
     },
     /// Explain each packet of a capture: its fields, the rules that it hits, its port and queue
     Trace {
@@ -79,8 +82,8 @@ fn execute(command: Command) -> Result<(), Error> {
         Command::About(about) => about.execute(Cli::command()),
         Command::Doctor { config } => doctor::run(config.as_deref()),
         Command::Trace { config, ins, json } => trace::trace(&config, &ins, json),
-        Command::Replay { config, ins, outs, stats } => {
-            replay::replay(&config, &ins, &outs, stats.as_deref())
+        Command::Replay { config, ins, outs, stats, workers } => {
+            replay::replay(&config, &ins, &outs, stats.as_deref(), workers.into())
         }
     }
 }

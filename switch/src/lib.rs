@@ -36,7 +36,13 @@ pub use commands::about;
 #[doc(hidden)]
 pub use commands::client::connection::Client;
 #[doc(hidden)]
+pub use commands::run::stepped::SteppedWorker;
+#[doc(hidden)]
+pub use commands::virtual_workers::VirtualWorkers;
+#[doc(hidden)]
 pub use datapath::{devices::Devices, host::allowed_cpus};
+#[doc(hidden)]
+pub use nic::huge_pages::can_be_had as has_huge_pages;
 #[doc(hidden)]
 pub use util::priority::{raise_priority, raise_priority_of};
 #[doc(hidden)]

@@ -11,9 +11,11 @@ use super::values;
 const MAX_COUNT: u32 = 1000;
 /// The most flows in one run.
 pub const MAX_FLOWS: usize = 4096;
+/// The most workers in one run.
+pub(crate) const MAX_WORKERS: u32 = 64;
 const ECN_WORDS: &[&str] = &["true", "false", "not-ect", "ect0", "ect1"];
 const OPTIONS: &[&str] = &[
-    "count", "rtt", "start", "stop", "on", "off", "rate", "size", "ecn", "cc", "fallback", "probe",
+    "count", "rtt", "start", "stop", "on", "off", "rate", "size", "ecn", "cc", "fallback", "probe", "worker",
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -63,6 +65,8 @@ pub struct Flow {
     pub ecn: Ecn,
     pub fallback: bool,
     pub probe: bool,
+    /// The simulated worker that receives it, counted from 0.
+    pub worker: Option<usize>,
 }
 
 fn boolean(word: &str) -> Result<bool, String> {
@@ -96,6 +100,7 @@ impl FromStr for Flow {
             ecn: Ecn::NotEct,
             fallback: true,
             probe: true,
+            worker: None,
         };
         let mut options = DependentOptions::default();
         let mut seen = Vec::new();
@@ -166,6 +171,7 @@ impl Flow {
                     choose(word, &[Kind::Prague, Kind::Dctcp, Kind::Cubic, Kind::Reno], Kind::name)?
             }
             "cc" => return Err("only `web` takes it; remove it".into()),
+            "worker" => self.worker = Some(number(word, 0, MAX_WORKERS - 1)? as usize),
             "fallback" => self.fallback = boolean(word)?,
             _ => self.probe = boolean(word)?,
         }

@@ -12,11 +12,11 @@ use twolane::Error;
 use twolane::config::document::{Table, Value, read_file};
 use twolane::config::{QueueFlags, configure_queue};
 
-use self::flow::Flow;
+use self::flow::{Flow, MAX_WORKERS};
 
 const KEYS: &[&str] = &[
     "format", "rate", "rtt", "duration", "warm_up", "seed", "burst", "bleach", "flows", "queue",
-    "event",
+    "event", "workers",
 ];
 const MAX_EVENTS: usize = 10_000;
 
@@ -37,8 +37,8 @@ pub struct LinkFlags {
     pub warm_up: Option<Nanos>,
     /// prague, dctcp, cubic, reno, udp or web, then options, as in cubic,count=5,ecn=true; may be repeated
     ///
-    /// The options are count, rtt, start, stop, on, off, rate, size and ecn; cc for web; and fallback
-    /// and probe for Prague. The default is one Prague and one Cubic flow.
+    /// The options are count, rtt, start, stop, on, off, rate, size and ecn; cc for web; fallback
+    /// and probe for Prague; and worker in sim. The default is one Prague and one Cubic flow.
     #[arg(long = "flow", value_name = "KIND[,KEY=VALUE...]")]
     pub flows: Vec<Flow>,
     #[command(flatten)]
@@ -63,6 +63,9 @@ pub struct SimFlags {
     /// The seed of all that is random [default: 1]
     #[arg(long)]
     pub seed: Option<u32>,
+    /// The workers that share the bottleneck; flows are dealt out to them in turn [default: 1]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_WORKERS)))]
+    pub workers: Option<u32>,
 }
 
 /// A change to the path.
@@ -89,6 +92,7 @@ pub struct Scenario {
     pub burst: Nanos,
     pub bleach: bool,
     pub seed: u64,
+    pub workers: usize,
     pub changes: Vec<Change>,
     pub warnings: Vec<String>,
 }
@@ -134,6 +138,8 @@ impl SimFlags {
         flags.link.warm_up = link.warm_up.or(time("warm_up", values::any_time)?);
         flags.burst = self.burst.or(time("burst", values::any_time)?);
         flags.seed = self.seed.or(file.read("seed", Value::count)?);
+        let workers = file.read("workers", |value| value.integer(1..=MAX_WORKERS.into()))?;
+        flags.workers = self.workers.or(workers.map(|workers| workers as u32));
         flags.bleach |= file.read("bleach", Value::boolean)?.unwrap_or(false);
         let flows = file
             .get("flows")
@@ -183,7 +189,16 @@ impl SimFlags {
         }
         let flows = Flow::expand(&flows)?;
         warnings.extend(flow::check_times(&flows, warm_up, duration)?);
+        let workers = self.workers.unwrap_or(1) as usize;
+        if let Some(flow) = flows.iter().find(|flow| flow.worker >= Some(workers)) {
+            return Err(Error::Input(format!(
+                "flow {:?} names a worker beyond the last, which is {}; give `sim` more --workers",
+                flow.text,
+                workers - 1
+            )));
+        }
         Ok(Scenario {
+            workers,
             rate,
             port,
             port_rate: self.port_rate,

@@ -77,6 +77,10 @@ impl Pi2 {
         now >= self.next_update
     }
 
+    pub(super) fn next_update(&self) -> Nanos {
+        self.next_update
+    }
+
     /// Whether an update on an empty queue would change nothing.
     #[inline(always)]
     pub(super) fn is_at_rest(&self) -> bool {

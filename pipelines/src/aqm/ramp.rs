@@ -80,6 +80,18 @@ impl NativeAqm {
         Self { ramp: Ramp::new(min, max), measure, min_mark_delay, ramp_min_packets }
     }
 
+    /// Whether p'_L follows from a packet's sojourn time alone.
+    #[inline(always)]
+    pub(crate) fn is_by_sojourn(&self) -> bool {
+        matches!(self.measure, Measure::Sojourn)
+    }
+
+    /// p'_L, where it [follows from the sojourn time](Self::is_by_sojourn).
+    #[inline(always)]
+    pub(crate) fn probability_at(&self, sojourn: Nanos) -> Probability {
+        self.ramp.probability(sojourn)
+    }
+
     /// p'_L for a packet that has just left L. `share` is the leaf's, of a congested port.
     #[inline(always)]
     pub(crate) fn probability(

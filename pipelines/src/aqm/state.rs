@@ -5,7 +5,7 @@ use super::curvy_red::{CurvyRed, CurvyRedParams};
 use super::pi2::{Pi2, Pi2Params};
 use super::ramp::NativeAqm;
 use super::{Aqm, Backlog, CouplingParams, Departure, Probabilities, QueueConfig};
-use crate::base::{LinkParams, Nanos};
+use crate::base::{LinkParams, Nanos, Probability};
 
 /// The integer constants that the AQMs run on, derived once from a queue's settings.
 #[derive(Debug)]
@@ -17,7 +17,7 @@ pub(crate) struct AqmParams {
     pub(crate) coupling: CouplingParams,
     pub(crate) native: NativeAqm,
     /// The base AQM leaves a packet alone unless this many other bytes are queued (RFC 9332 A.1).
-    min_backlog: u64,
+    pub(crate) min_backlog: u64,
     /// Whether the base AQM acts on packets as they arrive, and not as they leave.
     pub(crate) drop_enqueue: bool,
 }
@@ -35,6 +35,15 @@ impl AqmParams {
             native: NativeAqm::new(config, link),
             min_backlog: if is_codel { 0 } else { 2 * u64::from(link.mtu) },
             drop_enqueue: config.drop_enqueue && !is_codel,
+        }
+    }
+
+    /// Whether its controller must hear of every departure.
+    #[inline(always)]
+    pub(crate) fn follows_departures(&self) -> bool {
+        match self.kind {
+            Aqm::CurvyRed | Aqm::Codel => true,
+            Aqm::DualPi2 | Aqm::Pi2 | Aqm::Fifo => false,
         }
     }
 }
@@ -111,13 +120,18 @@ impl AqmState {
         self.probabilities = Probabilities::new(&params.coupling, base, false);
     }
 
-    /// Whether it must hear of every packet through [`on_departure`](Self::on_departure).
-    #[inline(always)]
-    pub(crate) fn follows_departures(&self) -> bool {
-        match self.base {
-            BaseAqm::CurvyRed(_) | BaseAqm::Codel(_) => true,
-            BaseAqm::Pi2(_) | BaseAqm::None => false,
+    /// When [`advance`](Self::advance) next has work.
+    pub(crate) fn next_update(&self) -> Nanos {
+        match &self.base {
+            BaseAqm::Pi2(pi2) => pi2.next_update(),
+            BaseAqm::CurvyRed(_) | BaseAqm::Codel(_) | BaseAqm::None => Nanos::MAX,
         }
+    }
+
+    /// Takes p' from a controller that runs elsewhere.
+    pub(crate) fn follow(&mut self, params: &AqmParams, base: Probability, is_saturated: bool) {
+        debug_assert!(matches!(self.base, BaseAqm::None));
+        self.probabilities = Probabilities::new(&params.coupling, base, is_saturated);
     }
 
     /// Sets the probabilities that `packet`, and later ones, are judged by.

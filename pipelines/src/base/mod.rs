@@ -9,6 +9,7 @@ mod link;
 mod packet;
 mod random;
 mod storage;
+pub(crate) mod sync;
 mod units;
 
 pub use self::class::{Class, Ecn};

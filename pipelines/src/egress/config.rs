@@ -25,6 +25,10 @@ pub struct PortConfig {
     pub tag_is_free: bool,
     /// The queue.
     pub queue: QueueConfig,
+    /// The workers that share the port with its owner. Each queues the packets that it receives for
+    /// the port, and [transmits](crate::DataPlane::transmit) them. Together they are one queue at one
+    /// rate. On a port with subscribers, they share those instead. The default is none.
+    pub helpers: Vec<usize>,
 }
 
 impl Default for PortConfig {
@@ -39,6 +43,7 @@ impl Default for PortConfig {
             max_frame: MAX_FRAME,
             tag_is_free: false,
             queue: QueueConfig::default(),
+            helpers: Vec::new(),
         }
     }
 }

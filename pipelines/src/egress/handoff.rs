@@ -1,67 +1,23 @@
 //! Carries packets to the worker that has their leaf.
 //!
-//! Each shard of a port has two lock-free rings, so that L never waits behind C. One worker's
-//! packets keep their order within each ring.
+//! There are two rings from each sender to each shard, so that L never waits behind C. Each has one
+//! writer and one reader, and neither can be held up by a stall of the other. A ring's places are
+//! single packets, so small bursts fill it no sooner than large ones.
 
-use std::sync::Arc;
+use std::sync::{Mutex, PoisonError};
 
-use crossbeam_queue::ArrayQueue;
+use rtrb::{Consumer, Producer, RingBuffer};
 
 use crate::aqm::{EcnClassifier, QueueConfig};
-use crate::base::{BURST, Class, DropReason, Nanos, ShardId, fill_empty_place};
-use crate::shaper::SharedLink;
+use crate::base::{Class, DropReason, Nanos, Packet, ShardId};
+use crate::leaf::Entry;
 use crate::stats::PortCounters;
-use crate::wire::{Batch, PacketMeta};
+use crate::wire::{Batch, MAX_BATCH, PacketMeta};
 
-/// The bursts that a ring holds.
-pub(crate) const RING_BURSTS: usize = 256;
-
-/// It travels by value, so nothing is allocated for it.
-#[derive(Debug)]
-struct HandoffBurst<P> {
-    received: Nanos,
-    len: usize,
-    metas: [PacketMeta; BURST],
-    packets: [Option<P>; BURST],
-}
-
-impl<P> HandoffBurst<P> {
-    fn new(received: Nanos) -> Self {
-        let metas = [PacketMeta::default(); BURST];
-        Self { received, len: 0, metas, packets: [const { None }; BURST] }
-    }
-
-    #[inline(always)]
-    fn push(&mut self, packet: P, meta: PacketMeta) {
-        fill_empty_place(&mut self.packets[self.len], packet);
-        self.metas[self.len] = meta;
-        self.len += 1;
-    }
-}
-
-/// The rings to one shard, by [`Class`].
-type ShardRings<P> = [ArrayQueue<HandoffBurst<P>>; 2];
-
-/// What all workers share of one port.
-#[derive(Debug)]
-pub(crate) struct PortShared<P> {
-    /// By [`ShardId`].
-    rings: Arc<[ShardRings<P>]>,
-    pub(super) link: Arc<SharedLink>,
-}
-
-impl<P> PortShared<P> {
-    pub(crate) fn new(shards: usize) -> Self {
-        let rings =
-            (0..shards).map(|_| [ArrayQueue::new(RING_BURSTS), ArrayQueue::new(RING_BURSTS)]);
-        Self { rings: rings.collect(), link: SharedLink::new(shards) }
-    }
-
-    /// A lone worker hands nothing over, and needs no rings.
-    pub(crate) fn for_lone_worker() -> Self {
-        Self::new(0)
-    }
-}
+/// The packets of one class that may be on their way to one shard. Its senders have equal parts.
+pub(crate) const RING_PACKETS: usize = 8192;
+/// Packets that were received within so long of each other are queued as one burst, with the time of the first.
+const SAME_BURST: Nanos = Nanos::from_micros(4);
 
 /// Chooses the ring that a packet takes.
 #[derive(Debug, Clone)]
@@ -85,84 +41,103 @@ impl RingChoice {
     }
 }
 
-/// One worker's ends of a port's rings.
+/// One worker's ends of a port's rings. Each pair is by [`Class`].
 #[derive(Debug)]
-pub(super) struct Handoff<P> {
-    rings: Arc<[ShardRings<P>]>,
-    pub(super) ring_choice: RingChoice,
-    /// By [`ShardId`], the packets that wait for [`flush`](Self::flush).
-    staged: Vec<Batch<P>>,
+pub(crate) struct RingEnds<P> {
+    /// By [`ShardId`].
+    outgoing: Vec<Option<[Producer<(Entry, P)>; 2]>>,
+    incoming: Vec<[Consumer<(Entry, P)>; 2]>,
 }
 
-impl<P> Handoff<P> {
-    pub(super) fn new(shared: &PortShared<P>, ring_choice: RingChoice) -> Self {
-        let staged = shared.rings.iter().map(|_| Batch::new()).collect();
-        Self { rings: Arc::clone(&shared.rings), ring_choice, staged }
+impl<P> RingEnds<P> {
+    /// By worker. `tx_workers` has the worker of each shard, and `sends` tells whether a worker may
+    /// have packets for a shard.
+    pub(crate) fn connect(
+        workers: usize,
+        tx_workers: &[usize],
+        sends: impl Fn(usize, ShardId) -> bool,
+    ) -> Vec<Self> {
+        let unconnected =
+            |_| Self { outgoing: tx_workers.iter().map(|_| None).collect(), incoming: Vec::new() };
+        let mut ends: Vec<Self> = (0..workers).map(unconnected).collect();
+        for (shard, &receiver) in (0..).map(ShardId).zip(tx_workers) {
+            let is_sender = |&worker: &usize| worker != receiver && sends(worker, shard);
+            let senders: Vec<usize> = (0..workers).filter(is_sender).collect();
+            for &sender in &senders {
+                let capacity = (RING_PACKETS / senders.len()).max(1);
+                let (l_producer, l_consumer) = RingBuffer::new(capacity);
+                let (c_producer, c_consumer) = RingBuffer::new(capacity);
+                ends[sender].outgoing[shard.index()] = Some([l_producer, c_producer]);
+                ends[receiver].incoming.push([l_consumer, c_consumer]);
+            }
+        }
+        ends
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Handoff<P> {
+    /// It is never locked, and is here only so that a data plane is `Sync`.
+    ends: Mutex<RingEnds<P>>,
+    pub(super) ring_choice: RingChoice,
+    /// By [`Class`], the sender whose ring is read first.
+    next_sender: [usize; 2],
+}
+
+impl<P: Packet> Handoff<P> {
+    pub(super) fn new(ends: RingEnds<P>, ring_choice: RingChoice) -> Self {
+        Self { ends: Mutex::new(ends), ring_choice, next_sender: [0; 2] }
     }
 
-    /// Empties `packets`, which were received at `arrival`, into the rings of `shard`.
-    #[inline(never)]
-    pub(super) fn send(
-        &self,
-        shard: ShardId,
-        counters: &mut PortCounters,
-        arrival: Nanos,
-        packets: &mut Vec<P>,
-        metas: &[PacketMeta],
-    ) {
-        let mut packets = packets.drain(..);
-        for metas in metas.chunks(BURST) {
-            let mut bursts = [HandoffBurst::new(arrival), HandoffBurst::new(arrival)];
-            for (&meta, packet) in metas.iter().zip(&mut packets) {
-                bursts[self.ring_choice.ring(meta) as usize].push(packet, meta);
-            }
-            for (ring, burst) in self.rings[shard.index()].iter().zip(bursts) {
-                let len = burst.len as u64;
-                if len == 0 {
-                    continue;
-                }
-                match ring.push(burst) {
-                    Ok(()) => counters.handed_over += len,
-                    Err(_refused) => counters.drops[DropReason::RingFull] += len,
-                }
-            }
+    /// Puts a packet in a ring to `shard`, or drops it if that is full.
+    #[inline(always)]
+    pub(super) fn send(&mut self, shard: ShardId, counters: &mut PortCounters, entry: Entry, packet: P) {
+        let class = self.ring_choice.ring(entry.meta);
+        let ends = self.ends.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let rings = ends.outgoing.get_mut(shard.index()).and_then(Option::as_mut);
+        debug_assert!(rings.is_some(), "the worker is no sender for this shard");
+        let is_sent = rings.is_some_and(|rings| rings[class as usize].push((entry, packet)).is_ok());
+        if is_sent {
+            counters.handed_over += 1;
+        } else {
+            counters.drops[DropReason::RingFull] += 1;
         }
     }
 
-    /// Keeps a packet for `shard`, so that it crosses with the others of its burst.
+    /// Moves a burst of at most `max` packets of `class` into `batch`, from each sender in turn.
+    /// Tells when it was received, unless all rings are empty.
     #[inline(always)]
-    pub(super) fn stage(&mut self, shard: ShardId, packet: P, meta: PacketMeta) {
-        self.staged[shard.index()].push(packet, meta);
-    }
-
-    /// Sends all that has been staged.
-    #[inline(always)]
-    pub(super) fn flush(&mut self, counters: &mut PortCounters, arrival: Nanos) {
-        let mut staged = std::mem::take(&mut self.staged);
-        for (shard, batch) in (0..).map(ShardId).zip(&mut staged) {
-            if !batch.is_empty() {
-                self.send(shard, counters, arrival, &mut batch.packets, &batch.metas);
-                batch.clear();
+    pub(super) fn receive(&mut self, class: Class, max: usize, batch: &mut Batch<P>) -> Option<Nanos> {
+        let incoming = &mut self.ends.get_mut().unwrap_or_else(PoisonError::into_inner).incoming;
+        let next = &mut self.next_sender[class as usize];
+        for _ in 0..incoming.len() {
+            let ring = &mut incoming[*next][class as usize];
+            let received = take_burst(ring, max.min(MAX_BATCH), batch);
+            *next = if *next + 1 == incoming.len() { 0 } else { *next + 1 };
+            if received.is_some() {
+                return received;
             }
         }
-        self.staged = staged;
+        None
     }
+}
 
-    /// Moves the oldest burst in one ring of `shard` into `batch`, and tells when it was received.
-    #[inline(always)]
-    pub(super) fn receive(
-        &self,
-        shard: ShardId,
-        class: Class,
-        batch: &mut Batch<P>,
-    ) -> Option<Nanos> {
-        let ring = &self.rings.get(shard.index())?[class as usize];
-        if ring.is_empty() {
-            return None;
-        }
-        let mut burst = ring.pop()?;
-        batch.metas.extend(&burst.metas[..burst.len]);
-        batch.packets.extend(burst.packets[..burst.len].iter_mut().filter_map(Option::take));
-        Some(burst.received)
+#[inline(always)]
+fn take_burst<P: Packet>(
+    ring: &mut Consumer<(Entry, P)>,
+    max: usize,
+    batch: &mut Batch<P>,
+) -> Option<Nanos> {
+    let received = ring.peek().ok()?.0.arrival;
+    let chunk = ring.read_chunk(ring.slots().min(max)).ok()?;
+    let (before_wrap, after_wrap) = chunk.as_slices();
+    let is_of_burst = |(entry, _): &&(Entry, P)| entry.arrival <= received + SAME_BURST;
+    let len = before_wrap.iter().chain(after_wrap).take_while(is_of_burst).count();
+    // What the iterator does not yield stays in the ring.
+    for (entry, packet) in chunk.into_iter().take(len) {
+        // The packet is in the other core's cache.
+        packet.prefetch();
+        batch.push(packet, entry.meta);
     }
+    Some(received)
 }

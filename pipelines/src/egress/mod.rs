@@ -8,13 +8,15 @@ mod admission;
 mod config;
 mod delay_line;
 mod handoff;
+mod leaves;
 mod port;
 mod update;
 
 pub use self::config::PortConfig;
 use self::handoff::Handoff;
-pub(crate) use self::handoff::{PortShared, RING_BURSTS};
+pub(crate) use self::handoff::{RING_PACKETS, RingEnds};
 use self::port::Port;
+pub(crate) use self::port::PortShared;
 use self::update::Shape;
 pub(crate) use self::update::{EgressConfig, EgressUpdate};
 use crate::aqm::EcnClassifier;
@@ -26,7 +28,7 @@ use crate::wire::{Batch, MAX_BATCH, PacketMeta};
 
 /// One poll takes bursts from a ring until it has this many packets, which is as many as a worker
 /// usually sends at a time.
-const HANDOFF_QUOTA: u64 = 64;
+const HANDOFF_QUOTA: usize = 64;
 
 #[derive(Debug)]
 pub(crate) struct Egress<P> {
@@ -35,6 +37,8 @@ pub(crate) struct Egress<P> {
     /// `None` on a worker that does not queue for the port.
     port: Option<Port<P>>,
     handoff: Handoff<P>,
+    /// The shard that takes this worker's packets for the port's own queue.
+    home: ShardId,
     counters: PortCounters,
     /// It tells a trace which queue a packet that is handed over is bound for.
     classifier: EcnClassifier,
@@ -43,10 +47,13 @@ pub(crate) struct Egress<P> {
 
 impl<P: Packet> Egress<P> {
     /// `shard` is the worker's place among those that queue for the port, if it is one of them.
+    /// `home` is that place, or else the one that it hands its packets to.
     pub(crate) fn new(
         config: &EgressConfig<'_>,
         shard: Option<ShardId>,
-        shared: &PortShared<P>,
+        home: ShardId,
+        shared: &PortShared,
+        rings: RingEnds<P>,
         hasher: Hasher,
     ) -> Self {
         let first = EgressUpdate::new(None, config, shard, hasher);
@@ -57,7 +64,8 @@ impl<P: Packet> Egress<P> {
         Self {
             lookup: first.lookup,
             port: first.port.map(|port| Port::new(port, buffers, shared)),
-            handoff: Handoff::new(shared, first.ring_choice),
+            handoff: Handoff::new(rings, first.ring_choice),
+            home,
             counters,
             classifier: first.classifier,
             shape: first.shape,
@@ -108,11 +116,18 @@ impl<P: Packet> Egress<P> {
         let counters = &mut self.counters;
         match (&self.lookup, &mut self.port) {
             (None, Some(port)) => port.enqueue_burst(counters, now, arrival, packets, metas),
-            // The owner has every leaf, so the look-up is left to it.
+            // One worker takes them all, so any look-up is left to it.
             (None | Some(SubscriberLookup { shards: 1, .. }), None) => {
-                self.handoff.send(ShardId::OWNER, counters, arrival, packets, metas);
+                self.hand_over(arrival, packets, metas);
             }
             (Some(_), _) => self.enqueue_by_subscriber(now, arrival, packets, metas),
+        }
+    }
+
+    #[inline(never)]
+    fn hand_over(&mut self, arrival: Nanos, packets: &mut Vec<P>, metas: &[PacketMeta]) {
+        for (packet, &meta) in packets.drain(..).zip(metas) {
+            self.handoff.send(self.home, &mut self.counters, Entry { arrival, meta }, packet);
         }
     }
 
@@ -138,16 +153,15 @@ impl<P: Packet> Egress<P> {
             port.advance(&mut self.counters, now);
         }
         for ((packet, &meta), location) in packets.drain(..).zip(metas).zip(locations) {
+            let entry = Entry { arrival, meta };
             match &mut self.port {
                 Some(port) if port.shard_id == location.shard => {
-                    let entry = Entry { arrival, meta };
                     // The counters have the outcome.
                     let _ = port.enqueue(location.node, &mut self.counters, now, entry, packet);
                 }
-                _ => self.handoff.stage(location.shard, packet, meta),
+                _ => self.handoff.send(location.shard, &mut self.counters, entry, packet),
             }
         }
-        self.handoff.flush(&mut self.counters, arrival);
     }
 
     /// Queues one packet for a trace. Tells which queue it joined, and whose that is.
@@ -158,7 +172,7 @@ impl<P: Packet> Egress<P> {
         meta: PacketMeta,
     ) -> (Result<Class, DropReason>, Slot) {
         let mut slot = Slot::UNLISTED;
-        let mut location = Location::UNLISTED;
+        let mut location = Location { shard: self.home, ..Location::UNLISTED };
         if let Some(lookup) = &self.lookup {
             slot = lookup.slot(packet.bytes(), meta);
             location = lookup.locate(slot);
@@ -170,7 +184,7 @@ impl<P: Packet> Egress<P> {
                 port.enqueue(location.node, counters, now, Entry { arrival: now, meta }, packet)
             }
             _ => {
-                self.handoff.send(location.shard, counters, now, &mut vec![packet], &[meta]);
+                self.handoff.send(location.shard, counters, Entry { arrival: now, meta }, packet);
                 Ok(self.classifier.class(meta))
             }
         };
@@ -181,19 +195,20 @@ impl<P: Packet> Egress<P> {
     /// `batch` is working space.
     #[inline(always)]
     pub(crate) fn poll_handoff(&mut self, now: Nanos, batch: &mut Batch<P>) -> u64 {
-        let Some(shard) = self.shard_id() else { return 0 };
         let mut total = 0;
         for class in Class::ALL {
             let mut taken = 0;
             while taken < HANDOFF_QUOTA {
-                let Some(received) = self.handoff.receive(shard, class, batch) else { break };
-                taken += batch.packets.len() as u64;
+                let Some(received) = self.handoff.receive(class, HANDOFF_QUOTA - taken, batch) else {
+                    break;
+                };
+                taken += batch.packets.len();
                 // The other worker's clock may be ahead of ours.
                 let arrival = received.min(now);
                 self.enqueue_burst(now, arrival, &mut batch.packets, &mut batch.metas);
                 batch.clear();
             }
-            total += taken;
+            total += taken as u64;
         }
         self.counters.taken_over += total;
         total
@@ -212,11 +227,21 @@ impl<P: Packet> Egress<P> {
         self.port.as_ref()?.next_deadline()
     }
 
+    #[inline]
+    pub(crate) fn len(&self) -> usize {
+        self.port.as_ref().map_or(0, Port::len)
+    }
+
     pub(crate) fn tick(&mut self, now: Nanos) {
         if let Some(port) = &mut self.port {
-            port.advance_own_queue(&mut self.counters, now);
+            port.tick(&mut self.counters, now);
         }
-        self.counters.overload.advance(now);
+    }
+
+    pub(crate) fn on_stall(&mut self, now: Nanos, length: Nanos) {
+        if let Some(port) = &mut self.port {
+            port.on_stall(now, length);
+        }
     }
 
     /// Drops all that this worker holds for the port, and all that is on its way to it.
@@ -224,15 +249,14 @@ impl<P: Packet> Egress<P> {
         let Some(port) = &mut self.port else { return };
         let mut in_rings = 0;
         for class in Class::ALL {
-            while self.handoff.receive(port.shard_id, class, batch).is_some() {
+            while self.handoff.receive(class, MAX_BATCH, batch).is_some() {
                 in_rings += batch.packets.len() as u64;
                 batch.clear();
             }
         }
         self.counters.taken_over += in_rings;
         self.counters.drops[DropReason::Shutdown] += in_rings + port.len() as u64;
-        port.clear();
-        self.counters.overload.flush();
+        port.clear(&mut self.counters);
     }
 
     pub(crate) fn stats(&self) -> PortStats {
@@ -249,7 +273,7 @@ impl<P: Packet> Egress<P> {
 
     /// Fills in what is not a count, but a state of the queue.
     fn add_gauges(&self, stats: &mut PortStats) {
-        stats.queued = self.port.as_ref().map_or(0, Port::len) as u64;
+        stats.queued = self.len() as u64;
         stats.base_probability = self.port.as_ref().map(Port::base_probability).unwrap_or_default();
     }
 

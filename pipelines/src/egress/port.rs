@@ -1,61 +1,30 @@
 //! A live port, on a worker that queues for it: its leaves, then its shaper, then its delay line.
 
-use super::PortShared;
+use std::sync::Arc;
+
 use super::admission::Admission;
 use super::delay_line::DelayLine;
+use super::leaves::Leaves;
 use super::update::{LeavesUpdate, PortUpdate};
+use crate::aqm::Backlog;
 use crate::base::{Class, DropReason, Nanos, NodeId, Packet, Probability, ShardId};
-use crate::leaf::{Entry, RingLeaf};
-use crate::shaper::Shaper;
+use crate::leaf::{Alone, Entry, RingLeaf, SharedLeaf, SharedQueue};
+use crate::shaper::{Shaper, SharedLink};
 use crate::stats::PortCounters;
 use crate::subscribers::Shard;
 use crate::wire::PacketMeta;
 
+/// What the workers that queue for one port share. A port uses the first if it has subscribers, and
+/// else the second.
 #[derive(Debug)]
-enum Leaves<P> {
-    /// Without subscribers, the port's own queue has the link to itself, and needs no scheduler.
-    Single(Box<RingLeaf<P>>),
-    Scheduled(Box<Shard<P>>),
+pub(crate) struct PortShared {
+    link: Arc<SharedLink>,
+    queue: Option<Arc<SharedQueue>>,
 }
 
-impl<P: Packet> Leaves<P> {
-    /// The port's own queue, which only its owner has.
-    fn own_queue(&self) -> Option<&RingLeaf<P>> {
-        match self {
-            Self::Single(leaf) => Some(leaf),
-            Self::Scheduled(shard) => shard.unlisted.as_ref(),
-        }
-    }
-
-    #[inline(always)]
-    fn own_queue_mut(&mut self) -> Option<&mut RingLeaf<P>> {
-        match self {
-            Self::Single(leaf) => Some(leaf),
-            Self::Scheduled(shard) => shard.unlisted.as_mut(),
-        }
-    }
-
-    /// Gives `sink` at most `max` packets that `shaper` lets go at `now`, and counts them.
-    #[inline(always)]
-    fn dequeue(
-        &mut self,
-        counters: &mut PortCounters,
-        shaper: &mut Shaper,
-        now: Nanos,
-        max: usize,
-        sink: impl FnMut(P),
-    ) -> usize {
-        match self {
-            Self::Scheduled(shard) => shard.dequeue(counters, shaper, now, max, sink),
-            Self::Single(leaf) if leaf.len() == 0 => 0,
-            Self::Single(leaf) => {
-                let Some(mut budget) = shaper.start_burst(now, max) else { return 0 };
-                counters.lost_link_time += shaper.lost_time(Nanos::ZERO, now);
-                let sent = leaf.dequeue(counters, &mut budget, now, sink);
-                shaper.end_burst(now, &budget);
-                sent.packets
-            }
-        }
+impl PortShared {
+    pub(crate) fn new(shards: usize) -> Self {
+        Self { link: SharedLink::new(shards), queue: SharedQueue::new(shards) }
     }
 }
 
@@ -71,10 +40,15 @@ pub(super) struct Port<P> {
 
 impl<P: Packet> Port<P> {
     /// `buffers` is the number of packets that this worker's subscribers may have queued together.
-    pub(super) fn new(first: PortUpdate<P>, buffers: u32, shared: &PortShared<P>) -> Self {
+    pub(super) fn new(first: PortUpdate<P>, buffers: u32, shared: &PortShared) -> Self {
         let PortUpdate { shard_id, admission, leaves, shaper, delay_line } = first;
         let leaves = match leaves {
-            LeavesUpdate::Single(leaf) => Leaves::Single(leaf),
+            LeavesUpdate::Single(leaf) => match &shared.queue {
+                None => Leaves::Single(leaf),
+                Some(queue) => {
+                    Leaves::Shared(Box::new(SharedLeaf::new(*leaf, shaper.rate(), shard_id, queue)))
+                }
+            },
             LeavesUpdate::Scheduled { unlisted, shard } => {
                 let unlisted = unlisted.map(|leaf| *leaf);
                 let shard = Shard::new(shard_id, *shard, unlisted, buffers, &shared.link);
@@ -93,9 +67,13 @@ impl<P: Packet> Port<P> {
     ) {
         debug_assert_eq!(self.shard_id, update.shard_id);
         self.admission.reconfigure(&mut update.admission);
-        if let (Some(leaf), Some(new)) = (self.leaves.own_queue_mut(), update.leaves.own_queue()) {
-            leaf.reconfigure(now, new);
-            counters.overload.observe(now, leaf.is_saturated());
+        if let Some(new) = update.leaves.own_queue() {
+            if let Leaves::Shared(leaf) = &mut self.leaves {
+                leaf.reconfigure(counters, now, new, update.shaper.rate());
+            } else if let Some(leaf) = self.leaves.whole_own_queue() {
+                leaf.reconfigure(now, new);
+                counters.overload.observe(now, leaf.is_saturated());
+            }
         }
         if let (Some(shard), LeavesUpdate::Scheduled { shard: new, .. }) =
             (self.shard_mut(), &mut update.leaves)
@@ -112,7 +90,7 @@ impl<P: Packet> Port<P> {
     #[inline(always)]
     pub(super) fn shard_mut(&mut self) -> Option<&mut Shard<P>> {
         match &mut self.leaves {
-            Leaves::Single(_) => None,
+            Leaves::Single(_) | Leaves::Shared(_) => None,
             Leaves::Scheduled(shard) => Some(shard),
         }
     }
@@ -122,7 +100,7 @@ impl<P: Packet> Port<P> {
     pub(super) fn advance(&mut self, counters: &mut PortCounters, now: Nanos) {
         match &mut self.leaves {
             Leaves::Single(leaf) if leaf.len() == 0 => self.shaper.on_idle_until(now),
-            Leaves::Single(_) => {}
+            Leaves::Single(_) | Leaves::Shared(_) => {}
             Leaves::Scheduled(shard) => shard.advance(&mut self.shaper, now),
         }
         self.advance_own_queue(counters, now);
@@ -130,8 +108,22 @@ impl<P: Packet> Port<P> {
 
     #[inline(always)]
     pub(super) fn advance_own_queue(&mut self, counters: &mut PortCounters, now: Nanos) {
-        if let Some(leaf) = self.leaves.own_queue_mut() {
-            leaf.advance(counters, now);
+        self.leaves.advance_own_queue(counters, now);
+    }
+
+    /// Brings an idle controller, and the reports of overload, up to `now`.
+    pub(super) fn tick(&mut self, counters: &mut PortCounters, now: Nanos) {
+        if let Leaves::Shared(leaf) = &mut self.leaves {
+            leaf.tick(counters, now);
+        } else {
+            self.advance_own_queue(counters, now);
+            counters.overload.advance(now);
+        }
+    }
+
+    pub(super) fn on_stall(&mut self, now: Nanos, length: Nanos) {
+        if let Leaves::Shared(leaf) = &mut self.leaves {
+            leaf.on_stall(now, length);
         }
     }
 
@@ -147,10 +139,7 @@ impl<P: Packet> Port<P> {
     ) -> Result<Class, DropReason> {
         entry.meta = self.admission.resolve_ce(now, &packet, entry.meta);
         self.admission.check_length(counters, &packet, entry.meta)?;
-        match &mut self.leaves {
-            Leaves::Single(leaf) => leaf.enqueue(counters, now, entry, packet),
-            Leaves::Scheduled(shard) => shard.enqueue(node, counters, now, entry, packet),
-        }
+        self.leaves.enqueue(node, counters, now, entry, packet)
     }
 
     /// Empties `packets`, which were received at `arrival`, into the queue of a port without subscribers.
@@ -163,32 +152,19 @@ impl<P: Packet> Port<P> {
         packets: &mut Vec<P>,
         metas: &mut [PacketMeta],
     ) {
-        debug_assert!(matches!(self.leaves, Leaves::Single(_)));
         self.advance(counters, now);
-        let Leaves::Single(leaf) = &mut self.leaves else { return };
         if self.admission.is_flow_aware() {
             for (packet, meta) in packets.iter().zip(&mut *metas) {
                 *meta = self.admission.resolve_ce(now, packet, *meta);
             }
         }
-
-        let mut bytes = 0;
-        let mut longest = 0;
-        for meta in &*metas {
-            bytes += u64::from(meta.size());
-            longest = longest.max(meta.size());
-        }
-        if longest <= self.admission.max_frame && leaf.takes_whole_burst(now, metas.len(), bytes) {
-            leaf.enqueue_whole_burst(counters, arrival, packets, metas);
-            return;
-        }
-
-        for (packet, &meta) in packets.drain(..).zip(&*metas) {
-            let length = self.admission.check_length(counters, &packet, meta);
-            if length.is_ok() {
-                // The counters have the outcome.
-                let _ = leaf.enqueue(counters, now, Entry { arrival, meta }, packet);
+        let burst = Burst { admission: &self.admission, now, arrival, packets, metas };
+        match &mut self.leaves {
+            Leaves::Single(leaf) => burst.enqueue(leaf, &Alone, counters),
+            Leaves::Shared(leaf) => {
+                leaf.enqueue_with(counters, |leaf, others, counters| burst.enqueue(leaf, others, counters));
             }
+            Leaves::Scheduled(_) => debug_assert!(false, "each packet needs its subscriber's leaf"),
         }
     }
 
@@ -216,13 +192,7 @@ impl<P: Packet> Port<P> {
 
     /// When [`transmit`](Self::transmit) next has work, or `None` if the port holds no packets.
     pub(super) fn next_deadline(&self) -> Option<Nanos> {
-        let from_leaves = match &self.leaves {
-            Leaves::Scheduled(shard) => shard.next_deadline(&self.shaper),
-            // An unshaped link is free from some time in the past, but no packet leaves before it came.
-            Leaves::Single(leaf) => {
-                leaf.newest_arrival().map(|arrival| arrival.max(self.shaper.free_at()))
-            }
-        };
+        let from_leaves = self.leaves.next_deadline(&self.shaper);
         let Some(delay_line) = &self.delay_line else { return from_leaves };
         if delay_line.room() == 0 {
             return delay_line.next_due();
@@ -231,12 +201,9 @@ impl<P: Packet> Port<P> {
     }
 
     /// The packets in its leaves and its delay line.
+    #[inline(always)]
     pub(super) fn len(&self) -> usize {
-        let in_leaves = match &self.leaves {
-            Leaves::Single(leaf) => leaf.len(),
-            Leaves::Scheduled(shard) => shard.len(),
-        };
-        in_leaves + self.delay_line.as_ref().map_or(0, DelayLine::len)
+        self.leaves.len() + self.delay_line.as_ref().map_or(0, DelayLine::len)
     }
 
     /// The p' of the port's own queue.
@@ -244,14 +211,45 @@ impl<P: Packet> Port<P> {
         self.leaves.own_queue().map_or(Probability::ZERO, RingLeaf::base_probability)
     }
 
-    /// Drops all packets.
-    pub(super) fn clear(&mut self) {
-        match &mut self.leaves {
-            Leaves::Single(leaf) => leaf.clear(),
-            Leaves::Scheduled(shard) => shard.clear(),
-        }
+    /// Drops all packets, and reports any overload that the hold time has kept back.
+    pub(super) fn clear(&mut self, counters: &mut PortCounters) {
+        self.leaves.clear(counters);
         if let Some(delay_line) = &mut self.delay_line {
             delay_line.clear();
+        }
+    }
+}
+
+/// Packets that were received at `arrival`, on their way into a port's own queue.
+struct Burst<'a, P> {
+    admission: &'a Admission,
+    now: Nanos,
+    arrival: Nanos,
+    packets: &'a mut Vec<P>,
+    metas: &'a [PacketMeta],
+}
+
+impl<P: Packet> Burst<'_, P> {
+    #[inline(always)]
+    fn enqueue(self, leaf: &mut RingLeaf<P>, others: &impl Backlog, counters: &mut PortCounters) {
+        let Self { admission, now, arrival, packets, metas } = self;
+        let mut bytes = 0;
+        let mut longest = 0;
+        for meta in metas {
+            bytes += u64::from(meta.size());
+            longest = longest.max(meta.size());
+        }
+        if longest <= admission.max_frame && leaf.takes_whole_burst(others, now, metas.len(), bytes) {
+            leaf.enqueue_whole_burst(others, counters, arrival, packets, metas);
+            return;
+        }
+
+        for (packet, &meta) in packets.drain(..).zip(metas) {
+            let length = admission.check_length(counters, &packet, meta);
+            if length.is_ok() {
+                // The counters have the outcome.
+                let _ = leaf.enqueue(others, counters, now, Entry { arrival, meta }, packet);
+            }
         }
     }
 }

@@ -119,7 +119,8 @@ impl<P: Packet> PortUpdate<P> {
     ) -> Self {
         let port = config.port;
         let link = port.link();
-        let own_queue = || Box::new(RingLeaf::new(QueueParams::new(&port.queue, &link, hasher)));
+        let own_queue =
+            || Box::new(RingLeaf::new(QueueParams::new(&port.queue, &link, hasher), shard_id));
         let leaves = match &config.lookup {
             None => LeavesUpdate::Single(own_queue()),
             Some(lookup) => {

@@ -88,7 +88,7 @@ impl DualQ {
 
     /// Lines 4a to 18: takes the head of `class`, and returns it unless the AQM drops it.
     #[inline(always)]
-    fn serve<P: Packet>(
+    pub(super) fn serve<P: Packet>(
         &mut self,
         params: &QueueParams,
         counters: &mut QueueCounters,

@@ -89,7 +89,10 @@ impl DualQ {
 #[inline(always)]
 fn is_full(params: &QueueParams, backlog: &impl Backlog, class: Class) -> bool {
     if params.separate_buffers {
-        backlog.bytes(class) > params.full_bytes || backlog.len(class) >= params.limit_packets
+        // The last test is for a shared queue, where the L of a worker that has stalled counts as C.
+        backlog.bytes(class) > params.full_bytes
+            || backlog.len(class) >= params.limit_packets
+            || backlog.total_len() >= 2 * params.limit_packets
     } else {
         backlog.total_bytes() > params.full_bytes || backlog.total_len() >= params.limit_packets
     }

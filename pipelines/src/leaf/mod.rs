@@ -4,6 +4,7 @@
 //! Leaves differ only in where the FIFOs are stored:
 //!
 //! - A [`RingLeaf`] has rings of its own, which suits one queue that takes whole bursts.
+//! - A [`SharedLeaf`] is one worker's rings of a DualQ that spans several.
 //! - A subscriber's leaf has lists through a shared [`Slab`], so that an idle one holds no memory.
 //!
 //! A leaf knows nothing of the scheduler above it, and only reports its [`Occupancy`].
@@ -14,12 +15,17 @@ mod fifos;
 mod params;
 mod ring;
 mod ring_leaf;
+mod runs;
 mod scheduler;
+mod shared;
 mod slab;
+mod whole_queue;
 
 pub(crate) use self::dequeue::{AfterDrop, Forwarded};
 pub(crate) use self::dualq::DualQ;
 pub(crate) use self::fifos::{Entry, Fifos, Occupancy};
 pub(crate) use self::params::QueueParams;
 pub(crate) use self::ring_leaf::RingLeaf;
+pub(crate) use self::shared::{BEYOND_LIMIT, SharedLeaf, SharedQueue};
 pub(crate) use self::slab::{Slab, SlabFifos, SlabLists};
+pub(crate) use self::whole_queue::Alone;

@@ -8,6 +8,8 @@ use crate::base::{Hasher, LinkParams};
 pub(crate) struct QueueParams {
     /// The bytes that are charged for each frame beyond its length.
     pub(crate) overhead: u32,
+    /// A frame of the MTU's size, with that overhead.
+    pub(super) full_frame: u64,
     pub(crate) classifier: EcnClassifier,
     /// An arrival that finds more bytes than this is dropped. It is one MTU short of the
     /// limit, so that long packets are no likelier to be dropped than short ones (Figure 3).
@@ -29,6 +31,7 @@ impl QueueParams {
         };
         Self {
             overhead: link.overhead,
+            full_frame: link.full_frame(),
             classifier: EcnClassifier::new(config),
             full_bytes,
             limit_packets: config.limit_packets(link.rate) as usize,

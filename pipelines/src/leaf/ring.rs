@@ -87,7 +87,7 @@ impl<P: Packet> RingFifos<P> {
     /// Gives `sink` the head of `class` and the packets that arrived with it. It gives at most
     /// `max_packets`, and stops once `max_bytes` have gone.
     #[inline(always)]
-    pub(super) fn pop_run(
+    pub(super) fn pop_arrived_together(
         &mut self,
         class: Class,
         max_packets: usize,
@@ -116,9 +116,25 @@ impl<P: Packet> RingFifos<P> {
         sent
     }
 
+    /// Gives `take` at most `max_packets` from the head of `class`, for as long as it returns true.
     #[inline(always)]
-    pub(super) fn is_in_cache(&self) -> bool {
-        self.total_len() <= CACHED_PACKETS
+    pub(super) fn pop_while(
+        &mut self,
+        class: Class,
+        max_packets: usize,
+        mut take: impl FnMut(Entry, P) -> bool,
+    ) {
+        for _ in 0..max_packets {
+            let Some((entry, packet)) = self.pop(class) else { return };
+            if !take(entry, packet) {
+                return;
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_cache(&self, class: Class) -> bool {
+        self.len(class) <= CACHED_PACKETS
     }
 
     /// Prefetches the packets that will leave a long queue a little later, in two steps.

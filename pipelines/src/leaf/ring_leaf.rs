@@ -1,29 +1,33 @@
 //! A leaf with rings, constants and queue protection of its own. A port's own queue is one.
 //!
-//! It adds two shortcuts to the DualQ, for bursts on which the AQM has nothing to decide. Each has
-//! just the outcome that the DualQ would give packet by packet.
+//! It queues a burst whole where the AQM has nothing to decide, and sends packets in `runs`. Both
+//! shortcuts have just the outcome that the DualQ would give packet by packet.
+//!
+//! Where other workers hold part of the queue, the caller passes their backlog as `others`.
 
 use super::ring::RingFifos;
+use super::runs::RunLimits;
+use super::whole_queue::{Alone, WholeQueue};
 use super::{AfterDrop, DualQ, Entry, Fifos, Occupancy, QueueParams};
 use crate::aqm::{Backlog, Qprot, QprotParams};
-use crate::base::{ByteTime, Class, DropReason, Nanos, Packet, Probability};
+use crate::base::{ByteTime, Class, DropReason, Nanos, Packet, Probability, ShardId};
 use crate::shaper::{Sent, TxBudget};
 use crate::stats::PortCounters;
 use crate::wire::PacketMeta;
 
 #[derive(Debug)]
 pub(crate) struct RingLeaf<P> {
-    params: QueueParams,
-    dualq: DualQ,
-    fifos: RingFifos<P>,
+    pub(super) params: QueueParams,
+    pub(super) dualq: DualQ,
+    pub(super) fifos: RingFifos<P>,
     /// It is present if `params` ask for it.
     qprot: Option<Qprot>,
 }
 
 impl<P: Packet> RingLeaf<P> {
-    pub(crate) fn new(params: QueueParams) -> Self {
+    pub(crate) fn new(params: QueueParams, shard: ShardId) -> Self {
         Self {
-            dualq: DualQ::new(&params, 0),
+            dualq: DualQ::new(&params, shard.0),
             fifos: RingFifos::new(params.limit_packets),
             qprot: params.qprot.as_ref().map(|qprot| Qprot::new(qprot.layout())),
             params,
@@ -33,13 +37,18 @@ impl<P: Packet> RingLeaf<P> {
     /// Takes the settings of `new`, which is unused, and any of its storage that is needed for them.
     /// It must have been advanced to `now` under the old ones.
     pub(crate) fn reconfigure(&mut self, now: Nanos, new: &mut Self) {
+        self.take_settings(new);
+        self.dualq.reconfigure(&self.params, &self.fifos, now);
+    }
+
+    /// The same for all but the controller.
+    pub(super) fn take_settings(&mut self, new: &mut Self) {
         let layout = |leaf: &Self| leaf.params.qprot.as_ref().map(QprotParams::layout);
         if layout(self) != layout(new) {
             std::mem::swap(&mut self.qprot, &mut new.qprot);
         }
         std::mem::swap(&mut self.params, &mut new.params);
         self.fifos.move_into_larger(&mut new.fifos);
-        self.dualq.reconfigure(&self.params, &self.fifos, now);
     }
 
     #[inline(always)]
@@ -79,36 +88,45 @@ impl<P: Packet> RingLeaf<P> {
     #[inline(always)]
     pub(crate) fn enqueue(
         &mut self,
+        others: &impl Backlog,
         counters: &mut PortCounters,
         now: Nanos,
         mut entry: Entry,
         packet: P,
     ) -> Result<Class, DropReason> {
         let params = &self.params;
+        let mut queue = WholeQueue { own: &mut self.fifos, others };
         entry.meta = entry.meta.with_overhead(params.overhead);
         if let (Some(qprot), Some(qprot_params)) = (&mut self.qprot, &params.qprot)
             && params.classifier.class(entry.meta) == Class::L
         {
-            let delay = qprot_params.l_delay(now, &self.fifos, self.dualq.share, 0);
+            let delay = qprot_params.l_delay(now, &queue, self.dualq.share, 0);
             let frame = packet.bytes();
             entry.meta =
                 qprot.protect(qprot_params, &mut counters.qprot, now, delay, frame, entry.meta);
         }
         let counters = counters.queue(params.classifier.class(entry.meta));
-        self.dualq.enqueue(params, counters, &mut self.fifos, now, entry, packet)
+        self.dualq.enqueue(params, counters, &mut queue, now, entry, packet)
     }
 
     /// Whether `packets` frames of `bytes` in all can be queued without a decision on each.
     #[inline(always)]
-    pub(crate) fn takes_whole_burst(&self, now: Nanos, packets: usize, bytes: u64) -> bool {
+    pub(crate) fn takes_whole_burst(
+        &mut self,
+        others: &impl Backlog,
+        now: Nanos,
+        packets: usize,
+        bytes: u64,
+    ) -> bool {
         let params = &self.params;
         let bytes = self.with_overhead(packets, bytes);
-        let fits = self.fifos.total_bytes() + bytes <= params.full_bytes
-            && self.len() + packets <= params.limit_packets;
+        let queue = WholeQueue { own: &mut self.fifos, others };
+        let fits = queue.total_bytes() + bytes <= params.full_bytes
+            && queue.total_len() + packets <= params.limit_packets;
         let aqm_is_idle = !params.aqm.drop_enqueue || self.dualq.aqm.probabilities.are_zero();
         let qprot_is_idle = match (&self.qprot, &params.qprot) {
             (Some(qprot), Some(qprot_params)) => {
-                let delay = qprot_params.l_delay(now, &self.fifos, self.dualq.share, bytes);
+                let delay = qprot_params.l_delay(now, &queue, self.dualq.share, bytes);
                 qprot.is_idle(qprot_params, now, delay)
             }
             _ => true,
@@ -121,6 +139,7 @@ impl<P: Packet> RingLeaf<P> {
     #[inline(always)]
     pub(crate) fn enqueue_whole_burst(
         &mut self,
+        others: &impl Backlog,
         counters: &mut PortCounters,
         arrival: Nanos,
         packets: &mut Vec<P>,
@@ -133,7 +152,9 @@ impl<P: Packet> RingLeaf<P> {
             (packet, meta.with_overhead(overhead), params.classifier.class(meta))
         });
         let l_before = self.fifos.len(Class::L);
-        self.fifos.push_burst(arrival, params.aqm.native.ramp_min_packets, burst);
+        let ramp_min_packets =
+            params.aqm.native.ramp_min_packets.saturating_sub(others.len(Class::L));
+        self.fifos.push_burst(arrival, ramp_min_packets, burst);
 
         let l_packets = self.fifos.len(Class::L) - l_before;
         counters.queue(Class::L).presented += l_packets as u64;
@@ -145,7 +166,8 @@ impl<P: Packet> RingLeaf<P> {
         bytes + packets as u64 * u64::from(self.params.overhead)
     }
 
-    /// Gives `sink` the packets that `budget` lets go at `now`, and spends it on them.
+    /// Gives `sink` the packets that `budget` lets go at `now`, and spends it on them. It is for a
+    /// leaf that is the whole queue.
     #[inline(never)]
     pub(crate) fn dequeue(
         &mut self,
@@ -156,8 +178,8 @@ impl<P: Packet> RingLeaf<P> {
     ) -> Sent {
         self.advance(counters, now);
         let mut sent = Sent::default();
-        if self.can_dequeue_runs() {
-            sent = self.dequeue_runs(counters, budget, now, &mut sink);
+        if self.params.scheduler.is_wrr() {
+            sent = self.dequeue_turns(counters, budget, now, &mut sink);
         }
         while budget.is_open() {
             let queues = &mut counters.queues;
@@ -172,20 +194,9 @@ impl<P: Packet> RingLeaf<P> {
         sent
     }
 
-    /// Runs are not prefetched, so a long queue goes packet by packet.
+    /// Sends a run for each turn of weighted round robin, for as long as runs can be sent.
     #[inline(always)]
-    fn can_dequeue_runs(&self) -> bool {
-        self.params.scheduler.is_wrr()
-            && !self.dualq.aqm.follows_departures()
-            && self.fifos.is_in_cache()
-    }
-
-    /// Sends packets in runs, for as long as the AQM would leave them alone.
-    ///
-    /// A run is the packets at the head of a queue that came in one burst. They share a sojourn
-    /// time, so they are judged and counted as one. That saves 73 instructions a packet.
-    #[inline(always)]
-    fn dequeue_runs(
+    fn dequeue_turns(
         &mut self,
         counters: &mut PortCounters,
         budget: &mut TxBudget,
@@ -193,49 +204,20 @@ impl<P: Packet> RingLeaf<P> {
         mut sink: impl FnMut(P),
     ) -> Sent {
         let mut sent = Sent::default();
-        loop {
-            let l_run = self.dequeue_run(counters, budget, now, Class::L, &mut sink);
-            let c_run = self.dequeue_run(counters, budget, now, Class::C, &mut sink);
-            if l_run.packets + c_run.packets == 0 {
+        while budget.is_open() && self.len() > 0 {
+            let class = self.dualq.scheduler.choose(&self.params.scheduler, &self.fifos);
+            let mut max_bytes = u64::MAX;
+            if self.fifos.len(class.other()) > 0 {
+                max_bytes = self.dualq.scheduler.bytes_in_turn(&self.params.scheduler, class);
+            }
+            let limits = RunLimits { class, now, max_bytes };
+            let Some(run) = self.dequeue_run(&Alone, counters, budget, limits, &mut sink) else {
                 break;
-            }
-            sent.add(l_run);
-            sent.add(c_run);
+            };
+            sent.add(run);
+            self.dualq.reset_if_empty(&self.params, &self.fifos);
         }
-        self.dualq.reset_if_empty(&self.params, &self.fifos);
         sent
-    }
-
-    /// Sends as much of the run at the head of `class` as the scheduler and the budget allow.
-    #[inline(always)]
-    fn dequeue_run(
-        &mut self,
-        counters: &mut PortCounters,
-        budget: &mut TxBudget,
-        now: Nanos,
-        class: Class,
-        sink: impl FnMut(P),
-    ) -> Sent {
-        let Some(arrival) = self.fifos.head_arrival(class) else { return Sent::default() };
-        let sojourn = now - arrival;
-        if !self.dualq.is_uncongested(&self.params, class, sojourn) {
-            return Sent::default();
-        }
-        let is_contended = self.fifos.len(class.other()) > 0;
-        let mut max_bytes = budget.bytes();
-        if is_contended {
-            let turn = self.dualq.scheduler.bytes_in_turn(&self.params.scheduler, class);
-            max_bytes = max_bytes.min(turn);
-        }
-        let run = self.fifos.pop_run(class, budget.packets(), max_bytes, sink);
-        if run.packets > 0 {
-            budget.spend(run);
-            if is_contended {
-                self.dualq.scheduler.on_contended_send(&self.params.scheduler, class, run.bytes);
-            }
-            counters.queue(class).on_forward(sojourn, run.packets, run.bytes);
-        }
-        run
     }
 
     /// Drops all packets.

@@ -4,7 +4,7 @@ use crate::aqm::{Aqm, Backlog, QueueConfig, Scheduler};
 use crate::base::{Class, LinkParams, Nanos};
 
 /// The sum of the two queues' weights.
-const TOTAL_WEIGHT: i64 = 10_000;
+pub(super) const TOTAL_WEIGHT: i64 = 10_000;
 
 #[derive(Debug)]
 pub(super) struct SchedulerParams {
@@ -40,7 +40,7 @@ impl SchedulerParams {
 #[derive(Debug, Default)]
 pub(super) struct ClassScheduler {
     /// C is served while this is positive. It moves only while both queues hold packets.
-    classic_credit: i64,
+    pub(super) classic_credit: i64,
 }
 
 impl ClassScheduler {
@@ -57,6 +57,12 @@ impl ClassScheduler {
         if backlog.len(Class::C) == 0 {
             return Class::L;
         }
+        self.under_contention(params, backlog)
+    }
+
+    /// The queue to serve next if both hold packets.
+    #[inline(always)]
+    pub(super) fn under_contention(&self, params: &SchedulerParams, backlog: &impl Backlog) -> Class {
         let serves_l = match params.kind {
             Scheduler::Wrr => self.classic_credit <= 0,
             // Figure 10, lines 28 to 33.

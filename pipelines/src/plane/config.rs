@@ -1,9 +1,10 @@
 //! What a user sets for a whole data plane, and the checks on it.
 
 use super::SubscriberConfig;
-use crate::base::{BURST, ConfigError, Nanos, ShardId, within};
-use crate::egress::{EgressConfig, PortConfig, RING_BURSTS};
+use crate::base::{ConfigError, Nanos, ShardId, within};
+use crate::egress::{EgressConfig, PortConfig, RING_PACKETS};
 use crate::ingress::{Action, BridgeConfig, Table};
+use crate::leaf::BEYOND_LIMIT;
 use crate::wire::MAX_BATCH;
 
 /// Where a packet goes if no rule says.
@@ -57,8 +58,13 @@ impl PlaneConfig {
     /// The most packets that are on their way to one port's queue, beyond those that it holds.
     pub const IN_FLIGHT: usize = MAX_BATCH;
 
-    /// The most packets that wait in the rings to one port, where there are several workers.
-    pub const IN_RINGS: usize = 2 * RING_BURSTS * BURST;
+    /// The most packets that wait in the rings to each of a port's [`tx_workers`](Self::tx_workers),
+    /// where there are several workers.
+    pub const IN_RINGS: usize = 2 * RING_PACKETS;
+
+    /// The most packets by which each worker of a port with [helpers](PortConfig::helpers) can take
+    /// a buffer beyond its limit, before it has heard of the others' packets.
+    pub const BEYOND_LIMIT: usize = BEYOND_LIMIT;
 
     /// A wire if there are two ports, or else a bridge, with no tables.
     pub fn new(ports: Vec<PortConfig>) -> Self {
@@ -112,16 +118,40 @@ impl PlaneConfig {
         Ok(())
     }
 
-    /// The workers that queue for `port` and transmit on it: its `owner`, and then any that share
-    /// its subscribers.
+    /// The workers that queue for `port` and transmit on it: its `owner`, and then its helpers.
     pub fn tx_workers(&self, port: usize, owner: usize) -> Vec<usize> {
         let mut workers = vec![owner];
+        workers.extend(self.helpers(port));
+        workers
+    }
+
+    /// The port's own, and then any further ones of its subscribers.
+    pub(super) fn helpers(&self, port: usize) -> Vec<usize> {
+        let of_port = self.ports.get(port).map_or(&[][..], |port| &port.helpers);
+        let mut helpers = of_port.to_vec();
         if let Some(subscribers) = &self.subscribers
             && let Some(direction) = subscribers.direction(port)
         {
-            workers.extend(&subscribers.helpers[direction as usize]);
+            let of_subscribers = &subscribers.helpers[direction as usize];
+            helpers.extend(of_subscribers.iter().filter(|worker| !of_port.contains(worker)));
         }
-        workers
+        helpers
+    }
+
+    pub(super) fn has_subscribers(&self, port: usize) -> bool {
+        self.subscribers.as_ref().is_some_and(|subscribers| subscribers.ports.contains(&port))
+    }
+
+    /// The shard that takes the packets of `worker` for the port's own queue. Workers that do not
+    /// queue for the port are dealt out among those that do.
+    pub(super) fn home_of(&self, port: usize, owner: usize, worker: usize) -> ShardId {
+        if self.has_subscribers(port) {
+            return ShardId::OWNER;
+        }
+        let tx_workers = self.tx_workers(port, owner);
+        let outsiders_before = (0..worker).filter(|other| !tx_workers.contains(other)).count();
+        let dealt = ShardId((outsiders_before % tx_workers.len()) as u32);
+        self.shard_of(port, owner, worker).unwrap_or(dealt)
     }
 
     /// The place of `worker` among the [`tx_workers`](Self::tx_workers) of `port`, if it has one.
@@ -138,7 +168,7 @@ impl PlaneConfig {
         if let Some(subscribers) = &self.subscribers
             && let Some(direction) = subscribers.direction(index)
         {
-            config.lookup = Some(subscribers.lookup(direction));
+            config.lookup = Some(subscribers.lookup(direction, 1 + self.helpers(index).len()));
             config.subscriber_buffers = subscribers.buffers(direction, port);
         }
         config

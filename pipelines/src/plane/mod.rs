@@ -15,7 +15,7 @@ pub use self::subscriber_config::SubscriberConfig;
 pub use self::trace::{Output, Trace};
 pub use self::update::{Update, UpdateError};
 use crate::base::{BURST, ConfigError, Hasher, Nanos, Packet, PortId, Slot};
-use crate::egress::{Egress, PortShared};
+use crate::egress::{Egress, PortShared, RingEnds};
 use crate::ingress::{Bridge, Ingress, Station, Tables};
 use crate::stats::{PortStats, RxCounters, TableStats};
 use crate::subscribers::{Direction, SubscriberStats, TopTalkers};
@@ -45,11 +45,11 @@ impl<P: Packet> DataPlane<P> {
         Ok(Self::for_workers(config, 1, &vec![0; config.ports.len()])?.swap_remove(0))
     }
 
-    /// Builds a data plane for each of several workers. `owners` has the worker of each port, which alone
-    /// queues for it and [transmits](Self::transmit) on it. Any worker may [receive](Self::receive)
-    /// from any port, and each must call [`poll_handoff`](Self::poll_handoff) in its loop. Their clocks have
-    /// one origin, and they share a bridge's addresses. The [helpers](crate::SubscriberConfig::helpers)
-    /// of a port with subscribers transmit on it too.
+    /// Builds a data plane for each of several workers. `owners` has the worker of each port, which
+    /// queues for it and [transmits](Self::transmit) on it, as do any [helpers](PlaneConfig::tx_workers).
+    /// Any worker may [receive](Self::receive) from any port, and each must call
+    /// [`poll_handoff`](Self::poll_handoff) in its loop. Their clocks have one origin, and they share a
+    /// bridge's addresses.
     ///
     /// # Errors
     /// The first setting that cannot work, or a port without a worker.
@@ -65,28 +65,29 @@ impl<P: Packet> DataPlane<P> {
             Forwarding::Bridge => Some(Bridge::new(&config.bridge, hasher)),
             Forwarding::Wire => None,
         };
-        let mut shared = Vec::new();
-        for (port, &owner) in owners.iter().enumerate() {
-            if workers == 1 {
-                shared.push(PortShared::for_lone_worker());
-            } else {
-                shared.push(PortShared::new(config.tx_workers(port, owner).len()));
-            }
-        }
-
         let ports = config.ports.len();
         let mut planes = Vec::new();
-        for worker in 0..workers {
-            let egress = |port: usize| {
-                let shard = config.shard_of(port, owners[port], worker);
-                Egress::new(&config.egress(port), shard, &shared[port], hasher)
-            };
+        for _ in 0..workers {
             planes.push(Self {
                 ingress: Ingress::new(Tables::new(&config.tables, ports)?, ports, bridge.clone()),
-                egresses: (0..ports).map(egress).collect(),
+                egresses: Vec::with_capacity(ports),
                 burst: Vec::with_capacity(BURST),
                 batches: (0..ports).map(|_| Batch::new()).collect(),
             });
+        }
+
+        for (port, &owner) in owners.iter().enumerate() {
+            let egress = config.egress(port);
+            let tx_workers = config.tx_workers(port, owner);
+            let shared = PortShared::new(tx_workers.len());
+            let home = |worker| config.home_of(port, owner, worker);
+            let sends = |worker, shard| config.has_subscribers(port) || home(worker) == shard;
+            let all_rings = RingEnds::connect(workers, &tx_workers, sends);
+            for (worker, rings) in all_rings.into_iter().enumerate() {
+                let shard = config.shard_of(port, owner, worker);
+                let part = Egress::new(&egress, shard, home(worker), &shared, rings, hasher);
+                planes[worker].egresses.push(part);
+            }
         }
         Ok(planes)
     }
@@ -178,6 +179,12 @@ impl<P: Packet> DataPlane<P> {
         self.egresses.get(port)?.next_deadline()
     }
 
+    /// The packets that this worker holds for `port`, in its queues and its delay line.
+    #[inline]
+    pub fn queued(&self, port: usize) -> usize {
+        self.egresses.get(port).map_or(0, Egress::len)
+    }
+
     /// Changes the settings at `now`, all at once, and loses no packet: a queue that is over a
     /// lowered limit drains. Counters go on, and so do controllers whose algorithm stays.
     ///
@@ -215,6 +222,15 @@ impl<P: Packet> DataPlane<P> {
     pub fn tick(&mut self, now: Nanos) {
         for egress in &mut self.egresses {
             egress.tick(now);
+        }
+    }
+
+    /// Tells it that its worker has been kept from running for `length`, up to `now`. Where the worker
+    /// shares a queue, the backlog that this has caused then does not delay the others' packets.
+    #[cold]
+    pub fn on_stall(&mut self, now: Nanos, length: Nanos) {
+        for egress in &mut self.egresses {
+            egress.on_stall(now, length);
         }
     }
 

@@ -48,9 +48,8 @@ impl SubscriberConfig {
         self.buffers[direction as usize].unwrap_or(default)
     }
 
-    pub(super) fn lookup(&self, direction: Direction) -> SubscriberLookup {
-        let shards = 1 + self.helpers[direction as usize].len() as u32;
-        SubscriberLookup::new(Arc::clone(&self.roster), direction, shards)
+    pub(super) fn lookup(&self, direction: Direction, shards: usize) -> SubscriberLookup {
+        SubscriberLookup::new(Arc::clone(&self.roster), direction, shards as u32)
     }
 
     /// Whether the two differ only in who the subscribers are.

@@ -2,7 +2,7 @@
 
 use super::{Forwarding, PlaneConfig};
 use crate::base::{ConfigError, Hasher, Nanos, Packet, ShardId};
-use crate::egress::EgressUpdate;
+use crate::egress::{EgressConfig, EgressUpdate};
 use crate::ingress::TablesUpdate;
 
 /// All that [`DataPlane::try_apply`](crate::DataPlane::try_apply) needs, so that it allocates nothing.
@@ -43,19 +43,18 @@ impl<P: Packet> Update<P> {
     /// The same for one of [several workers](crate::DataPlane::for_workers), given the ports that it `owns`.
     ///
     /// # Errors
-    /// As for [`new`](Self::new), or if workers share a port's subscribers.
+    /// As for [`new`](Self::new), or if a port has helpers.
     pub fn for_worker(
         old: &PlaneConfig,
         new: &PlaneConfig,
         owns: impl Fn(usize) -> bool,
     ) -> Result<Self, ConfigError> {
-        if let Some(subscribers) = &old.subscribers
-            && subscribers.helpers.iter().any(|helpers| !helpers.is_empty())
-        {
+        if (0..old.ports.len()).any(|port| !old.helpers(port).is_empty()) {
             let message = "the update depends on the worker; use `Update::for_workers`";
             return Err(ConfigError::new("helpers", message));
         }
-        Self::for_shards(old, new, |port| owns(port).then_some(ShardId::OWNER))
+        let egresses = checked_egresses(old, new)?;
+        Self::for_shards(old, new, &egresses, |port| owns(port).then_some(ShardId::OWNER))
     }
 
     /// One for each worker, with the arguments that [built](crate::DataPlane::for_workers) their data planes.
@@ -68,8 +67,10 @@ impl<P: Packet> Update<P> {
         workers: usize,
         owners: &[usize],
     ) -> Result<Vec<Self>, ConfigError> {
+        let egresses = checked_egresses(old, new)?;
         let for_worker = |worker: usize| {
-            Self::for_shards(old, new, |port| old.shard_of(port, *owners.get(port)?, worker))
+            let shard_of = |port| old.shard_of(port, *owners.get(port)?, worker);
+            Self::for_shards(old, new, &egresses, shard_of)
         };
         (0..workers).map(for_worker).collect()
     }
@@ -78,22 +79,13 @@ impl<P: Packet> Update<P> {
     fn for_shards(
         old: &PlaneConfig,
         new: &PlaneConfig,
+        egresses: &[[EgressConfig<'_>; 2]],
         shard_of: impl Fn(usize) -> Option<ShardId>,
     ) -> Result<Self, ConfigError> {
-        new.validate()?;
-        if let (Some(old), Some(new)) = (&old.subscribers, &new.subscribers)
-            && new.roster.slots() < old.roster.slots()
-        {
-            let message = "the table does not follow the old one; use `SubscriberTable::updated`";
-            return Err(ConfigError::new("subscribers", message));
-        }
-        if let Some(key) = changed_fixed_key(old, new) {
-            let message = "it cannot change while packets flow; restart to change it";
-            return Err(ConfigError::new(key, message));
-        }
         let hasher = Hasher::new(old.seed);
         let egress = |port: usize| {
-            EgressUpdate::new(Some(&old.egress(port)), &new.egress(port), shard_of(port), hasher)
+            let [old, new] = &egresses[port];
+            EgressUpdate::new(Some(old), new, shard_of(port), hasher)
         };
         Ok(Self {
             tables: TablesUpdate::new(&old.tables, &new.tables, new.ports.len())?,
@@ -103,6 +95,25 @@ impl<P: Packet> Update<P> {
             is_applied: false,
         })
     }
+}
+
+/// Each port's old and new settings, if the change can be made.
+fn checked_egresses<'a>(
+    old: &'a PlaneConfig,
+    new: &'a PlaneConfig,
+) -> Result<Vec<[EgressConfig<'a>; 2]>, ConfigError> {
+    new.validate()?;
+    if let (Some(old), Some(new)) = (&old.subscribers, &new.subscribers)
+        && new.roster.slots() < old.roster.slots()
+    {
+        let message = "the table does not follow the old one; use `SubscriberTable::updated`";
+        return Err(ConfigError::new("subscribers", message));
+    }
+    if let Some(key) = changed_fixed_key(old, new) {
+        let message = "it cannot change while packets flow; restart to change it";
+        return Err(ConfigError::new(key, message));
+    }
+    Ok((0..new.ports.len()).map(|port| [old.egress(port), new.egress(port)]).collect())
 }
 
 /// The first setting that differs, among those that only a new data plane can change.
@@ -121,6 +132,8 @@ fn changed_fixed_key(old: &PlaneConfig, new: &PlaneConfig) -> Option<&'static st
         Some("forwarding")
     } else if old.bridge.size != new.bridge.size {
         Some("size")
+    } else if ports().any(|(old, new)| old.helpers != new.helpers) {
+        Some("helpers")
     } else if ports().any(|(old, new)| old.overhead != new.overhead) {
         Some("overhead")
     } else if ports().any(|(old, new)| old.delay != new.delay) {

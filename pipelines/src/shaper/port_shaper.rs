@@ -120,6 +120,12 @@ impl Sent {
 }
 
 impl TxBudget {
+    /// For the packets that start within `time` at `rate`.
+    #[inline(always)]
+    pub(super) fn new(rate: ShapingRate, time: Nanos, packets: usize) -> Self {
+        Self { credit: to_fine(time) as i64, byte_time: rate.byte_time.0 as i64, packets }
+    }
+
     /// Whether another packet may start.
     #[inline(always)]
     pub(crate) fn is_open(&self) -> bool {

@@ -3,7 +3,7 @@
 use crate::base::{ByteTime, LinkParams, Nanos};
 
 /// A rate, and how much lost time it makes up.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct ShapingRate {
     /// Zero if there is no limit.
     pub(super) byte_time: ByteTime,
@@ -16,6 +16,12 @@ impl ShapingRate {
         Self { byte_time, catch_up: link.catch_up() }
     }
 
+    #[inline(always)]
+    pub(crate) fn is_unlimited(self) -> bool {
+        self.byte_time == ByteTime::ZERO
+    }
+
+    #[inline(always)]
     pub(crate) fn time_for(self, bytes: u64) -> Nanos {
         self.byte_time.time_for(bytes)
     }

@@ -12,6 +12,7 @@ mod qprot;
 
 pub(crate) use self::counters::{PortCounters, QueueCounters, RxCounters};
 pub use self::histogram::DelayHistogram;
+pub(crate) use self::overload::OverloadMonitor;
 pub use self::overload::{OverloadReport, OverloadStats};
 pub use self::port::{Drops, PortStats, QueueStats, TableStats};
 pub(crate) use self::qprot::QprotCounters;

@@ -48,7 +48,7 @@ impl OverloadStats {
 pub(crate) struct OverloadMonitor {
     /// The least time between two reports.
     pub(crate) hold: Nanos,
-    pub(super) stats: OverloadStats,
+    pub(crate) stats: OverloadStats,
     /// The time up to which `stats` holds.
     counted_until: Nanos,
     /// The state from then on. It counts only once time moves, so a flicker within a burst does not.

@@ -51,18 +51,43 @@ impl Leaf {
     }
 }
 
-/// The subscribers of one port. Their slots are dealt out to its shards in turn.
+/// Which shard has each slot. Slots are only ever added, so each keeps its place across reloads.
+#[derive(Debug)]
+struct Deal {
+    /// By [`Slot`].
+    locations: Vec<Location>,
+    /// By [`ShardId`], and then by [`QueueId`].
+    slots: Vec<Vec<Slot>>,
+}
+
+impl Deal {
+    fn new(table: &SubscriberTable, shards: usize) -> Self {
+        let mut deal = Self { locations: vec![Location::UNLISTED], slots: vec![Vec::new(); shards] };
+        for (entry, slot) in table.entries.iter().zip(1..) {
+            let shard = usize::from(entry.bucket) % shards;
+            let queue = QueueId(deal.slots[shard].len() as u32);
+            deal.slots[shard].push(Slot(slot));
+            deal.locations.push(Location { shard: ShardId(shard as u32), node: queue.node() });
+        }
+        deal
+    }
+}
+
+/// The subscribers of one port. They are dealt out to its shards by the hash of their addresses.
 #[derive(Debug, Clone)]
 pub(crate) struct SubscriberLookup {
     pub(super) table: Arc<SubscriberTable>,
     pub(crate) direction: Direction,
     pub(crate) shards: u32,
+    /// `None` for a lone shard, which has the slots in their order.
+    deal: Option<Arc<Deal>>,
 }
 
 impl SubscriberLookup {
     pub(crate) fn new(table: Arc<SubscriberTable>, direction: Direction, shards: u32) -> Self {
         debug_assert!(shards > 0);
-        Self { table, direction, shards }
+        let deal = (shards > 1).then(|| Arc::new(Deal::new(&table, shards as usize)));
+        Self { table, direction, shards, deal }
     }
 
     /// The slot of the subscriber that a frame goes to, or for uploads comes from.
@@ -83,21 +108,28 @@ impl SubscriberLookup {
 
     #[inline(always)]
     pub(crate) fn locate(&self, slot: Slot) -> Location {
-        if self.shards == 1 {
-            return Location { shard: ShardId::OWNER, node: NodeId(slot.0) };
+        match &self.deal {
+            None => Location { shard: ShardId::OWNER, node: NodeId(slot.0) },
+            Some(deal) => {
+                // A slot beyond the table is that of no subscriber.
+                deal.locations.get(slot.0 as usize).copied().unwrap_or(Location::UNLISTED)
+            }
         }
-        let shard = ShardId(slot.0 % self.shards);
-        Location { shard, node: NodeId(slot.0.div_ceil(self.shards)) }
     }
 
-    /// The inverse of [`locate`](Self::locate).
-    pub(super) fn slot_of(&self, shard: ShardId, queue: QueueId) -> Slot {
-        let place_in_deal = if shard == ShardId::OWNER { self.shards } else { shard.0 };
-        Slot(queue.0 * self.shards + place_in_deal)
+    /// The inverse of [`locate`](Self::locate). `None` for a queue that no slot maps to.
+    pub(super) fn slot_of(&self, shard: ShardId, queue: QueueId) -> Option<Slot> {
+        match &self.deal {
+            None => Some(Slot(queue.node().0)),
+            Some(deal) => deal.slots[shard.index()].get(queue.index()).copied(),
+        }
     }
 
     /// The subscribers' queues that each shard has room for.
     pub(crate) fn queues_per_shard(&self) -> usize {
-        self.table.slots().div_ceil(self.shards as usize)
+        match &self.deal {
+            None => self.table.slots(),
+            Some(deal) => deal.slots.iter().map(Vec::len).max().unwrap_or(0),
+        }
     }
 }

@@ -7,6 +7,7 @@
 //! `table` says who the subscribers are, and `lookup` maps a packet to its leaf. A `shard` is the
 //! leaves of a port that one worker has, under their scheduler.
 
+mod address_hash;
 mod lookup;
 mod prefixes;
 mod profiles;
@@ -16,6 +17,7 @@ mod shard;
 mod table;
 mod top_talkers;
 
+pub use self::address_hash::AddressHash;
 pub(crate) use self::lookup::{Location, SubscriberLookup};
 pub(crate) use self::shard::{Shard, ShardUpdate};
 pub use self::table::{Direction, RatePlan, Subscriber, SubscriberTable};

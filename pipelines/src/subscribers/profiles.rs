@@ -59,8 +59,8 @@ impl ShardConfig {
         let mut assignments = Vec::with_capacity(lookup.queues_per_shard());
         for index in 0..lookup.queues_per_shard() as u32 {
             let slot = lookup.slot_of(shard, QueueId(index));
-            // The last slots may not go round all the shards.
-            let Some(entry) = lookup.table.entry(slot) else { break };
+            // Other shards may have more slots than this one.
+            let Some(entry) = slot.and_then(|slot| lookup.table.entry(slot)) else { break };
             let plan = entry.subscriber.plans[lookup.direction as usize];
             let profile = *profile_ids.entry(plan).or_insert_with(|| {
                 let link = LinkParams { rate: Some(plan.max), ..*port };

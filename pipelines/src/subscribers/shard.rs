@@ -12,9 +12,9 @@ use super::queues::{Change, QueuesUpdate, SubscriberQueues};
 use super::{SubscriberLookup, SubscriberStats, TopTalkers};
 use crate::aqm::{QprotParams, QueueConfig};
 use crate::base::{Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
-use crate::leaf::{AfterDrop, Entry, Occupancy, RingLeaf};
+use crate::leaf::{AfterDrop, Alone, Entry, Occupancy, RingLeaf};
 use crate::sched::{MAX_MIN_RATE_CREDIT, PortScheduler, RateTable, SchedulerUpdate, Turn};
-use crate::shaper::{Rank, SchedState, Sent, Shaper, SharedLink, SharedLinkHandle, TxBudget};
+use crate::shaper::{Rank, SchedState, Sent, Shaper, SharedLink, SharedLinkHandle, Summary, TxBudget};
 use crate::stats::PortCounters;
 
 /// The queues that one step of a scan for top talkers reads.
@@ -221,7 +221,7 @@ impl<P: Packet> Shard<P> {
             counters.drops[DropReason::Filtered] += 1;
             return (Err(DropReason::Filtered), Occupancy::Empty);
         };
-        let outcome = leaf.enqueue(counters, now, entry, packet);
+        let outcome = leaf.enqueue(&Alone, counters, now, entry, packet);
         (outcome, leaf.occupancy())
     }
 
@@ -262,15 +262,14 @@ impl<P: Packet> Shard<P> {
     /// Learns what the other shards have sent, and returns the state of their schedulers.
     #[inline(always)]
     fn read_shared_link(&mut self, shaper: &mut Shaper, now: Nanos) -> SchedState {
-        let Some(link) = &self.shared_link else { return SchedState::IDLE };
+        let Some(link) = &mut self.shared_link else { return SchedState::IDLE };
         let others = link.others();
         let has_stalled =
             now - link.published_at() > MAX_MIN_RATE_CREDIT + shaper.underused_after();
         if has_stalled {
             self.scheduler.after_stall(&self.config, now, others);
         }
-        // No shard knows when all are idle, so a shared link earns credit then too, up to its catch-up.
-        shaper.set_free_at(link.free_at());
+        link.refresh(shaper);
         others
     }
 
@@ -389,7 +388,9 @@ impl<P: Packet> Shard<P> {
         let step = left.min(SCAN_STEP);
         for _ in 0..step {
             let Some((queue, activity)) = self.subscribers.scan_next(self.now) else { break };
-            top.add(lookup.direction, lookup.slot_of(self.id, queue), &activity);
+            if let Some(slot) = lookup.slot_of(self.id, queue) {
+                top.add(lookup.direction, slot, &activity);
+            }
         }
         self.left_to_scan = Some(left - step);
         left == step

@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::AddressHash;
 use super::prefixes::{Prefixes, Span};
 use crate::base::{ConfigError, Rate, Slot, within};
 
@@ -85,6 +86,12 @@ impl Subscriber {
         Ok(())
     }
 
+    /// That of its first IPv4 prefix, or else of its first IPv6 one.
+    fn bucket(&self) -> u8 {
+        let first = self.prefixes.iter().min_by_key(|(address, _)| address.is_ipv6());
+        first.map_or(0, |&(address, _)| AddressHash::bucket(address) as u8)
+    }
+
     /// Names this subscriber in `error`.
     pub(crate) fn blame(&self, error: &ConfigError) -> ConfigError {
         ConfigError::new("subscribers", format!("for {:?}, {error}", self.id))
@@ -97,6 +104,8 @@ pub(super) struct TableEntry {
     pub(super) subscriber: Subscriber,
     /// If not, it has been removed, and what it still has queued drains at its rate.
     pub(super) is_listed: bool,
+    /// It decides which worker has the slot's queues. They cannot move, so it never changes.
+    pub(super) bucket: u8,
 }
 
 impl TableEntry {
@@ -104,7 +113,7 @@ impl TableEntry {
     fn vacated(&self) -> Self {
         let [download, upload] = self.subscriber.plans;
         let subscriber = Subscriber::new(String::new(), Vec::new(), download, upload);
-        Self { subscriber, is_listed: false }
+        Self { subscriber, is_listed: false, bucket: self.bucket }
     }
 }
 
@@ -112,7 +121,7 @@ impl TableEntry {
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
 pub struct SubscriberTable {
     /// The entry of slot 1 is first.
-    entries: Vec<TableEntry>,
+    pub(super) entries: Vec<TableEntry>,
     pub(super) prefixes: Prefixes,
     len: usize,
 }
@@ -142,18 +151,21 @@ impl SubscriberTable {
         let old_slots: FxHashMap<&str, usize> =
             self.iter().map(|(slot, subscriber)| (subscriber.id.as_str(), slot)).collect();
         // A slot that is vacated only now may still hold packets, so it rests until the next change.
-        let mut vacant_slots = (1..=self.slots()).filter(|&slot| self.get(slot).is_none());
+        let mut vacant_slots = VacantSlots::of(self);
 
         let mut entries: Vec<TableEntry> = self.entries.iter().map(TableEntry::vacated).collect();
         for subscriber in list {
+            let bucket = subscriber.bucket();
             let slot = match old_slots.get(subscriber.id.as_str()) {
                 Some(&slot) => Some(slot),
-                None => vacant_slots.next(),
+                None => vacant_slots.take(bucket),
             };
-            let entry = TableEntry { subscriber, is_listed: true };
             match slot {
-                Some(slot) => entries[slot - 1] = entry,
-                None => entries.push(entry),
+                Some(slot) => {
+                    entries[slot - 1].subscriber = subscriber;
+                    entries[slot - 1].is_listed = true;
+                }
+                None => entries.push(TableEntry { subscriber, is_listed: true, bucket }),
             }
         }
         entries.shrink_to_fit();
@@ -203,6 +215,29 @@ impl SubscriberTable {
             IpAddr::V6(v6) => self.prefixes.v6.find(v6.to_bits()),
         };
         slot.number()
+    }
+}
+
+/// By bucket, the slots that a new subscriber may have. The lowest is last.
+struct VacantSlots(Vec<Vec<usize>>);
+
+impl VacantSlots {
+    fn of(table: &SubscriberTable) -> Self {
+        let mut buckets = vec![Vec::new(); AddressHash::BUCKETS];
+        for (index, entry) in table.entries.iter().enumerate().rev() {
+            if !entry.is_listed {
+                buckets[usize::from(entry.bucket)].push(index + 1);
+            }
+        }
+        Self(buckets)
+    }
+
+    /// One of `bucket` if there is any, and otherwise the lowest.
+    fn take(&mut self, bucket: u8) -> Option<usize> {
+        if let Some(slot) = self.0[usize::from(bucket)].pop() {
+            return Some(slot);
+        }
+        self.0.iter_mut().min_by_key(|slots| slots.last().copied().unwrap_or(usize::MAX))?.pop()
     }
 }
 

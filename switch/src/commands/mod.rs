@@ -8,3 +8,4 @@ pub(crate) mod replay;
 pub(crate) mod run;
 pub(crate) mod trace;
 mod virtual_switch;
+pub(crate) mod virtual_workers;

@@ -1,10 +1,12 @@
 //! `twolane replay`: captures through the data plane, in virtual time.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
-use pipelines::{DataPlane, Nanos, TopTalkers};
+use pipelines::{Headers, Nanos, TopTalkers, Transport};
 
 use super::virtual_switch::VirtualSwitch;
+use super::virtual_workers::VirtualWorkers;
 use crate::capture::{Captured, Merged, Writer};
 use crate::config::Config;
 use crate::stats::snapshot::Totals;
@@ -16,9 +18,25 @@ use crate::{api, render};
 
 fn feed(switch: &mut VirtualSwitch, inputs: &mut Merged) -> Result<(), Error> {
     while let Some(arrival) = switch.next_arrival(inputs)? {
-        switch.plane.receive(arrival.port, switch.now, [arrival.frame]);
+        let worker = receiving_worker(&arrival.frame, switch.workers.planes.len());
+        switch.workers.receive(worker, arrival.port, switch.now, arrival.frame);
     }
     Ok(())
+}
+
+/// Spreads flows over so many `workers`, as a NIC's RSS does. The first gets all that is not IP.
+fn receiving_worker(frame: &Captured, workers: usize) -> usize {
+    if workers == 1 {
+        return 0;
+    }
+    let Some(ip) = Headers::parse(frame).ip else { return 0 };
+    let mut hasher = DefaultHasher::new();
+    (ip.src, ip.dst).hash(&mut hasher);
+    // Only the first fragment of a packet has its ports.
+    if let (Transport::Ports(src, dst), None) = (ip.transport, ip.fragment) {
+        (src, dst).hash(&mut hasher);
+    }
+    (hasher.finish() % workers as u64) as usize
 }
 
 pub(crate) fn replay(
@@ -26,6 +44,7 @@ pub(crate) fn replay(
     ins: &[String],
     outs: &[String],
     stats: Option<&Path>,
+    workers: usize,
 ) -> Result<(), Error> {
     let config = Config::load(path)?;
     let ins = config.ports_and_files("--in", ins)?;
@@ -38,7 +57,7 @@ pub(crate) fn replay(
             )));
         }
     }
-    let mut switch = VirtualSwitch::new(&config)?;
+    let mut switch = VirtualSwitch::new(&config, workers)?;
 
     let mut inputs = Merged::open(&ins)?;
     let read: Vec<&Path> = ins.iter().map(|&(_, file)| file).chain(config.files()).collect();
@@ -57,7 +76,7 @@ pub(crate) fn replay(
         writer.finish()?;
     }
 
-    let totals = final_stats(&config, &mut switch.plane, switch.now);
+    let totals = final_stats(&config, &mut switch.workers, switch.now);
     if let Some(stats_file) = outputs.next() {
         stats_file.write_json(&totals)?;
     }
@@ -68,15 +87,22 @@ pub(crate) fn replay(
 }
 
 /// Stops the data plane at `end`. Its subscribers are ranked over the whole replay.
-fn final_stats(config: &Config, plane: &mut DataPlane<Captured>, end: Nanos) -> api::Stats {
-    plane.tick(end);
-    plane.discard_all();
-    let mut stats = convert::totals(config, &Totals::of(plane, end));
+fn final_stats(config: &Config, workers: &mut VirtualWorkers<Captured>, end: Nanos) -> api::Stats {
+    for plane in &mut workers.planes {
+        plane.tick(end);
+        plane.discard_all();
+    }
+    let mut totals = Totals::of(&workers.planes[0], end);
+    totals.ports = workers.stats();
+    totals.tables = workers.table_stats();
+    let mut stats = convert::totals(config, &totals);
     if let (Some(table), Some(listed)) = (config.subscriber_table(), &mut stats.subscribers) {
         let mut top = TopTalkers::default();
-        let mut is_done = false;
-        while !is_done {
-            is_done = plane.scan_top_talkers(&mut top);
+        for plane in &mut workers.planes {
+            let mut is_done = false;
+            while !is_done {
+                is_done = plane.scan_top_talkers(&mut top);
+            }
         }
         listed.rankings = Some(subscribers::top_talkers(table, &top, end).rankings);
     }

@@ -15,12 +15,12 @@ use crate::util::text::{json_line, printed};
 pub(crate) fn trace(path: &Path, ins: &[String], as_json: bool) -> Result<(), Error> {
     let config = Config::load(path)?;
     let mut inputs = Merged::open(&config.ports_and_files("--in", ins)?)?;
-    let mut switch = VirtualSwitch::new(&config)?;
+    let mut switch = VirtualSwitch::new(&config, 1)?;
     let mut stdout = BufWriter::new(io::stdout().lock());
     while let Some(arrival) = switch.next_arrival(&mut inputs)? {
         let headers = Headers::parse(&arrival.frame);
         let length = arrival.frame.wire_len();
-        let trace = switch.plane.trace(arrival.port, switch.now, arrival.frame);
+        let trace = switch.workers.planes[0].trace(arrival.port, switch.now, arrival.frame);
         let packet = TracedPacket {
             config: &config,
             number: arrival.number,

@@ -2,8 +2,9 @@
 //!
 //! That clock starts at the first frame, so a capture's date changes no verdict.
 
-use pipelines::{DataPlane, Nanos};
+use pipelines::Nanos;
 
+use super::virtual_workers::VirtualWorkers;
 use crate::capture::Captured;
 use crate::capture::Writer;
 use crate::capture::{Arrival, Merged};
@@ -11,7 +12,7 @@ use crate::config::Config;
 use crate::util::error::Error;
 
 pub(crate) struct VirtualSwitch {
-    pub(crate) plane: DataPlane<Captured>,
+    pub(crate) workers: VirtualWorkers<Captured>,
     /// For each port. Frames that leave a port without one are counted and discarded.
     pub(crate) writers: Vec<Option<Writer>>,
     pub(crate) now: Nanos,
@@ -19,14 +20,11 @@ pub(crate) struct VirtualSwitch {
 }
 
 impl VirtualSwitch {
-    pub(crate) fn new(config: &Config) -> Result<Self, Error> {
-        // There is one worker here, whatever the config has.
-        let mut plane = config.plane.clone();
-        if let Some(subscribers) = &mut plane.subscribers {
-            subscribers.helpers = [Vec::new(), Vec::new()];
-        }
+    /// It has so many `workers`, whatever the config has.
+    pub(crate) fn new(config: &Config, workers: usize) -> Result<Self, Error> {
+        let workers = VirtualWorkers::new(&config.plane, workers);
         Ok(Self {
-            plane: DataPlane::new(&plane).map_err(|error| Error::Input(error.to_string()))?,
+            workers: workers.map_err(|error| Error::Input(error.to_string()))?,
             writers: config.ports.iter().map(|_| None).collect(),
             now: Nanos::ZERO,
             origin: None,
@@ -46,14 +44,16 @@ impl VirtualSwitch {
     /// Sends all that is due up to `end`, each frame at its own time.
     pub(crate) fn run_until(&mut self, end: Nanos) -> Result<(), Error> {
         loop {
-            let deadlines = (0..self.plane.ports())
-                .filter_map(|port| Some((self.plane.next_deadline(port)?, port)));
-            let Some((due, port)) = deadlines.min().filter(|&(due, _)| due <= end) else {
+            let deadline = |port: usize| {
+                let (due, worker) = self.workers.next_deadline(port)?;
+                Some((due, port, worker))
+            };
+            let next = (0..self.writers.len()).filter_map(deadline).min();
+            let Some((due, port, worker)) = next.filter(|&(due, ..)| due <= end) else {
                 return Ok(());
             };
             self.now = self.now.max(due);
-            let mut sent = None;
-            self.plane.transmit(port, self.now, 1, |frame| sent = Some(frame));
+            let sent = self.workers.transmit(worker, port, self.now);
             if let (Some(frame), Some(writer)) = (sent, &mut self.writers[port]) {
                 writer.write(self.origin.unwrap_or_default() + self.now, &frame)?;
             }

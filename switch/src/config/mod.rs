@@ -158,9 +158,11 @@ impl Config {
             interval,
             path: None,
         };
+        placement::share_named_queues(&mut config)?;
         if let Some(value) = root.get("subscribers") {
             subscribers::read(&value.table(subscribers::KEYS)?, &mut config)?;
         }
+        placement::share_default_queues(&mut config);
         placement::check(&mut config)?;
         Ok(config)
     }
@@ -184,7 +186,7 @@ impl Config {
                 rx_ring: None,
                 tx_ring: None,
                 rx_cores: Vec::new(),
-                tx_core: None,
+                tx_cores: Vec::new(),
             }
         };
         Self {

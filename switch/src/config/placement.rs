@@ -1,10 +1,10 @@
-//! Which worker polls each receive queue, and which owns each egress queue.
+//! Which worker polls each receive queue, and which have each egress queue.
 
 use pipelines::Forwarding;
 
 use super::Config;
-use super::device::Device;
-use super::document::{SourceLocation, Value};
+use super::device::{Device, Driver};
+use super::document::{SourceLocation, Table, Value};
 use crate::util::error::Error;
 
 const MAX_WORKERS: usize = 64;
@@ -15,7 +15,7 @@ pub(crate) struct Placement {
     /// One for each receive queue.
     pub(crate) rx: Vec<usize>,
     pub(crate) tx: usize,
-    /// Those that transmit: `tx`, and then any that share the port's subscribers.
+    /// Those that transmit: `tx`, and then any that share the port's queue or its subscribers.
     pub(crate) tx_workers: Vec<usize>,
 }
 
@@ -26,7 +26,7 @@ impl Placement {
     }
 }
 
-pub(super) fn core(value: &Value<'_>) -> Result<(usize, SourceLocation), Error> {
+fn core(value: &Value<'_>) -> Result<(usize, SourceLocation), Error> {
     Ok((value.integer(0..=1023)? as usize, value.place()))
 }
 
@@ -48,15 +48,58 @@ pub(super) fn no_worker(core: usize, place: &SourceLocation) -> Error {
     place.error(format!("CPU {core} has no worker; add it to `cores` under [dpdk]"))
 }
 
-/// Refuses a CPU that has no worker, and warns of a worker that has no work.
-pub(super) fn check(config: &mut Config) -> Result<(), Error> {
+/// A port's `tx_cores`, with its `tx_core` first.
+pub(super) fn tx_cores(port: &Table<'_>) -> Result<Vec<(usize, SourceLocation)>, Error> {
+    let mut all = port.read("tx_cores", cores)?.unwrap_or_default();
+    let Some((owner, place)) = port.read("tx_core", core)? else { return Ok(all) };
+    if all.is_empty() {
+        return Ok(vec![(owner, place)]);
+    }
+    let Some(position) = all.iter().position(|&(core, _)| core == owner) else {
+        return Err(place.error(format!("CPU {owner} is not in `tx_cores`; remove `tx_core`")));
+    };
+    all[..=position].rotate_right(1);
+    Ok(all)
+}
+
+/// Gives each port the helpers that its `tx_cores` name. Refuses a CPU that has no worker.
+pub(super) fn share_named_queues(config: &mut Config) -> Result<(), Error> {
     let cores = config.cores();
-    for port in &config.ports {
-        if let Some((core, place)) =
-            port.rx_cores.iter().chain(&port.tx_core).find(|(core, _)| !cores.contains(core))
-        {
+    for (index, port) in config.ports.iter().enumerate() {
+        let mut named = port.rx_cores.iter().chain(&port.tx_cores);
+        if let Some((core, place)) = named.find(|(core, _)| !cores.contains(core)) {
             return Err(no_worker(*core, place));
         }
+        if let (Device::Interface(_, Driver::AfXdp), [_, (_, place), ..]) =
+            (&port.device, &port.tx_cores[..])
+        {
+            return Err(place.error("with AF_XDP only one worker can send; use the driver af_packet"));
+        }
+        let helpers = port.tx_cores.iter().skip(1).map(|&(core, _)| config.worker_on(core));
+        config.plane.ports[index].helpers = helpers.collect();
+    }
+    Ok(())
+}
+
+/// With more workers than ports, a NIC's queue spans all that receive packets for it, unless the
+/// config says otherwise. The workers of a port with subscribers share those instead.
+pub(super) fn share_default_queues(config: &mut Config) {
+    if config.workers() <= config.ports.len() {
+        return;
+    }
+    for (index, port) in config.ports.iter().enumerate() {
+        let is_nic = matches!(port.device, Device::Pci(_));
+        if is_nic && port.tx_cores.is_empty() && !config.has_subscribers(index) {
+            let mut helpers = config.feeding_workers(index);
+            helpers.retain(|&worker| worker != config.owner(index));
+            config.plane.ports[index].helpers = helpers;
+        }
+    }
+}
+
+/// Refuses a placement that cannot work, and warns of a worker that has no work.
+pub(super) fn check(config: &mut Config) -> Result<(), Error> {
+    for port in &config.ports {
         if let (Device::Interface(..), [_, (_, place), ..]) = (&port.device, &port.rx_cores[..]) {
             return Err(place.error("a kernel interface is read through one queue; list one CPU"));
         }
@@ -72,7 +115,23 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
             config.warnings.push(place.say(message));
         }
     }
+    let unfed: Vec<String> = (0..config.ports.len()).filter_map(|port| unfed_worker(config, port)).collect();
+    config.warnings.extend(unfed);
     Ok(())
+}
+
+/// A warning, if one of a port's `tx_cores` would get none of its packets.
+fn unfed_worker(config: &Config, port: usize) -> Option<String> {
+    let named = &config.ports[port].tx_cores;
+    if named.len() < 2 || config.has_subscribers(port) {
+        return None;
+    }
+    let feeders = config.feeding_workers(port);
+    let (core, place) = named.iter().find(|(core, _)| !feeders.contains(&config.worker_on(*core)))?;
+    Some(place.say(format!(
+        "CPU {core} receives no packets for this port, and a packet stays with the worker that \
+         received it; add the CPU to the `rx_cores` of the port that the packets come from"
+    )))
 }
 
 impl Config {
@@ -109,21 +168,40 @@ impl Config {
     /// By default one worker has both directions of a wire, while there are no more workers than
     /// pairs. Otherwise the ports are dealt out in turn.
     fn owner(&self, port: usize) -> usize {
-        if let Some((core, _)) = self.ports[port].tx_core {
+        if let Some(&(core, _)) = self.ports[port].tx_cores.first() {
             return self.worker_on(core);
         }
         let is_by_pairs = self.peer(0).is_some() && 2 * self.workers() <= self.ports.len();
         if is_by_pairs { port / 2 % self.workers() } else { port % self.workers() }
     }
 
-    /// By default a port is read by the worker that its packets leave by. Workers beyond the number
+    pub(crate) fn has_subscribers(&self, port: usize) -> bool {
+        self.plane.subscribers.as_ref().is_some_and(|subscribers| subscribers.ports.contains(&port))
+    }
+
+    /// The workers that receive packets for `port`, if no rule redirects any.
+    fn feeding_workers(&self, port: usize) -> Vec<usize> {
+        let feeds = |&other: &usize| self.peer(port).map_or(other != port, |peer| other == peer);
+        let mut workers: Vec<usize> =
+            (0..self.ports.len()).filter(feeds).flat_map(|other| self.rx_workers(other)).collect();
+        workers.sort_unstable();
+        workers.dedup();
+        workers
+    }
+
+    /// By default a port is read by the workers that its packets leave by. Workers beyond the number
     /// of ports are dealt out to the NICs, for further receive queues.
     fn rx_workers(&self, port: usize) -> Vec<usize> {
         let named = &self.ports[port].rx_cores;
         if !named.is_empty() {
             return named.iter().map(|&(core, _)| self.worker_on(core)).collect();
         }
-        let first = self.owner(self.peer(port).unwrap_or(port));
+        let egress = self.peer(port).unwrap_or(port);
+        let tx_cores = &self.ports[egress].tx_cores;
+        if tx_cores.len() > 1 && matches!(self.ports[port].device, Device::Pci(_)) {
+            return tx_cores.iter().map(|&(core, _)| self.worker_on(core)).collect();
+        }
+        let first = self.owner(egress);
         let mut workers = vec![first];
         let nics =
             (0..self.ports.len()).filter(|&port| matches!(self.ports[port].device, Device::Pci(_)));
@@ -135,13 +213,13 @@ impl Config {
         workers
     }
 
-    /// `check` refuses a CPU that has no worker.
+    /// `share_named_queues` refuses a CPU that has no worker.
     fn worker_on(&self, core: usize) -> usize {
         self.dpdk.cores.iter().position(|&(listed, _)| listed == core).unwrap_or(0)
     }
 
-    /// Whether packets cross from one worker to another even if no rule redirects them.
-    pub(crate) fn hands_over(&self) -> bool {
+    /// Whether workers share a port, or hand packets over even if no rule redirects any.
+    pub(crate) fn workers_cooperate(&self) -> bool {
         let placement = self.placement();
         let crosses = |port: usize| match self.peer(port) {
             Some(peer) => {

@@ -21,6 +21,7 @@ pub(super) const KEYS: &[&str] = &[
     "tx_ring",
     "rx_cores",
     "tx_core",
+    "tx_cores",
     "queue",
 ];
 const MAX_NAME: usize = 64;
@@ -37,9 +38,9 @@ pub(crate) struct Port {
     /// The descriptors that the config sets for each of the device's rings.
     pub(crate) rx_ring: Option<u16>,
     pub(crate) tx_ring: Option<u16>,
-    /// The CPUs that the config names for receiving, and for the queue.
+    /// The CPUs that the config names for receiving, and for the queue. The queue's owner is first.
     pub(crate) rx_cores: Vec<(usize, SourceLocation)>,
-    pub(crate) tx_core: Option<(usize, SourceLocation)>,
+    pub(crate) tx_cores: Vec<(usize, SourceLocation)>,
 }
 
 /// A rate, or `None` for `unshaped`.
@@ -128,7 +129,7 @@ pub(super) fn read(
             rx_ring,
             tx_ring,
             rx_cores: table.read("rx_cores", placement::cores)?.unwrap_or_default(),
-            tx_core: table.read("tx_core", placement::core)?,
+            tx_cores: placement::tx_cores(&table)?,
         },
         config,
     ))

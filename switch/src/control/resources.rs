@@ -44,7 +44,7 @@ pub(crate) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
         return Some("[subscribers], but for its `file`,".into());
     }
     if old.placement() != new.placement() {
-        return Some("`rx_cores` and `tx_core`".into());
+        return Some("`rx_cores`, `tx_core` and `tx_cores`".into());
     }
     let (_, moved) =
         old.ports.iter().zip(&new.ports).find(|(old, new)| old.device != new.device)?;
@@ -98,6 +98,7 @@ impl PortResources {
         settings.mtu = opened.mtu;
         settings.max_frame = opened.max_frame;
         settings.tag_is_free = opened.tag_is_free;
+        settings.helpers.clone_from(&opened.helpers);
         if !port.sets_rate {
             settings.rate = self.link_rate;
         }

@@ -13,6 +13,7 @@ use crate::config::device::{Device, Driver, argument};
 use crate::nic;
 use crate::nic::Family;
 use crate::nic::queues::{DEFAULT_RING, Queues, Wanted};
+use crate::nic::steering::Steering;
 use crate::nic::{queues, readiness};
 use crate::util::error::Error;
 use crate::util::sysfs::Sysfs;
@@ -52,6 +53,8 @@ pub(crate) struct PortSetup<'a> {
     pub(crate) tx_queues: u16,
     /// The packets that its subscribers may hold.
     pub(crate) subscriber_buffers: u32,
+    /// Where its packets should be received, if they are for subscribers that several workers share.
+    steering: Option<Steering>,
     /// The number of workers in all.
     pub(crate) workers: usize,
 }
@@ -70,6 +73,7 @@ impl<'a> PortSetup<'a> {
             rx_queues: 1,
             tx_queues: 1,
             subscriber_buffers: 0,
+            steering: None,
             workers: 1,
         }
     }
@@ -78,7 +82,9 @@ impl<'a> PortSetup<'a> {
     pub(crate) fn place(&mut self, config: &Config, index: usize) {
         let place = &config.placement()[index];
         self.rx_queues = place.rx.len() as u16;
-        self.tx_queues = place.tx_workers.len() as u16;
+        let lost_helpers = config.plane.ports[index].helpers.len() - self.settings.helpers.len();
+        self.tx_queues = (place.tx_workers.len() - lost_helpers) as u16;
+        self.steering = Steering::of(config, index);
         self.workers = config.workers();
         let buffers = |subscribers: &SubscriberConfig| {
             Some(subscribers.buffers(subscribers.direction(index)?, &self.settings))
@@ -113,12 +119,26 @@ impl<'a> PortSetup<'a> {
         // A vdev's queues are filled by its other end, which needs no RSS for that.
         device.has_rss |= !self.is_pci();
         self.device = device;
+        let mut warnings = Vec::new();
+        warnings.extend(self.give_up_default_helpers());
         if let Some(obstacle) = queues::obstacle(&self.wanted(), &self.device) {
             return Err(self.port.device_place.failure(obstacle));
         }
-        let mut warnings = Vec::new();
         self.queues(&mut warnings);
         Ok(warnings.iter().map(|warning| format!("port {:?}: {warning}", self.port.name)).collect())
+    }
+
+    /// Workers that no config named give way to a device with too few transmit queues. They hand
+    /// their packets over instead. Returns a warning if any did.
+    fn give_up_default_helpers(&mut self) -> Option<String> {
+        let most = self.device.max_tx_queues.max(1);
+        let has_default_helpers = self.port.tx_cores.is_empty() && !self.settings.helpers.is_empty();
+        if !has_default_helpers || self.tx_queues <= most {
+            return None;
+        }
+        let wanted = std::mem::replace(&mut self.tx_queues, most);
+        self.settings.helpers.truncate(usize::from(most) - 1);
+        Some(format!("the device has transmit queues for {most} of the {wanted} workers that would share it"))
     }
 
     /// Checks the settings once the device has had its say on rate and MTU.
@@ -185,6 +205,9 @@ impl<'a> PortSetup<'a> {
         options.tx_queues = queues.tx_queues;
         options.rx_ring = queues.rx_ring;
         options.tx_ring = queues.tx_ring;
+        if self.device.has_address_rss && queues.rx_queues > 1 {
+            options.address_rss = self.steering.as_ref().map(|steering| steering.rss(queues.rx_queues));
+        }
         options.is_physical = self.is_pci();
         options.is_mtu_exact = self.family.needs_exact_mtu;
         options
@@ -228,12 +251,13 @@ impl<'a> PortSetup<'a> {
         };
         let in_rings = if self.workers > 1 { PlaneConfig::IN_RINGS } else { 0 };
         let tx_workers = u64::from(self.tx_queues);
+        let beyond_limit = if tx_workers > 1 { 2 * PlaneConfig::BEYOND_LIMIT } else { 0 };
         self.settings.capacity()
             + u64::from(self.subscriber_buffers)
             + (tx_workers - 1) * u64::from(self.settings.delay_limit())
             + in_driver
             + ((RX_BURST + PlaneConfig::IN_FLIGHT) * self.workers) as u64
-            + tx_workers * (TX_BURST + in_rings) as u64
+            + tx_workers * (TX_BURST + in_rings + beyond_limit) as u64
     }
 }
 

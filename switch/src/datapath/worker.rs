@@ -24,6 +24,11 @@ pub(crate) const RX_BURST: usize = 32;
 pub(crate) const TX_BURST: usize = 64;
 /// How soon a driver that refused packets is tried again, at the latest.
 const RETRY: Nanos = Nanos::from_micros(100);
+/// A round that takes longer than this was interrupted.
+const STALL: Nanos = Nanos::from_millis(1);
+/// The rings from other workers are left alone for so long after a poll that emptied them. Each poll
+/// takes their cache lines from the senders, so small bursts cross far more cheaply a few at a time.
+const HANDOFF_INTERVAL: Nanos = Nanos::from_micros(4);
 
 /// A DPDK buffer as the data plane's packet.
 pub(crate) struct Frame(Mbuf);
@@ -148,6 +153,7 @@ pub(crate) struct Worker {
     load: Load,
     /// Whether other workers may hand it packets.
     has_peers: bool,
+    next_handoff_poll: Nanos,
     is_halted: bool,
 }
 
@@ -167,6 +173,7 @@ impl Worker {
             burst: Vec::with_capacity(RX_BURST),
             load: Load::default(),
             has_peers,
+            next_handoff_poll: Nanos::ZERO,
             is_halted: false,
         };
         let mut workers: Vec<Self> = planes.into_iter().map(new).collect();
@@ -197,6 +204,14 @@ impl Worker {
             }
         }
         workers
+    }
+
+    pub(crate) fn plane(&self) -> &DataPlane<Frame> {
+        &self.plane
+    }
+
+    pub(crate) fn limit_rx_burst(&mut self, packets: usize) {
+        self.burst = Vec::with_capacity(packets.min(RX_BURST));
     }
 
     /// Exchanges those of the port's queues that are ours for what `queues` has in their places.
@@ -235,6 +250,9 @@ impl Worker {
             let has_moved = if self.is_halted { false } else { self.round(now) };
             now = clock();
             self.load.longest_stall = self.load.longest_stall.max(now - began);
+            if now - began > STALL {
+                self.plane.on_stall(now, now - began);
+            }
             if has_moved {
                 self.load.busy += now - began;
                 last_work = now;
@@ -248,17 +266,45 @@ impl Worker {
     /// Returns whether any packet moved.
     #[inline(always)]
     fn round(&mut self, now: Nanos) -> bool {
+        let has_received = self.receive(now);
+        let has_sent = self.transmit(now);
+        has_received || has_sent
+    }
+
+    /// Takes a burst from each receive queue, and returns whether any had one.
+    #[inline(always)]
+    pub(crate) fn receive(&mut self, now: Nanos) -> bool {
         let mut has_moved = false;
         for rx_port in &mut self.rx_ports {
             has_moved |= rx_port.receive(&mut self.plane, now, &mut self.burst);
         }
+        has_moved
+    }
+
+    /// Queues what has been handed over, and sends what is due. Returns whether there was any of either.
+    #[inline(always)]
+    pub(crate) fn transmit(&mut self, now: Nanos) -> bool {
+        let mut has_moved = false;
+        if self.has_peers && now >= self.next_handoff_poll {
+            has_moved = self.poll_handoff(now);
+        }
         for tx_port in &mut self.tx_ports {
-            if self.has_peers {
-                has_moved |= self.plane.poll_handoff(tx_port.port, now) > 0;
-            }
             has_moved |= tx_port.transmit(&mut self.plane, now);
         }
         has_moved
+    }
+
+    /// Returns whether any packet had been handed over.
+    #[inline(always)]
+    fn poll_handoff(&mut self, now: Nanos) -> bool {
+        let mut most = 0;
+        for tx_port in &self.tx_ports {
+            most = most.max(self.plane.poll_handoff(tx_port.port, now));
+        }
+        if most < TX_BURST as u64 {
+            self.next_handoff_poll = now + HANDOFF_INTERVAL;
+        }
+        most > 0
     }
 
     fn sleep(&self, mailbox: &Mailbox, now: Nanos, last_work: Nanos, spin: Nanos) {
@@ -314,7 +360,7 @@ impl Worker {
         }
     }
 
-    fn sample(&mut self, now: Nanos, sample: &mut Sample) {
+    pub(crate) fn sample(&mut self, now: Nanos, sample: &mut Sample) {
         self.plane.tick(now);
         if sample.is_last {
             self.plane.discard_all();

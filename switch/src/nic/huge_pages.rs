@@ -78,7 +78,7 @@ fn directory(node: Option<u16>, size: u64) -> String {
 
 /// Whether huge pages for a pool of `bytes` can be had. Taking them for a moment is the only
 /// sure test: a container may see free pages that it is not allowed to use.
-pub(crate) fn can_be_had(bytes: u64) -> bool {
+pub fn can_be_had(bytes: u64) -> bool {
     let take = |(size, page): (MemfdFlags, u64)| {
         let file = memfd_create("twolane", MemfdFlags::CLOEXEC | MemfdFlags::HUGETLB | size)?;
         fallocate(file, FallocateFlags::empty(), 0, (bytes + EAL_BYTES).next_multiple_of(page))

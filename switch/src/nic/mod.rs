@@ -9,5 +9,6 @@ pub(crate) mod losses;
 pub(crate) mod numa;
 pub(crate) mod queues;
 pub(crate) mod readiness;
+pub(crate) mod steering;
 
 pub(crate) use self::family::{Binding, Family, LinkControl, PromiscuousMode, has_nominal_speed};

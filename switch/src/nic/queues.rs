@@ -95,8 +95,8 @@ pub(crate) fn obstacle(wanted: &Wanted, device: &DeviceInfo) -> Option<String> {
     }
     if wanted.tx_queues > device.max_tx_queues {
         return Some(format!(
-            "{} workers would send on the device, and it has {} transmit queues; list fewer `cores` \
-             under [subscribers]",
+            "{} workers would send on the device, and it has {} transmit queues; list fewer in its \
+             `tx_cores`, or in `cores` under [subscribers]",
             wanted.tx_queues, device.max_tx_queues
         ));
     }

@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use pipelines::{Nanos, PortStats, ScoredFlow, TopTalkers};
+use pipelines::{Nanos, PortStats, ScoredFlow, TableStats, TopTalkers};
 
 use super::convert;
 use super::sample::{Load, Sample};
@@ -60,7 +60,7 @@ impl StatsAggregator {
         let in_rings = total.handed_over.saturating_sub(total.taken_over);
         total.queued = in_queues + in_rings;
         interval.queued = total.queued;
-        total.protection.flows = highest_scores(samples, port);
+        total.protection.flows = highest_scores(samples.iter().map(|sample| &sample.ports[port]));
     }
 
     /// Hits are totals already, so they are summed over the workers but not over time.
@@ -70,12 +70,7 @@ impl StatsAggregator {
         let sums = &mut self.current.totals.tables;
         sums.clone_from(first);
         for tables in of_each_worker {
-            for (sum, table) in sums.iter_mut().zip(tables) {
-                sum.misses += table.misses;
-                for (sum, hits) in sum.hits.iter_mut().zip(&table.hits) {
-                    *sum += hits;
-                }
-            }
+            add_hits(sums, tables);
         }
     }
 
@@ -95,10 +90,21 @@ impl StatsAggregator {
     }
 }
 
-fn highest_scores(samples: &[Sample], port: usize) -> Vec<ScoredFlow> {
+/// Adds one worker's hits to `sums`.
+pub(crate) fn add_hits(sums: &mut [TableStats], tables: &[TableStats]) {
+    for (sum, table) in sums.iter_mut().zip(tables) {
+        sum.misses += table.misses;
+        for (sum, hits) in sum.hits.iter_mut().zip(&table.hits) {
+            *sum += hits;
+        }
+    }
+}
+
+/// Among the flows that each worker has scored for one port.
+pub(crate) fn highest_scores<'a>(of_workers: impl Iterator<Item = &'a PortStats>) -> Vec<ScoredFlow> {
     let mut flows = Vec::new();
-    for sample in samples {
-        flows.extend(&sample.ports[port].protection.flows);
+    for stats in of_workers {
+        flows.extend(&stats.protection.flows);
     }
     flows.sort_by_key(|flow: &ScoredFlow| Reverse((flow.peak_score, flow.sanctioned)));
     flows.truncate(LISTED_FLOWS);

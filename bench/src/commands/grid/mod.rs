@@ -14,6 +14,7 @@ use crate::results::plot::Plot;
 use crate::results::run::RunResult;
 use crate::results::summary::Verdict;
 use crate::runners::sim::simulate;
+use crate::scenario::flow::MAX_WORKERS;
 use crate::scenario::{SimFlags, values};
 use crate::util::figures::ratio;
 use crate::util::progress::Progress;
@@ -36,6 +37,9 @@ pub struct Options {
     /// The seed of all that is random
     #[arg(long, default_value_t = 1)]
     seed: u32,
+    /// The workers that share the bottleneck; with several, each flow has its own
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_WORKERS)))]
+    workers: u32,
     /// Leave out the comparison with a Linux testbed's results
     #[arg(long)]
     no_testbed: bool,
@@ -136,7 +140,7 @@ pub fn run(options: &Options) -> Result<Grid> {
     let progress = Progress::new(places.len() + 1);
     let point = |&(aqm, rate, rtt): &(Aqm, Rate, Nanos)| {
         progress.step(format!("{} at {rate} and {rtt}", aqm.name()));
-        let mut flags = SimFlags { seed: Some(options.seed), ..SimFlags::default() };
+        let mut flags = SimFlags { seed: Some(options.seed), workers: Some(options.workers), ..SimFlags::default() };
         // Prague gains a packet a round trip, so it needs 5 s + Mbit/s × ms / 100 to converge.
         let warm_up = Nanos::from_secs(5 + (rate.bytes_in(rtt) / 12_500).min(1000));
         let link = &mut flags.link;

@@ -1,9 +1,10 @@
-//! What `perf` measures, and on which frames.
+//! What `perf` measures.
 
 use super::rules;
-use crate::util::frames;
-use crate::util::frames::IMIX;
-use crate::util::random::scramble;
+use super::traffic::Traffic;
+
+/// The packets that stand in a congested queue. They are far more than the caches hold.
+pub(super) const BACKLOG: usize = 131_072;
 
 #[derive(Clone, Copy)]
 pub(super) enum Runner {
@@ -12,41 +13,78 @@ pub(super) enum Runner {
     Twolane(fn() -> String),
     /// Its metrics are fetched ten times a second.
     Scraped,
-    /// Shaped to less than it can take, so that a queue stands at the target.
-    Congested,
+    /// `twolane run` on so many workers, shaped to a little less than they take in.
+    Flooded(usize),
     /// Each has a pair of ports.
     TwoWorkers,
     /// One worker receives, and another queues and sends.
     HandOver,
-    /// So many are listed, on plans from this many Mbit/s. With `shared`, two workers each have half.
+    /// So many are listed, on plans far above their traffic. With `shared`, two workers each have half.
     Subscribers {
         listed: u32,
-        mbps: f64,
         shared: bool,
     },
-    /// With so many pipes.
-    Pipes(u32),
-    /// When congested, it holds the backlog that Twolane did.
+    Stepped(Stepped),
+    /// A bare ring of `BACKLOG` packets, with bursts of so many.
+    Ring(usize),
+    /// Without a number of `pipes`, it gets the one that suits it best.
     Sched {
+        pipes: Option<u32>,
         is_congested: bool,
     },
 }
 
+/// The switch's workers, under the load that the module `stepped` describes.
 #[derive(Clone, Copy)]
-pub(super) enum Traffic {
-    /// So many flows of 64-byte frames.
-    Flows(u32),
-    Imix,
-    Ipv6,
-    AllEct1,
+pub(super) struct Stepped {
+    pub(super) bottleneck: Bottleneck,
+    pub(super) workers: usize,
+    /// The most packets that one poll receives.
+    pub(super) burst: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Bottleneck {
+    /// No queue stands. With two workers, one hands every packet to the other.
+    None,
+    /// The port's own DualQ.
+    Port,
+    /// Each subscriber's plan.
+    Plans,
+    /// A port that its subscribers fill.
+    FullPort,
 }
 
 pub(super) struct Case {
     pub(super) name: &'static str,
     pub(super) runner: Runner,
     pub(super) traffic: Traffic,
-    /// The case that it is compared with, beside the first two.
+    /// The case that it is compared with, beside the references.
     pub(super) peer: Option<&'static str>,
+}
+
+impl Case {
+    pub(super) fn has_standing_queue(&self) -> bool {
+        match self.runner {
+            Runner::Stepped(stepped) => stepped.bottleneck != Bottleneck::None,
+            Runner::Sched { is_congested, .. } => is_congested,
+            Runner::Ring(_) | Runner::Flooded(_) => true,
+            _ => false,
+        }
+    }
+
+    /// The cases that it is compared with, beside its peer.
+    pub(super) fn references(&self) -> [&'static str; 2] {
+        if self.has_standing_queue() { [RING, CONGESTED] } else { [TESTPMD, TWOLANE] }
+    }
+
+    const fn on(self, traffic: Traffic) -> Self {
+        Self { traffic, ..self }
+    }
+
+    const fn beside(self, peer: &'static str) -> Self {
+        Self { peer: Some(peer), ..self }
+    }
 }
 
 const fn case(name: &'static str, runner: Runner) -> Case {
@@ -57,65 +95,87 @@ const fn twolane(name: &'static str, config: fn() -> String) -> Case {
     case(name, Runner::Twolane(config))
 }
 
-/// Their plans are far above their traffic, as the pipes of `rte_sched` are.
-const fn subscribers(name: &'static str, listed: u32, active: u32, peer: &'static str) -> Case {
-    let runner = Runner::Subscribers { listed, mbps: 1000.0, shared: false };
-    Case { name, runner, traffic: Traffic::Flows(active), peer: Some(peer) }
+const fn stepped(name: &'static str, bottleneck: Bottleneck, workers: usize, burst: usize) -> Case {
+    case(name, Runner::Stepped(Stepped { bottleneck, workers, burst }))
 }
 
-const fn pipes(name: &'static str, count: u32) -> Case {
-    Case { traffic: Traffic::Flows(count), ..case(name, Runner::Pipes(count)) }
+const fn subscribers(name: &'static str, listed: u32, active: u32) -> Case {
+    case(name, Runner::Subscribers { listed, shared: false }).on(Traffic::Flows(active))
+}
+
+const fn sched(name: &'static str, pipes: Option<u32>, is_congested: bool) -> Case {
+    case(name, Runner::Sched { pipes, is_congested })
 }
 
 fn queue(keys: &str) -> String {
     format!("[port.queue]\n{}\n", keys.replace(", ", "\n"))
 }
 
+pub(super) const TESTPMD: &str = "testpmd";
+pub(super) const TWOLANE: &str = "twolane";
+pub(super) const RING: &str = "ring";
+const CONGESTED: &str = "congested";
+const AT_LIMITS: &str = "4,096 subscribers at their limits";
+const CONGESTED_PIPES: &str = "4,096 congested pipes";
+
 /// Too many for a table's cache.
 const MANY: Traffic = Traffic::Flows(40_000);
+const SUBSCRIBED: Traffic = Traffic::Flows(4096);
 
-/// All are compared with the first two.
 pub(super) const CASES: &[Case] = &[
-    case("testpmd", Runner::Testpmd),
-    Case { peer: Some("rte_sched"), ..twolane("twolane", String::new) },
-    case("rte_sched", Runner::Sched { is_congested: false }),
-    Case {
-        traffic: Traffic::AllEct1,
-        peer: Some("congested rte_sched"),
-        ..case("congested", Runner::Congested)
-    },
-    Case {
-        traffic: Traffic::AllEct1,
-        ..case("congested rte_sched", Runner::Sched { is_congested: true })
-    },
-    Case { traffic: Traffic::Imix, ..case("IMIX testpmd", Runner::Testpmd) },
-    Case { traffic: Traffic::Imix, peer: Some("IMIX testpmd"), ..twolane("IMIX", String::new) },
-    Case { traffic: Traffic::Ipv6, ..twolane("IPv6", String::new) },
+    case(TESTPMD, Runner::Testpmd),
+    twolane(TWOLANE, String::new).beside("rte_sched"),
+    sched("rte_sched", None, false),
+    // With a queue standing.
+    case(RING, Runner::Ring(32)),
+    stepped(CONGESTED, Bottleneck::Port, 1, 32).beside("congested rte_sched"),
+    stepped("congested, two workers", Bottleneck::Port, 2, 32),
+    stepped("congested, all Classic", Bottleneck::Port, 1, 32)
+        .on(Traffic::Classic)
+        .beside("congested rte_sched"),
+    sched("congested rte_sched", None, true),
+    case("IMIX ring", Runner::Ring(32)).on(Traffic::Imix),
+    stepped("congested IMIX", Bottleneck::Port, 1, 32).on(Traffic::Imix).beside("IMIX ring"),
+    case("ring, bursts of 4", Runner::Ring(4)),
+    stepped("congested, bursts of 4", Bottleneck::Port, 1, 4).beside("ring, bursts of 4"),
+    case("ring, bursts of 1", Runner::Ring(1)),
+    stepped("congested, bursts of 1", Bottleneck::Port, 1, 1).beside("ring, bursts of 1"),
+    case("flooded", Runner::Flooded(1)),
+    case("flooded, two workers", Runner::Flooded(2)).beside("flooded"),
+    stepped(AT_LIMITS, Bottleneck::Plans, 1, 32).on(SUBSCRIBED).beside(CONGESTED_PIPES),
+    stepped("4,096 subscribers at their limits, two workers", Bottleneck::Plans, 2, 32)
+        .on(SUBSCRIBED)
+        .beside(AT_LIMITS),
+    stepped("4,096 subscribers on a full port", Bottleneck::FullPort, 1, 32)
+        .on(SUBSCRIBED)
+        .beside(CONGESTED_PIPES),
+    sched(CONGESTED_PIPES, Some(4096), true).on(SUBSCRIBED),
+    // With an empty queue.
+    case("IMIX testpmd", Runner::Testpmd).on(Traffic::Imix),
+    twolane("IMIX", String::new).on(Traffic::Imix).beside("IMIX testpmd"),
+    twolane("IPv6", String::new).on(Traffic::Ipv6),
     case("two workers, two pairs", Runner::TwoWorkers),
     case("two workers, hand-over", Runner::HandOver),
-    subscribers("4,096 subscribers", 4096, 4096, "4,096 pipes"),
-    pipes("4,096 pipes", 4096),
-    subscribers("65,536 subscribers", 65_536, 65_536, "65,536 pipes"),
-    pipes("65,536 pipes", 65_536),
-    subscribers("4,096 of 100,000 subscribers", 100_000, 4096, "4,096 subscribers"),
-    Case {
-        runner: Runner::Subscribers { listed: 4096, mbps: 0.5, shared: false },
-        ..subscribers("4,096 subscribers at their limits", 4096, 4096, "4,096 subscribers")
-    },
-    Case {
-        runner: Runner::Subscribers { listed: 4096, mbps: 1000.0, shared: true },
-        ..subscribers("4,096 subscribers, two workers", 4096, 4096, "4,096 subscribers")
-    },
+    stepped("bursts of 4", Bottleneck::None, 1, 4),
+    stepped("hand-over, bursts of 4", Bottleneck::None, 2, 4).beside("bursts of 4"),
+    stepped("bursts of 1", Bottleneck::None, 1, 1),
+    stepped("hand-over, bursts of 1", Bottleneck::None, 2, 1).beside("bursts of 1"),
+    subscribers("4,096 subscribers", 4096, 4096).beside("4,096 pipes"),
+    sched("4,096 pipes", Some(4096), false).on(SUBSCRIBED),
+    subscribers("65,536 subscribers", 65_536, 65_536).beside("65,536 pipes"),
+    sched("65,536 pipes", Some(65_536), false).on(Traffic::Flows(65_536)),
+    subscribers("4,096 of 100,000 subscribers", 100_000, 4096).beside("4,096 subscribers"),
+    case("4,096 subscribers, two workers", Runner::Subscribers { listed: 4096, shared: true })
+        .on(SUBSCRIBED)
+        .beside("4,096 subscribers"),
     case("scraped 10 times a second", Runner::Scraped),
     twolane("1 rule", || rules::table(1)),
     twolane("1,000 rules", || rules::table(1_000)),
     twolane("10,000 rules", || rules::table(10_000)),
-    Case { traffic: MANY, ..twolane("40,000 flows, no rules", String::new) },
-    Case {
-        traffic: MANY,
-        peer: Some("40,000 flows, no rules"),
-        ..twolane("40,000 flows, 1,000 rules", || rules::table(1_000))
-    },
+    twolane("40,000 flows, no rules", String::new).on(MANY),
+    twolane("40,000 flows, 1,000 rules", || rules::table(1_000))
+        .on(MANY)
+        .beside("40,000 flows, no rules"),
     twolane("dualpi2, ts-fifo", || queue("scheduler = 'ts-fifo'")),
     twolane("curvy-red, wrr", || queue("aqm = 'curvy-red', scheduler = 'wrr'")),
     twolane("curvy-red, ts-fifo", || queue("aqm = 'curvy-red'")),
@@ -128,29 +188,3 @@ pub(super) const CASES: &[Case] = &[
         "mtu = 68\n".to_owned() + &queue("qprot = true, ramp_min = 0, ramp_range = '1s'")
     }),
 ];
-
-impl Traffic {
-    /// One frame for each UDP flow. Each ECN codepoint has a quarter of them, shuffled, so half go
-    /// to L in no simple pattern.
-    pub(super) fn frames(self) -> Vec<Vec<u8>> {
-        let mut flows: Vec<u16> = (0..=u16::MAX)
-            .take(if let Self::Flows(count) = self { count as usize } else { 512 })
-            .collect();
-        flows.sort_by_key(|&flow| scramble(flow.into()));
-        let frame = |flow: u16| {
-            let (from, to) = frames::flow(flow);
-            match self {
-                Self::Flows(_) => frames::udp(from, to, flow as u8 & 3, 60),
-                Self::AllEct1 => frames::udp(from, to, 1, 60),
-                Self::Imix => frames::udp(
-                    from,
-                    to,
-                    flow as u8 & 3,
-                    IMIX[usize::from(flow / 4) % IMIX.len()] - 4,
-                ),
-                Self::Ipv6 => frames::udp6(from, to, flow as u8 & 3),
-            }
-        };
-        flows.into_iter().map(frame).collect()
-    }
-}

@@ -1,11 +1,13 @@
 //! The instructions that the worker takes for a packet, by callgrind. Unlike times, they do not
 //! depend on what else the machine does.
 
+use std::path::Path;
+
 use anyhow::Result;
 use twolane::api::Stats;
 
 use super::cases::{Case, Runner};
-use super::rig::{CONGESTED, Rig};
+use super::rig::{ChildResult, Rig};
 use crate::util::process;
 use crate::util::process::{PATIENCE, Process};
 
@@ -16,43 +18,27 @@ pub(super) const STAGES: [(&str, &[&str]); 6] = [
     ("enqueue", &["::enqueue", "qprot::"]),
     ("histogram", &["histogram", "QueueCounters::"]),
     ("dequeue", &["pipelines::"]),
-    ("worker", &["twolane::"]),
+    ("worker", &["twolane::", "twolane_bench::"]),
 ];
 
 const DRIVERS: usize = STAGES.len();
 
-/// For each stage and then the drivers, or `None` for a case that is not one plain worker's.
+/// For each stage and then the drivers, or `None` for a case that is not one worker's.
 pub(super) fn count(rig: &Rig, case: &Case) -> Result<Option<[f64; DRIVERS + 1]>> {
-    let (rate, rest) = match case.runner {
-        Runner::Twolane(rest) => ("100gbit", rest()),
-        // Under callgrind the worker is so slow that this is well below what it takes in.
-        Runner::Congested => ("50mbit", CONGESTED.into()),
-        Runner::Subscribers { listed, mbps, shared: false } => {
-            ("100gbit", rig.subscribers(listed, mbps)?)
+    let counts = rig.configs.files.path().join("counts");
+    let packets = match case.runner {
+        Runner::Twolane(rest) => run_switch(rig, &rig.configs.plain(case.traffic, &rest())?, &counts)?,
+        Runner::Subscribers { listed, shared: false } => {
+            run_switch(rig, &rig.configs.subscribers(case.traffic, listed)?, &counts)?
+        }
+        Runner::Stepped(stepped) if stepped.workers == 1 => {
+            let args = rig.stepped_args(case.traffic, stepped)?;
+            let output = callgrind("twolane-bench", &args, "*Driver::run_measured", &counts)?;
+            let result: ChildResult = serde_json::from_str(&output)?;
+            result.packets_per_second * rig.time.as_secs_f64()
         }
         _ => return Ok(None),
     };
-    let files = tempfile::tempdir()?;
-    let [config, counts, stats] =
-        ["c.toml", "counts", "stats"].map(|name| files.path().join(name).display().to_string());
-    std::fs::write(&config, rig.config(&rig.source(case.traffic)?, rate, &rest))?;
-    let out = format!("--callgrind-out-file={counts}");
-    let twolane = process::find("twolane")?.display().to_string();
-    let flags = [
-        "--tool=callgrind",
-        "--toggle-collect=*Worker::run",
-        "--compress-strings=no",
-        "--fair-sched=yes",
-        &out,
-    ];
-    let args = [
-        &flags[..],
-        &[&twolane, "run", &config, "--duration=3s", "--no-control", "--stats", &stats],
-    ]
-    .concat();
-    Process::start(&[], "valgrind", &args)?.finish(10 * PATIENCE)?;
-    let stats: Stats = serde_json::from_slice(&std::fs::read(stats)?)?;
-    let packets = stats.ports["in"].counts.rx_packets as f64;
 
     let mut totals = [0.0; DRIVERS + 1];
     let mut stage = DRIVERS;
@@ -73,4 +59,28 @@ pub(super) fn count(rig: &Rig, case: &Case) -> Result<Option<[f64; DRIVERS + 1]>
         is_call = line.starts_with("calls=");
     }
     Ok(Some(totals))
+}
+
+/// Returns the packets that it delivered.
+fn run_switch(rig: &Rig, config: &str, counts: &Path) -> Result<f64> {
+    let [config_path, stats_path] =
+        ["c.toml", "stats"].map(|name| rig.configs.files.path().join(name).display().to_string());
+    std::fs::write(&config_path, config)?;
+    let args = ["run", &config_path, "--duration=3s", "--no-control", "--stats", &stats_path];
+    callgrind("twolane", &args.map(String::from), "*Worker::run", counts)?;
+    let stats: Stats = serde_json::from_slice(&std::fs::read(stats_path)?)?;
+    Ok(stats.ports["out"].counts.tx_packets as f64)
+}
+
+/// Writes the instructions that `program` takes within `function` to `counts`, and returns its output.
+fn callgrind(program: &str, args: &[String], function: &str, counts: &Path) -> Result<String> {
+    let flags = [
+        "--tool=callgrind".into(),
+        format!("--toggle-collect={function}"),
+        "--compress-strings=no".into(),
+        "--fair-sched=yes".into(),
+        format!("--callgrind-out-file={}", counts.display()),
+        process::find(program)?.display().to_string(),
+    ];
+    Process::start(&[], "valgrind", &[&flags, args].concat())?.finish(10 * PATIENCE)
 }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::cases;
+use super::traffic::Traffic;
 use crate::runners::lab::Switch;
 use crate::util::process::{PATIENCE, Process};
 use crate::util::{frames, process};
@@ -56,7 +56,7 @@ fn replay(forwarding: &str, packets: u32) -> Result<f64> {
     ];
     let mut replay = Process::start(&[], "twolane", &args)?;
     let mut pipe = replay.take_stdin()?;
-    let traffic = (0..packets).zip(cases::Traffic::Flows(512).frames().into_iter().cycle());
+    let traffic = (0..packets).zip(Traffic::Flows(512).frames(0, 1).into_iter().cycle());
     let traffic = traffic.map(|(station, frame)| frames::from_station(frame, station));
     frames::write_pcap(&mut pipe, Duration::from_micros(1), traffic)?;
     let peak = replay.peak_memory();

@@ -1,17 +1,23 @@
 //! `twolane-bench perf`: the real programs in turn, on the same ports, frames and CPU.
 //!
-//! The ports are virtual, so this measures the cost of the software alone. Each round runs every
-//! case once, and a ratio is the median of the rounds' own ratios, which cancels slow drift.
+//! The ports are virtual, so this measures the cost of the software alone. Every rate counts the
+//! packets that were delivered. Each round runs every case once, so that slow drift hits all alike.
 
 mod cases;
+mod configs;
 mod instructions;
 mod memory;
+mod peer;
+mod rates;
 mod rig;
+pub(crate) mod ring;
 mod rules;
 #[cfg(feature = "sched")]
 pub(crate) mod sched;
 mod simulator;
+pub(crate) mod stepped;
 mod subscribers;
+mod traffic;
 
 use std::time::{Duration, Instant};
 
@@ -19,9 +25,9 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::{Value, json};
 
-use self::cases::{CASES, Case};
-use self::rig::Rig;
-use crate::util::figures::median;
+use self::cases::{CASES, Case, TESTPMD, TWOLANE};
+use self::rates::{Rates, Series};
+use self::rig::{HUGE_PAGE_BYTES, Rig};
 use crate::util::progress::Progress;
 use crate::util::table::titles;
 
@@ -33,7 +39,7 @@ pub(crate) struct Options {
     /// The number of rounds
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..=1000))]
     rounds: u16,
-    /// Run only the first two cases and those whose name contains this; may be repeated
+    /// Run only the cases whose name contains this, and those that they are compared with; may be repeated
     #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
     /// Count each stage's instructions with callgrind, instead of timing
@@ -44,33 +50,22 @@ pub(crate) struct Options {
     json: bool,
 }
 
-/// One case's packets a second in each round, and what it last said of its run.
-struct Series {
-    case: &'static Case,
-    rates: Vec<f64>,
-    note: String,
-}
-
-impl Series {
-    fn ratio_to(&self, other: &Self) -> f64 {
-        median(self.rates.iter().zip(&other.rates).map(|(rate, other)| rate / other))
-    }
-}
-
 pub(crate) fn run(options: &Options) -> Result<String> {
     // A switch that is started with a nice value keeps it, and so has no priority over its peers.
     let _ = rustix::process::nice(1);
-    let mut rig = Rig::new(Duration::from_secs(options.seconds))?;
-    let is_named = |case: &Case| {
+    let huge_pages = !options.instructions && twolane::has_huge_pages(HUGE_PAGE_BYTES);
+    let mut rig = Rig::new(Duration::from_secs(options.seconds), huge_pages)?;
+    let is_named = |case: &&Case| {
         options.only.is_empty() || options.only.iter().any(|text| case.name.contains(text))
     };
-    let is_wanted = |&(index, case): &(usize, &Case)| {
-        // A peer that takes its backlog from another case needs that one too.
-        let is_needed = CASES.iter().any(|other| is_named(other) && case.peer == Some(other.name));
-        (index < 2 || is_named(case) || is_needed) && rig.can_run(case)
-    };
+    let mut names = vec![TESTPMD, TWOLANE];
+    for case in CASES.iter().filter(is_named) {
+        names.push(case.name);
+        names.extend(case.references());
+        names.extend(case.peer);
+    }
     let cases: Vec<&Case> =
-        CASES.iter().enumerate().filter(is_wanted).map(|(_, case)| case).collect();
+        CASES.iter().filter(|case| names.contains(&case.name) && rig.can_run(case)).collect();
     let (json, text) =
         if options.instructions { count(&rig, &cases)? } else { time(options, &mut rig, &cases)? };
     Ok(if options.json { format!("{json:#}\n") } else { text })
@@ -113,43 +108,27 @@ fn time(options: &Options, rig: &mut Rig, cases: &[&'static Case]) -> Result<(Va
     let hertz =
         dpdk_bindings::tsc().wrapping_sub(first_cycle) as f64 / start.elapsed().as_secs_f64();
 
-    let mut rows = vec![titles("case,Mpps,cycles/packet,vs testpmd,vs twolane,vs peer")];
-    let mut list = Vec::new();
-    let mut notes = String::new();
-    for measured in &series {
-        let name = measured.case.name;
-        let rate = median(measured.rates.iter().copied());
-        let peer = series.iter().find(|other| Some(other.case.name) == measured.case.peer);
-        let ratios = [series.first(), series.get(1), peer]
-            .map(|other| other.map(|other| measured.ratio_to(other)));
-        let mut row =
-            vec![name.into(), format!("{:.1}", rate / 1e6), format!("{:.0}", hertz / rate)];
-        for ratio in ratios {
-            row.push(ratio.map(|ratio| format!("{ratio:.2}")).unwrap_or_default());
-        }
-        rows.push(row);
-        if let Some(peer) = peer {
-            notes += &format!("{name}: its peer is \"{}\".\n", peer.case.name);
-        }
-        if !measured.note.is_empty() {
-            notes += &format!("{name}: {}.\n", measured.note);
-        }
-        list.push(json!({
-            "name": name, "mpps": rate / 1e6, "cycles_per_packet": hertz / rate, "note": measured.note, "peer": measured.case.peer,
-            "ratio_to_testpmd": ratios[0], "ratio_to_twolane": ratios[1], "ratio_to_peer": ratios[2],
-        }));
-    }
-    if !cfg!(feature = "sched") {
-        notes +=
-            "rte_sched is left out; build with `--features sched` for it, as `make perf` does.\n";
-    }
-    let mut json = json!({ "dpdk": dpdk_bindings::version(), "tsc_hz": hertz, "cases": list });
+    let rates = Rates { series, hertz };
+    let mut json = json!({
+        "dpdk": dpdk_bindings::version(),
+        "tsc_hz": hertz,
+        "huge_pages": rig.configs.huge_pages,
+        "cases": rates.json(),
+    });
+    let pages = if rig.configs.huge_pages {
+        "reserved huge pages".into()
+    } else {
+        format!("no reserved huge pages (they need {} MB)", HUGE_PAGE_BYTES >> 20)
+    };
     let mut text = format!(
-        "Cores at {:.2} GHz, {}, net_pcap to net_null (no NIC).\n\n{}\n{notes}",
+        "Cores at {:.2} GHz, {}, {pages}, net_pcap to net_null (no NIC).\n{}",
         hertz / 1e9,
         dpdk_bindings::version(),
-        twolane::columns(&rows, 1)
+        rates.text()
     );
+    if !cfg!(feature = "sched") {
+        text += "rte_sched is left out; build with `--features sched` for it, as `make perf` does.\n";
+    }
     if options.only.is_empty() {
         progress.step("Measuring memory, load time and the simulator".into());
         text += &extras(&mut json)?;

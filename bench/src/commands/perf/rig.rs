@@ -1,31 +1,32 @@
 //! Runs one case: a capture replayed from memory for ever, into a port that discards.
 
 use std::collections::HashMap;
-use std::fs::File;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
-use tempfile::TempDir;
-use twolane::api::{Interval, QueueInterval, Request, Stats};
+use twolane::api::{Request, Stats};
 
-use super::cases::{Case, Runner, Traffic};
-use super::subscribers;
+use super::cases::{BACKLOG, Case, Runner, Stepped};
+use super::configs::{Configs, SINK};
+use super::traffic::Traffic;
 use crate::runners::lab::Switch;
+use crate::util::figures::ratio;
+use crate::util::process;
 use crate::util::process::{PATIENCE, Process, numbers_after};
-use crate::util::{frames, process};
 
-const SINK: &str = "net_null0,no-rx=1";
-/// With room for 15 ms at any rate that one core reaches.
-pub(super) const CONGESTED: &str = "queue.limit_packets = 400000";
+/// The reserved huge pages that the largest case takes.
+pub(super) const HUGE_PAGE_BYTES: u64 = 2 << 30;
+/// A flooded port is shaped to this share of what its workers were last seen to take in.
+const FLOODED_SHARE: f64 = 0.9;
 
-/// What the child process that runs `rte_sched` prints.
+/// What one of `perf`'s child processes prints.
 #[derive(Serialize, Deserialize)]
-pub(super) struct SchedResult {
+pub(super) struct ChildResult {
+    /// Those that were delivered.
     pub(super) packets_per_second: f64,
     /// The index of the setting that suited it best.
     pub(super) setting: usize,
@@ -33,126 +34,75 @@ pub(super) struct SchedResult {
 }
 
 pub(super) struct Rig {
-    time: Duration,
-    /// The first and the last CPU that we may use. The last one forwards.
-    first_cpu: usize,
-    last_cpu: usize,
-    files: TempDir,
-    /// The congested case's rate, and the packets that last stood in its queue.
-    congestion: Option<(String, u64)>,
-    /// The best setting of `rte_sched` in each case.
-    sched_settings: HashMap<&'static str, usize>,
+    pub(super) time: Duration,
+    pub(super) configs: Configs,
+    /// By case, the best setting of a peer.
+    settings: HashMap<&'static str, usize>,
+    /// By case, the packets a second that a flooded switch last took in.
+    intakes: HashMap<&'static str, f64>,
 }
 
 impl Rig {
-    pub(super) fn new(time: Duration) -> Result<Self> {
-        let files = tempfile::tempdir()?;
+    pub(super) fn new(time: Duration, huge_pages: bool) -> Result<Self> {
         let cpus = twolane::allowed_cpus()?;
-        let first_cpu = *cpus.first().context("no CPU is available")?;
-        let last_cpu = *cpus.last().context("no CPU is available")?;
-        Ok(Self {
-            time,
-            first_cpu,
-            last_cpu,
-            files,
-            congestion: None,
-            sched_settings: HashMap::new(),
-        })
+        let configs = Configs {
+            first_cpu: *cpus.first().context("no CPU is available")?,
+            last_cpu: *cpus.last().context("no CPU is available")?,
+            huge_pages,
+            files: tempfile::tempdir()?,
+        };
+        Ok(Self { time, configs, settings: HashMap::new(), intakes: HashMap::new() })
     }
 
     pub(super) fn can_run(&self, case: &Case) -> bool {
+        let has_two_cpus = self.configs.first_cpu != self.configs.last_cpu;
         match case.runner {
-            Runner::Sched { .. } | Runner::Pipes(_) => cfg!(feature = "sched"),
+            Runner::Sched { .. } => cfg!(feature = "sched"),
             Runner::TwoWorkers | Runner::HandOver | Runner::Subscribers { shared: true, .. } => {
-                self.first_cpu != self.last_cpu
+                has_two_cpus
+            }
+            Runner::Flooded(workers) | Runner::Stepped(Stepped { workers, .. }) => {
+                workers == 1 || has_two_cpus
             }
             _ => true,
         }
     }
 
-    /// The device that replays `traffic`.
-    pub(super) fn source(&self, traffic: Traffic) -> Result<String> {
-        frames::write_pcap(File::create(self.capture())?, Duration::ZERO, traffic.frames())?;
-        Ok(self.device(0))
-    }
-
-    pub(super) fn subscribers(&self, listed: u32, mbps: f64) -> Result<String> {
-        subscribers::table(self.files.path(), listed, mbps, "in")
-    }
-
-    fn capture(&self) -> PathBuf {
-        self.files.path().join("traffic.pcap")
-    }
-
-    fn device(&self, number: u8) -> String {
-        format!("net_pcap{number},rx_pcap={},infinite_rx=1", self.capture().display())
-    }
-
-    /// For one worker and one pair of ports.
-    pub(super) fn config(&self, source: &str, rate: &str, rest: &str) -> String {
-        workers(&[self.last_cpu]) + &port("in", source, "") + &sink("out", SINK, rate, rest)
-    }
-
-    /// Packets a second, and what else there is to say of the run.
+    /// The packets that it delivers in a second, and what else there is to say of the run.
     pub(super) fn packet_rate(&mut self, case: &Case) -> Result<(f64, String)> {
-        let source = self.source(case.traffic)?;
-        let plain = self.config(&source, "100gbit", "");
-        let first = self.first_cpu;
-        let last = self.last_cpu;
-        let both = workers(&[first, last]);
-        let quiet = |rate: Result<f64>| rate.map(|rate| (rate, String::new()));
-        let sent = |config: &str, is_scraped| {
-            quiet(self.twolane(config, is_scraped).map(|stats| sent_rate(&stats)))
-        };
-        let result = match case.runner {
-            Runner::Testpmd => quiet(self.testpmd(&source)),
-            Runner::Twolane(rest) => sent(&(plain + &rest()), false),
-            Runner::Scraped => sent(&plain, true),
-            Runner::TwoWorkers => {
-                let second = self.device(1);
-                let pairs = [
-                    port("in", &source, ""),
-                    sink("out", SINK, "100gbit", ""),
-                    port("in2", &second, ""),
-                    sink("out2", "net_null1,no-rx=1", "100gbit", ""),
-                ];
-                sent(&(both + &pairs.concat()), false)
+        self.measure(case).with_context(|| format!("case {}", case.name))
+    }
+
+    fn measure(&mut self, case: &Case) -> Result<(f64, String)> {
+        let traffic = case.traffic;
+        let configs = &self.configs;
+        let config = match case.runner {
+            Runner::Twolane(rest) => configs.plain(traffic, &rest())?,
+            Runner::Scraped => configs.plain(traffic, "")?,
+            Runner::TwoWorkers => configs.two_pairs(traffic)?,
+            Runner::HandOver => configs.hand_over(traffic)?,
+            Runner::Subscribers { listed, shared: false } => configs.subscribers(traffic, listed)?,
+            Runner::Subscribers { listed, shared: true } => {
+                configs.shared_subscribers(traffic, listed)?
             }
-            Runner::HandOver => {
-                let from = port("in", &source, &format!("rx_cores = [{first}]"));
-                let to = sink("out", SINK, "100gbit", &format!("tx_core = {last}"));
-                sent(&[both, from, to].concat(), false)
+            Runner::Testpmd => return Ok((self.testpmd(traffic)?, String::new())),
+            Runner::Flooded(workers) => return self.flooded(case, workers),
+            Runner::Stepped(stepped) => {
+                let args = self.stepped_args(traffic, stepped)?;
+                return self.child(case, &args);
             }
-            Runner::Congested => self.congested(&source),
-            Runner::Sched { is_congested } => {
-                let backlog = self.congestion.as_ref().filter(|_| is_congested);
-                self.sched(
-                    case,
-                    &source,
-                    backlog.map(|(_, backlog)| format!("--backlog={backlog}")),
-                )
+            Runner::Ring(burst) => {
+                let flags = vec![format!("--backlog={BACKLOG}"), format!("--burst={burst}")];
+                return self.peer(case, "ring-peer", flags);
             }
-            Runner::Pipes(count) => self.sched(case, &source, Some(format!("--pipes={count}"))),
-            Runner::Subscribers { listed, mbps, shared: false } => {
-                let stats = self.twolane(&(plain + &self.subscribers(listed, mbps)?), false)?;
-                let received: u64 = stats.ports.values().map(|port| port.counts.rx_packets).sum();
-                let handled = received as f64 / stats.elapsed_s;
-                let sent = sent_rate(&stats);
-                let note = format!("it also drops {:.1} Mpps", (handled - sent) / 1e6);
-                Ok((sent, if sent < 0.99 * handled { note } else { String::new() }))
-            }
-            Runner::Subscribers { listed, mbps, shared: true } => {
-                let table = subscribers::table(self.files.path(), listed, mbps, "up")?
-                    + &format!("cores = [{first}, {last}]");
-                let from = port("in", &source, &format!("rx_cores = [{last}]\ntx_core = {last}"));
-                // A helper of either direction sends on its port, which `net_pcap` allows only one worker.
-                let spare = sink("spare", "net_null1,no-rx=1", "100gbit", "")
-                    + &sink("up", "net_null2,no-rx=1", "100gbit", "");
-                let to = sink("out", SINK, "100gbit", &format!("tx_core = {last}"));
-                sent(&[both, from, to, spare, table].concat(), false)
+            Runner::Sched { pipes, is_congested } => {
+                let pipes = pipes.map(|pipes| format!("--pipes={pipes}"));
+                let backlog = is_congested.then(|| format!("--backlog={BACKLOG}"));
+                return self.peer(case, "sched-peer", pipes.into_iter().chain(backlog).collect());
             }
         };
-        result.with_context(|| format!("case {}", case.name))
+        let stats = self.twolane(&config, matches!(case.runner, Runner::Scraped))?;
+        Ok((sent_rate(&stats), String::new()))
     }
 
     fn twolane(&self, config: &str, is_scraped: bool) -> Result<Stats> {
@@ -172,86 +122,90 @@ impl Rig {
         switch.stop()
     }
 
-    /// The source never runs dry, so the worker is as busy as ever, and the AQM drops what the port
-    /// cannot send. Every packet that counts has waited in the queue, and is then marked or dropped.
-    fn congested(&mut self, source: &str) -> Result<(f64, String)> {
-        let rate = match &self.congestion {
-            Some((rate, _)) => rate.clone(),
-            None => {
-                // Half of what it takes in, at 84 bytes a frame.
-                let (packets, _) = self.run_congested(source, "2gbit")?;
-                format!("{:.0}bit", packets * 84.0 * 8.0 / 2.0)
-            }
-        };
-        let (packets, queue) = self.run_congested(source, &rate)?;
-        let delay = queue.counts.delay_us.mean / 1e3;
-        let marked = 100.0 * queue.mark_probability;
-        let dropped = 100.0 * queue.drop_probability;
-        let backlog = (packets * delay / 1e3) as u64;
-        self.congestion = Some((rate, backlog));
-        Ok((
-            packets,
-            format!(
-                "{backlog} packets queued for {delay:.1} ms, {dropped:.0}% dropped and {marked:.0}% of the rest marked"
-            ),
-        ))
-    }
-
-    /// The packets a second that left the L queue of a port of `rate`, and that queue's last interval.
-    fn run_congested(&self, source: &str, rate: &str) -> Result<(f64, QueueInterval)> {
-        let config = self.config(source, rate, CONGESTED);
+    /// The source never runs dry, so the AQM must drop what the port cannot send. The port's rate
+    /// follows what the workers took in at the last round, so that those drops stay few.
+    fn flooded(&mut self, case: &Case, workers: usize) -> Result<(f64, String)> {
+        /// A first guess, for each worker.
+        const PACKETS_PER_SECOND: f64 = 5e6;
+        if !self.intakes.contains_key(case.name) {
+            self.intakes.insert(case.name, workers as f64 * PACKETS_PER_SECOND);
+            self.flooded(case, workers)?;
+        }
+        let rate = FLOODED_SHARE * self.intakes[case.name] * case.traffic.bits_per_frame();
+        let config = self.configs.flooded(case.traffic, workers, rate)?;
         let flag = format!("--interval={}s", self.time.as_secs());
         let mut switch = Switch::with_flags(&[], &config, &[&flag])?;
-        let l_queue = |interval: &Interval| interval.ports["out"].queues.l.clone();
-        // The controller overshoots at first, so this waits for an interval near its target.
-        let mut last = None;
-        for number in 1..=12 {
-            process::sleep(self.time + Duration::from_millis(20))?;
-            let stats: Stats = switch.client()?.ask(&Request::Stats { histograms: false })?;
-            last = stats.live.and_then(|live| live.interval);
-            let is_near_target =
-                |interval| (l_queue(interval).counts.delay_us.mean - 15e3).abs() < 3e3;
-            if number > 1 && last.as_ref().is_some_and(is_near_target) {
-                break;
-            }
-        }
+        // The controller settles in the first interval, and the second counts.
+        process::sleep(2 * self.time + Duration::from_millis(100))?;
+        let stats: Stats = switch.client()?.ask(&Request::Stats { histograms: false })?;
         switch.stop()?;
-        let interval = last.context("no sample interval ended")?;
-        let queue = l_queue(&interval);
-        let packets = queue.counts.forwarded + queue.counts.ecn_dropped;
-        Ok((packets as f64 / interval.duration_s, queue))
+
+        let interval = stats.live.and_then(|live| live.interval).context("no interval ended")?;
+        let queues = &interval.ports["out"].queues;
+        let arrived = (queues.l.counts.arrived + queues.c.counts.arrived) as f64;
+        let sent = (queues.l.counts.forwarded + queues.c.counts.forwarded) as f64;
+        self.intakes.insert(case.name, arrived / interval.duration_s);
+        let note = format!(
+            "C waits {:.1} ms, and {:.0}% is dropped",
+            queues.c.counts.delay_us.mean / 1e3,
+            100.0 * ratio(arrived - sent, arrived).max(0.0)
+        );
+        Ok((sent / interval.duration_s, note))
     }
 
-    fn sched(&mut self, case: &Case, source: &str, flag: Option<String>) -> Result<(f64, String)> {
+    /// The arguments of `twolane-bench` that run `case`.
+    pub(super) fn stepped_args(&self, traffic: Traffic, case: Stepped) -> Result<Vec<String>> {
+        let (config, packet_nanos) = self.configs.stepped(traffic, case)?;
+        let path = self.configs.files.path().join("stepped.toml");
+        std::fs::write(&path, config)?;
         let mut args = vec![
-            "sched-peer".into(),
-            source.into(),
+            "stepped-workers".into(),
+            path.display().to_string(),
+            format!("--seconds={}", self.time.as_secs()),
+            format!("--workers={}", case.workers),
+            format!("--burst={}", case.burst),
+        ];
+        if let Some(packet_nanos) = packet_nanos {
+            args.push(format!("--backlog={BACKLOG}"));
+            args.push(format!("--packet-nanos={packet_nanos}"));
+        }
+        Ok(args)
+    }
+
+    fn peer(&mut self, case: &Case, command: &str, flags: Vec<String>) -> Result<(f64, String)> {
+        let mut args = vec![
+            command.into(),
+            self.configs.source(case.traffic, 1)?,
             SINK.into(),
-            format!("--cpu={}", self.last_cpu),
+            format!("--cpu={}", self.configs.last_cpu),
             format!("--seconds={}", self.time.as_secs()),
         ];
-        args.extend(flag);
-        args.extend(
-            self.sched_settings.get(case.name).map(|setting| format!("--setting={setting}")),
-        );
-        let output =
-            Process::start(&[], "twolane-bench", &args)?.finish(self.time + 2 * PATIENCE)?;
-        let result: SchedResult = serde_json::from_str(&output)?;
-        self.sched_settings.insert(case.name, result.setting);
+        args.extend(flags);
+        args.extend(self.configs.huge_pages.then(|| "--huge-pages".into()));
+        args.extend(self.settings.get(case.name).map(|setting| format!("--setting={setting}")));
+        self.child(case, &args)
+    }
+
+    fn child(&mut self, case: &Case, args: &[String]) -> Result<(f64, String)> {
+        let output = Process::start(&[], "twolane-bench", args)?.finish(self.time + 2 * PATIENCE)?;
+        let result: ChildResult = serde_json::from_str(&output)?;
+        self.settings.insert(case.name, result.setting);
         Ok((result.packets_per_second, result.note))
     }
 
-    fn testpmd(&self, source: &str) -> Result<f64> {
-        let cores = format!("--lcores=0@{},1@{}", self.first_cpu, self.last_cpu);
+    fn testpmd(&self, traffic: Traffic) -> Result<f64> {
+        let source = self.configs.source(traffic, 1)?;
+        let cores = format!("--lcores=0@{},1@{}", self.configs.first_cpu, self.configs.last_cpu);
+        let memory = if self.configs.huge_pages { "--in-memory" } else { "--no-huge" };
         let eal = [
             &cores,
-            "--no-huge",
+            memory,
             "-m512",
             "--no-pci",
             "--no-shconf",
             "--no-telemetry",
             "--vdev",
-            source,
+            &source,
             "--vdev",
             SINK,
         ];
@@ -278,20 +232,6 @@ impl Rig {
         ensure!(!rates.is_empty(), "dpdk-testpmd forwarded nothing:\n{}", testpmd.stderr());
         Ok(rates.iter().sum::<f64>() / rates.len() as f64)
     }
-}
-
-fn workers(cpus: &[usize]) -> String {
-    format!(
-        "forwarding = 'wire'\n[dpdk]\ncores = {cpus:?}\nbusy_poll = true\neal_args = ['--no-huge']\n"
-    )
-}
-
-fn port(name: &str, device: &str, rest: &str) -> String {
-    format!("[[port]]\nname = {name:?}\ndevice = {device:?}\n{rest}\n")
-}
-
-fn sink(name: &str, device: &str, rate: &str, rest: &str) -> String {
-    port(name, device, &format!("rate = {rate:?}\n{rest}"))
 }
 
 fn sent_rate(stats: &Stats) -> f64 {

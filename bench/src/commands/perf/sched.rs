@@ -2,32 +2,24 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Result, ensure};
 use clap::Args;
 use dpdk_bindings::Sched;
 use twolane::Devices;
 
-use super::rig::SchedResult;
-
-const GLIMPSE: Duration = Duration::from_millis(120);
+use super::peer::{self, PeerOptions};
+use crate::util::process::PATIENCE;
 
 #[derive(Args)]
 pub(crate) struct Options {
-    source: String,
-    sink: String,
-    #[arg(long)]
-    cpu: usize,
-    #[arg(long)]
-    seconds: u64,
+    #[command(flatten)]
+    peer: PeerOptions,
     /// The packets that stand in its queues; without this, it gets the number that suits it best
     #[arg(long)]
     backlog: Option<usize>,
     /// The pipes that the traffic is spread over; without this, the number that suits it best
     #[arg(long)]
     pipes: Option<u32>,
-    /// The place of the best setting, as an earlier run printed it
-    #[arg(long)]
-    setting: Option<usize>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -56,7 +48,7 @@ fn settings(backlog: Option<usize>, pipes: Option<u32>) -> Vec<Setting> {
 
 /// The packets that it sends in a second. It receives only as many, so it drops none.
 fn measure(devices: &mut Devices, setting: Setting, time: Duration) -> Result<f64> {
-    let size = (4 * (setting.backlog + 512) / setting.pipes.min(512) as usize)
+    let size = (4 * (setting.backlog + 512) / setting.pipes.min(4096) as usize)
         .clamp(64, 32_768)
         .next_power_of_two();
     // PIE does its sums, but a target that it never reaches leaves it the backlog.
@@ -82,41 +74,22 @@ fn measure(devices: &mut Devices, setting: Setting, time: Duration) -> Result<f6
             tx.transmit(&mut departures);
             departures.clear();
         }
-        if round.is_multiple_of(64) && start.elapsed() > time {
+        // The first touch of its memory can make the filling slow.
+        let limit = if sent == 0 { time + PATIENCE } else { time };
+        if round.is_multiple_of(64) && start.elapsed() > limit {
             break;
         }
     }
+    ensure!(sent > 0, "rte_sched held only {queued} packets with {setting:?}");
     Ok(sent as f64 / start.elapsed().as_secs_f64())
 }
 
 pub(crate) fn run(options: &Options) -> Result<String> {
-    let buffers = (options.backlog.unwrap_or(0) as u32 + options.pipes.unwrap_or(0)) / 2 + 8192;
-    let mut devices = Devices::open(
-        &[&options.source, &options.sink],
-        1500,
-        buffers,
-        Some(options.cpu),
-        &["--no-huge", "-m1024"],
-    )?;
-    let settings = settings(options.backlog, options.pipes);
-    let best = match options.setting {
-        Some(best) => best,
-        None => {
-            // The better of two looks, because the machine's noise only ever slows one down.
-            let mut look = |&setting: &Setting| {
-                let first = measure(&mut devices, setting, GLIMPSE)?;
-                let second = measure(&mut devices, setting, GLIMPSE)?;
-                Ok(first.max(second))
-            };
-            let rates: Vec<f64> = settings.iter().map(&mut look).collect::<Result<_>>()?;
-            (0..rates.len()).max_by(|&a, &b| rates[a].total_cmp(&rates[b])).unwrap_or(0)
-        }
+    let packets = options.backlog.unwrap_or(0) + options.pipes.unwrap_or(0) as usize;
+    let mut devices = options.peer.open(packets)?;
+    let rate = |setting, time| measure(&mut devices, setting, time);
+    let describe = |Setting { pipes, enqueue, dequeue, backlog }| {
+        format!("{pipes} pipes, bursts of {enqueue} and {dequeue}, {backlog} packets queued")
     };
-    let setting = *settings.get(best).context("there is no such setting")?;
-    let rate = measure(&mut devices, setting, Duration::from_secs(options.seconds))?;
-    let Setting { pipes, enqueue, dequeue, backlog } = setting;
-    let note =
-        format!("{pipes} pipes, bursts of {enqueue} and {dequeue}, {backlog} packets queued");
-    let result = SchedResult { packets_per_second: rate, setting: best, note };
-    Ok(serde_json::to_string(&result)? + "\n")
+    peer::at_best_setting(&options.peer, &settings(options.backlog, options.pipes), rate, describe)
 }

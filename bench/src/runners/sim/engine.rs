@@ -6,9 +6,10 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use pipelines::{
-    DataPlane, DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate,
-    RatePlan, Subscriber, SubscriberConfig, SubscriberTable, Update,
+    DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate,
+    RatePlan, Subscriber, SubscriberConfig, SubscriberTable,
 };
+use twolane::VirtualWorkers;
 
 use super::event_queue::EventQueue;
 use crate::results::flows::Reading;
@@ -36,6 +37,8 @@ const MAX_TRANSFERS: usize = 10_000;
 struct Frame {
     head: [u8; HEADERS as usize],
     connection: ConnectionId,
+    /// The worker that receives it.
+    worker: usize,
     datagram: Datagram,
 }
 
@@ -63,6 +66,7 @@ struct ConnectionId {
 struct Connection {
     id: ConnectionId,
     flow: usize,
+    worker: usize,
     sender: Sender,
     receiver: AckCounters,
     started: Nanos,
@@ -98,7 +102,7 @@ struct Source {
 pub(super) struct Engine<'a> {
     scenario: &'a Scenario,
     config: PlaneConfig,
-    plane: DataPlane<Frame>,
+    workers: VirtualWorkers<Frame>,
     events: EventQueue<Event>,
     sources: Vec<Source>,
     connections: Vec<Option<Connection>>,
@@ -138,7 +142,7 @@ impl<'a> Engine<'a> {
         set_rate(&mut config, scenario, scenario.rate)?;
         let mut engine = Self {
             scenario,
-            plane: DataPlane::new(&config)?,
+            workers: VirtualWorkers::new(&config, scenario.workers)?,
             config,
             events: EventQueue::new(),
             sources: scenario.flows.iter().map(|_| Source::default()).collect(),
@@ -176,6 +180,8 @@ impl<'a> Engine<'a> {
         if slot as usize == self.connections.len() {
             self.connections.push(None);
         }
+        let in_turn = self.opened as usize % self.scenario.workers;
+        let worker = self.scenario.flows[flow].worker.unwrap_or(in_turn);
         self.opened = self.opened.wrapping_add(1);
         let id = ConnectionId { slot, serial: self.opened };
         let wake = sender.next_wake();
@@ -183,6 +189,7 @@ impl<'a> Engine<'a> {
         self.connections[slot as usize] = Some(Connection {
             id,
             flow,
+            worker,
             sender,
             receiver: AckCounters::default(),
             started: self.now,
@@ -195,16 +202,14 @@ impl<'a> Engine<'a> {
         loop {
             crate::util::process::check_interrupt()?;
             let event = self.events.next_time();
-            let departure = self.plane.next_deadline(BOTTLENECK).unwrap_or(Nanos::MAX);
+            let (departure, worker) = self.workers.next_deadline(BOTTLENECK).unwrap_or((Nanos::MAX, 0));
             if event.min(departure) > end {
                 self.now = end;
                 return Ok(());
             }
             self.now = self.now.max(event.min(departure));
             if departure <= event {
-                let mut sent = None;
-                self.plane.transmit(BOTTLENECK, self.now, 1, |frame| sent = Some(frame));
-                if let Some(frame) = sent {
+                if let Some(frame) = self.workers.transmit(worker, BOTTLENECK, self.now) {
                     self.deliver(&frame);
                 }
                 continue;
@@ -213,10 +218,16 @@ impl<'a> Engine<'a> {
                 Some(Event::Wake(id)) => self.on_wake(id),
                 Some(Event::Ack(id)) => self.on_ack(id),
                 Some(Event::Transfer(flow)) => self.start_transfer(flow),
-                Some(Event::Burst) => self.plane.receive(INGRESS, self.now, self.held.drain(..)),
+                Some(Event::Burst) => self.release_burst(),
                 Some(Event::Change(index)) => self.change(index)?,
                 None => {}
             }
+        }
+    }
+
+    fn release_burst(&mut self) {
+        for frame in self.held.drain(..) {
+            self.workers.receive(frame.worker, INGRESS, self.now, frame);
         }
     }
 
@@ -269,10 +280,10 @@ impl<'a> Engine<'a> {
         while let Some(datagram) = connection.sender.poll(now) {
             let ecn = if self.scenario.bleach { Ecn::NotEct } else { datagram.ecn };
             let head = frames::bare_udp_headers(ecn as u8, datagram.size, id.serial);
-            let frame = Frame { head, connection: id, datagram };
+            let frame = Frame { head, connection: id, worker: connection.worker, datagram };
             self.packets += 1;
             if self.burst == Nanos::ZERO && self.held.is_empty() {
-                self.plane.receive(INGRESS, now, [frame]);
+                self.workers.receive(frame.worker, INGRESS, now, frame);
                 continue;
             }
             if self.held.is_empty() {
@@ -312,12 +323,10 @@ impl<'a> Engine<'a> {
         self.rtt = change.rtt.unwrap_or(self.rtt);
         self.burst = change.burst.unwrap_or(self.burst);
         if let Some(rate) = change.rate {
-            let mut config = self.config.clone();
-            set_rate(&mut config, self.scenario, rate)?;
-            self.plane.try_apply(self.now, &mut Update::new(&self.config, &config)?)?;
+            set_rate(&mut self.config, self.scenario, rate)?;
+            self.workers.apply(self.now, &self.config).map_err(anyhow::Error::msg)?;
             self.past_capacity_bits = self.capacity_bits();
             self.rate_changed_at = self.now;
-            self.config = config;
             self.nanos_per_bit = 1e9 / rate.bits_per_second() as f64;
         }
         Ok(())
@@ -328,7 +337,7 @@ impl<'a> Engine<'a> {
     }
 
     pub(super) fn stats(&self) -> PortStats {
-        self.plane.stats().remove(BOTTLENECK)
+        self.workers.stats().remove(BOTTLENECK)
     }
 
     pub(super) fn reading(&self, flow: usize) -> Reading {

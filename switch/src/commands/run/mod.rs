@@ -3,6 +3,7 @@
 mod args;
 mod services;
 mod signals;
+pub(crate) mod stepped;
 mod threads;
 mod wait;
 
@@ -82,8 +83,8 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
         .map_err(|error| Error::Input(error.to_string()))?;
     let totals = Totals::of(&planes[0], Nanos::ZERO);
     let guesses_checksums = |port: usize| setups[port].guesses_checksums(ports[port].0.driver);
-    let workers = Worker::all(planes, queues, &config.placement(), guesses_checksums);
-    let needs_polling = config.hands_over() || setups.iter().any(|setup| setup.is_physical);
+    let workers = Worker::all(planes, queues, &running.placement(), guesses_checksums);
+    let needs_polling = config.workers_cooperate() || setups.iter().any(|setup| setup.is_physical);
     let busy_poll = args.busy_poll || config.dpdk.busy_poll.unwrap_or(needs_polling);
     let mut mailboxes = Vec::new();
     for _ in &workers {
@@ -91,7 +92,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
     }
 
     // The control plane, and what it serves.
-    let mut supervisor = Supervisor::new(opened.eal, config, &setups, ports, &cpus.workers);
+    let mut supervisor = Supervisor::new(opened.eal, &running, &setups, ports, &cpus.workers);
     let (to_supervisor, supervisor_requests) = mpsc::channel();
     let start = Instant::now();
     let started = SystemTime::now();

@@ -65,8 +65,8 @@ fn helpers(
 ) -> Result<Vec<usize>, Error> {
     let placement = config.placement();
     let receivers = &placement[ingress].rx;
-    // One worker that only receives is no reason to split a port.
-    if named.is_empty() && receivers.len() == 1 {
+    // One worker that only receives is no reason to split a port, and `tx_cores` have the last word.
+    if named.is_empty() && (receivers.len() == 1 || config.ports[egress].tx_cores.len() > 1) {
         return Ok(Vec::new());
     }
     let mut helpers = if named.is_empty() { receivers.clone() } else { named.to_vec() };

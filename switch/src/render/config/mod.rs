@@ -64,7 +64,7 @@ fn subscribers(config: &Config) -> Option<Settings> {
     let by_rate =
         Setting::Later("100 ms of full packets at each port's rate, from 32768 to 262144");
     let receivers =
-        Setting::Later("each port's `tx_core`, and the other's `rx_cores` if it has several");
+        Setting::Later("each port's `tx_cores`, or its `tx_core` and the other's several `rx_cores`");
     Some(vec![
         ("file", plain(source.file.to_string_lossy())),
         ("downstream", downstream),
@@ -125,6 +125,10 @@ fn port(config: &Config, index: usize) -> Settings {
         let rx_cores: Vec<usize> = placement.rx.iter().map(|&worker| cores[worker]).collect();
         settings.push(("rx_cores", plain(rx_cores)));
         settings.push(("tx_core", plain(cores[placement.tx])));
+        if !egress.helpers.is_empty() {
+            let tx_cores = placement.tx_workers.iter().map(|&worker| cores[worker]);
+            settings.push(("tx_cores", plain(tx_cores.collect::<Vec<_>>())));
+        }
     }
     settings
 }

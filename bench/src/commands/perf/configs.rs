@@ -1,0 +1,143 @@
+//! The switch's config for each of `perf`'s cases, with the captures and lists that it names.
+
+use std::fs::File;
+use std::time::Duration;
+
+use anyhow::Result;
+use tempfile::TempDir;
+
+use super::cases::{BACKLOG, Bottleneck, Stepped};
+use super::subscribers::{self, Plans};
+use super::traffic::Traffic;
+use crate::util::frames;
+
+pub(super) const SINK: &str = "net_null0,no-rx=1";
+const FAST: f64 = 100e9;
+/// The default `target`, at which a congested queue stands.
+const TARGET_SECONDS: f64 = 0.015;
+const SUBSCRIBERS: u32 = 4096;
+
+pub(super) struct Configs {
+    /// The first and the last CPU that we may use. A lone worker has the last.
+    pub(super) first_cpu: usize,
+    pub(super) last_cpu: usize,
+    pub(super) huge_pages: bool,
+    pub(super) files: TempDir,
+}
+
+impl Configs {
+    /// The device that replays `traffic` on so many receive queues.
+    pub(super) fn source(&self, traffic: Traffic, queues: usize) -> Result<String> {
+        let mut device = "net_pcap0,infinite_rx=1".to_owned();
+        for queue in 0..queues {
+            let capture = self.files.path().join(format!("traffic{queue}.pcap"));
+            let frames = traffic.frames(queue, queues);
+            frames::write_pcap(File::create(&capture)?, Duration::ZERO, frames)?;
+            device += &format!(",rx_pcap={}", capture.display());
+        }
+        Ok(device)
+    }
+
+    fn cpus(&self, workers: usize) -> Vec<usize> {
+        if workers == 1 { vec![self.last_cpu] } else { vec![self.first_cpu, self.last_cpu] }
+    }
+
+    fn header(&self, workers: usize) -> String {
+        let cpus = self.cpus(workers);
+        let memory = if self.huge_pages { "--in-memory" } else { "--no-huge" };
+        format!(
+            "forwarding = 'wire'\n[dpdk]\ncores = {cpus:?}\nbusy_poll = true\neal_args = ['{memory}']\n"
+        )
+    }
+
+    /// One wire, of which each worker has a receive queue and a part of the egress. `rest` ends
+    /// the egress port's table.
+    fn wire(&self, traffic: Traffic, workers: usize, rate: f64, rest: &str) -> Result<String> {
+        let cpus = self.cpus(workers);
+        let from = port("in", &self.source(traffic, workers)?, &format!("rx_cores = {cpus:?}"));
+        let to = sink("out", SINK, rate, &format!("tx_cores = {cpus:?}\n{rest}"));
+        Ok([self.header(workers), from, to].concat())
+    }
+
+    pub(super) fn plain(&self, traffic: Traffic, rest: &str) -> Result<String> {
+        self.wire(traffic, 1, FAST, rest)
+    }
+
+    /// With room for the target's delay at any rate that the workers reach.
+    pub(super) fn flooded(&self, traffic: Traffic, workers: usize, rate: f64) -> Result<String> {
+        self.wire(traffic, workers, rate, "queue.limit_packets = 500000")
+    }
+
+    pub(super) fn two_pairs(&self, traffic: Traffic) -> Result<String> {
+        let source = self.source(traffic, 1)?;
+        let parts = [
+            self.header(2),
+            port("in", &source, ""),
+            sink("out", SINK, FAST, ""),
+            port("in2", &source.replacen("net_pcap0", "net_pcap1", 1), ""),
+            sink("out2", "net_null1,no-rx=1", FAST, ""),
+        ];
+        Ok(parts.concat())
+    }
+
+    pub(super) fn hand_over(&self, traffic: Traffic) -> Result<String> {
+        let from = port("in", &self.source(traffic, 1)?, &format!("rx_cores = [{}]", self.first_cpu));
+        let to = sink("out", SINK, FAST, &format!("tx_core = {}", self.last_cpu));
+        Ok([self.header(2), from, to].concat())
+    }
+
+    /// So many are `listed`, on plans far above their traffic.
+    pub(super) fn subscribers(&self, traffic: Traffic, listed: u32) -> Result<String> {
+        let table = subscribers::table(self.files.path(), listed, Plans::AMPLE)?;
+        Ok(self.plain(traffic, "")? + &table)
+    }
+
+    /// The same on two workers, of which only one receives.
+    pub(super) fn shared_subscribers(&self, traffic: Traffic, listed: u32) -> Result<String> {
+        let cpus = [self.last_cpu, self.first_cpu];
+        let from = port("in", &self.source(traffic, 1)?, &format!("rx_cores = [{}]", cpus[0]));
+        let to = sink("out", SINK, FAST, &format!("tx_cores = {cpus:?}"));
+        let table = subscribers::table(self.files.path(), listed, Plans::AMPLE)?;
+        Ok([self.header(2), from, to, table].concat())
+    }
+
+    /// Also returns the nanoseconds that a packet takes at the bottleneck's rate, if there is one.
+    /// That rate is the one at which `BACKLOG` packets wait for the target's delay.
+    pub(super) fn stepped(&self, traffic: Traffic, case: Stepped) -> Result<(String, Option<f64>)> {
+        // A port's L queue stays short, so the backlog is all Classic. A subscriber has one flow, of either kind.
+        let waiting_share =
+            if case.bottleneck == Bottleneck::Port { traffic.classic_share() } else { 1.0 };
+        let packets_per_second = BACKLOG as f64 / waiting_share / TARGET_SECONDS;
+        let rate = packets_per_second * traffic.bits_per_frame();
+        let share_mbps = rate / 1e6 / f64::from(SUBSCRIBERS);
+        let with_subscribers = |port_rate: f64, plans: Plans| -> Result<String> {
+            let wire = self.wire(traffic, case.workers, port_rate, "queue.limit_packets = 10000")?;
+            let table = subscribers::table(self.files.path(), SUBSCRIBERS, plans)?;
+            Ok(format!("{wire}{table}buffers = {}\n", 2 * BACKLOG))
+        };
+        let config = match case.bottleneck {
+            Bottleneck::None if case.workers == 1 => return Ok((self.plain(traffic, "")?, None)),
+            Bottleneck::None => return Ok((self.hand_over(traffic)?, None)),
+            Bottleneck::Port => {
+                let limit = format!("queue.limit_packets = {}", 2 * BACKLOG);
+                self.wire(traffic, case.workers, rate, &limit)?
+            }
+            Bottleneck::Plans => {
+                with_subscribers(FAST, Plans { min_mbps: share_mbps / 4.0, max_mbps: share_mbps })?
+            }
+            Bottleneck::FullPort => {
+                let plans = Plans { min_mbps: share_mbps / 4.0, max_mbps: 10.0 * share_mbps };
+                with_subscribers(rate, plans)?
+            }
+        };
+        Ok((config, Some(1e9 / packets_per_second)))
+    }
+}
+
+fn port(name: &str, device: &str, rest: &str) -> String {
+    format!("[[port]]\nname = {name:?}\ndevice = {device:?}\n{rest}\n")
+}
+
+fn sink(name: &str, device: &str, rate: f64, rest: &str) -> String {
+    port(name, device, &format!("rate = '{rate:.0}bit'\n{rest}"))
+}

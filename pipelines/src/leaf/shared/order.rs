@@ -1,0 +1,77 @@
+//! Whose packets go next, among the workers of one queue.
+//!
+//! The order is that of a single DualQ: first the class that the scheduler prefers, and within a
+//! class the oldest head. A worker turns its place in that order into a lead on the shared rate.
+
+use super::SharedLeaf;
+use crate::aqm::Backlog;
+use crate::base::{Class, Nanos, Packet};
+
+/// The lead of the class that the scheduler prefers.
+const CLASS_LEAD: Nanos = Nanos::from_micros(16);
+/// The oldest head of a class has so much more than the youngest. It is several rounds of a busy worker.
+const AGE_LEAD: Nanos = Nanos::from_micros(12);
+pub(super) const MAX_LEAD: Nanos = Nanos(CLASS_LEAD.0 + AGE_LEAD.0);
+/// One burst takes the packets that arrived within about so long of its first. A worker with little
+/// traffic would otherwise run far ahead of the others.
+const BURST_SPAN: Nanos = Nanos::from_micros(100);
+
+/// The claim of one worker's L or C on the link.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Turn {
+    class: Class,
+    pub(super) lead: Nanos,
+    arrival: Nanos,
+    has_rivals: bool,
+}
+
+impl Turn {
+    /// What its burst may take of this worker's `own` backlog, besides a first packet.
+    #[inline(always)]
+    pub(super) fn max_bytes(&self, own: &impl Backlog, now: Nanos) -> u64 {
+        let age = now - self.arrival;
+        if !self.has_rivals || age <= BURST_SPAN {
+            return u64::MAX;
+        }
+        (own.bytes(self.class) * BURST_SPAN.0 / age.0).max(1)
+    }
+}
+
+impl<P: Packet> SharedLeaf<P> {
+    /// The class that goes first where both are waiting.
+    #[inline(always)]
+    pub(super) fn preferred_class(&self) -> Class {
+        let params = &self.leaf.params.scheduler;
+        let scheduler = &self.leaf.dualq.scheduler;
+        if params.is_wrr() {
+            return scheduler.under_contention(params, &self.leaf.fifos);
+        }
+        let whole = self.peers.whole(&self.leaf.fifos, self.now);
+        // An L packet that has just come to another worker must still get in first.
+        if whole.head_arrival(Class::L).is_none() {
+            return Class::L;
+        }
+        scheduler.under_contention(params, &whole)
+    }
+
+    /// `None` if this worker has no packet in `class`.
+    #[inline(always)]
+    pub(super) fn turn(&self, class: Class, preferred: Class) -> Option<Turn> {
+        let arrival = self.leaf.fifos.head_arrival(class)?;
+        let standing = self.peers.standing(class, arrival, self.now);
+        let by_age = match standing.rivals {
+            0 => AGE_LEAD,
+            rivals => Nanos(u64::from((AGE_LEAD.0 * standing.younger) as u32 / rivals as u32)),
+        };
+        let by_class = if class == preferred { CLASS_LEAD } else { Nanos::ZERO };
+        Some(Turn { class, lead: by_class + by_age, arrival, has_rivals: standing.rivals > 0 })
+    }
+
+    /// The earliest that this worker could send, as far as it knows. `None` if it has no packets.
+    #[inline(always)]
+    pub(super) fn opens_at(&self) -> Option<Nanos> {
+        let preferred = self.preferred_class();
+        let turn = self.turn(preferred, preferred).or_else(|| self.turn(preferred.other(), preferred))?;
+        Some(self.share.opens_at(turn.lead))
+    }
+}

@@ -1,0 +1,62 @@
+//! Has a NIC put each subscriber's packets in the receive queue of the worker that has the subscriber.
+//!
+//! The data plane deals subscribers out by the hash that the NIC is given here. A packet that still
+//! comes to another worker, such as one for a subscriber's second address, is handed over.
+
+use dpdk_bindings::AddressRss;
+use pipelines::{AddressHash, Direction};
+
+use crate::config::Config;
+use crate::config::placement::Placement;
+
+#[derive(Clone)]
+pub(crate) struct Steering {
+    direction: Direction,
+    /// Of the port that receives.
+    ingress: Placement,
+    /// The workers that share the subscribers of the port that sends.
+    shards: Vec<usize>,
+}
+
+impl Steering {
+    /// `None` unless the packets that `port` receives are for subscribers that several workers share.
+    pub(crate) fn of(config: &Config, port: usize) -> Option<Self> {
+        let subscribers = config.plane.subscribers.as_ref()?;
+        let direction = match subscribers.direction(port)? {
+            Direction::Download => Direction::Upload,
+            Direction::Upload => Direction::Download,
+        };
+        let placement = config.placement();
+        let shards = placement[subscribers.ports[direction as usize]].tx_workers.clone();
+        (shards.len() > 1).then(|| Self { direction, ingress: placement[port].clone(), shards })
+    }
+
+    /// For a device with so many receive `queues`.
+    pub(crate) fn rss(&self, queues: u16) -> AddressRss {
+        let queue_of = |bucket: usize| {
+            let worker = self.shards[bucket % self.shards.len()];
+            let polled = (0..queues).find(|&queue| self.ingress.rx_worker(queue.into()) == worker);
+            polled.unwrap_or(bucket as u16 % queues)
+        };
+        let by_source = self.direction == Direction::Upload;
+        AddressRss::new(by_source, AddressHash::KEY, std::array::from_fn(queue_of))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_bucket_goes_to_the_queue_of_its_worker_and_uploads_go_by_their_source() {
+        let text = "dpdk.cores = [4, 5, 6]
+            port = [{ name = 'wan', device = '03:00.0', rx_cores = [4, 5, 6], tx_core = 4 },
+                    { name = 'lan', device = '03:00.1', rx_cores = [4, 6], tx_cores = [6, 4, 5] }]
+            subscribers = { file = 'list.csv', downstream = 'lan', upstream = 'wan' }";
+        let config = Config::from_bytes("c.toml", text.as_bytes()).unwrap();
+        let downloads = Steering::of(&config, 0).unwrap().rss(3);
+        assert_eq!((downloads.by_source, &downloads.queues[..6]), (false, &[2, 0, 1, 2, 0, 1][..]));
+        let uploads = Steering::of(&config, 1).unwrap().rss(2);
+        assert_eq!((uploads.by_source, &uploads.queues[..4]), (true, &[0, 1, 0, 1][..]));
+    }
+}
