@@ -67,8 +67,8 @@ pub use stats::{
     ScoredFlow, TableStats,
 };
 pub use subscribers::{
-    AddressHash, Direction, Ranking, RatePlan, Subscriber, SubscriberCounts, SubscriberStats, SubscriberTable,
-    TopTalkers, Usage,
+    AddressHash, Direction, Ranking, RatePlan, Subscriber, SubscriberCounts, SubscriberStats,
+    SubscriberTable, TopTalkers, Usage,
 };
 pub use wire::{
     FlowKey, Fragment, Headers, IpHeader, Offload, Transport, Tunnel, VlanTag, finish_checksum,

@@ -15,7 +15,8 @@ pub const MAX_FLOWS: usize = 4096;
 pub(crate) const MAX_WORKERS: u32 = 64;
 const ECN_WORDS: &[&str] = &["true", "false", "not-ect", "ect0", "ect1"];
 const OPTIONS: &[&str] = &[
-    "count", "rtt", "start", "stop", "on", "off", "rate", "size", "ecn", "cc", "fallback", "probe", "worker",
+    "count", "rtt", "start", "stop", "on", "off", "rate", "size", "ecn", "cc", "fallback", "probe",
+    "worker",
 ];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -91,12 +91,19 @@ impl<P: Packet> Handoff<P> {
 
     /// Puts a packet in a ring to `shard`, or drops it if that is full.
     #[inline(always)]
-    pub(super) fn send(&mut self, shard: ShardId, counters: &mut PortCounters, entry: Entry, packet: P) {
+    pub(super) fn send(
+        &mut self,
+        shard: ShardId,
+        counters: &mut PortCounters,
+        entry: Entry,
+        packet: P,
+    ) {
         let class = self.ring_choice.ring(entry.meta);
         let ends = self.ends.get_mut().unwrap_or_else(PoisonError::into_inner);
         let rings = ends.outgoing.get_mut(shard.index()).and_then(Option::as_mut);
         debug_assert!(rings.is_some(), "the worker is no sender for this shard");
-        let is_sent = rings.is_some_and(|rings| rings[class as usize].push((entry, packet)).is_ok());
+        let is_sent =
+            rings.is_some_and(|rings| rings[class as usize].push((entry, packet)).is_ok());
         if is_sent {
             counters.handed_over += 1;
         } else {
@@ -107,7 +114,12 @@ impl<P: Packet> Handoff<P> {
     /// Moves a burst of at most `max` packets of `class` into `batch`, from each sender in turn.
     /// Tells when it was received, unless all rings are empty.
     #[inline(always)]
-    pub(super) fn receive(&mut self, class: Class, max: usize, batch: &mut Batch<P>) -> Option<Nanos> {
+    pub(super) fn receive(
+        &mut self,
+        class: Class,
+        max: usize,
+        batch: &mut Batch<P>,
+    ) -> Option<Nanos> {
         let incoming = &mut self.ends.get_mut().unwrap_or_else(PoisonError::into_inner).incoming;
         let next = &mut self.next_sender[class as usize];
         for _ in 0..incoming.len() {

@@ -103,7 +103,9 @@ impl<P: Packet> Leaves<P> {
             Self::Scheduled(shard) => shard.next_deadline(shaper),
             Self::Shared(leaf) => leaf.next_deadline(),
             // An unshaped link is free from some time in the past, but no packet leaves before it came.
-            Self::Single(leaf) => leaf.newest_arrival().map(|arrival| arrival.max(shaper.free_at())),
+            Self::Single(leaf) => {
+                leaf.newest_arrival().map(|arrival| arrival.max(shaper.free_at()))
+            }
         }
     }
 

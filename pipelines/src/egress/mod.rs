@@ -199,7 +199,8 @@ impl<P: Packet> Egress<P> {
         for class in Class::ALL {
             let mut taken = 0;
             while taken < HANDOFF_QUOTA {
-                let Some(received) = self.handoff.receive(class, HANDOFF_QUOTA - taken, batch) else {
+                let Some(received) = self.handoff.receive(class, HANDOFF_QUOTA - taken, batch)
+                else {
                     break;
                 };
                 taken += batch.packets.len();

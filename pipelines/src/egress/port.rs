@@ -162,7 +162,9 @@ impl<P: Packet> Port<P> {
         match &mut self.leaves {
             Leaves::Single(leaf) => burst.enqueue(leaf, &Alone, counters),
             Leaves::Shared(leaf) => {
-                leaf.enqueue_with(counters, |leaf, others, counters| burst.enqueue(leaf, others, counters));
+                leaf.enqueue_with(counters, |leaf, others, counters| {
+                    burst.enqueue(leaf, others, counters)
+                });
             }
             Leaves::Scheduled(_) => debug_assert!(false, "each packet needs its subscriber's leaf"),
         }
@@ -239,7 +241,8 @@ impl<P: Packet> Burst<'_, P> {
             bytes += u64::from(meta.size());
             longest = longest.max(meta.size());
         }
-        if longest <= admission.max_frame && leaf.takes_whole_burst(others, now, metas.len(), bytes) {
+        if longest <= admission.max_frame && leaf.takes_whole_burst(others, now, metas.len(), bytes)
+        {
             leaf.enqueue_whole_burst(others, counters, arrival, packets, metas);
             return;
         }

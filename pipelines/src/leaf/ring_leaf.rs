@@ -210,7 +210,7 @@ impl<P: Packet> RingLeaf<P> {
             if self.fifos.len(class.other()) > 0 {
                 max_bytes = self.dualq.scheduler.bytes_in_turn(&self.params.scheduler, class);
             }
-            let limits = RunLimits { class, now, max_bytes };
+            let limits = RunLimits { class, now, max_packets: usize::MAX, max_bytes };
             let Some(run) = self.dequeue_run(&Alone, counters, budget, limits, &mut sink) else {
                 break;
             };

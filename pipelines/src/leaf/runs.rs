@@ -17,6 +17,8 @@ const LONGEST: u64 = (MAX_FRAME as u64).next_power_of_two();
 pub(super) struct RunLimits {
     pub(super) class: Class,
     pub(super) now: Nanos,
+    /// Those that are dropped count too.
+    pub(super) max_packets: usize,
     /// A packet may start while fewer bytes than this have gone before it.
     pub(super) max_bytes: u64,
 }
@@ -40,16 +42,17 @@ impl<P: Packet> RingLeaf<P> {
         let class = limits.class;
         let sojourn = limits.now - self.fifos.head_arrival(class)?;
         let limits = RunLimits { max_bytes: limits.max_bytes.min(budget.bytes()), ..limits };
-        let is_quiet =
-            self.fifos.is_in_cache(class) && self.dualq.is_uncongested(&self.params, class, sojourn);
+        let packets = limits.max_packets.min(budget.packets());
+        let is_quiet = self.fifos.is_in_cache(class)
+            && self.dualq.is_uncongested(&self.params, class, sojourn);
 
         let run = if is_quiet {
             // Packets that came in one burst share a sojourn time, so they are counted as one.
-            let run = self.fifos.pop_arrived_together(class, budget.packets(), limits.max_bytes, sink);
+            let run = self.fifos.pop_arrived_together(class, packets, limits.max_bytes, sink);
             counters.queue(class).on_forward(sojourn, run.packets, run.bytes);
             run
         } else {
-            let packets = budget.packets().min(self.packets_judged_alike(others, class));
+            let packets = packets.min(self.packets_judged_alike(others, class));
             if packets == 0 {
                 return None;
             }

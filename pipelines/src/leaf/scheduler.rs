@@ -62,7 +62,11 @@ impl ClassScheduler {
 
     /// The queue to serve next if both hold packets.
     #[inline(always)]
-    pub(super) fn under_contention(&self, params: &SchedulerParams, backlog: &impl Backlog) -> Class {
+    pub(super) fn under_contention(
+        &self,
+        params: &SchedulerParams,
+        backlog: &impl Backlog,
+    ) -> Class {
         let serves_l = match params.kind {
             Scheduler::Wrr => self.classic_credit <= 0,
             // Figure 10, lines 28 to 33.

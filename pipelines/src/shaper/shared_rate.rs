@@ -129,7 +129,8 @@ mod tests {
         loom::model(|| {
             // A byte takes 8 ns, and the catch-up is 250 µs.
             let rate = Rate::from_bits_per_second(1_000_000_000);
-            let rate = ShapingRate::new(&LinkParams { rate, mtu: 1500, overhead: 0, catch_up: None });
+            let rate =
+                ShapingRate::new(&LinkParams { rate, mtu: 1500, overhead: 0, catch_up: None });
             let shared = Arc::new(SharedRate::new());
             let send = move |shared: &SharedRate, bytes| {
                 let mut share = RateShare::default();

@@ -62,7 +62,8 @@ struct Deal {
 
 impl Deal {
     fn new(table: &SubscriberTable, shards: usize) -> Self {
-        let mut deal = Self { locations: vec![Location::UNLISTED], slots: vec![Vec::new(); shards] };
+        let mut deal =
+            Self { locations: vec![Location::UNLISTED], slots: vec![Vec::new(); shards] };
         for (entry, slot) in table.entries.iter().zip(1..) {
             let shard = usize::from(entry.bucket) % shards;
             let queue = QueueId(deal.slots[shard].len() as u32);

@@ -14,7 +14,9 @@ use crate::aqm::{QprotParams, QueueConfig};
 use crate::base::{Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
 use crate::leaf::{AfterDrop, Alone, Entry, Occupancy, RingLeaf};
 use crate::sched::{MAX_MIN_RATE_CREDIT, PortScheduler, RateTable, SchedulerUpdate, Turn};
-use crate::shaper::{Rank, SchedState, Sent, Shaper, SharedLink, SharedLinkHandle, Summary, TxBudget};
+use crate::shaper::{
+    Rank, SchedState, Sent, Shaper, SharedLink, SharedLinkHandle, Summary, TxBudget,
+};
 use crate::stats::PortCounters;
 
 /// The queues that one step of a scan for top talkers reads.

@@ -18,6 +18,7 @@ mod overload;
 mod parser;
 mod protection;
 mod shaping;
+mod shared_queue;
 mod steering;
 mod subscribers;
 mod tables;

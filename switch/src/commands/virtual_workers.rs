@@ -2,7 +2,9 @@
 //!
 //! All of them share every port. They take no time over a packet, and nor does a hand-over.
 
-use pipelines::{ConfigError, DataPlane, Nanos, Packet, PlaneConfig, PortStats, TableStats, Update};
+use pipelines::{
+    ConfigError, DataPlane, Nanos, Packet, PlaneConfig, PortStats, TableStats, Update,
+};
 
 use crate::stats::aggregator::{add_hits, highest_scores};
 
@@ -53,7 +55,8 @@ impl<P: Packet> VirtualWorkers<P> {
     /// When a worker next has work on `port`, and which worker that is.
     #[inline]
     pub fn next_deadline(&self, port: usize) -> Option<(Nanos, usize)> {
-        let of_worker = |(worker, plane): (usize, &DataPlane<P>)| Some((plane.next_deadline(port)?, worker));
+        let of_worker =
+            |(worker, plane): (usize, &DataPlane<P>)| Some((plane.next_deadline(port)?, worker));
         self.planes.iter().enumerate().filter_map(of_worker).min()
     }
 
@@ -72,8 +75,11 @@ impl<P: Packet> VirtualWorkers<P> {
     pub fn apply(&mut self, now: Nanos, config: &PlaneConfig) -> Result<(), String> {
         let workers = self.planes.len();
         let config = shared_by(config, workers);
-        let updates = Update::for_workers(&self.config, &config, workers, &vec![0; config.ports.len()]);
-        for (plane, mut update) in self.planes.iter_mut().zip(updates.map_err(|error| error.to_string())?) {
+        let updates =
+            Update::for_workers(&self.config, &config, workers, &vec![0; config.ports.len()]);
+        for (plane, mut update) in
+            self.planes.iter_mut().zip(updates.map_err(|error| error.to_string())?)
+        {
             plane.try_apply(now, &mut update).map_err(|error| error.to_string())?;
         }
         self.config = config;

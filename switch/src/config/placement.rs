@@ -73,7 +73,9 @@ pub(super) fn share_named_queues(config: &mut Config) -> Result<(), Error> {
         if let (Device::Interface(_, Driver::AfXdp), [_, (_, place), ..]) =
             (&port.device, &port.tx_cores[..])
         {
-            return Err(place.error("with AF_XDP only one worker can send; use the driver af_packet"));
+            return Err(
+                place.error("with AF_XDP only one worker can send; use the driver af_packet")
+            );
         }
         let helpers = port.tx_cores.iter().skip(1).map(|&(core, _)| config.worker_on(core));
         config.plane.ports[index].helpers = helpers.collect();
@@ -115,7 +117,8 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
             config.warnings.push(place.say(message));
         }
     }
-    let unfed: Vec<String> = (0..config.ports.len()).filter_map(|port| unfed_worker(config, port)).collect();
+    let unfed: Vec<String> =
+        (0..config.ports.len()).filter_map(|port| unfed_worker(config, port)).collect();
     config.warnings.extend(unfed);
     Ok(())
 }
@@ -127,7 +130,8 @@ fn unfed_worker(config: &Config, port: usize) -> Option<String> {
         return None;
     }
     let feeders = config.feeding_workers(port);
-    let (core, place) = named.iter().find(|(core, _)| !feeders.contains(&config.worker_on(*core)))?;
+    let (core, place) =
+        named.iter().find(|(core, _)| !feeders.contains(&config.worker_on(*core)))?;
     Some(place.say(format!(
         "CPU {core} receives no packets for this port, and a packet stays with the worker that \
          received it; add the CPU to the `rx_cores` of the port that the packets come from"

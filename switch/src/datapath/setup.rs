@@ -132,13 +132,16 @@ impl<'a> PortSetup<'a> {
     /// their packets over instead. Returns a warning if any did.
     fn give_up_default_helpers(&mut self) -> Option<String> {
         let most = self.device.max_tx_queues.max(1);
-        let has_default_helpers = self.port.tx_cores.is_empty() && !self.settings.helpers.is_empty();
+        let has_default_helpers =
+            self.port.tx_cores.is_empty() && !self.settings.helpers.is_empty();
         if !has_default_helpers || self.tx_queues <= most {
             return None;
         }
         let wanted = std::mem::replace(&mut self.tx_queues, most);
         self.settings.helpers.truncate(usize::from(most) - 1);
-        Some(format!("the device has transmit queues for {most} of the {wanted} workers that would share it"))
+        Some(format!(
+            "the device has transmit queues for {most} of the {wanted} workers that would share it"
+        ))
     }
 
     /// Checks the settings once the device has had its say on rate and MTU.
@@ -206,7 +209,8 @@ impl<'a> PortSetup<'a> {
         options.rx_ring = queues.rx_ring;
         options.tx_ring = queues.tx_ring;
         if self.device.has_address_rss && queues.rx_queues > 1 {
-            options.address_rss = self.steering.as_ref().map(|steering| steering.rss(queues.rx_queues));
+            options.address_rss =
+                self.steering.as_ref().map(|steering| steering.rss(queues.rx_queues));
         }
         options.is_physical = self.is_pci();
         options.is_mtu_exact = self.family.needs_exact_mtu;

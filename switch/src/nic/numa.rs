@@ -40,7 +40,8 @@ pub(crate) fn remote_workers(sysfs: &Sysfs, config: &Config, cpus: &[usize]) -> 
         if near.is_empty() {
             continue;
         }
-        let mut port_cpus = placement.rx.iter().chain(&placement.tx_workers).map(|&worker| cpus[worker]);
+        let mut port_cpus =
+            placement.rx.iter().chain(&placement.tx_workers).map(|&worker| cpus[worker]);
         let Some(far) = port_cpus.find(|cpu| !near.contains(cpu)) else { continue };
         let choice = sysfs.read(&format!("devices/system/node/node{node}/cpulist"));
         warnings.push(format!(

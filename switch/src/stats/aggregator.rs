@@ -101,7 +101,9 @@ pub(crate) fn add_hits(sums: &mut [TableStats], tables: &[TableStats]) {
 }
 
 /// Among the flows that each worker has scored for one port.
-pub(crate) fn highest_scores<'a>(of_workers: impl Iterator<Item = &'a PortStats>) -> Vec<ScoredFlow> {
+pub(crate) fn highest_scores<'a>(
+    of_workers: impl Iterator<Item = &'a PortStats>,
+) -> Vec<ScoredFlow> {
     let mut flows = Vec::new();
     for stats in of_workers {
         flows.extend(&stats.protection.flows);

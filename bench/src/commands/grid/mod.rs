@@ -140,7 +140,11 @@ pub fn run(options: &Options) -> Result<Grid> {
     let progress = Progress::new(places.len() + 1);
     let point = |&(aqm, rate, rtt): &(Aqm, Rate, Nanos)| {
         progress.step(format!("{} at {rate} and {rtt}", aqm.name()));
-        let mut flags = SimFlags { seed: Some(options.seed), workers: Some(options.workers), ..SimFlags::default() };
+        let mut flags = SimFlags {
+            seed: Some(options.seed),
+            workers: Some(options.workers),
+            ..SimFlags::default()
+        };
         // Prague gains a packet a round trip, so it needs 5 s + Mbit/s × ms / 100 to converge.
         let warm_up = Nanos::from_secs(5 + (rate.bytes_in(rtt) / 12_500).min(1000));
         let link = &mut flags.link;

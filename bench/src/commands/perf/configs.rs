@@ -81,7 +81,8 @@ impl Configs {
     }
 
     pub(super) fn hand_over(&self, traffic: Traffic) -> Result<String> {
-        let from = port("in", &self.source(traffic, 1)?, &format!("rx_cores = [{}]", self.first_cpu));
+        let from =
+            port("in", &self.source(traffic, 1)?, &format!("rx_cores = [{}]", self.first_cpu));
         let to = sink("out", SINK, FAST, &format!("tx_core = {}", self.last_cpu));
         Ok([self.header(2), from, to].concat())
     }
@@ -111,7 +112,8 @@ impl Configs {
         let rate = packets_per_second * traffic.bits_per_frame();
         let share_mbps = rate / 1e6 / f64::from(SUBSCRIBERS);
         let with_subscribers = |port_rate: f64, plans: Plans| -> Result<String> {
-            let wire = self.wire(traffic, case.workers, port_rate, "queue.limit_packets = 10000")?;
+            let wire =
+                self.wire(traffic, case.workers, port_rate, "queue.limit_packets = 10000")?;
             let table = subscribers::table(self.files.path(), SUBSCRIBERS, plans)?;
             Ok(format!("{wire}{table}buffers = {}\n", 2 * BACKLOG))
         };

@@ -27,7 +27,9 @@ const DRIVERS: usize = STAGES.len();
 pub(super) fn count(rig: &Rig, case: &Case) -> Result<Option<[f64; DRIVERS + 1]>> {
     let counts = rig.configs.files.path().join("counts");
     let packets = match case.runner {
-        Runner::Twolane(rest) => run_switch(rig, &rig.configs.plain(case.traffic, &rest())?, &counts)?,
+        Runner::Twolane(rest) => {
+            run_switch(rig, &rig.configs.plain(case.traffic, &rest())?, &counts)?
+        }
         Runner::Subscribers { listed, shared: false } => {
             run_switch(rig, &rig.configs.subscribers(case.traffic, listed)?, &counts)?
         }

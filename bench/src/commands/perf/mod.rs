@@ -127,7 +127,8 @@ fn time(options: &Options, rig: &mut Rig, cases: &[&'static Case]) -> Result<(Va
         rates.text()
     );
     if !cfg!(feature = "sched") {
-        text += "rte_sched is left out; build with `--features sched` for it, as `make perf` does.\n";
+        text +=
+            "rte_sched is left out; build with `--features sched` for it, as `make perf` does.\n";
     }
     if options.only.is_empty() {
         progress.step("Measuring memory, load time and the simulator".into());

@@ -69,8 +69,12 @@ impl Rates {
                 "note": series.note,
                 "peer": case.peer,
             });
-            let others =
-                [(TESTPMD, Some(TESTPMD)), (TWOLANE, Some(TWOLANE)), (RING, Some(RING)), ("peer", case.peer)];
+            let others = [
+                (TESTPMD, Some(TESTPMD)),
+                (TWOLANE, Some(TWOLANE)),
+                (RING, Some(RING)),
+                ("peer", case.peer),
+            ];
             for (key, name) in others {
                 let ratio = self.ratio(series, name);
                 json[format!("ratio_to_{key}")] = json!(ratio.map(|ratio| ratio.value));
@@ -84,8 +88,12 @@ impl Rates {
 
     pub(super) fn text(&self) -> String {
         let legend = "Rates are medians, of packets delivered. Each ratio is followed by its range over the rounds.\n";
-        [legend, &self.table("with a queue standing", true), &self.table("with an empty queue", false)]
-            .concat()
+        [
+            legend,
+            &self.table("with a queue standing", true),
+            &self.table("with an empty queue", false),
+        ]
+        .concat()
     }
 
     /// The cases with or without a standing queue, and then their notes.
@@ -99,8 +107,11 @@ impl Rates {
         for series in self.series.iter().filter(belongs) {
             let name = series.case.name;
             let rate = series.rate();
-            let mut row =
-                vec![name.into(), format!("{:.2}", rate / 1e6), format!("{:.0}", self.hertz / rate)];
+            let mut row = vec![
+                name.into(),
+                format!("{:.2}", rate / 1e6),
+                format!("{:.0}", self.hertz / rate),
+            ];
             for other in [Some(limit), Some(plain), series.case.peer] {
                 let ratio = self.ratio(series, other.filter(|&other| other != name));
                 row.push(ratio.map(|ratio| ratio.to_string()).unwrap_or_default());

@@ -81,7 +81,9 @@ impl Rig {
             Runner::Scraped => configs.plain(traffic, "")?,
             Runner::TwoWorkers => configs.two_pairs(traffic)?,
             Runner::HandOver => configs.hand_over(traffic)?,
-            Runner::Subscribers { listed, shared: false } => configs.subscribers(traffic, listed)?,
+            Runner::Subscribers { listed, shared: false } => {
+                configs.subscribers(traffic, listed)?
+            }
             Runner::Subscribers { listed, shared: true } => {
                 configs.shared_subscribers(traffic, listed)?
             }
@@ -187,7 +189,8 @@ impl Rig {
     }
 
     fn child(&mut self, case: &Case, args: &[String]) -> Result<(f64, String)> {
-        let output = Process::start(&[], "twolane-bench", args)?.finish(self.time + 2 * PATIENCE)?;
+        let output =
+            Process::start(&[], "twolane-bench", args)?.finish(self.time + 2 * PATIENCE)?;
         let result: ChildResult = serde_json::from_str(&output)?;
         self.settings.insert(case.name, result.setting);
         Ok((result.packets_per_second, result.note))

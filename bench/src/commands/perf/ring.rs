@@ -37,7 +37,9 @@ struct Setting {
 /// Those with bursts of at most `max_burst`.
 fn settings(max_burst: usize) -> Vec<Setting> {
     let mut settings = Vec::new();
-    for burst in [1, 4, 8, 16, 32].into_iter().filter(|&burst| (max_burst / 8..=max_burst).contains(&burst)) {
+    for burst in
+        [1, 4, 8, 16, 32].into_iter().filter(|&burst| (max_burst / 8..=max_burst).contains(&burst))
+    {
         for ahead in [4, 8, 32] {
             for finds_pages in [false, true] {
                 settings.push(Setting { burst, ahead, finds_pages });

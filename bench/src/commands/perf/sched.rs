@@ -25,6 +25,8 @@ pub(crate) struct Options {
 #[derive(Debug, Clone, Copy)]
 struct Setting {
     pipes: u32,
+    /// Those that the traffic reaches.
+    busy_pipes: u32,
     enqueue: usize,
     dequeue: usize,
     backlog: usize,
@@ -36,10 +38,12 @@ fn settings(backlog: Option<usize>, pipes: Option<u32>) -> Vec<Setting> {
     let mut settings = Vec::new();
     // One pipe's queue could not hold a congested port's backlog.
     let usual: &[u32] = if backlog.is_some() { &[64, 512, 4096] } else { &[1, 64, 512, 4096] };
+    let flows = pipes.unwrap_or(512);
     for pipes in pipes.map_or(usual.to_vec(), |pipes| vec![pipes]) {
+        let busy_pipes = pipes.min(flows);
         for (enqueue, dequeue) in [(32, 32), (64, 32), (64, 64), (256, 128)] {
             for backlog in backlog.map_or(vec![0, 256, 2048], |backlog| vec![backlog]) {
-                settings.push(Setting { pipes, enqueue, dequeue, backlog });
+                settings.push(Setting { pipes, busy_pipes, enqueue, dequeue, backlog });
             }
         }
     }
@@ -48,7 +52,7 @@ fn settings(backlog: Option<usize>, pipes: Option<u32>) -> Vec<Setting> {
 
 /// The packets that it sends in a second. It receives only as many, so it drops none.
 fn measure(devices: &mut Devices, setting: Setting, time: Duration) -> Result<f64> {
-    let size = (4 * (setting.backlog + 512) / setting.pipes.min(4096) as usize)
+    let size = (4 * (setting.backlog + 512) / setting.busy_pipes as usize)
         .clamp(64, 32_768)
         .next_power_of_two();
     // PIE does its sums, but a target that it never reaches leaves it the backlog.
@@ -88,7 +92,7 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     let packets = options.backlog.unwrap_or(0) + options.pipes.unwrap_or(0) as usize;
     let mut devices = options.peer.open(packets)?;
     let rate = |setting, time| measure(&mut devices, setting, time);
-    let describe = |Setting { pipes, enqueue, dequeue, backlog }| {
+    let describe = |Setting { pipes, enqueue, dequeue, backlog, .. }| {
         format!("{pipes} pipes, bursts of {enqueue} and {dequeue}, {backlog} packets queued")
     };
     peer::at_best_setting(&options.peer, &settings(options.backlog, options.pipes), rate, describe)

@@ -27,6 +27,9 @@ const EGRESS: usize = 1;
 const WARM_UP: Nanos = Nanos::from_millis(60);
 /// Workers exchange their parts of the paced clock after so many rounds.
 const ROUNDS_BETWEEN_EXCHANGES: u64 = 4;
+/// A worker adds no more to that clock while it is so far ahead of the other. If the faster one set
+/// the pace, the slower one's queue would drain.
+const MAX_SKEW: Nanos = Nanos::from_micros(500);
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -69,7 +72,9 @@ impl PacedClock<'_> {
 
     #[inline(always)]
     fn end_round(&mut self, time: Nanos) {
-        self.own += time;
+        if self.own <= self.others + MAX_SKEW || self.parts.len() == 1 {
+            self.own += time;
+        }
         self.rounds += 1;
         if self.parts.len() > 1 && self.rounds.is_multiple_of(ROUNDS_BETWEEN_EXCHANGES) {
             self.parts[self.worker].0.store(self.own.0, Relaxed);
@@ -152,7 +157,8 @@ pub(crate) fn run(options: &Options) -> Result<String> {
         total.add(&stats);
     }
     ensure!(
-        total.tx_packets > 0 && (total.drops.total() < total.tx_packets / 20 || options.backlog == 0),
+        total.tx_packets > 0
+            && (total.drops.total() < total.tx_packets / 20 || options.backlog == 0),
         "the queue did not stand with few drops: {}",
         describe(&total)
     );

@@ -6,8 +6,8 @@ use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use pipelines::{
-    DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate,
-    RatePlan, Subscriber, SubscriberConfig, SubscriberTable,
+    DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate, RatePlan,
+    Subscriber, SubscriberConfig, SubscriberTable,
 };
 use twolane::VirtualWorkers;
 
@@ -202,7 +202,8 @@ impl<'a> Engine<'a> {
         loop {
             crate::util::process::check_interrupt()?;
             let event = self.events.next_time();
-            let (departure, worker) = self.workers.next_deadline(BOTTLENECK).unwrap_or((Nanos::MAX, 0));
+            let (departure, worker) =
+                self.workers.next_deadline(BOTTLENECK).unwrap_or((Nanos::MAX, 0));
             if event.min(departure) > end {
                 self.now = end;
                 return Ok(());

@@ -18,6 +18,8 @@ pub(super) struct Controller {
     pub(super) overload: OverloadMonitor,
     /// Counts the changes of settings. Each worker is given each change, and the first brings it here.
     pub(super) generation: u64,
+    /// The delay at its last update.
+    pub(super) last_delay: Nanos,
 }
 
 #[derive(Debug)]

@@ -8,6 +8,7 @@
 //! - All send under one rate, in the `order` that a single queue would have.
 
 mod controller;
+mod excuse;
 mod order;
 mod peers;
 
@@ -17,13 +18,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use self::controller::{Controller, SharedController};
 use self::peers::{EXCHANGE_INTERVAL, EXCHANGE_PACKETS, Part, PartBoard, Peers};
+use super::RingLeaf;
 use super::runs::RunLimits;
 use super::scheduler::TOTAL_WEIGHT;
 use super::whole_queue::WholeQueue;
-use super::RingLeaf;
 use crate::aqm::{AqmState, Backlog};
 use crate::base::sync::{AtomicI64, OwnLines};
-use crate::base::{Nanos, Packet, ShardId};
+use crate::base::{Class, Nanos, Packet, ShardId};
 use crate::shaper::{RateShare, Sent, ShapingRate, SharedRate, TxBudget};
 use crate::stats::PortCounters;
 use crate::wire::MAX_BATCH;
@@ -55,7 +56,11 @@ impl SharedQueue {
             return None;
         }
         let link = OwnLines(Link { rate: SharedRate::new(), classic_credit: AtomicI64::new(0) });
-        Some(Arc::new(Self { link, parts: PartBoard::new(shards), controller: SharedController::new() }))
+        Some(Arc::new(Self {
+            link,
+            parts: PartBoard::new(shards),
+            controller: SharedController::new(),
+        }))
     }
 }
 
@@ -121,7 +126,8 @@ impl<P: Packet> SharedLeaf<P> {
         if rate != self.rate {
             self.rate = rate;
             // The packet that is on the link must not outlast one at the new rate.
-            let longest = rate.time_for(self.leaf.params.full_frame) + order::MAX_LEAD + order::MAX_LEAD;
+            let longest =
+                rate.time_for(self.leaf.params.full_frame) + order::MAX_LEAD + order::MAX_LEAD;
             self.shared.link.0.rate.free_by(now + longest);
         }
         self.generation += 1;
@@ -165,8 +171,11 @@ impl<P: Packet> SharedLeaf<P> {
     #[cold]
     fn run_controller(&mut self, counters: &mut PortCounters, now: Nanos) {
         let params = &self.leaf.params.aqm;
-        let whole = self.peers.whole(&self.leaf.fifos, now);
-        self.shared.controller.try_run(|Controller { aqm, overload, generation }| {
+        self.shared.controller.try_run(|Controller { aqm, overload, generation, last_delay }| {
+            let whole = self.peers.for_controller(&self.leaf.fifos, now, *last_delay);
+            if now >= aqm.next_update() {
+                *last_delay = now - whole.oldest_arrival().unwrap_or(now);
+            }
             if *generation < self.generation {
                 *generation = self.generation;
                 overload.hold = counters.overload.hold;
@@ -267,41 +276,48 @@ impl<P: Packet> SharedLeaf<P> {
         let first = self.preferred_class();
         for class in [first, first.other()] {
             let Some(turn) = self.turn(class, first) else { continue };
-            let budget = self.share.start_burst(self.rate, now, waiting_since, turn.lead, max - count);
+            let budget =
+                self.share.start_burst(self.rate, now, waiting_since, turn.lead, max - count);
             let Some(mut budget) = budget else { continue };
-            let limits = RunLimits { class, now, max_bytes: turn.max_bytes(&self.leaf.fifos, now) };
-            let sent = self.send_from(counters, &mut budget, limits, &mut sink);
+            let packets = turn.max_packets(&self.leaf.fifos, now);
+            let sent = self.send_from(counters, &mut budget, class, packets, &mut sink);
             self.share.on_sent(sent.bytes);
             count += sent.packets;
         }
 
-        counters.lost_link_time += self.share.pay(&self.shared.link.0.rate, self.rate, now, waiting_since);
+        counters.lost_link_time +=
+            self.share.pay(&self.shared.link.0.rate, self.rate, now, waiting_since);
         let whole = WholeQueue { own: &mut self.leaf.fifos, others: &self.peers.sum };
         self.leaf.dualq.reset_if_empty(&self.leaf.params, &whole);
         self.add_classic_credit(self.leaf.dualq.scheduler.classic_credit - credit_before);
         count
     }
 
+    /// Takes at most so many `packets` from `class`.
     #[inline(always)]
     fn send_from(
         &mut self,
         counters: &mut PortCounters,
         budget: &mut TxBudget,
-        limits: RunLimits,
+        class: Class,
+        packets: usize,
         mut sink: impl FnMut(P),
     ) -> Sent {
-        let RunLimits { class, now, max_bytes } = limits;
+        let now = self.now;
         let leaf = &mut self.leaf;
         let others = &self.peers.sum;
         let mut sent = Sent::default();
-        while budget.is_open() && sent.bytes < max_bytes && leaf.fifos.len(class) > 0 {
-            let rest = RunLimits { max_bytes: max_bytes - sent.bytes, ..limits };
+        let len_to_leave = leaf.fifos.len(class) - packets;
+        while budget.is_open() && leaf.fifos.len(class) > len_to_leave {
+            let max_packets = leaf.fifos.len(class) - len_to_leave;
+            let rest = RunLimits { class, now, max_packets, max_bytes: u64::MAX };
             if let Some(run) = leaf.dequeue_run(others, counters, budget, rest, &mut sink) {
                 sent.add(run);
                 continue;
             }
             let mut whole = WholeQueue { own: &mut leaf.fifos, others };
-            let served = leaf.dualq.serve(&leaf.params, counters.queue(class), &mut whole, now, class);
+            let served =
+                leaf.dualq.serve(&leaf.params, counters.queue(class), &mut whole, now, class);
             if let Some(forwarded) = served {
                 budget.spend(Sent::one_packet(forwarded.size));
                 sent.add(Sent::one_packet(forwarded.size));
@@ -335,7 +351,7 @@ impl<P: Packet> SharedLeaf<P> {
 
     /// This worker has not run for `length`, up to `now`.
     pub(crate) fn on_stall(&mut self, now: Nanos, length: Nanos) {
-        self.peers.on_stall(now, length);
+        self.peers.on_stall(&self.leaf.fifos, self.rate, now, length);
     }
 
     /// Drops this worker's packets, and reports any overload that the hold time has kept back.

@@ -26,14 +26,15 @@ pub(super) struct Turn {
 }
 
 impl Turn {
-    /// What its burst may take of this worker's `own` backlog, besides a first packet.
+    /// The packets that its burst may take from this worker's `own` backlog, to send or to drop.
     #[inline(always)]
-    pub(super) fn max_bytes(&self, own: &impl Backlog, now: Nanos) -> u64 {
+    pub(super) fn max_packets(&self, own: &impl Backlog, now: Nanos) -> usize {
+        let len = own.len(self.class);
         let age = now - self.arrival;
         if !self.has_rivals || age <= BURST_SPAN {
-            return u64::MAX;
+            return len;
         }
-        (own.bytes(self.class) * BURST_SPAN.0 / age.0).max(1)
+        (len as u64 * BURST_SPAN.0 / age.0).max(1) as usize
     }
 }
 
@@ -58,10 +59,12 @@ impl<P: Packet> SharedLeaf<P> {
     #[inline(always)]
     pub(super) fn turn(&self, class: Class, preferred: Class) -> Option<Turn> {
         let arrival = self.leaf.fifos.head_arrival(class)?;
-        let standing = self.peers.standing(class, arrival, self.now);
-        let by_age = match standing.rivals {
-            0 => AGE_LEAD,
-            rivals => Nanos(u64::from((AGE_LEAD.0 * standing.younger) as u32 / rivals as u32)),
+        let standing = self.peers.standing(class, arrival);
+        let by_age = if standing.younger == standing.rivals {
+            AGE_LEAD
+        } else {
+            // The rest stay well behind the oldest, however many they are.
+            Nanos(AGE_LEAD.0 / 2 * standing.younger / standing.rivals)
         };
         let by_class = if class == preferred { CLASS_LEAD } else { Nanos::ZERO };
         Some(Turn { class, lead: by_class + by_age, arrival, has_rivals: standing.rivals > 0 })
@@ -71,7 +74,8 @@ impl<P: Packet> SharedLeaf<P> {
     #[inline(always)]
     pub(super) fn opens_at(&self) -> Option<Nanos> {
         let preferred = self.preferred_class();
-        let turn = self.turn(preferred, preferred).or_else(|| self.turn(preferred.other(), preferred))?;
+        let turn =
+            self.turn(preferred, preferred).or_else(|| self.turn(preferred.other(), preferred))?;
         Some(self.share.opens_at(turn.lead))
     }
 }

@@ -1,8 +1,9 @@
 //! What one worker knows of the parts of the queue that the others hold, and what it tells them.
 
+use super::excuse::{Excuse, LONGEST_EXCUSE, STALL};
 use crate::aqm::Backlog;
 use crate::base::{Class, Nanos, ShardId};
-use crate::shaper::{Board, Summary};
+use crate::shaper::{Board, ShapingRate, Summary};
 
 /// A worker reads and publishes at most this often, so what it knows is at most twice as old.
 pub(super) const EXCHANGE_INTERVAL: Nanos = Nanos::from_micros(20);
@@ -10,12 +11,6 @@ pub(super) const EXCHANGE_INTERVAL: Nanos = Nanos::from_micros(20);
 pub(super) const EXCHANGE_PACKETS: usize = 256;
 /// While it holds packets, it publishes at least this often.
 const HEARTBEAT: Nanos = Nanos::from_micros(400);
-/// A worker that has been silent for longer has stalled.
-const STALL: Nanos = Nanos::from_millis(1);
-/// The delay that a stall has caused is *excused*: it gives the worker's packets no priority over
-/// others', and does not raise p'. The excuse shrinks to nothing over so many times the stall's length.
-const RECOVERY_FACTOR: u64 = 16;
-const LONGEST_EXCUSE: Nanos = Nanos::from_millis(50);
 
 const WORDS: usize = 8;
 
@@ -29,7 +24,7 @@ pub(crate) struct Part {
     /// When the head packet arrived, but for any excused delay. It is `Nanos::MAX` if there is none.
     heads: [Nanos; 2],
     published_at: Nanos,
-    is_recovering: bool,
+    excuse: Nanos,
 }
 
 impl Summary<WORDS> for Part {
@@ -38,25 +33,24 @@ impl Summary<WORDS> for Part {
         bytes: [0; 2],
         heads: [Nanos::MAX; 2],
         published_at: Nanos::ZERO,
-        is_recovering: false,
+        excuse: Nanos::ZERO,
     };
 
     fn to_words(self) -> [u64; WORDS] {
         let [l_len, c_len] = self.lens.map(|len| len as u64);
         let [l_bytes, c_bytes] = self.bytes;
         let [l_head, c_head] = self.heads.map(|head| head.0);
-        let is_recovering = self.is_recovering.into();
-        [l_len, c_len, l_bytes, c_bytes, l_head, c_head, self.published_at.0, is_recovering]
+        [l_len, c_len, l_bytes, c_bytes, l_head, c_head, self.published_at.0, self.excuse.0]
     }
 
     fn from_words(words: [u64; WORDS]) -> Self {
-        let [l_len, c_len, l_bytes, c_bytes, l_head, c_head, published_at, is_recovering] = words;
+        let [l_len, c_len, l_bytes, c_bytes, l_head, c_head, published_at, excuse] = words;
         Self {
             lens: [l_len as usize, c_len as usize],
             bytes: [l_bytes, c_bytes],
             heads: [Nanos(l_head), Nanos(c_head)],
             published_at: Nanos(published_at),
-            is_recovering: is_recovering != 0,
+            excuse: Nanos(excuse),
         }
     }
 }
@@ -68,6 +62,12 @@ impl Part {
             self.bytes[class] += other.bytes[class];
             self.heads[class] = self.heads[class].min(other.heads[class]);
         }
+    }
+
+    /// The earliest that its oldest packet can have reached the machine, or `Nanos::MAX`. Beside the
+    /// delay that is excused, it may have sat out the stall in the NIC's ring.
+    fn true_oldest(&self) -> Nanos {
+        self.oldest_arrival().map_or(Nanos::MAX, |oldest| oldest - self.excuse - self.excuse)
     }
 
     /// Packets that wait behind all others' L take up room, but add nothing to L's delay.
@@ -110,12 +110,14 @@ pub(super) struct Peers {
     pub(super) sum: Part,
     /// By [`Class`], the head of each that has one.
     heads: [Vec<Nanos>; 2],
+    /// When the oldest of their packets arrived, with no delay excused.
+    true_oldest: Nanos,
     next_read: Nanos,
     queued_since_read: usize,
     published: Part,
     /// Whether this worker's part has changed since.
     has_changed: bool,
-    recovered_at: Nanos,
+    excuse: Excuse,
 }
 
 impl Peers {
@@ -124,11 +126,12 @@ impl Peers {
             shard,
             sum: Part::IDLE,
             heads: [Vec::with_capacity(shards), Vec::with_capacity(shards)],
+            true_oldest: Nanos::MAX,
             next_read: Nanos::ZERO,
             queued_since_read: 0,
             published: Part::IDLE,
             has_changed: false,
-            recovered_at: Nanos::ZERO,
+            excuse: Excuse::default(),
         }
     }
 
@@ -142,15 +145,20 @@ impl Peers {
         self.next_read = now + EXCHANGE_INTERVAL;
         self.queued_since_read = 0;
         self.sum = Part::IDLE;
+        self.true_oldest = Nanos::MAX;
         for heads in &mut self.heads {
             heads.clear();
         }
         for mut part in board.others(self.shard) {
-            let has_stalled = now - part.published_at > STALL;
+            let silence = now - part.published_at;
+            if silence <= LONGEST_EXCUSE {
+                self.true_oldest = self.true_oldest.min(part.true_oldest());
+            }
+            let has_stalled = silence > STALL;
             if has_stalled {
                 part.heads = [Nanos::MAX; 2];
             }
-            if has_stalled || part.is_recovering {
+            if has_stalled || part.excuse > Nanos::ZERO {
                 part.count_l_as_c();
             }
             self.sum.add(&part);
@@ -158,11 +166,18 @@ impl Peers {
                 self.heads[class as usize].extend(part.head_arrival(class));
             }
         }
+        self.excuse.shrink(now, now - self.sum.oldest_arrival().unwrap_or(now));
     }
 
     /// This worker's queue has changed, and has taken in so many packets.
     #[inline(always)]
-    pub(super) fn on_change(&mut self, board: &PartBoard, own: &impl Backlog, now: Nanos, queued: usize) {
+    pub(super) fn on_change(
+        &mut self,
+        board: &PartBoard,
+        own: &impl Backlog,
+        now: Nanos,
+        queued: usize,
+    ) {
         self.has_changed = true;
         self.queued_since_read += queued;
         let has_grown = self.queued_since_read >= EXCHANGE_PACKETS
@@ -200,42 +215,56 @@ impl Peers {
     }
 
     fn own_part(&self, own: &impl Backlog, now: Nanos) -> Part {
-        let head = |class| own.head_arrival(class).unwrap_or(Nanos::MAX) + self.excuse(now);
+        let head = |class| own.head_arrival(class).unwrap_or(Nanos::MAX) + self.excuse.delay;
         Part {
             lens: Class::ALL.map(|class| own.len(class)),
             bytes: Class::ALL.map(|class| own.bytes(class)),
             heads: Class::ALL.map(head),
             published_at: now,
-            is_recovering: now < self.recovered_at,
+            excuse: self.excuse.delay,
         }
     }
 
-    /// The backlog of all workers, as the controller is to see it.
+    /// The backlog of all workers.
     pub(super) fn whole(&self, own: &impl Backlog, now: Nanos) -> Part {
         let mut whole = self.own_part(own, now);
         whole.add(&self.sum);
         whole
     }
 
+    /// The same, for a controller whose last reading was `last_delay`.
+    ///
+    /// A stall makes one worker's delay longer and the others' shorter, and neither says anything about
+    /// the senders. So of the delays from the excused one to the true one, it gets the nearest to its last.
+    pub(super) fn for_controller(&self, own: &impl Backlog, now: Nanos, last_delay: Nanos) -> Part {
+        let mut whole = self.whole(own, now);
+        let true_oldest = self.true_oldest.min(self.own_part(own, now).true_oldest());
+        let c_head = &mut whole.heads[Class::C as usize];
+        *c_head = true_oldest.max(now - last_delay).min(*c_head);
+        whole
+    }
+
     /// That of a head packet of `class` which came at `arrival`.
     #[inline(always)]
-    pub(super) fn standing(&self, class: Class, arrival: Nanos, now: Nanos) -> Standing {
+    pub(super) fn standing(&self, class: Class, arrival: Nanos) -> Standing {
         let heads = &self.heads[class as usize];
-        let own = arrival + self.excuse(now);
+        let own = arrival + self.excuse.delay;
         let younger = heads.iter().filter(|&&head| head >= own).count();
         Standing { rivals: heads.len() as u64, younger: younger as u64 }
     }
 
     /// This worker has not run for `length`, up to `now`.
-    pub(super) fn on_stall(&mut self, now: Nanos, length: Nanos) {
-        if length > STALL {
-            let recovery = Nanos(length.min(LONGEST_EXCUSE).0 * RECOVERY_FACTOR);
-            self.recovered_at = self.recovered_at.max(now + recovery);
-        }
-    }
-
-    #[inline(always)]
-    fn excuse(&self, now: Nanos) -> Nanos {
-        Nanos((self.recovered_at - now).0 / RECOVERY_FACTOR)
+    pub(super) fn on_stall(
+        &mut self,
+        own: &impl Backlog,
+        rate: ShapingRate,
+        now: Nanos,
+        length: Nanos,
+    ) {
+        // All that it knows is from before the stall.
+        let began = now - length;
+        let whole = self.whole(own, began);
+        let delay = began - whole.oldest_arrival().unwrap_or(began);
+        self.excuse.on_stall(now, length, delay, rate.time_for(whole.total_bytes()));
     }
 }

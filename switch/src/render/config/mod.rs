@@ -63,8 +63,9 @@ fn subscribers(config: &Config) -> Option<Settings> {
     let [downstream, upstream] = settings.ports.map(|port| plain(config.ports[port].name.as_str()));
     let by_rate =
         Setting::Later("100 ms of full packets at each port's rate, from 32768 to 262144");
-    let receivers =
-        Setting::Later("each port's `tx_cores`, or its `tx_core` and the other's several `rx_cores`");
+    let receivers = Setting::Later(
+        "each port's `tx_cores`, or its `tx_core` and the other's several `rx_cores`",
+    );
     Some(vec![
         ("file", plain(source.file.to_string_lossy())),
         ("downstream", downstream),
