@@ -38,7 +38,7 @@ pub use eal::{Eal, Lcore, driver_directory, reads_compressed_firmware, tsc, vers
 pub use error::Error;
 pub use ethdev::Device;
 pub use interface::{Interface, PromiscuousGuard};
-pub use mbuf::Mbuf;
+pub use mbuf::{Mbuf, prefetch_line};
 pub use mempool::Mempool;
 pub use netlink::LinkStatus;
 pub use packet_ring::OffloadFn;

@@ -154,6 +154,12 @@ impl Mbuf {
     }
 }
 
+/// Starts loading the cache line in which `item` begins, without waiting for it.
+#[inline(always)]
+pub fn prefetch_line<T>(item: &T) {
+    prefetch(std::ptr::from_ref(item).cast());
+}
+
 #[inline(always)]
 fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]

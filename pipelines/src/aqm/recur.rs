@@ -11,7 +11,7 @@
 
 use crate::base::{Probability, Random};
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub(crate) struct Recur {
     /// The sum of the likelihoods less the number of signals, in the units of a [`Probability`].
     /// It lies between −1 and 1.

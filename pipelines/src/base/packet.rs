@@ -32,6 +32,11 @@ pub trait Packet: Sized {
     #[inline(always)]
     fn prefetch_page(&self) {}
 
+    /// A hint that the data plane is about to use `item`, a part of its own state. Safe Rust has no
+    /// prefetch instruction, so it is supplied here with the packet's.
+    #[inline(always)]
+    fn prefetch_state<T>(_item: &T) {}
+
     /// A copy that shares no bytes with this frame, or `None` if there is no buffer for it.
     fn duplicate(&self) -> Option<Self> {
         None

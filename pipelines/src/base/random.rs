@@ -2,7 +2,7 @@
 
 /// A linear congruential generator with Knuth's constants. Only its high bits are used, since the
 /// low ones have short periods.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub(crate) struct Random(u64);
 
 impl Random {

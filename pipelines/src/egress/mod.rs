@@ -132,6 +132,8 @@ impl<P: Packet> Egress<P> {
     }
 
     /// Queues each packet in its subscriber's leaf, or hands it to the worker that has that leaf.
+    ///
+    /// The burst passes in stages. Each prefetches what the next needs, so that the cache misses overlap.
     #[inline(never)]
     fn enqueue_by_subscriber(
         &mut self,
@@ -142,22 +144,42 @@ impl<P: Packet> Egress<P> {
     ) {
         let Some(lookup) = &self.lookup else { return };
         debug_assert!(packets.len() <= MAX_BATCH);
+        let own_id = self.shard_id();
+        let mut shard = self.port.as_mut().and_then(Port::shard_mut);
         let mut locations = [Location::UNLISTED; MAX_BATCH];
         for ((packet, &meta), location) in packets.iter().zip(metas).zip(&mut locations) {
             *location = lookup.locate(lookup.slot(packet.bytes(), meta));
+            if let Some(shard) = &shard
+                && Some(location.shard) == own_id
+            {
+                shard.prefetch_state(location.node);
+            }
         }
         let locations = &locations[..packets.len()];
 
+        if let Some(shard) = &mut shard {
+            for (location, &meta) in locations.iter().zip(metas) {
+                if Some(location.shard) == own_id {
+                    shard.prefetch_tail(location.node, self.classifier.class(meta));
+                }
+            }
+        }
         if let Some(port) = &mut self.port {
-            prefetch_leaves(port, locations);
             port.advance(&mut self.counters, now);
         }
+
         for ((packet, &meta), location) in packets.drain(..).zip(metas).zip(locations) {
             let entry = Entry { arrival, meta };
             match &mut self.port {
                 Some(port) if port.shard_id == location.shard => {
                     // The counters have the outcome.
-                    let _ = port.enqueue(location.node, &mut self.counters, now, entry, packet);
+                    let _ = port.enqueue_for_node(
+                        location.node,
+                        &mut self.counters,
+                        now,
+                        entry,
+                        packet,
+                    );
                 }
                 _ => self.handoff.send(location.shard, &mut self.counters, entry, packet),
             }
@@ -308,19 +330,4 @@ impl<P: Packet> Egress<P> {
             shard.end_scan();
         }
     }
-}
-
-/// Reads the leaves of a whole burst in one tight loop, so that their cache misses overlap.
-/// With 65,536 subscribers, a packet takes 1.5 times as long without this.
-#[inline(always)]
-fn prefetch_leaves<P: Packet>(port: &mut Port<P>, locations: &[Location]) {
-    let shard_id = port.shard_id;
-    let Some(shard) = port.shard_mut() else { return };
-    let mut words = 0;
-    for location in locations {
-        if location.shard == shard_id {
-            words ^= shard.prefetch(location.node);
-        }
-    }
-    std::hint::black_box(words);
 }

@@ -142,6 +142,22 @@ impl<P: Packet> Port<P> {
         self.leaves.enqueue(node, counters, now, entry, packet)
     }
 
+    /// The same on a port that is known to have subscribers.
+    #[inline(always)]
+    pub(super) fn enqueue_for_node(
+        &mut self,
+        node: NodeId,
+        counters: &mut PortCounters,
+        now: Nanos,
+        mut entry: Entry,
+        packet: P,
+    ) -> Result<Class, DropReason> {
+        entry.meta = self.admission.resolve_ce(now, &packet, entry.meta);
+        self.admission.check_length(counters, &packet, entry.meta)?;
+        let Leaves::Scheduled(shard) = &mut self.leaves else { return Err(DropReason::Filtered) };
+        shard.enqueue(node, counters, now, entry, packet)
+    }
+
     /// Empties `packets`, which were received at `arrival`, into the queue of a port without subscribers.
     #[inline(never)]
     pub(super) fn enqueue_burst(

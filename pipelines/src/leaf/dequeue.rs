@@ -176,7 +176,7 @@ impl DualQ {
 ///
 /// Figure 7 shares one counter between L's drops and marks, which would make the marks' surplus
 /// come out as drops. A name gives the queue, and then the [`Response`] of the packet's sender.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Clone)]
 pub(super) struct Marker {
     /// L's drops in overload.
     l_overload: Recur,

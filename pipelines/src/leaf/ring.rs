@@ -1,5 +1,7 @@
 //! A leaf's two FIFOs as rings of its own.
 
+use std::hint::select_unpredictable;
+
 use super::{Entry, Fifos};
 use crate::aqm::Backlog;
 use crate::base::{Class, Nanos, Packet, fill_empty_place};
@@ -8,6 +10,8 @@ use crate::wire::PacketMeta;
 
 /// The packets of a queue that is no longer than this are still in the cache.
 const CACHED_PACKETS: usize = 256;
+/// A long queue's own places have left the cache too, and are prefetched so far ahead.
+const PLACES_AHEAD: usize = 32;
 
 /// Where one ring's packets are.
 #[derive(Debug, Default)]
@@ -78,9 +82,45 @@ impl<P: Packet> RingFifos<P> {
         ramp_min_packets: usize,
         burst: impl Iterator<Item = (P, PacketMeta, Class)>,
     ) {
+        self.rewind_if_empty();
+        let [l, c] = &self.cursors;
+        let mask = self.mask;
+        let c_ring = mask + 1;
+        let ramp_from = l.head + ramp_min_packets;
+        let mut l_tail = l.tail;
+        let mut c_tail = c.tail;
+        let mut l_bytes = 0;
+        let mut all_bytes = 0;
+        let places = &mut *self.places;
         for (packet, meta, class) in burst {
-            let meta = meta.with_apply_ramp(self.len(Class::L) >= ramp_min_packets);
-            self.push(class, Entry { arrival, meta }, packet);
+            let is_l = class == Class::L;
+            let index = select_unpredictable(is_l, l_tail & mask, c_ring + (c_tail & mask));
+            let place = &mut places[index];
+            place.entry = Entry { arrival, meta: meta.with_apply_ramp(l_tail >= ramp_from) };
+            fill_empty_place(&mut place.packet, packet);
+            l_tail += usize::from(is_l);
+            c_tail += usize::from(!is_l);
+            l_bytes += select_unpredictable(is_l, u64::from(meta.size()), 0);
+            all_bytes += u64::from(meta.size());
+            if let Some(ahead) = places.get(index + PLACES_AHEAD) {
+                P::prefetch_state(ahead);
+            }
+        }
+        let [l, c] = &mut self.cursors;
+        l.tail = l_tail;
+        c.tail = c_tail;
+        l.bytes += l_bytes;
+        c.bytes += all_bytes - l_bytes;
+    }
+
+    /// Takes an empty ring back to its first place, so that a short queue stays within a few cache lines.
+    #[inline(always)]
+    fn rewind_if_empty(&mut self) {
+        for cursor in &mut self.cursors {
+            if cursor.head == cursor.tail {
+                cursor.head = 0;
+                cursor.tail = 0;
+            }
         }
     }
 
@@ -124,44 +164,49 @@ impl<P: Packet> RingFifos<P> {
         max_packets: usize,
         mut take: impl FnMut(Entry, P) -> bool,
     ) {
-        for _ in 0..max_packets {
-            let Some((entry, packet)) = self.pop(class) else { return };
-            if !take(entry, packet) {
-                return;
+        let is_cold = !self.is_in_cache(class);
+        let len = self.len(class).min(max_packets);
+        let head = self.cursors[class as usize].head;
+        let mask = self.mask;
+        let ring = &mut self.places[class as usize * (mask + 1)..][..=mask];
+        let mut taken = Sent::default();
+        for count in head..head + len {
+            if is_cold {
+                prefetch_behind(ring, count);
+            }
+            let place = &mut ring[count & mask];
+            let Some(packet) = place.packet.take() else { break };
+            taken.add(Sent::one_packet(place.entry.meta.size()));
+            if !take(place.entry, packet) {
+                break;
             }
         }
+        let cursor = &mut self.cursors[class as usize];
+        cursor.head += taken.packets;
+        cursor.bytes -= taken.bytes;
     }
 
     #[inline(always)]
     pub(super) fn is_in_cache(&self, class: Class) -> bool {
         self.len(class) <= CACHED_PACKETS
     }
+}
 
-    /// Prefetches the packets that will leave a long queue a little later, in two steps.
-    ///
-    /// A prefetch holds the processor up until it has found the page, and those searches overlap
-    /// only in a tight loop. So each packet's page is found with a group's, and its headers are read
-    /// later. On a congested port, no prefetch takes 2.2 times as long, and one step 8% longer than two.
-    #[inline(always)]
-    fn prefetch(&self, class: Class) {
-        const GROUP: usize = 32;
-        /// Far enough ahead to hide a read from memory, and few enough for the reads to overlap.
-        const AHEAD: usize = 8;
-        if self.len(class) <= CACHED_PACKETS {
-            return;
-        }
-        let head = self.cursors[class as usize].head;
-        if head.is_multiple_of(GROUP) {
-            let first = self.index(class, head + GROUP);
-            for place in &self.places[first..first + GROUP] {
-                if let Some(packet) = &place.packet {
-                    packet.prefetch_page();
-                }
-            }
-        }
-        if let Some(packet) = &self.places[self.index(class, head + AHEAD)].packet {
-            packet.prefetch();
-        }
+/// Prefetches for the packets behind number `head` of a long queue, in three steps: a place, then the
+/// page of its packet, and then that packet's other cache lines.
+///
+/// A prefetch holds the processor up until it has found the page, so that has a step of its own.
+#[inline(always)]
+fn prefetch_behind<P: Packet>(ring: &[Place<P>], head: usize) {
+    const PAGES_AHEAD: usize = 32;
+    const PACKETS_AHEAD: usize = 8;
+    let place = |ahead: usize| &ring[(head + ahead) & (ring.len() - 1)];
+    P::prefetch_state(place(PAGES_AHEAD + PLACES_AHEAD));
+    if let Some(packet) = &place(PAGES_AHEAD).packet {
+        packet.prefetch_page();
+    }
+    if let Some(packet) = &place(PACKETS_AHEAD).packet {
+        packet.prefetch();
     }
 }
 
@@ -207,7 +252,10 @@ impl<P: Packet> Fifos<P> for RingFifos<P> {
 
     #[inline(always)]
     fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
-        self.prefetch(class);
+        if !self.is_in_cache(class) {
+            let ring = &self.places[self.index(class, 0)..][..=self.mask];
+            prefetch_behind(ring, self.cursors[class as usize].head);
+        }
         let index = self.index(class, self.cursors[class as usize].head);
         let place = &mut self.places[index];
         let packet = place.packet.take()?;

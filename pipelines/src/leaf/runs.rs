@@ -58,8 +58,8 @@ impl<P: Packet> RingLeaf<P> {
             }
             // Each arm is compiled with its class as a constant.
             match class {
-                Class::L => self.judge_run(counters, Class::L, limits, packets, sink),
-                Class::C => self.judge_run(counters, Class::C, limits, packets, sink),
+                Class::L => self.judge_run::<true>(counters, limits, packets, sink),
+                Class::C => self.judge_run::<false>(counters, limits, packets, sink),
             }
         };
 
@@ -81,17 +81,18 @@ impl<P: Packet> RingLeaf<P> {
     }
 
     /// Marks, drops or sends at most `packets`: lines 4a to 18 of Figure 7, as in `DualQ::serve`.
-    #[inline(always)]
-    fn judge_run(
+    #[inline(never)]
+    fn judge_run<const IS_L: bool>(
         &mut self,
         counters: &mut PortCounters,
-        class: Class,
         limits: RunLimits,
         packets: usize,
         mut sink: impl FnMut(P),
     ) -> Sent {
+        let class = if IS_L { Class::L } else { Class::C };
         let params = &self.params;
-        let marker = &mut self.dualq.marker;
+        // A copy can stay in registers.
+        let mut marker = self.dualq.marker.clone();
         let counters = counters.queue(class);
         let is_base_idle = self.dualq.aqm.probabilities.are_zero();
         let probabilities = if params.aqm.drop_enqueue {
@@ -101,32 +102,38 @@ impl<P: Packet> RingLeaf<P> {
         };
 
         let mut sent = Sent::default();
-        self.fifos.pop_while(class, packets, |entry, mut packet| {
-            let meta = entry.meta;
-            let sojourn = limits.now - entry.arrival;
-            let verdict = match class {
-                Class::C if is_base_idle => Verdict::Forward,
-                Class::C => marker.c_verdict(probabilities, params.classifier.response(meta)),
-                Class::L if is_base_idle && sojourn < params.aqm.native.min_mark_delay => {
-                    Verdict::Forward
+        self.fifos.pop_while(
+            class,
+            packets,
+            #[inline(always)]
+            |entry, mut packet| {
+                let meta = entry.meta;
+                let sojourn = limits.now - entry.arrival;
+                let verdict = match class {
+                    Class::C if is_base_idle => Verdict::Forward,
+                    Class::C => marker.c_verdict(probabilities, params.classifier.response(meta)),
+                    Class::L if is_base_idle && sojourn < params.aqm.native.min_mark_delay => {
+                        Verdict::Forward
+                    }
+                    Class::L => {
+                        let native = if meta.applies_ramp() {
+                            params.aqm.native.probability_at(sojourn)
+                        } else {
+                            Probability::ZERO
+                        };
+                        marker.l_verdict(params, probabilities, native, meta)
+                    }
+                };
+                mark_or_drop(verdict, params, counters, &mut packet, meta);
+                if verdict != Verdict::Drop {
+                    counters.on_forward(sojourn, 1, meta.size().into());
+                    sent.add(Sent::one_packet(meta.size()));
+                    sink(packet);
                 }
-                Class::L => {
-                    let native = if meta.applies_ramp() {
-                        params.aqm.native.probability_at(sojourn)
-                    } else {
-                        Probability::ZERO
-                    };
-                    marker.l_verdict(params, probabilities, native, meta)
-                }
-            };
-            mark_or_drop(verdict, params, counters, &mut packet, meta);
-            if verdict != Verdict::Drop {
-                counters.on_forward(sojourn, 1, meta.size().into());
-                sent.add(Sent::one_packet(meta.size()));
-                sink(packet);
-            }
-            sent.bytes < limits.max_bytes
-        });
+                sent.bytes < limits.max_bytes
+            },
+        );
+        self.dualq.marker = marker;
         sent
     }
 }

@@ -1,11 +1,15 @@
 //! A buffer that many leaves share. Each FIFO is a linked list through it, so an idle leaf holds
 //! no place.
 
+use std::hint::select_unpredictable;
+
 use super::{Entry, Fifos};
 use crate::aqm::Backlog;
 use crate::base::{Class, Nanos, Packet, fill_empty_place};
 
+/// With a pointer for its packet, it lies within one cache line.
 #[derive(Debug)]
+#[repr(align(32))]
 struct Place<P> {
     entry: Entry,
     packet: Option<P>,
@@ -23,7 +27,12 @@ pub(crate) struct Slab<P> {
 
 impl<P: Packet> Slab<P> {
     pub(crate) fn new(size: u32) -> Self {
-        let places = (1..=size).map(|next| Place { entry: Entry::default(), packet: None, next });
+        // A head or a tail that means nothing is still the index of a place, and so can be prefetched.
+        let places = (1..=size).map(|next| next % size).map(|next| Place {
+            entry: Entry::default(),
+            packet: None,
+            next,
+        });
         Self { places: places.collect(), first_free: 0, free: size as usize }
     }
 
@@ -82,13 +91,31 @@ impl<P: Packet> SlabFifos<'_, P> {
         Some(&self.slab.places[self.lists.heads[class as usize] as usize])
     }
 
-    /// Prefetches the head packets of a leaf that has waited for long enough to have left the cache.
+    /// Prefetches the places that a push links to.
     #[inline(always)]
-    pub(crate) fn prefetch(&self) {
-        for class in Class::ALL {
-            if let Some(Place { packet: Some(packet), .. }) = self.head(class) {
-                packet.prefetch();
-            }
+    pub(crate) fn prefetch_tail(&self, class: Class) {
+        P::prefetch_state(&self.slab.places[self.lists.tails[class as usize] as usize]);
+    }
+
+    /// The queue that is most likely to be served next.
+    #[inline(always)]
+    fn likely_class(&self) -> Class {
+        select_unpredictable(self.len(Class::L) > 0, Class::L, Class::C)
+    }
+
+    /// Prefetches the place of the packet that is likely to leave next.
+    #[inline(always)]
+    pub(crate) fn prefetch_head(&self) {
+        P::prefetch_state(
+            &self.slab.places[self.lists.heads[self.likely_class() as usize] as usize],
+        );
+    }
+
+    /// Prefetches that packet itself, once its place has come.
+    #[inline(always)]
+    pub(crate) fn prefetch_packet(&self) {
+        if let Some(Place { packet: Some(packet), .. }) = self.head(self.likely_class()) {
+            packet.prefetch();
         }
     }
 }

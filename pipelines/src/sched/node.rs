@@ -33,7 +33,7 @@ pub(super) enum List {
 /// It fills one cache line.
 #[derive(Debug, Default)]
 #[repr(align(64))]
-pub(super) struct Node {
+pub(crate) struct Node {
     pub(super) occupancy: Occupancy,
     /// A bit for each [`List`] that it is on.
     lists: u8,
@@ -43,8 +43,6 @@ pub(super) struct Node {
     pub(super) min_clock: VirtualClock,
     /// The bytes that it has sent by deficit round robin, on the scale of the round.
     pub(super) drr_bytes: u64,
-    /// In each timing wheel, the next node of the same tick.
-    pub(super) wheel_links: [Option<NodeId>; 2],
 }
 
 const _: () = assert!(size_of::<Node>() == 64);
@@ -118,6 +116,11 @@ impl NodeFifo {
     #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
         self.ids.is_empty()
+    }
+
+    #[inline(always)]
+    pub(super) fn iter(&self) -> impl Iterator<Item = NodeId> {
+        self.ids.iter().copied()
     }
 
     /// The node at `position` from the front.

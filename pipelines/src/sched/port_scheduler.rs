@@ -61,6 +61,8 @@ pub(crate) struct SchedulerUpdate {
     quantum: u64,
     longest_frame: u64,
     more_nodes: ChunkedVec<Node>,
+    /// For each of the two wheels.
+    more_links: [ChunkedVec<NodeId>; 2],
     ready: VecDeque<NodeId>,
     light_l: VecDeque<NodeId>,
     heavy_l: VecDeque<NodeId>,
@@ -73,6 +75,7 @@ impl SchedulerUpdate {
             quantum: link.full_frame(),
             longest_frame: u64::from(MAX_FRAME + link.overhead),
             more_nodes: ChunkedVec::extension(old_nodes, nodes),
+            more_links: [(); 2].map(|()| ChunkedVec::extension(old_nodes, nodes)),
             ready: VecDeque::with_capacity(nodes),
             light_l: VecDeque::with_capacity(nodes),
             heavy_l: VecDeque::with_capacity(nodes),
@@ -84,13 +87,13 @@ impl SchedulerUpdate {
 #[derive(Debug)]
 pub(crate) struct PortScheduler {
     nodes: Nodes,
-    throttled: Wheel<0>,
+    throttled: Wheel,
     /// The nodes that can send, while the port is not congested.
     ready: NodeFifo,
     /// The three tiers, while it is. The first has two lists.
     light_l: NodeFifo,
     heavy_l: NodeFifo,
-    minimums: Wheel<1>,
+    minimums: Wheel,
     drr: Drr,
     /// How far the clock of the minimums is behind.
     lag: Nanos,
@@ -127,6 +130,9 @@ impl PortScheduler {
         self.drr.quantum = update.quantum;
         self.longest_frame = update.longest_frame;
         self.nodes.0.grow(&mut update.more_nodes);
+        let [throttled_links, minimum_links] = &mut update.more_links;
+        self.throttled.links.grow(throttled_links);
+        self.minimums.links.grow(minimum_links);
         self.ready.grow(&mut update.ready);
         self.light_l.grow(&mut update.light_l);
         self.heavy_l.grow(&mut update.heavy_l);
@@ -216,7 +222,7 @@ impl PortScheduler {
         if node.max_clock.due > now {
             let due = node.max_clock.due;
             node.join(List::Throttled);
-            self.throttled.insert(&mut self.nodes, id, due);
+            self.throttled.insert(id, due);
         } else if self.is_congested {
             self.join_tiers(id, table);
         } else {
@@ -237,7 +243,7 @@ impl PortScheduler {
         if !node.is_on(List::Minimums) && table.rates(id).min.is_some() {
             let due = node.min_clock.due;
             node.join(List::Minimums);
-            self.minimums.insert(&mut self.nodes, id, due);
+            self.minimums.insert(id, due);
         }
     }
 
@@ -261,12 +267,38 @@ impl PortScheduler {
     }
 
     /// Takes the next throttled node that is within its maximum rate again, and tells since when it
-    /// has been. The caller must [activate](Self::activate) it.
+    /// has been. It does not read the node, which the caller must then [release](Self::release).
     #[inline(always)]
-    pub(crate) fn release(&mut self, now: Nanos) -> Option<(NodeId, Nanos)> {
-        let id = self.throttled.pop(&self.nodes, now)?;
-        self.nodes[id].leave(List::Throttled);
+    pub(crate) fn pop_throttled(&mut self, now: Nanos) -> Option<(NodeId, Nanos)> {
+        let id = self.throttled.pop(now)?;
         Some((id, self.throttled.time()))
+    }
+
+    #[inline(always)]
+    pub(crate) fn release(&mut self, id: NodeId, table: &impl RateTable, now: Nanos) {
+        let node = &mut self.nodes[id];
+        node.leave(List::Throttled);
+        let occupancy = node.occupancy;
+        self.activate(id, occupancy, table, now);
+    }
+
+    /// The nodes that are likely to send next, for prefetching.
+    #[inline(always)]
+    pub(crate) fn upcoming(&self) -> impl Iterator<Item = NodeId> {
+        let first = if self.is_congested { &self.light_l } else { &self.ready };
+        first.iter()
+    }
+
+    /// Whether the node whose `turn` it has been, and which has been charged for that, would be
+    /// the [next](Self::next) too. Its leaf now has this `occupancy`.
+    #[inline(always)]
+    pub(crate) fn keeps_turn(&self, turn: Turn, occupancy: Occupancy, now: Nanos) -> bool {
+        let node = &self.nodes[turn.node];
+        // A turn of the last tier means that the others are empty, and only time or an arrival fills them.
+        matches!(turn.tier, Tier::Drr)
+            && occupancy == Occupancy::OnlyC
+            && node.max_clock.due <= now
+            && self.drr.is_within(node, 0)
     }
 
     /// No node has been waiting for the port up to `time`.
@@ -328,7 +360,7 @@ impl PortScheduler {
     /// Takes the first node in the wheel of minimums, if the lagging clock has reached it.
     #[inline(always)]
     fn pop_minimum(&mut self, now: Nanos) -> Option<NodeId> {
-        let id = self.minimums.pop(&self.nodes, now - self.lag)?;
+        let id = self.minimums.pop(now - self.lag)?;
         self.nodes[id].leave(List::Minimums);
         Some(id)
     }
@@ -399,10 +431,10 @@ impl PortScheduler {
             if can_send && due <= self.minimums.time() {
                 return true;
             }
-            self.minimums.pop(&self.nodes, now - self.lag);
+            self.minimums.pop(now - self.lag);
             if can_send {
                 // It has borrowed since it was put in, or was due beyond a lap.
-                self.minimums.insert(&mut self.nodes, id, due);
+                self.minimums.insert(id, due);
             } else {
                 self.nodes[id].leave(List::Minimums);
             }
@@ -456,9 +488,9 @@ impl PortScheduler {
         self.drr.rank()
     }
 
-    /// Reads a word of a node, to bring it into the cache.
+    /// For prefetching.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, id: NodeId) -> u64 {
-        self.nodes[id].drr_bytes
+    pub(crate) fn node(&self, id: NodeId) -> &Node {
+        &self.nodes[id]
     }
 }

@@ -1,15 +1,17 @@
 //! A timing wheel of nodes. To add one, and to take the next that is due, each take constant time.
 
-use super::node::Nodes;
-use crate::base::{Nanos, NodeId};
+use crate::base::{ChunkedVec, Nanos, NodeId};
 
 /// A tick is about 2 µs, and a lap 134 ms.
 const TICK_BITS: u32 = 11;
 const TICKS_PER_LAP: usize = 1 << 16;
 
-/// `LINK` is which of a node's wheel links it uses. A node is in it at most once.
+/// A node is in it at most once.
 #[derive(Debug)]
-pub(super) struct Wheel<const LINK: usize> {
+pub(super) struct Wheel {
+    /// By node, the next one of the same tick. These lie apart from the nodes, so that a list can be
+    /// followed within the cache while its nodes are still being fetched.
+    pub(super) links: ChunkedVec<NodeId>,
     /// For each tick of a lap, the first of a list of nodes. It means nothing unless the tick is occupied.
     heads: Box<[NodeId]>,
     occupied: TickSet,
@@ -19,10 +21,16 @@ pub(super) struct Wheel<const LINK: usize> {
     first: u64,
 }
 
-impl<const LINK: usize> Wheel<LINK> {
+impl Wheel {
     pub(super) fn new() -> Self {
         let heads = vec![NodeId::default(); TICKS_PER_LAP].into();
-        Self { heads, occupied: TickSet::new(), cursor: 0, first: u64::MAX }
+        Self {
+            links: ChunkedVec::default(),
+            heads,
+            occupied: TickSet::new(),
+            cursor: 0,
+            first: u64::MAX,
+        }
     }
 
     /// The time up to which it has been emptied.
@@ -38,12 +46,12 @@ impl<const LINK: usize> Wheel<LINK> {
 
     /// The node comes out at the first tick from `due` on, or after a lap if that is sooner.
     #[inline(always)]
-    pub(super) fn insert(&mut self, nodes: &mut Nodes, id: NodeId, due: Nanos) {
+    pub(super) fn insert(&mut self, id: NodeId, due: Nanos) {
         let end_of_lap = self.cursor + TICKS_PER_LAP as u64 - 1;
         let tick = due.0.div_ceil(1 << TICK_BITS).clamp(self.cursor, end_of_lap);
         let index = tick as usize % TICKS_PER_LAP;
-        let next = if self.occupied.contains(index) { Some(self.heads[index]) } else { None };
-        nodes[id].wheel_links[LINK] = next;
+        // The last of a list links to itself.
+        self.links[id.index()] = if self.occupied.contains(index) { self.heads[index] } else { id };
         self.heads[index] = id;
         self.occupied.insert(index);
         self.first = self.first.min(tick);
@@ -62,12 +70,14 @@ impl<const LINK: usize> Wheel<LINK> {
 
     /// Takes the node that [`peek`](Self::peek) returns.
     #[inline(always)]
-    pub(super) fn pop(&mut self, nodes: &Nodes, now: Nanos) -> Option<NodeId> {
+    pub(super) fn pop(&mut self, now: Nanos) -> Option<NodeId> {
         let id = self.peek(now)?;
         let index = self.first as usize % TICKS_PER_LAP;
-        match nodes[id].wheel_links[LINK] {
-            Some(next) => self.heads[index] = next,
-            None => self.on_tick_emptied(index),
+        let next = self.links[id.index()];
+        if next == id {
+            self.on_tick_emptied(index);
+        } else {
+            self.heads[index] = next;
         }
         Some(id)
     }

@@ -132,6 +132,12 @@ impl TxBudget {
         self.credit >= 0 && self.packets > 0
     }
 
+    /// The same, once `sent` has been spent.
+    #[inline(always)]
+    pub(crate) fn is_open_after(&self, sent: Sent) -> bool {
+        self.credit >= self.byte_time * sent.bytes as i64 && self.packets > sent.packets
+    }
+
     #[inline(always)]
     pub(crate) fn spend(&mut self, sent: Sent) {
         self.credit -= self.byte_time * sent.bytes as i64;

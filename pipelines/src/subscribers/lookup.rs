@@ -95,16 +95,17 @@ impl SubscriberLookup {
     #[inline(always)]
     pub(crate) fn slot(&self, frame: &[u8], meta: PacketMeta) -> Slot {
         let Some(ip) = meta.ip_header(frame) else { return Slot::UNLISTED };
-        let [source, destination] = ip.address_bits();
-        let address = match self.direction {
-            Direction::Download => destination,
-            Direction::Upload => source,
+        let address = || {
+            let [source, destination] = ip.address_bits();
+            match self.direction {
+                Direction::Download => destination,
+                Direction::Upload => source,
+            }
         };
-        let trie = match ip.family {
-            Family::V4 => &self.table.prefixes.v4,
-            Family::V6 => &self.table.prefixes.v6,
-        };
-        trie.find(address)
+        match ip.family {
+            Family::V4 => self.table.prefixes.v4.find_v4(address() as u32),
+            Family::V6 => self.table.prefixes.v6.find(address()),
+        }
     }
 
     #[inline(always)]

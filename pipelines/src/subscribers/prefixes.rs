@@ -45,7 +45,10 @@ impl Prefixes {
             let family = if address.is_ipv4() { &mut v4 } else { &mut v6 };
             family.push((Span::new(address, len), slot));
         }
-        Self { v4: Trie::new(&flatten(v4)), v6: Trie::new(&flatten(v6)) }
+        let mut v4 = flatten(v4);
+        // The range after a prefix that ends with the last address has no address in it.
+        v4.retain(|range| range.start <= u32::MAX.into());
+        Self { v4: Trie::new(&v4), v6: Trie::new(&flatten(v6)) }
     }
 }
 
@@ -133,6 +136,14 @@ impl Node {
         let Some(offset) = address.checked_sub(self.base) else { return first };
         first + 1 + offset.wrapping_shr(self.shift).min(self.len.into()) as usize
     }
+
+    /// The same in a trie of IPv4 addresses, whose sums fit one register.
+    #[inline(always)]
+    fn v4_cell_index(&self, address: u32) -> usize {
+        let first = self.first_cell as usize;
+        let Some(offset) = address.checked_sub(self.base as u32) else { return first };
+        first + 1 + u64::from(offset).wrapping_shr(self.shift).min(self.len.into()) as usize
+    }
 }
 
 #[derive(Debug, Default, Clone, PartialEq, Eq)]
@@ -188,6 +199,15 @@ impl Trie {
             }
         }
         node
+    }
+
+    #[inline(always)]
+    pub(super) fn find_v4(&self, address: u32) -> Slot {
+        let mut cell = self.root;
+        while let Some(node) = cell.node() {
+            cell = self.cells[self.nodes[node].v4_cell_index(address)];
+        }
+        Slot(cell.0)
     }
 
     #[inline(always)]

@@ -118,13 +118,21 @@ impl<P: Packet> SubscriberQueues<P> {
         SlabFifos { slab: &mut self.slab, lists: &mut self.queues[id.index()].lists }
     }
 
-    /// Reads a word of each cache line that a packet needs, to bring them into the cache.
+    /// Prefetches the cache lines of a queue that an arrival needs.
     #[inline(always)]
-    pub(super) fn prefetch(&self, id: QueueId) -> u64 {
+    pub(super) fn prefetch_for_enqueue(&self, id: QueueId) {
         let queue = &self.queues[id.index()];
-        let [l, c] = &queue.counts;
-        let words = queue.generation ^ queue.dualq.aqm.probabilities.base.raw();
-        u64::from(words) ^ l.forwarded ^ c.forwarded
+        P::prefetch_state(&queue.lists);
+        P::prefetch_state(&queue.dualq.aqm.probabilities.base);
+    }
+
+    /// Prefetches those that a departure needs.
+    #[inline(always)]
+    pub(super) fn prefetch_for_dequeue(&self, id: QueueId) {
+        self.prefetch_for_enqueue(id);
+        let [l, c] = &self.queues[id.index()].counts;
+        P::prefetch_state(l);
+        P::prefetch_state(c);
     }
 
     /// Whether a queue must be [refreshed](Self::refresh) before it is used.

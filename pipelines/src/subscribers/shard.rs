@@ -11,7 +11,7 @@ use super::profiles::ShardConfig;
 use super::queues::{Change, QueuesUpdate, SubscriberQueues};
 use super::{SubscriberLookup, SubscriberStats, TopTalkers};
 use crate::aqm::{QprotParams, QueueConfig};
-use crate::base::{Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
+use crate::base::{BURST, Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
 use crate::leaf::{AfterDrop, Alone, Entry, Occupancy, RingLeaf};
 use crate::sched::{MAX_MIN_RATE_CREDIT, PortScheduler, RateTable, SchedulerUpdate, Turn};
 use crate::shaper::{
@@ -19,6 +19,8 @@ use crate::shaper::{
 };
 use crate::stats::PortCounters;
 
+/// A packet is prefetched so many turns before its own.
+const TURNS_AHEAD: usize = 4;
 /// The queues that one step of a scan for top talkers reads.
 const SCAN_STEP: usize = 512;
 
@@ -106,15 +108,20 @@ impl<P: Packet> Shard<P> {
         self.subscribers.len() + self.unlisted.as_ref().map_or(0, RingLeaf::len)
     }
 
-    /// Brings what a packet for `node` needs into the cache. The result means nothing, but it must
-    /// be used for the reads to be made.
+    /// The first step of prefetching for an arrival at `node`: its state.
     #[inline(always)]
-    pub(crate) fn prefetch(&self, node: NodeId) -> u64 {
-        match Leaf::of(node) {
-            Leaf::Unlisted => 0,
-            Leaf::Subscriber(queue) => {
-                self.subscribers.prefetch(queue) ^ self.scheduler.prefetch(node)
-            }
+    pub(crate) fn prefetch_state(&self, node: NodeId) {
+        P::prefetch_state(self.scheduler.node(node));
+        if let Leaf::Subscriber(queue) = Leaf::of(node) {
+            self.subscribers.prefetch_for_enqueue(queue);
+        }
+    }
+
+    /// The second step, once that has come: the end of the queue that it is likely to join.
+    #[inline(always)]
+    pub(crate) fn prefetch_tail(&mut self, node: NodeId, class: Class) {
+        if let Leaf::Subscriber(queue) = Leaf::of(node) {
+            self.subscribers.fifos(queue).prefetch_tail(class);
         }
     }
 
@@ -122,20 +129,36 @@ impl<P: Packet> Shard<P> {
     #[inline(always)]
     pub(crate) fn advance(&mut self, shaper: &mut Shaper, now: Nanos) {
         self.now = now;
-        while let Some((node, released_at)) = self.scheduler.release(now) {
-            self.note_idle_time(shaper, released_at);
-            let occupancy = match Leaf::of(node) {
-                Leaf::Unlisted => self.unlisted_occupancy(),
-                Leaf::Subscriber(queue) => {
-                    self.refresh(queue, now);
-                    let fifos = self.subscribers.fifos(queue);
-                    fifos.prefetch();
-                    Occupancy::of(&fifos)
-                }
-            };
-            self.scheduler.activate(node, occupancy, &self.config, now);
+        while let Some(first) = self.scheduler.pop_throttled(now) {
+            self.release_batch(shaper, first);
         }
         self.note_idle_time(shaper, now);
+    }
+
+    /// Releases the `first` and some more, in two stages so that their cache misses overlap.
+    #[inline(never)]
+    fn release_batch(&mut self, shaper: &mut Shaper, first: (NodeId, Nanos)) {
+        let now = self.now;
+        let mut batch = [first; BURST];
+        let mut len = 0;
+        let mut next = Some(first);
+        while let Some((node, released_at)) = next {
+            batch[len] = (node, released_at);
+            len += 1;
+            P::prefetch_state(self.scheduler.node(node));
+            if let Leaf::Subscriber(queue) = Leaf::of(node) {
+                self.subscribers.prefetch_for_dequeue(queue);
+            }
+            next = if len < BURST { self.scheduler.pop_throttled(now) } else { None };
+        }
+        for &(node, released_at) in &batch[..len] {
+            self.note_idle_time(shaper, released_at);
+            if let Leaf::Subscriber(queue) = Leaf::of(node) {
+                self.refresh(queue, now);
+                self.subscribers.fifos(queue).prefetch_head();
+            }
+            self.scheduler.release(node, &self.config, now);
+        }
     }
 
     /// If no leaf is waiting for the port, it has stood idle until `time`.
@@ -145,10 +168,6 @@ impl<P: Packet> Shard<P> {
             shaper.on_idle_until(time);
             self.scheduler.on_idle_until(time);
         }
-    }
-
-    fn unlisted_occupancy(&self) -> Occupancy {
-        self.unlisted.as_ref().map_or(Occupancy::Empty, RingLeaf::occupancy)
     }
 
     /// Readies a subscriber's queue for use at `now`.
@@ -287,14 +306,20 @@ impl<P: Packet> Shard<P> {
     ) -> Sent {
         let now = self.now;
         let mut total = Sent::default();
+        for place in 0..TURNS_AHEAD {
+            self.prefetch_upcoming(place);
+        }
         while budget.is_open() {
+            self.prefetch_upcoming(TURNS_AHEAD);
             // If the others leave the port idle, a stall of theirs must not become ours.
             let gives_way = others_rank != Rank::IDLE && !shaper.is_underused(budget);
             let ceiling = if gives_way { others_rank } else { Rank::IDLE };
             let Some(turn) = self.scheduler.next(&self.config, now, ceiling) else { break };
             let sent = match Leaf::of(turn.node) {
                 Leaf::Unlisted => self.serve_unlisted(turn, counters, budget, &mut sink),
-                Leaf::Subscriber(queue) => self.serve_subscriber(turn, queue, counters, &mut sink),
+                Leaf::Subscriber(queue) => {
+                    self.serve_subscriber(turn, queue, counters, budget, &mut sink)
+                }
             };
             budget.spend(sent);
             total.add(sent);
@@ -302,30 +327,47 @@ impl<P: Packet> Shard<P> {
         total
     }
 
-    /// Sends one packet, unless the AQM drops those that could go.
+    /// Sends packets for as long as the subscriber keeps its turn, unless the AQM drops those that could go.
     #[inline(always)]
     fn serve_subscriber(
         &mut self,
         turn: Turn,
         queue: QueueId,
         counters: &mut PortCounters,
-        sink: impl FnOnce(P),
+        budget: &TxBudget,
+        mut sink: impl FnMut(P),
     ) -> Sent {
         let now = self.now;
         self.refresh(queue, now);
         // On a congested port the turn may have been L's alone, and must not pass to C.
         let after_l_drop =
             if self.scheduler.is_congested() { AfterDrop::Stop } else { AfterDrop::Continue };
-        let served = self.subscribers.dequeue(queue, &self.config, counters, now, after_l_drop);
-
         let mut sent = Sent::default();
-        if let Some(forwarded) = served.forwarded {
-            sent = Sent::one_packet(forwarded.size);
+        let occupancy = loop {
+            let served = self.subscribers.dequeue(queue, &self.config, counters, now, after_l_drop);
+            let Some(forwarded) = served.forwarded else { break served.occupancy };
+            sent.add(Sent::one_packet(forwarded.size));
+            self.scheduler.charge(turn, served.rates, now, forwarded.size.into());
+            // The driver reads it only when the burst is complete, which leaves time to fetch it.
+            forwarded.packet.prefetch();
             sink(forwarded.packet);
-            self.scheduler.charge(turn, served.rates, now, sent.bytes);
-        }
-        self.scheduler.activate(turn.node, served.occupancy, &self.config, now);
+            if !self.scheduler.keeps_turn(turn, served.occupancy, now)
+                || !budget.is_open_after(sent)
+            {
+                break served.occupancy;
+            }
+        };
+        self.scheduler.activate(turn.node, occupancy, &self.config, now);
         sent
+    }
+
+    /// Prefetches the packet of a subscriber whose turn is near, in case it must be marked.
+    #[inline(always)]
+    fn prefetch_upcoming(&mut self, place: usize) {
+        let node = self.scheduler.upcoming().nth(place);
+        if let Some(Leaf::Subscriber(queue)) = node.map(Leaf::of) {
+            self.subscribers.fifos(queue).prefetch_packet();
+        }
     }
 
     /// Sends one packet, or a whole burst while no other leaf is waiting.

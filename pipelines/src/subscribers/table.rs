@@ -211,7 +211,7 @@ impl SubscriberTable {
     /// The slot of the subscriber with the longest prefix of `address`.
     pub fn slot_of(&self, address: IpAddr) -> Option<usize> {
         let slot = match address {
-            IpAddr::V4(v4) => self.prefixes.v4.find(v4.to_bits().into()),
+            IpAddr::V4(v4) => self.prefixes.v4.find_v4(v4.to_bits()),
             IpAddr::V6(v6) => self.prefixes.v6.find(v6.to_bits()),
         };
         slot.number()

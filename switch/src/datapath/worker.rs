@@ -54,6 +54,11 @@ impl Packet for Frame {
         self.0.prefetch_page();
     }
 
+    #[inline(always)]
+    fn prefetch_state<T>(item: &T) {
+        dpdk_bindings::prefetch_line(item);
+    }
+
     fn duplicate(&self) -> Option<Self> {
         self.0.try_clone().map(Self)
     }
@@ -284,27 +289,29 @@ impl Worker {
     /// Queues what has been handed over, and sends what is due. Returns whether there was any of either.
     #[inline(always)]
     pub(crate) fn transmit(&mut self, now: Nanos) -> bool {
-        let mut has_moved = false;
-        if self.has_peers && now >= self.next_handoff_poll {
-            has_moved = self.poll_handoff(now);
-        }
-        for tx_port in &mut self.tx_ports {
-            has_moved |= tx_port.transmit(&mut self.plane, now);
+        let is_poll_due = self.has_peers && now >= self.next_handoff_poll;
+        let taken_over = if is_poll_due { self.poll_handoff(now) } else { 0 };
+        let mut has_moved = taken_over > 0;
+        // It must be able to send all that a poll brings, or a queue would form on a link with room.
+        for _ in 0..=taken_over / TX_BURST {
+            for tx_port in &mut self.tx_ports {
+                has_moved |= tx_port.transmit(&mut self.plane, now);
+            }
         }
         has_moved
     }
 
-    /// Returns whether any packet had been handed over.
+    /// Returns the most packets that had been handed over for one port.
     #[inline(always)]
-    fn poll_handoff(&mut self, now: Nanos) -> bool {
+    fn poll_handoff(&mut self, now: Nanos) -> usize {
         let mut most = 0;
         for tx_port in &self.tx_ports {
-            most = most.max(self.plane.poll_handoff(tx_port.port, now));
+            most = most.max(self.plane.poll_handoff(tx_port.port, now) as usize);
         }
-        if most < TX_BURST as u64 {
+        if most < TX_BURST {
             self.next_handoff_poll = now + HANDOFF_INTERVAL;
         }
-        most > 0
+        most
     }
 
     fn sleep(&self, mailbox: &Mailbox, now: Nanos, last_work: Nanos, spin: Nanos) {

@@ -26,27 +26,15 @@ pub(crate) struct Options {
 
 #[derive(Debug, Clone, Copy)]
 struct Setting {
-    /// Short bursts let the prefetches overlap with the drivers' work.
-    burst: usize,
     /// A packet's lines are prefetched when it is so far from the head.
     ahead: usize,
     /// Whether the pages of a whole burst are looked up before that.
     finds_pages: bool,
 }
 
-/// Those with bursts of at most `max_burst`.
-fn settings(max_burst: usize) -> Vec<Setting> {
-    let mut settings = Vec::new();
-    for burst in
-        [1, 4, 8, 16, 32].into_iter().filter(|&burst| (max_burst / 8..=max_burst).contains(&burst))
-    {
-        for ahead in [4, 8, 32] {
-            for finds_pages in [false, true] {
-                settings.push(Setting { burst, ahead, finds_pages });
-            }
-        }
-    }
-    settings
+fn settings() -> Vec<Setting> {
+    let both = |ahead| [false, true].map(|finds_pages| Setting { ahead, finds_pages });
+    [4, 8, 16, 32].into_iter().flat_map(both).collect()
 }
 
 /// The packets that it sends in a second.
@@ -57,8 +45,8 @@ fn measure(
     time: Duration,
 ) -> Result<f64> {
     let [(rx, _), (_, tx)] = &mut devices.queues[..] else { bail!("it takes two devices") };
-    let mut ring: VecDeque<Mbuf> = VecDeque::with_capacity(options.backlog + setting.burst);
-    let mut burst = Vec::with_capacity(setting.burst);
+    let mut ring: VecDeque<Mbuf> = VecDeque::with_capacity(options.backlog + options.burst);
+    let mut burst = Vec::with_capacity(options.burst);
     while ring.len() < options.backlog {
         rx.receive(&mut burst);
         ring.extend(burst.drain(..));
@@ -92,9 +80,9 @@ fn measure(
 pub(crate) fn run(options: &Options) -> Result<String> {
     let mut devices = options.peer.open(options.backlog)?;
     let rate = |setting, time| measure(&mut devices, options, setting, time);
-    let describe = |Setting { burst, ahead, finds_pages }| {
+    let describe = |Setting { ahead, finds_pages }| {
         let steps = if finds_pages { "two steps" } else { "one step" };
-        format!("bursts of {burst}, prefetched in {steps}, {ahead} packets ahead")
+        format!("prefetched in {steps}, {ahead} packets ahead")
     };
-    peer::at_best_setting(&options.peer, &settings(options.burst), rate, describe)
+    peer::at_best_setting(&options.peer, &settings(), rate, describe)
 }
