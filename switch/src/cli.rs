@@ -109,6 +109,7 @@ pub fn main() -> ExitCode {
     let command = Cli::parse_from(arguments()).command;
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
+        .with_ansi(false)
         .with_target(false)
         .log_internal_errors(false)
         .init();

@@ -152,7 +152,7 @@ impl<P: Packet> Egress<P> {
             if let Some(shard) = &shard
                 && Some(location.shard) == own_id
             {
-                shard.prefetch_state(location.node);
+                shard.prefetch_leaf(location.node);
             }
         }
         let locations = &locations[..packets.len()];

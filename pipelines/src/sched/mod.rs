@@ -8,7 +8,9 @@ mod drr;
 mod node;
 mod port_scheduler;
 mod share;
+mod tiers;
 mod wheel;
 
 pub(crate) use self::node::{NodeRates, RateTable};
-pub(crate) use self::port_scheduler::{MAX_MIN_RATE_CREDIT, PortScheduler, SchedulerUpdate, Turn};
+pub(crate) use self::port_scheduler::{PortScheduler, SchedulerUpdate};
+pub(crate) use self::tiers::{MAX_MIN_RATE_CREDIT, Turn};

@@ -118,11 +118,6 @@ impl NodeFifo {
         self.ids.is_empty()
     }
 
-    #[inline(always)]
-    pub(super) fn iter(&self) -> impl Iterator<Item = NodeId> {
-        self.ids.iter().copied()
-    }
-
     /// The node at `position` from the front.
     #[inline(always)]
     pub(super) fn get(&self, position: usize) -> Option<NodeId> {
@@ -149,6 +144,8 @@ impl NodeFifo {
     /// Sends the front node to the back.
     #[inline(always)]
     pub(super) fn rotate(&mut self) {
-        self.ids.rotate_left(1);
+        if let Some(id) = self.ids.pop_front() {
+            self.ids.push_back(id);
+        }
     }
 }

@@ -8,6 +8,7 @@
 //! leaves of a port that one worker has, under their scheduler.
 
 mod address_hash;
+mod leaf;
 mod lookup;
 mod prefixes;
 mod profiles;

@@ -3,62 +3,17 @@
 //! A reload does not visit them. Each takes up the new config on its own next use.
 
 use std::collections::VecDeque;
-use std::num::NonZeroU64;
 
+use super::SubscriberStats;
+use super::leaf::{SubscriberLeaf, SubscriberQueue, advance};
 use super::lookup::QueueId;
-use super::profiles::{ProfileId, ShardConfig};
-use super::qprot_pool::{QprotId, QprotPool};
+use super::profiles::ShardConfig;
+use super::qprot_pool::QprotPool;
 use super::top_talkers::{Activity, Totals};
-use super::{SubscriberCounts, SubscriberStats};
 use crate::aqm::{Backlog, BucketLayout};
-use crate::base::{ByteTime, ChunkedVec, Class, DropReason, Nanos, Packet, move_into_larger};
-use crate::leaf::{
-    AfterDrop, DualQ, Entry, Fifos, Forwarded, Occupancy, QueueParams, Slab, SlabFifos, SlabLists,
-};
-use crate::sched::NodeRates;
-use crate::stats::PortCounters;
-
-/// One subscriber's leaf in one direction. What every packet needs comes first, within four cache lines.
-#[derive(Debug, Default)]
-#[repr(C, align(64))]
-struct SubscriberQueue {
-    lists: SlabLists,
-    /// The config that it last took up.
-    generation: u32,
-    profile: ProfileId,
-    /// The queue protection that it last borrowed.
-    qprot: QprotId,
-    /// Whether it has had a packet since the last scan for top talkers.
-    is_active: bool,
-    dualq: DualQ,
-    /// By [`Class`].
-    counts: [SubscriberCounts; 2],
-    sanctioned: u64,
-
-    /// Tells a new subscriber in the slot from the last one.
-    id_hash: Option<NonZeroU64>,
-    /// By [`Class`], its totals at the last scan.
-    scanned: [Totals; 2],
-}
-
-const _: () = assert!(size_of::<SubscriberQueue>() == 5 * 64);
-
-/// What a queue found when it was [refreshed](SubscriberQueues::refresh).
-#[derive(Debug, Clone, Copy)]
-pub(super) enum Change {
-    /// The config has been reloaded, so its rates may be other ones.
-    Config,
-    /// It has passed to another subscriber.
-    Subscriber,
-}
-
-/// What one turn of a subscriber's queue came to.
-pub(super) struct Served<'a, P> {
-    /// `None` if the AQM dropped all that could have gone.
-    pub(super) forwarded: Option<Forwarded<P>>,
-    pub(super) occupancy: Occupancy,
-    pub(super) rates: &'a NodeRates,
-}
+use crate::base::{ChunkedVec, Class, Nanos, Packet, move_into_larger};
+use crate::leaf::{DualQ, Fifos, Slab, SlabFifos};
+use crate::sched::{PortScheduler, RateTable};
 
 /// The storage that a shard needs for a longer list of subscribers, or for other queue protection.
 #[derive(Debug)]
@@ -118,149 +73,38 @@ impl<P: Packet> SubscriberQueues<P> {
         SlabFifos { slab: &mut self.slab, lists: &mut self.queues[id.index()].lists }
     }
 
-    /// Prefetches the cache lines of a queue that an arrival needs.
+    /// For prefetching.
     #[inline(always)]
-    pub(super) fn prefetch_for_enqueue(&self, id: QueueId) {
-        let queue = &self.queues[id.index()];
-        P::prefetch_state(&queue.lists);
-        P::prefetch_state(&queue.dualq.aqm.probabilities.base);
+    pub(super) fn queue(&self, id: QueueId) -> &SubscriberQueue {
+        &self.queues[id.index()]
     }
 
-    /// Prefetches those that a departure needs.
+    /// Readies a queue for use at `now`. If the config has changed, its node in `scheduler` is told.
     #[inline(always)]
-    pub(super) fn prefetch_for_dequeue(&self, id: QueueId) {
-        self.prefetch_for_enqueue(id);
-        let [l, c] = &self.queues[id.index()].counts;
-        P::prefetch_state(l);
-        P::prefetch_state(c);
-    }
-
-    /// Whether a queue must be [refreshed](Self::refresh) before it is used.
-    #[inline(always)]
-    pub(super) fn is_stale(&self, id: QueueId) -> bool {
-        let queue = &self.queues[id.index()];
-        queue.generation != self.generation || !queue.is_active
-    }
-
-    /// Lists a queue as active, and has it take up the config if that has been reloaded.
-    pub(super) fn refresh(
-        &mut self,
+    pub(super) fn leaf<'a>(
+        &'a mut self,
         id: QueueId,
-        config: &ShardConfig,
+        config: &'a ShardConfig,
+        scheduler: &mut PortScheduler,
         now: Nanos,
-    ) -> Option<Change> {
+    ) -> SubscriberLeaf<'a, P> {
         let queue = &mut self.queues[id.index()];
         if !queue.is_active {
             queue.is_active = true;
             self.active.push_back(id);
         }
-        if queue.generation == self.generation {
-            return None;
+        if queue.generation != self.generation {
+            queue.generation = self.generation;
+            take_up_config(id, queue, &mut self.slab, config, scheduler, now);
         }
-        let assignment = config.assignment(id)?;
-        queue.generation = self.generation;
-        queue.profile = assignment.profile;
-
-        let params = &config.profile(assignment.profile).params;
-        let fifos = SlabFifos { slab: &mut self.slab, lists: &mut queue.lists };
-        let is_new = assignment.id_hash.is_some() && assignment.id_hash != queue.id_hash;
-        if is_new {
-            queue.id_hash = assignment.id_hash;
-            queue.dualq = DualQ::new(params, id.0);
-            queue.counts = Default::default();
-            queue.sanctioned = 0;
-            queue.scanned = Default::default();
-        } else {
-            advance(&mut queue.dualq, params, &fifos, now);
-        }
-        queue.dualq.reconfigure(params, &fifos, now);
-        Some(if is_new { Change::Subscriber } else { Change::Config })
-    }
-
-    pub(super) fn set_share(&mut self, id: QueueId, share: ByteTime) {
-        self.queues[id.index()].dualq.share = share;
-    }
-
-    /// Queues or drops one packet. Tells which queue it joined, and what the leaf then holds.
-    #[inline(always)]
-    pub(super) fn enqueue(
-        &mut self,
-        id: QueueId,
-        config: &ShardConfig,
-        counters: &mut PortCounters,
-        now: Nanos,
-        mut entry: Entry,
-        packet: P,
-    ) -> (Result<Class, DropReason>, Occupancy) {
-        debug_assert!(!self.is_stale(id));
-        let queue = &mut self.queues[id.index()];
-        let params = &config.profile(queue.profile).params;
-        let mut fifos = SlabFifos { slab: &mut self.slab, lists: &mut queue.lists };
-        advance(&mut queue.dualq, params, &fifos, now);
-        entry.meta = entry.meta.with_overhead(params.overhead);
-
-        if let Some(qprot_params) = &params.qprot
-            && params.classifier.class(entry.meta) == Class::L
-        {
-            let delay = qprot_params.l_delay(now, &fifos, queue.dualq.share, 0);
-            let has_buckets = self.qprot_pool.held_by(id, queue.qprot).is_some();
-            if !has_buckets && !qprot_params.is_harmless(delay) {
-                queue.qprot = self.qprot_pool.lend(id, now);
-            }
-            if let Some(qprot) = self.qprot_pool.held_by(id, queue.qprot) {
-                let frame = packet.bytes();
-                entry.meta =
-                    qprot.protect(qprot_params, &mut counters.qprot, now, delay, frame, entry.meta);
-                if params.classifier.class(entry.meta) == Class::C {
-                    queue.sanctioned += 1;
-                }
-            }
-        }
-
-        let class = params.classifier.class(entry.meta);
-        let counters = counters.queue(class);
-        let marked_before = counters.marked;
-        let outcome = queue.dualq.enqueue(params, counters, &mut fifos, now, entry, packet);
-        let counts = &mut queue.counts[class as usize];
-        if outcome.is_err() {
-            counts.dropped += 1;
-        } else if params.aqm.drop_enqueue {
-            counts.marked += counters.marked - marked_before;
-        }
-        (outcome, Occupancy::of(&fifos))
-    }
-
-    /// Takes one packet. `after_l_drop` says whether to try the next when the AQM drops one from L.
-    #[inline(always)]
-    pub(super) fn dequeue<'a>(
-        &mut self,
-        id: QueueId,
-        config: &'a ShardConfig,
-        counters: &mut PortCounters,
-        now: Nanos,
-        after_l_drop: AfterDrop,
-    ) -> Served<'a, P> {
-        debug_assert!(!self.is_stale(id));
-        let queue = &mut self.queues[id.index()];
         let profile = config.profile(queue.profile);
-        let params = &profile.params;
-        let mut fifos = SlabFifos { slab: &mut self.slab, lists: &mut queue.lists };
-        advance(&mut queue.dualq, params, &fifos, now);
-
-        let on_drop = |class: Class| {
-            queue.counts[class as usize].dropped += 1;
-            if class == Class::L { after_l_drop } else { AfterDrop::Continue }
-        };
-        let forwarded = queue.dualq.dequeue(params, &mut counters.queues, &mut fifos, now, on_drop);
-        if let Some(packet) = &forwarded {
-            let counts = &mut queue.counts[packet.class as usize];
-            counts.forwarded += 1;
-            counts.bytes += u64::from(packet.size - params.overhead);
-            counts.total_delay.0 = counts.total_delay.0.wrapping_add(packet.sojourn.0);
-            counts.max_delay = counts.max_delay.max(packet.sojourn);
-            counts.marked += u64::from(packet.is_marked);
+        SubscriberLeaf {
+            id,
+            queue,
+            profile,
+            slab: &mut self.slab,
+            qprot_pool: &mut self.qprot_pool,
         }
-        Served { forwarded, occupancy: Occupancy::of(&fifos), rates: &profile.rates }
     }
 
     /// Drops all packets.
@@ -315,30 +159,33 @@ impl<P: Packet> SubscriberQueues<P> {
     }
 }
 
-/// Brings a subscriber's controller up to `now`. Its overload is not reported, as a port's is.
-#[inline(always)]
-fn advance(dualq: &mut DualQ, params: &QueueParams, backlog: &impl Backlog, now: Nanos) {
-    dualq.aqm.advance(&params.aqm, backlog, now, |_, _| ());
-}
+/// Gives a queue its new plan, and starts it afresh if it has passed to another subscriber.
+#[cold]
+fn take_up_config<P: Packet>(
+    id: QueueId,
+    queue: &mut SubscriberQueue,
+    slab: &mut Slab<P>,
+    config: &ShardConfig,
+    scheduler: &mut PortScheduler,
+    now: Nanos,
+) {
+    let Some(assignment) = config.assignment(id) else { return };
+    queue.profile = assignment.profile;
+    let params = &config.profile(assignment.profile).params;
+    let fifos = SlabFifos { slab, lists: &mut queue.lists };
+    let mut node = scheduler.node_mut(id.node(), config.rates(id.node()));
 
-#[cfg(test)]
-mod tests {
-    use std::mem::offset_of;
-
-    use super::*;
-
-    #[test]
-    fn prefetch_reads_each_of_the_four_cache_lines_that_a_packet_needs() {
-        let l_counts = offset_of!(SubscriberQueue, counts);
-        let c_counts = l_counts + size_of::<SubscriberCounts>();
-        let forwarded = offset_of!(SubscriberCounts, forwarded);
-        let read = [
-            offset_of!(SubscriberQueue, generation),
-            offset_of!(SubscriberQueue, dualq.aqm.probabilities.base),
-            l_counts + forwarded,
-            c_counts + forwarded,
-        ];
-        assert_eq!(read.map(|offset| offset / 64), [0, 1, 2, 3]);
-        assert!(c_counts + size_of::<SubscriberCounts>() <= 4 * 64);
+    let is_new = assignment.id_hash.is_some() && assignment.id_hash != queue.id_hash;
+    if is_new {
+        queue.id_hash = assignment.id_hash;
+        queue.dualq = DualQ::new(params, id.0);
+        queue.counts = Default::default();
+        queue.sanctioned = 0;
+        queue.scanned = Default::default();
+        node.reset_clocks();
+    } else {
+        advance(&mut queue.dualq, params, &fifos, now);
+        node.limit_debts(now);
     }
+    queue.dualq.reconfigure(params, &fifos, now);
 }

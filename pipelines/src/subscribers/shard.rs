@@ -8,9 +8,9 @@ use std::sync::Arc;
 
 use super::lookup::{Leaf, Location, QueueId};
 use super::profiles::ShardConfig;
-use super::queues::{Change, QueuesUpdate, SubscriberQueues};
+use super::queues::{QueuesUpdate, SubscriberQueues};
 use super::{SubscriberLookup, SubscriberStats, TopTalkers};
-use crate::aqm::{QprotParams, QueueConfig};
+use crate::aqm::{Backlog, QprotParams, QueueConfig};
 use crate::base::{BURST, Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
 use crate::leaf::{AfterDrop, Alone, Entry, Occupancy, RingLeaf};
 use crate::sched::{MAX_MIN_RATE_CREDIT, PortScheduler, RateTable, SchedulerUpdate, Turn};
@@ -108,20 +108,24 @@ impl<P: Packet> Shard<P> {
         self.subscribers.len() + self.unlisted.as_ref().map_or(0, RingLeaf::len)
     }
 
-    /// The first step of prefetching for an arrival at `node`: its state.
+    /// The first step of prefetching for an arrival at `node`: its leaf.
     #[inline(always)]
-    pub(crate) fn prefetch_state(&self, node: NodeId) {
-        P::prefetch_state(self.scheduler.node(node));
+    pub(crate) fn prefetch_leaf(&self, node: NodeId) {
         if let Leaf::Subscriber(queue) = Leaf::of(node) {
-            self.subscribers.prefetch_for_enqueue(queue);
+            self.subscribers.queue(queue).prefetch_for_enqueue::<P>();
         }
     }
 
-    /// The second step, once that has come: the end of the queue that it is likely to join.
+    /// The second step, once that has come: the end of the queue that the packet is likely to join,
+    /// or if that is empty the node, which the packet will wake.
     #[inline(always)]
     pub(crate) fn prefetch_tail(&mut self, node: NodeId, class: Class) {
-        if let Leaf::Subscriber(queue) = Leaf::of(node) {
-            self.subscribers.fifos(queue).prefetch_tail(class);
+        let Leaf::Subscriber(queue) = Leaf::of(node) else { return };
+        let fifos = self.subscribers.fifos(queue);
+        if fifos.len(class) > 0 {
+            fifos.prefetch_tail(class);
+        } else {
+            P::prefetch_state(self.scheduler.node(node));
         }
     }
 
@@ -129,35 +133,48 @@ impl<P: Packet> Shard<P> {
     #[inline(always)]
     pub(crate) fn advance(&mut self, shaper: &mut Shaper, now: Nanos) {
         self.now = now;
-        while let Some(first) = self.scheduler.pop_throttled(now) {
-            self.release_batch(shaper, first);
+        while let Some((first, due)) = self.scheduler.pop_throttled(now) {
+            self.release_batch(shaper, first, due);
         }
         self.note_idle_time(shaper, now);
     }
 
-    /// Releases the `first` and some more, in two stages so that their cache misses overlap.
+    /// Releases the `first`, which has been due since `due`, and some more. It takes two stages, so
+    /// that their cache misses overlap.
     #[inline(never)]
-    fn release_batch(&mut self, shaper: &mut Shaper, first: (NodeId, Nanos)) {
+    fn release_batch(&mut self, shaper: &mut Shaper, first: NodeId, due: Nanos) {
         let now = self.now;
+        self.note_idle_time(shaper, due);
         let mut batch = [first; BURST];
-        let mut len = 0;
-        let mut next = Some(first);
-        while let Some((node, released_at)) = next {
-            batch[len] = (node, released_at);
+        let mut len = 1;
+        self.prefetch_for_turn(first);
+        while len < BURST
+            && let Some((node, _)) = self.scheduler.pop_throttled(now)
+        {
+            self.prefetch_for_turn(node);
+            batch[len] = node;
             len += 1;
-            P::prefetch_state(self.scheduler.node(node));
-            if let Leaf::Subscriber(queue) = Leaf::of(node) {
-                self.subscribers.prefetch_for_dequeue(queue);
-            }
-            next = if len < BURST { self.scheduler.pop_throttled(now) } else { None };
         }
-        for &(node, released_at) in &batch[..len] {
-            self.note_idle_time(shaper, released_at);
-            if let Leaf::Subscriber(queue) = Leaf::of(node) {
-                self.refresh(queue, now);
-                self.subscribers.fifos(queue).prefetch_head();
-            }
-            self.scheduler.release(node, &self.config, now);
+
+        for &node in &batch[..len] {
+            let rates = match Leaf::of(node) {
+                Leaf::Unlisted => self.config.rates(node),
+                Leaf::Subscriber(queue) => {
+                    let mut leaf =
+                        self.subscribers.leaf(queue, &self.config, &mut self.scheduler, now);
+                    leaf.fifos().prefetch_head();
+                    &leaf.profile.rates
+                }
+            };
+            self.scheduler.node_mut(node, rates).release(now);
+        }
+    }
+
+    #[inline(always)]
+    fn prefetch_for_turn(&self, node: NodeId) {
+        P::prefetch_state(self.scheduler.node(node));
+        if let Leaf::Subscriber(queue) = Leaf::of(node) {
+            self.subscribers.queue(queue).prefetch_for_dequeue::<P>();
         }
     }
 
@@ -167,42 +184,6 @@ impl<P: Packet> Shard<P> {
         if !self.scheduler.has_waiting() {
             shaper.on_idle_until(time);
             self.scheduler.on_idle_until(time);
-        }
-    }
-
-    /// Readies a subscriber's queue for use at `now`.
-    #[inline(always)]
-    fn refresh(&mut self, queue: QueueId, now: Nanos) {
-        if self.subscribers.is_stale(queue) {
-            self.refresh_stale(queue, now);
-        }
-    }
-
-    #[inline(never)]
-    fn refresh_stale(&mut self, queue: QueueId, now: Nanos) {
-        let node = queue.node();
-        match self.subscribers.refresh(queue, &self.config, now) {
-            Some(Change::Subscriber) => self.scheduler.reset_clocks(node),
-            Some(Change::Config) => self.scheduler.limit_debts(node, self.config.rates(node), now),
-            None => {}
-        }
-    }
-
-    /// Tells a leaf what share of the port it gets, if it needs to know.
-    #[inline(always)]
-    fn update_share(&mut self, node: NodeId) {
-        if self.config.needs_shares {
-            self.set_share(node);
-        }
-    }
-
-    #[inline(never)]
-    fn set_share(&mut self, node: NodeId) {
-        let share = self.scheduler.share(node, &self.config, self.now);
-        match (Leaf::of(node), &mut self.unlisted) {
-            (Leaf::Subscriber(queue), _) => self.subscribers.set_share(queue, share),
-            (Leaf::Unlisted, Some(leaf)) => leaf.set_share(share),
-            (Leaf::Unlisted, None) => {}
         }
     }
 
@@ -216,15 +197,25 @@ impl<P: Packet> Shard<P> {
         entry: Entry,
         packet: P,
     ) -> Result<Class, DropReason> {
-        let (outcome, occupancy) = match Leaf::of(node) {
-            Leaf::Unlisted => self.enqueue_unlisted(counters, now, entry, packet),
-            Leaf::Subscriber(queue) => {
-                self.refresh(queue, now);
-                self.update_share(node);
-                self.subscribers.enqueue(queue, &self.config, counters, now, entry, packet)
-            }
+        let Leaf::Subscriber(queue) = Leaf::of(node) else {
+            return self.enqueue_unlisted(counters, now, entry, packet);
         };
-        self.scheduler.activate(node, occupancy, &self.config, now);
+        let mut leaf = self.subscribers.leaf(queue, &self.config, &mut self.scheduler, now);
+        let rates = &leaf.profile.rates;
+        if self.config.needs_shares {
+            leaf.queue.dualq.share = self.scheduler.share(rates, now);
+        }
+        leaf.advance(now);
+        let before = leaf.occupancy();
+        let outcome = leaf.enqueue(counters, now, entry, packet);
+        let occupancy = leaf.occupancy();
+
+        // Most arrivals at a backlog leave its node as it is. On a congested port, though, a node
+        // with packets in L may have become free to borrow again.
+        let may_borrow = occupancy == Occupancy::HasL && self.scheduler.is_congested();
+        if occupancy != before || may_borrow {
+            self.scheduler.node_mut(node, rates).activate(occupancy, now);
+        }
         outcome
     }
 
@@ -235,15 +226,20 @@ impl<P: Packet> Shard<P> {
         now: Nanos,
         entry: Entry,
         packet: P,
-    ) -> (Result<Class, DropReason>, Occupancy) {
+    ) -> Result<Class, DropReason> {
         debug_assert!(self.unlisted.is_some(), "unlisted traffic goes to the owner's shard");
-        self.update_share(Location::UNLISTED.node);
         let Some(leaf) = &mut self.unlisted else {
             counters.drops[DropReason::Filtered] += 1;
-            return (Err(DropReason::Filtered), Occupancy::Empty);
+            return Err(DropReason::Filtered);
         };
+        let node = Location::UNLISTED.node;
+        let rates = self.config.rates(node);
+        if self.config.needs_shares {
+            leaf.set_share(self.scheduler.share(rates, now));
+        }
         let outcome = leaf.enqueue(&Alone, counters, now, entry, packet);
-        (outcome, leaf.occupancy())
+        self.scheduler.node_mut(node, rates).activate(leaf.occupancy(), now);
+        outcome
     }
 
     /// Gives `sink` at most `max` packets that may leave at `now`, and counts them.
@@ -306,8 +302,8 @@ impl<P: Packet> Shard<P> {
     ) -> Sent {
         let now = self.now;
         let mut total = Sent::default();
-        for place in 0..TURNS_AHEAD {
-            self.prefetch_upcoming(place);
+        for turns in 0..TURNS_AHEAD {
+            self.prefetch_upcoming(turns);
         }
         while budget.is_open() {
             self.prefetch_upcoming(TURNS_AHEAD);
@@ -338,34 +334,32 @@ impl<P: Packet> Shard<P> {
         mut sink: impl FnMut(P),
     ) -> Sent {
         let now = self.now;
-        self.refresh(queue, now);
         // On a congested port the turn may have been L's alone, and must not pass to C.
         let after_l_drop =
             if self.scheduler.is_congested() { AfterDrop::Stop } else { AfterDrop::Continue };
+        let mut leaf = self.subscribers.leaf(queue, &self.config, &mut self.scheduler, now);
+        let mut node = self.scheduler.node_mut(turn.node, &leaf.profile.rates);
+        leaf.advance(now);
+
         let mut sent = Sent::default();
-        let occupancy = loop {
-            let served = self.subscribers.dequeue(queue, &self.config, counters, now, after_l_drop);
-            let Some(forwarded) = served.forwarded else { break served.occupancy };
+        while let Some(forwarded) = leaf.dequeue(counters, now, after_l_drop) {
             sent.add(Sent::one_packet(forwarded.size));
-            self.scheduler.charge(turn, served.rates, now, forwarded.size.into());
+            node.charge(turn.tier, now, forwarded.size.into());
             // The driver reads it only when the burst is complete, which leaves time to fetch it.
             forwarded.packet.prefetch();
             sink(forwarded.packet);
-            if !self.scheduler.keeps_turn(turn, served.occupancy, now)
-                || !budget.is_open_after(sent)
-            {
-                break served.occupancy;
+            if !node.keeps_turn(turn.tier, leaf.occupancy(), now) || !budget.is_open_after(sent) {
+                break;
             }
-        };
-        self.scheduler.activate(turn.node, occupancy, &self.config, now);
+        }
+        node.activate(leaf.occupancy(), now);
         sent
     }
 
-    /// Prefetches the packet of a subscriber whose turn is near, in case it must be marked.
+    /// Prefetches the packet of the subscriber that is so many `turns` away, in case it must be marked.
     #[inline(always)]
-    fn prefetch_upcoming(&mut self, place: usize) {
-        let node = self.scheduler.upcoming().nth(place);
-        if let Some(Leaf::Subscriber(queue)) = node.map(Leaf::of) {
+    fn prefetch_upcoming(&mut self, turns: usize) {
+        if let Some(Leaf::Subscriber(queue)) = self.scheduler.upcoming(turns).map(Leaf::of) {
             self.subscribers.fifos(queue).prefetch_packet();
         }
     }
@@ -385,8 +379,9 @@ impl<P: Packet> Shard<P> {
         let packets = if is_alone { budget.packets() } else { 1 };
         let sent = leaf.dequeue(counters, &mut budget.limited_to(packets), now, sink);
 
-        self.scheduler.charge(turn, self.config.rates(turn.node), now, sent.bytes);
-        self.scheduler.activate(turn.node, leaf.occupancy(), &self.config, now);
+        let mut node = self.scheduler.node_mut(turn.node, self.config.rates(turn.node));
+        node.charge(turn.tier, now, sent.bytes);
+        node.activate(leaf.occupancy(), now);
         sent
     }
 

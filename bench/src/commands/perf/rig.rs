@@ -10,7 +10,7 @@ use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 use twolane::api::{Request, Stats};
 
-use super::cases::{BACKLOG, Case, Runner, Stepped};
+use super::cases::{BACKLOG, Bottleneck, Case, Runner, Stepped};
 use super::configs::{Configs, SINK};
 use super::traffic::Traffic;
 use crate::runners::lab::Switch;
@@ -170,6 +170,11 @@ impl Rig {
         if let Some(packet_nanos) = packet_nanos {
             args.push(format!("--backlog={BACKLOG}"));
             args.push(format!("--packet-nanos={packet_nanos}"));
+        }
+        if case.bottleneck == Bottleneck::Plans && case.workers > 1 {
+            // Each worker's plans run on the one clock. If the faster worker set its pace, the slower
+            // one's queues would drain.
+            args.push("--max-skew-us=500".into());
         }
         Ok(args)
     }

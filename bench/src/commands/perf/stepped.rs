@@ -27,9 +27,6 @@ const EGRESS: usize = 1;
 const WARM_UP: Nanos = Nanos::from_millis(60);
 /// Workers exchange their parts of the paced clock after so many rounds.
 const ROUNDS_BETWEEN_EXCHANGES: u64 = 4;
-/// A worker adds no more to that clock while it is so far ahead of the other. If the faster one set
-/// the pace, the slower one's queue would drain.
-const MAX_SKEW: Nanos = Nanos::from_micros(500);
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -48,6 +45,9 @@ pub(crate) struct Options {
     /// The time that a packet takes on the link
     #[arg(long, default_value_t = 0.0)]
     packet_nanos: f64,
+    /// A worker adds no more to the paced clock while it is so many microseconds ahead of the other
+    #[arg(long)]
+    max_skew_us: Option<u64>,
 }
 
 /// What one worker has added to the paced clock, on cache lines of its own.
@@ -61,6 +61,7 @@ struct PacedClock<'a> {
     worker: usize,
     own: Nanos,
     others: Nanos,
+    max_skew: Option<Nanos>,
     rounds: u64,
 }
 
@@ -72,7 +73,7 @@ impl PacedClock<'_> {
 
     #[inline(always)]
     fn end_round(&mut self, time: Nanos) {
-        if self.own <= self.others + MAX_SKEW || self.parts.len() == 1 {
+        if self.max_skew.is_none_or(|skew| self.own <= self.others + skew) {
             self.own += time;
         }
         self.rounds += 1;
@@ -139,6 +140,7 @@ pub(crate) fn run(options: &Options) -> Result<String> {
                 worker: worker.index,
                 own: zero,
                 others: zero,
+                max_skew: options.max_skew_us.map(Nanos::from_micros),
                 rounds: 0,
             },
             worker,
