@@ -28,7 +28,7 @@ pub trait Packet: Sized {
     #[inline(always)]
     fn prefetch(&self) {}
 
-    /// An earlier hint, given for many packets in a row: read one cache line of this one.
+    /// An earlier hint: fetch one cache line of the packet, and with it the address of its page.
     #[inline(always)]
     fn prefetch_page(&self) {}
 

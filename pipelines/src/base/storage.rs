@@ -10,39 +10,53 @@ const CHUNK: usize = 256;
 
 /// A list that grows by whole chunks, so that no item has to move while packets flow.
 #[derive(Debug)]
-pub(crate) struct ChunkedVec<T>(Vec<Box<[T; CHUNK]>>);
+pub(crate) struct ChunkedVec<T> {
+    /// The chunks that it was first given, in one piece, which is quicker to index.
+    first: Box<[T]>,
+    later: Vec<Box<[T; CHUNK]>>,
+}
 
 impl<T> Default for ChunkedVec<T> {
     fn default() -> Self {
-        Self(Vec::new())
+        Self { first: Box::default(), later: Vec::new() }
     }
 }
 
 impl<T: Default> ChunkedVec<T> {
     /// The chunks that a list of `old_len` items lacks for `new_len`, to [`grow`](Self::grow) it by.
     pub(crate) fn extension(old_len: usize, new_len: usize) -> Self {
-        let mut chunks = Vec::with_capacity(new_len.div_ceil(CHUNK));
-        for _ in old_len.div_ceil(CHUNK)..new_len.div_ceil(CHUNK) {
-            chunks.push(Box::new(std::array::from_fn(|_| T::default())));
+        let chunks = new_len.div_ceil(CHUNK);
+        if old_len == 0 {
+            let first = (0..chunks * CHUNK).map(|_| T::default()).collect();
+            return Self { first, later: Vec::new() };
         }
-        Self(chunks)
+        let mut later = Vec::with_capacity(chunks);
+        for _ in old_len.div_ceil(CHUNK)..chunks {
+            later.push(Box::new(std::array::from_fn(|_| T::default())));
+        }
+        Self { first: Box::default(), later }
     }
 
     /// Appends the chunks of an [`extension`](Self::extension) that was made for this list's length.
     pub(crate) fn grow(&mut self, extension: &mut Self) {
-        let added = extension.0.len();
+        if self.first.is_empty() {
+            std::mem::swap(self, extension);
+            return;
+        }
+        let added = extension.later.len();
         if added == 0 {
             return;
         }
         // Only the extension's list of chunks has room for all of them.
-        debug_assert!(extension.0.capacity() >= self.0.len() + added);
-        extension.0.append(&mut self.0);
-        extension.0.rotate_left(added);
-        std::mem::swap(self, extension);
+        debug_assert!(extension.later.capacity() >= self.later.len() + added);
+        extension.later.append(&mut self.later);
+        extension.later.rotate_left(added);
+        std::mem::swap(&mut self.later, &mut extension.later);
     }
 
     pub(crate) fn iter_mut(&mut self) -> impl Iterator<Item = &mut T> {
-        self.0.iter_mut().flat_map(|chunk| chunk.iter_mut())
+        let later = self.later.iter_mut().flat_map(|chunk| chunk.iter_mut());
+        self.first.iter_mut().chain(later)
     }
 }
 
@@ -51,16 +65,30 @@ impl<T> Index<usize> for ChunkedVec<T> {
 
     #[inline(always)]
     fn index(&self, index: usize) -> &T {
-        &self.0[index / CHUNK][index % CHUNK]
+        if index < self.first.len() {
+            return &self.first[index];
+        }
+        cold_path();
+        let index = index - self.first.len();
+        &self.later[index / CHUNK][index % CHUNK]
     }
 }
 
 impl<T> IndexMut<usize> for ChunkedVec<T> {
     #[inline(always)]
     fn index_mut(&mut self, index: usize) -> &mut T {
-        &mut self.0[index / CHUNK][index % CHUNK]
+        if index < self.first.len() {
+            return &mut self.first[index];
+        }
+        cold_path();
+        let index = index - self.first.len();
+        &mut self.later[index / CHUNK][index % CHUNK]
     }
 }
+
+/// Tells the compiler that the branch which calls this is the rarer one.
+#[cold]
+fn cold_path() {}
 
 /// Moves `queue` into the storage of `spare`, which is empty, if that is larger.
 pub(crate) fn move_into_larger<T>(queue: &mut VecDeque<T>, spare: &mut VecDeque<T>) {

@@ -34,6 +34,20 @@ impl Admission {
         }
     }
 
+    /// Takes one packet through both steps below, and returns how it is to be queued.
+    #[inline(always)]
+    pub(super) fn admit(
+        &mut self,
+        counters: &mut PortCounters,
+        now: Nanos,
+        packet: &impl Packet,
+        meta: PacketMeta,
+    ) -> Result<PacketMeta, DropReason> {
+        let meta = self.resolve_ce(now, packet, meta);
+        self.check_length(counters, packet, meta)?;
+        Ok(meta)
+    }
+
     #[inline(always)]
     pub(super) fn is_flow_aware(&self) -> bool {
         self.ce_origins.is_some()

@@ -133,7 +133,7 @@ impl<P: Packet> Egress<P> {
 
     /// Queues each packet in its subscriber's leaf, or hands it to the worker that has that leaf.
     ///
-    /// The burst passes in stages. Each prefetches what the next needs, so that the cache misses overlap.
+    /// The burst passes in two stages. The first prefetches for the second, so that the cache misses overlap.
     #[inline(never)]
     fn enqueue_by_subscriber(
         &mut self,
@@ -143,45 +143,32 @@ impl<P: Packet> Egress<P> {
         metas: &[PacketMeta],
     ) {
         let Some(lookup) = &self.lookup else { return };
+        let counters = &mut self.counters;
+        let own = self.port.as_mut().and_then(|port| port.for_subscribers(counters, now));
+        let Some((shard, admission)) = own else {
+            for (packet, &meta) in packets.drain(..).zip(metas) {
+                let shard = lookup.locate(lookup.slot(packet.bytes(), meta)).shard;
+                self.handoff.send(shard, counters, Entry { arrival, meta }, packet);
+            }
+            return;
+        };
+
         debug_assert!(packets.len() <= MAX_BATCH);
-        let own_id = self.shard_id();
-        let mut shard = self.port.as_mut().and_then(Port::shard_mut);
         let mut locations = [Location::UNLISTED; MAX_BATCH];
         for ((packet, &meta), location) in packets.iter().zip(metas).zip(&mut locations) {
             *location = lookup.locate(lookup.slot(packet.bytes(), meta));
-            if let Some(shard) = &shard
-                && Some(location.shard) == own_id
-            {
-                shard.prefetch_leaf(location.node);
+            if location.shard == shard.id {
+                shard.prefetch_for_arrival(location.node);
             }
         }
-        let locations = &locations[..packets.len()];
 
-        if let Some(shard) = &mut shard {
-            for (location, &meta) in locations.iter().zip(metas) {
-                if Some(location.shard) == own_id {
-                    shard.prefetch_tail(location.node, self.classifier.class(meta));
-                }
-            }
-        }
-        if let Some(port) = &mut self.port {
-            port.advance(&mut self.counters, now);
-        }
-
-        for ((packet, &meta), location) in packets.drain(..).zip(metas).zip(locations) {
-            let entry = Entry { arrival, meta };
-            match &mut self.port {
-                Some(port) if port.shard_id == location.shard => {
-                    // The counters have the outcome.
-                    let _ = port.enqueue_for_node(
-                        location.node,
-                        &mut self.counters,
-                        now,
-                        entry,
-                        packet,
-                    );
-                }
-                _ => self.handoff.send(location.shard, &mut self.counters, entry, packet),
+        for ((packet, &meta), location) in packets.drain(..).zip(metas).zip(&locations) {
+            if location.shard != shard.id {
+                self.handoff.send(location.shard, counters, Entry { arrival, meta }, packet);
+            } else if let Ok(meta) = admission.admit(counters, now, &packet, meta) {
+                // The counters have the outcome.
+                let _ =
+                    shard.enqueue(location.node, counters, now, Entry { arrival, meta }, packet);
             }
         }
     }

@@ -137,25 +137,20 @@ impl<P: Packet> Port<P> {
         mut entry: Entry,
         packet: P,
     ) -> Result<Class, DropReason> {
-        entry.meta = self.admission.resolve_ce(now, &packet, entry.meta);
-        self.admission.check_length(counters, &packet, entry.meta)?;
+        entry.meta = self.admission.admit(counters, now, &packet, entry.meta)?;
         self.leaves.enqueue(node, counters, now, entry, packet)
     }
 
-    /// The same on a port that is known to have subscribers.
+    /// Brings the port up to `now`, and lends what queues subscribers' packets, if it has any.
     #[inline(always)]
-    pub(super) fn enqueue_for_node(
+    pub(super) fn for_subscribers(
         &mut self,
-        node: NodeId,
         counters: &mut PortCounters,
         now: Nanos,
-        mut entry: Entry,
-        packet: P,
-    ) -> Result<Class, DropReason> {
-        entry.meta = self.admission.resolve_ce(now, &packet, entry.meta);
-        self.admission.check_length(counters, &packet, entry.meta)?;
-        let Leaves::Scheduled(shard) = &mut self.leaves else { return Err(DropReason::Filtered) };
-        shard.enqueue(node, counters, now, entry, packet)
+    ) -> Option<(&mut Shard<P>, &mut Admission)> {
+        self.advance(counters, now);
+        let Leaves::Scheduled(shard) = &mut self.leaves else { return None };
+        Some((shard, &mut self.admission))
     }
 
     /// Empties `packets`, which were received at `arrival`, into the queue of a port without subscribers.

@@ -5,7 +5,7 @@ use std::hint::select_unpredictable;
 
 use super::{Entry, Fifos};
 use crate::aqm::Backlog;
-use crate::base::{Class, Nanos, Packet, fill_empty_place};
+use crate::base::{Class, MAX_PACKETS, Nanos, Packet, fill_empty_place};
 
 /// With a pointer for its packet, it lies within one cache line.
 #[derive(Debug)]
@@ -27,7 +27,7 @@ pub(crate) struct Slab<P> {
 
 impl<P: Packet> Slab<P> {
     pub(crate) fn new(size: u32) -> Self {
-        // A head or a tail that means nothing is still the index of a place, and so can be prefetched.
+        // A head that means nothing is still the index of a place, and so can be prefetched.
         let places = (1..=size).map(|next| next % size).map(|next| Place {
             entry: Entry::default(),
             packet: None,
@@ -42,37 +42,41 @@ impl<P: Packet> Slab<P> {
     }
 }
 
-/// Where one leaf's two FIFOs are in the slab. Each array is by [`Class`].
+/// Where one leaf's two FIFOs are in the slab, by [`Class`].
 #[derive(Debug, Default)]
-pub(crate) struct SlabLists {
-    /// A head and a tail mean nothing while the length is 0.
-    heads: [u32; 2],
-    tails: [u32; 2],
-    lens: Lens,
-    bytes: [u64; 2],
+pub(crate) struct SlabLists([List; 2]);
+
+#[derive(Debug, Default)]
+struct List {
+    /// The head and the tail mean nothing while it is empty.
+    head: u32,
+    tail: u32,
+    size: Size,
 }
 
-/// The lengths of both FIFOs in one word, with L's in the low half.
-///
-/// As two numbers they would be written apart and read back as one, which stalls the processor.
-/// With 65,536 subscribers, a packet then takes 7% longer.
-#[derive(Debug, Default)]
-struct Lens(u64);
+/// A number of packets and their bytes, in one word so that one addition moves both.
+#[derive(Debug, Default, Clone, Copy)]
+struct Size(u64);
 
-impl Lens {
+const _: () = assert!(MAX_PACKETS < 1 << Size::PACKET_BITS);
+
+impl Size {
+    /// The low bits hold the packets. The rest have room for so many of the longest frames.
+    const PACKET_BITS: u32 = 25;
+
     #[inline(always)]
-    fn get(&self, class: usize) -> u32 {
-        (self.0 >> (32 * class)) as u32
+    fn of_packet(entry: Entry) -> Self {
+        Self(u64::from(entry.meta.size()) << Self::PACKET_BITS | 1)
     }
 
     #[inline(always)]
-    fn increment(&mut self, class: usize) {
-        self.0 += 1 << (32 * class);
+    fn packets(self) -> usize {
+        (self.0 % (1 << Self::PACKET_BITS)) as usize
     }
 
     #[inline(always)]
-    fn decrement(&mut self, class: usize) {
-        self.0 -= 1 << (32 * class);
+    fn bytes(self) -> u64 {
+        self.0 >> Self::PACKET_BITS
     }
 }
 
@@ -84,37 +88,28 @@ pub(crate) struct SlabFifos<'a, P> {
 
 impl<P: Packet> SlabFifos<'_, P> {
     #[inline(always)]
-    fn head(&self, class: Class) -> Option<&Place<P>> {
-        if self.len(class) == 0 {
-            return None;
-        }
-        Some(&self.slab.places[self.lists.heads[class as usize] as usize])
+    fn list(&self, class: Class) -> &List {
+        &self.lists.0[class as usize]
     }
 
-    /// Prefetches the places that a push links to.
+    /// The place of the packet that is likely to leave next.
     #[inline(always)]
-    pub(crate) fn prefetch_tail(&self, class: Class) {
-        P::prefetch_state(&self.slab.places[self.lists.tails[class as usize] as usize]);
+    fn likely_next(&self) -> &Place<P> {
+        let [l, c] = &self.lists.0;
+        let head = select_unpredictable(l.size.packets() > 0, l.head, c.head);
+        &self.slab.places[head as usize]
     }
 
-    /// The queue that is most likely to be served next.
-    #[inline(always)]
-    fn likely_class(&self) -> Class {
-        select_unpredictable(self.len(Class::L) > 0, Class::L, Class::C)
-    }
-
-    /// Prefetches the place of the packet that is likely to leave next.
+    /// Prefetches that place.
     #[inline(always)]
     pub(crate) fn prefetch_head(&self) {
-        P::prefetch_state(
-            &self.slab.places[self.lists.heads[self.likely_class() as usize] as usize],
-        );
+        P::prefetch_state(self.likely_next());
     }
 
-    /// Prefetches that packet itself, once its place has come.
+    /// Prefetches the packet in it, once the place has come.
     #[inline(always)]
     pub(crate) fn prefetch_packet(&self) {
-        if let Some(Place { packet: Some(packet), .. }) = self.head(self.likely_class()) {
+        if let Some(packet) = &self.likely_next().packet {
             packet.prefetch();
         }
     }
@@ -123,17 +118,20 @@ impl<P: Packet> SlabFifos<'_, P> {
 impl<P: Packet> Backlog for SlabFifos<'_, P> {
     #[inline(always)]
     fn len(&self, class: Class) -> usize {
-        self.lists.lens.get(class as usize) as usize
+        self.list(class).size.packets()
     }
 
     #[inline(always)]
     fn bytes(&self, class: Class) -> u64 {
-        self.lists.bytes[class as usize]
+        self.list(class).size.bytes()
     }
 
     #[inline(always)]
     fn head_arrival(&self, class: Class) -> Option<Nanos> {
-        Some(self.head(class)?.entry.arrival)
+        if self.len(class) == 0 {
+            return None;
+        }
+        Some(self.slab.places[self.list(class).head as usize].entry.arrival)
     }
 }
 
@@ -149,45 +147,45 @@ impl<P: Packet> Fifos<P> for SlabFifos<'_, P> {
     #[inline(always)]
     fn push(&mut self, class: Class, entry: Entry, packet: P) {
         debug_assert!(self.slab.free > 0);
-        let Self { slab, lists } = self;
-        let class = class as usize;
+        let slab = &mut *self.slab;
+        let list = &mut self.lists.0[class as usize];
+        let places = &mut *slab.places;
 
         let index = slab.first_free;
-        let place = &mut slab.places[index as usize];
+        let place = &mut places[index as usize];
         slab.first_free = place.next;
         slab.free -= 1;
         place.entry = entry;
         fill_empty_place(&mut place.packet, packet);
 
-        if lists.lens.get(class) == 0 {
-            lists.heads[class] = index;
+        if list.size.packets() == 0 {
+            list.head = index;
         } else {
-            slab.places[lists.tails[class] as usize].next = index;
+            places[list.tail as usize].next = index;
         }
-        lists.tails[class] = index;
-        lists.lens.increment(class);
-        lists.bytes[class] += u64::from(entry.meta.size());
+        list.tail = index;
+        list.size.0 += Size::of_packet(entry).0;
     }
 
     #[inline(always)]
     fn pop(&mut self, class: Class) -> Option<(Entry, P)> {
-        let Self { slab, lists } = self;
-        let class = class as usize;
-        if lists.lens.get(class) == 0 {
+        let slab = &mut *self.slab;
+        let list = &mut self.lists.0[class as usize];
+        if list.size.packets() == 0 {
             return None;
         }
 
-        let index = lists.heads[class];
+        let index = list.head;
         let place = &mut slab.places[index as usize];
         debug_assert!(place.packet.is_some());
         let packet = place.packet.take()?;
-        lists.heads[class] = place.next;
-        lists.lens.decrement(class);
-        lists.bytes[class] -= u64::from(place.entry.meta.size());
+        let entry = place.entry;
+        list.head = place.next;
+        list.size.0 -= Size::of_packet(entry).0;
 
         place.next = slab.first_free;
         slab.first_free = index;
         slab.free += 1;
-        Some((place.entry, packet))
+        Some((entry, packet))
     }
 }

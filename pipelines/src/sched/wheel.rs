@@ -13,7 +13,7 @@ pub(super) struct Wheel {
     /// followed within the cache while its nodes are still being fetched.
     pub(super) links: ChunkedVec<NodeId>,
     /// For each tick of a lap, the first of a list of nodes. It means nothing unless the tick is occupied.
-    heads: Box<[NodeId]>,
+    heads: Box<[NodeId; TICKS_PER_LAP]>,
     occupied: TickSet,
     /// The current tick. No node is before it, nor a lap beyond it.
     cursor: u64,
@@ -23,7 +23,7 @@ pub(super) struct Wheel {
 
 impl Wheel {
     pub(super) fn new() -> Self {
-        let heads = vec![NodeId::default(); TICKS_PER_LAP].into();
+        let heads = Box::new([NodeId::default(); TICKS_PER_LAP]);
         Self {
             links: ChunkedVec::default(),
             heads,
@@ -48,13 +48,18 @@ impl Wheel {
     #[inline(always)]
     pub(super) fn insert(&mut self, id: NodeId, due: Nanos) {
         let end_of_lap = self.cursor + TICKS_PER_LAP as u64 - 1;
-        let tick = due.0.div_ceil(1 << TICK_BITS).clamp(self.cursor, end_of_lap);
+        // `clamp` would test its bounds each time.
+        let tick = due.0.div_ceil(1 << TICK_BITS).max(self.cursor).min(end_of_lap);
         let index = tick as usize % TICKS_PER_LAP;
         // The last of a list links to itself.
-        self.links[id.index()] = if self.occupied.contains(index) { self.heads[index] } else { id };
+        self.links[id.index()] = if self.occupied.contains(index) {
+            self.heads[index]
+        } else {
+            self.occupied.insert(index);
+            self.first = self.first.min(tick);
+            id
+        };
         self.heads[index] = id;
-        self.occupied.insert(index);
-        self.first = self.first.min(tick);
     }
 
     /// Turns to the earliest node, but not beyond `now`. Returns that node if it is due.
@@ -98,14 +103,14 @@ impl Wheel {
 #[derive(Debug)]
 struct TickSet {
     /// A bit for each tick.
-    words: Box<[u64]>,
+    words: Box<[u64; TICKS_PER_LAP / 64]>,
     /// A bit for each of those words that is not zero.
     summaries: [u64; TICKS_PER_LAP / 64 / 64],
 }
 
 impl TickSet {
     fn new() -> Self {
-        Self { words: vec![0; TICKS_PER_LAP / 64].into(), summaries: Default::default() }
+        Self { words: Box::new([0; TICKS_PER_LAP / 64]), summaries: Default::default() }
     }
 
     #[inline(always)]

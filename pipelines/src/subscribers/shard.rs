@@ -10,7 +10,7 @@ use super::lookup::{Leaf, Location, QueueId};
 use super::profiles::ShardConfig;
 use super::queues::{QueuesUpdate, SubscriberQueues};
 use super::{SubscriberLookup, SubscriberStats, TopTalkers};
-use crate::aqm::{Backlog, QprotParams, QueueConfig};
+use crate::aqm::{QprotParams, QueueConfig};
 use crate::base::{BURST, Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
 use crate::leaf::{AfterDrop, Alone, Entry, Occupancy, RingLeaf};
 use crate::sched::{MAX_MIN_RATE_CREDIT, PortScheduler, RateTable, SchedulerUpdate, Turn};
@@ -57,7 +57,7 @@ impl ShardUpdate {
 
 #[derive(Debug)]
 pub(crate) struct Shard<P> {
-    id: ShardId,
+    pub(crate) id: ShardId,
     config: ShardConfig,
     /// The port's own queue. Only the owner's shard has it.
     pub(crate) unlisted: Option<RingLeaf<P>>,
@@ -108,24 +108,12 @@ impl<P: Packet> Shard<P> {
         self.subscribers.len() + self.unlisted.as_ref().map_or(0, RingLeaf::len)
     }
 
-    /// The first step of prefetching for an arrival at `node`: its leaf.
+    /// Prefetches what an arrival at `node` needs.
     #[inline(always)]
-    pub(crate) fn prefetch_leaf(&self, node: NodeId) {
+    pub(crate) fn prefetch_for_arrival(&self, node: NodeId) {
+        P::prefetch_state(self.scheduler.node(node));
         if let Leaf::Subscriber(queue) = Leaf::of(node) {
             self.subscribers.queue(queue).prefetch_for_enqueue::<P>();
-        }
-    }
-
-    /// The second step, once that has come: the end of the queue that the packet is likely to join,
-    /// or if that is empty the node, which the packet will wake.
-    #[inline(always)]
-    pub(crate) fn prefetch_tail(&mut self, node: NodeId, class: Class) {
-        let Leaf::Subscriber(queue) = Leaf::of(node) else { return };
-        let fifos = self.subscribers.fifos(queue);
-        if fifos.len(class) > 0 {
-            fifos.prefetch_tail(class);
-        } else {
-            P::prefetch_state(self.scheduler.node(node));
         }
     }
 
