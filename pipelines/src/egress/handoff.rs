@@ -14,7 +14,8 @@ use crate::leaf::Entry;
 use crate::stats::PortCounters;
 use crate::wire::{Batch, MAX_BATCH, PacketMeta};
 
-/// The packets of one class that may be on their way to one shard. Its senders have equal parts.
+/// The packets of one class that may be on their way to one port's own queue, or to one shard of its
+/// subscribers. The senders have equal parts.
 pub(crate) const RING_PACKETS: usize = 8192;
 /// Packets that were received within so long of each other are queued as one burst, with the time of the first.
 const SAME_BURST: Nanos = Nanos::from_micros(4);
@@ -51,20 +52,20 @@ pub(crate) struct RingEnds<P> {
 
 impl<P> RingEnds<P> {
     /// By worker. `tx_workers` has the worker of each shard, and `sends` tells whether a worker may
-    /// have packets for a shard.
+    /// have packets for a shard. So many `senders` share the room for [`RING_PACKETS`].
     pub(crate) fn connect(
         workers: usize,
         tx_workers: &[usize],
+        senders: usize,
         sends: impl Fn(usize, ShardId) -> bool,
     ) -> Vec<Self> {
+        let capacity = (RING_PACKETS / senders.max(1)).max(1);
         let unconnected =
             |_| Self { outgoing: tx_workers.iter().map(|_| None).collect(), incoming: Vec::new() };
         let mut ends: Vec<Self> = (0..workers).map(unconnected).collect();
         for (shard, &receiver) in (0..).map(ShardId).zip(tx_workers) {
-            let is_sender = |&worker: &usize| worker != receiver && sends(worker, shard);
-            let senders: Vec<usize> = (0..workers).filter(is_sender).collect();
-            for &sender in &senders {
-                let capacity = (RING_PACKETS / senders.len()).max(1);
+            for sender in (0..workers).filter(|&worker| worker != receiver && sends(worker, shard))
+            {
                 let (l_producer, l_consumer) = RingBuffer::new(capacity);
                 let (c_producer, c_consumer) = RingBuffer::new(capacity);
                 ends[sender].outgoing[shard.index()] = Some([l_producer, c_producer]);

@@ -58,8 +58,8 @@ impl PlaneConfig {
     /// The most packets that are on their way to one port's queue, beyond those that it holds.
     pub const IN_FLIGHT: usize = MAX_BATCH;
 
-    /// The most packets that wait in the rings to each of a port's [`tx_workers`](Self::tx_workers),
-    /// where there are several workers.
+    /// The most packets that wait in the rings to one port, where there are several workers. With
+    /// subscribers, so many may wait for each of its [`tx_workers`](Self::tx_workers).
     pub const IN_RINGS: usize = 2 * RING_PACKETS;
 
     /// The most packets by which each worker of a port with [helpers](PortConfig::helpers) can take

@@ -81,8 +81,14 @@ impl<P: Packet> DataPlane<P> {
             let tx_workers = config.tx_workers(port, owner);
             let shared = PortShared::new(tx_workers.len());
             let home = |worker| config.home_of(port, owner, worker);
-            let sends = |worker, shard| config.has_subscribers(port) || home(worker) == shard;
-            let all_rings = RingEnds::connect(workers, &tx_workers, sends);
+            let all_rings = if config.has_subscribers(port) {
+                RingEnds::connect(workers, &tx_workers, workers - 1, |_, _| true)
+            } else {
+                let outside = workers - tx_workers.len();
+                RingEnds::connect(workers, &tx_workers, outside, |worker, shard| {
+                    home(worker) == shard
+                })
+            };
             for (worker, rings) in all_rings.into_iter().enumerate() {
                 let shard = config.shard_of(port, owner, worker);
                 let part = Egress::new(&egress, shard, home(worker), &shared, rings, hasher);

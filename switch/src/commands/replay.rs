@@ -1,6 +1,6 @@
 //! `twolane replay`: captures through the data plane, in virtual time.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::net::IpAddr;
 use std::path::Path;
 
 use pipelines::{Headers, Nanos, TopTalkers, Transport};
@@ -16,6 +16,9 @@ use crate::util::outputs::{self, Output};
 use crate::util::text;
 use crate::{api, render};
 
+/// 2¹²⁸ divided by the golden ratio, and made odd.
+const ODD_MULTIPLIER: u128 = 0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835;
+
 fn feed(switch: &mut VirtualSwitch, inputs: &mut Merged) -> Result<(), Error> {
     while let Some(arrival) = switch.next_arrival(inputs)? {
         let worker = receiving_worker(&arrival.frame, switch.workers.planes.len());
@@ -30,13 +33,22 @@ fn receiving_worker(frame: &Captured, workers: usize) -> usize {
         return 0;
     }
     let Some(ip) = Headers::parse(frame).ip else { return 0 };
-    let mut hasher = DefaultHasher::new();
-    (ip.src, ip.dst).hash(&mut hasher);
     // Only the first fragment of a packet has its ports.
-    if let (Transport::Ports(src, dst), None) = (ip.transport, ip.fragment) {
-        (src, dst).hash(&mut hasher);
+    let (src_port, dst_port) = match (ip.transport, ip.fragment) {
+        (Transport::Ports(src, dst), None) => (src, dst),
+        _ => (0, 0),
+    };
+    let bits = |address| match address {
+        IpAddr::V4(v4) => v4.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(v6) => v6.to_bits(),
+    };
+    // The standard library's hashes may change with its version, and a replay must not.
+    let mut hash: u128 = 0;
+    for part in [bits(ip.src), bits(ip.dst), src_port.into(), dst_port.into()] {
+        hash = (hash ^ part).wrapping_mul(ODD_MULTIPLIER);
+        hash ^= hash >> 64;
     }
-    (hasher.finish() % workers as u64) as usize
+    (hash % workers as u128) as usize
 }
 
 pub(crate) fn replay(

@@ -253,15 +253,17 @@ impl<'a> PortSetup<'a> {
             Backend::Packet(_) => 0,
             _ => self.queues(&mut Vec::new()).buffers(self.family),
         };
-        let in_rings = if self.workers > 1 { PlaneConfig::IN_RINGS } else { 0 };
         let tx_workers = u64::from(self.tx_queues);
+        let ring_ends = if self.subscriber_buffers > 0 { tx_workers } else { 1 };
+        let in_rings = if self.workers > 1 { ring_ends * PlaneConfig::IN_RINGS as u64 } else { 0 };
         let beyond_limit = if tx_workers > 1 { 2 * PlaneConfig::BEYOND_LIMIT } else { 0 };
         self.settings.capacity()
             + u64::from(self.subscriber_buffers)
             + (tx_workers - 1) * u64::from(self.settings.delay_limit())
             + in_driver
             + ((RX_BURST + PlaneConfig::IN_FLIGHT) * self.workers) as u64
-            + tx_workers * (TX_BURST + in_rings + beyond_limit) as u64
+            + in_rings
+            + tx_workers * (TX_BURST + beyond_limit) as u64
     }
 }
 

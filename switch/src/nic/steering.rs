@@ -19,7 +19,8 @@ pub(crate) struct Steering {
 }
 
 impl Steering {
-    /// `None` unless the packets that `port` receives are for subscribers that several workers share.
+    /// `None` unless the packets that `port` receives are for subscribers that several workers share,
+    /// and the same workers receive them. Any other receiver would be left without work.
     pub(crate) fn of(config: &Config, port: usize) -> Option<Self> {
         let subscribers = config.plane.subscribers.as_ref()?;
         let direction = match subscribers.direction(port)? {
@@ -28,7 +29,10 @@ impl Steering {
         };
         let placement = config.placement();
         let shards = placement[subscribers.ports[direction as usize]].tx_workers.clone();
-        (shards.len() > 1).then(|| Self { direction, ingress: placement[port].clone(), shards })
+        let ingress = placement[port].clone();
+        let are_the_same = ingress.rx.len() == shards.len()
+            && shards.iter().all(|worker| ingress.rx.contains(worker));
+        (shards.len() > 1 && are_the_same).then_some(Self { direction, ingress, shards })
     }
 
     /// For a device with so many receive `queues`.
@@ -47,16 +51,30 @@ impl Steering {
 mod tests {
     use super::*;
 
+    fn config(wan: &str, lan: &str) -> Config {
+        let text = format!(
+            "dpdk.cores = [4, 5, 6]
+            port = [{{ name = 'wan', device = '03:00.0', {wan} }},
+                    {{ name = 'lan', device = '03:00.1', {lan} }}]
+            subscribers = {{ file = 'list.csv', downstream = 'lan', upstream = 'wan' }}"
+        );
+        Config::from_bytes("c.toml", text.as_bytes()).unwrap()
+    }
+
     #[test]
     fn each_bucket_goes_to_the_queue_of_its_worker_and_uploads_go_by_their_source() {
-        let text = "dpdk.cores = [4, 5, 6]
-            port = [{ name = 'wan', device = '03:00.0', rx_cores = [4, 5, 6], tx_core = 4 },
-                    { name = 'lan', device = '03:00.1', rx_cores = [4, 6], tx_cores = [6, 4, 5] }]
-            subscribers = { file = 'list.csv', downstream = 'lan', upstream = 'wan' }";
-        let config = Config::from_bytes("c.toml", text.as_bytes()).unwrap();
+        let config = config("rx_cores = [4, 5, 6], tx_cores = [4, 6]", "tx_cores = [6, 4, 5]");
         let downloads = Steering::of(&config, 0).unwrap().rss(3);
         assert_eq!((downloads.by_source, &downloads.queues[..6]), (false, &[2, 0, 1, 2, 0, 1][..]));
         let uploads = Steering::of(&config, 1).unwrap().rss(2);
         assert_eq!((uploads.by_source, &uploads.queues[..4]), (true, &[0, 1, 0, 1][..]));
+    }
+
+    #[test]
+    fn receivers_that_are_not_the_subscribers_workers_keep_the_hash_of_flows() {
+        for rx_cores in ["[4, 5, 6]", "[4, 6]"] {
+            let config = config(&format!("rx_cores = {rx_cores}"), "tx_cores = [4, 5]");
+            assert!(Steering::of(&config, 0).is_none(), "{rx_cores}");
+        }
     }
 }

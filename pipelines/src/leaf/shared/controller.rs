@@ -3,12 +3,14 @@
 //! No worker owns it. Whichever finds it due takes it, runs it and publishes p'. Nobody ever waits
 //! for it: a worker that finds it taken goes on with the p' that was last published.
 
+use std::sync::PoisonError;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::stall::Reading;
 use crate::aqm::AqmState;
 use crate::base::sync::{AtomicU64, Mutex, OwnLines, store_if_changed};
 use crate::base::{Nanos, Probability};
-use crate::stats::OverloadMonitor;
+use crate::stats::{OverloadMonitor, OverloadStats};
 
 const SATURATED_BIT: u64 = 1 << 32;
 
@@ -18,8 +20,8 @@ pub(super) struct Controller {
     pub(super) overload: OverloadMonitor,
     /// Counts the changes of settings. Each worker is given each change, and the first brings it here.
     pub(super) generation: u64,
-    /// The delay at its last update.
-    pub(super) last_delay: Nanos,
+    /// The last reading of the queue that no stall had touched.
+    pub(super) undisturbed: Reading,
 }
 
 #[derive(Debug)]
@@ -31,7 +33,7 @@ struct Output {
 
 #[derive(Debug)]
 pub(super) struct SharedController {
-    /// It is only ever tried, so it never blocks and makes no system call.
+    /// While packets flow it is only ever tried, so it never blocks and makes no system call.
     controller: OwnLines<Mutex<Controller>>,
     output: OwnLines<Output>,
 }
@@ -67,6 +69,13 @@ impl SharedController {
         store_if_changed(&output.probability, u64::from(probabilities.base.raw()) | saturated);
         store_if_changed(&output.next_update, controller.aqm.next_update().0);
         Some(result)
+    }
+
+    /// With any that the hold time has kept back. It is for a port that has stopped, and so may wait.
+    pub(super) fn last_overload_reports(&self) -> OverloadStats {
+        let mut controller = self.controller.0.lock().unwrap_or_else(PoisonError::into_inner);
+        controller.overload.flush();
+        controller.overload.stats.clone()
     }
 }
 

@@ -8,9 +8,9 @@
 //! - All send under one rate, in the `order` that a single queue would have.
 
 mod controller;
-mod excuse;
 mod order;
 mod peers;
+mod stall;
 
 use std::mem::swap;
 use std::sync::Arc;
@@ -77,7 +77,8 @@ pub(crate) struct SharedLeaf<P> {
     share: RateShare,
     /// Counts this worker's changes of settings.
     generation: u64,
-    /// Whether it has yet to bring those to the controller, or to fetch the reports of overload.
+    /// Whether a `tick` has yet to get hold of the controller, to give it any new settings and to
+    /// fetch its reports of overload.
     needs_controller: bool,
     /// When a packet last found the buffer full, if the controller has not heard of that.
     overflowed_at: Option<Nanos>,
@@ -171,11 +172,8 @@ impl<P: Packet> SharedLeaf<P> {
     #[cold]
     fn run_controller(&mut self, counters: &mut PortCounters, now: Nanos) {
         let params = &self.leaf.params.aqm;
-        self.shared.controller.try_run(|Controller { aqm, overload, generation, last_delay }| {
-            let whole = self.peers.for_controller(&self.leaf.fifos, now, *last_delay);
-            if now >= aqm.next_update() {
-                *last_delay = now - whole.oldest_arrival().unwrap_or(now);
-            }
+        self.shared.controller.try_run(|Controller { aqm, overload, generation, undisturbed }| {
+            let whole = self.peers.for_controller(&self.leaf.fifos, now, undisturbed);
             if *generation < self.generation {
                 *generation = self.generation;
                 overload.hold = counters.overload.hold;
@@ -282,6 +280,9 @@ impl<P: Packet> SharedLeaf<P> {
             let packets = turn.max_packets(&self.leaf.fifos, now);
             let sent = self.send_from(counters, &mut budget, class, packets, &mut sink);
             self.share.on_sent(sent.bytes);
+            if class == Class::C {
+                self.charge_for_late_l(sent.bytes);
+            }
             count += sent.packets;
         }
 
@@ -327,6 +328,17 @@ impl<P: Packet> SharedLeaf<P> {
         sent
     }
 
+    /// C has sent so many `bytes`. They count against its share if they have gone ahead of L, even where
+    /// the DualQ does not see that L because a stall has held it up.
+    #[inline(always)]
+    fn charge_for_late_l(&mut self, bytes: u64) {
+        let seen_l = self.leaf.fifos.len(Class::L) + self.peers.sum.len(Class::L);
+        if self.peers.has_late_l && seen_l == 0 {
+            let params = &self.leaf.params.scheduler;
+            self.leaf.dualq.scheduler.on_contended_send(params, Class::C, bytes);
+        }
+    }
+
     /// A worker may think that the other class is waiting elsewhere when that has just left. So the
     /// credit is kept within what the link can send before everyone knows better.
     #[inline(always)]
@@ -358,9 +370,6 @@ impl<P: Packet> SharedLeaf<P> {
     pub(crate) fn clear(&mut self, counters: &mut PortCounters) {
         self.leaf.clear();
         self.peers.on_change(&self.shared.parts, &self.leaf.fifos, self.now, 0);
-        self.shared.controller.try_run(|controller| {
-            controller.overload.flush();
-            counters.overload.stats = controller.overload.stats.clone();
-        });
+        counters.overload.stats = self.shared.controller.last_overload_reports();
     }
 }

@@ -22,7 +22,7 @@ pub(super) struct Turn {
     class: Class,
     pub(super) lead: Nanos,
     arrival: Nanos,
-    has_rivals: bool,
+    others_wait: bool,
 }
 
 impl Turn {
@@ -31,9 +31,10 @@ impl Turn {
     pub(super) fn max_packets(&self, own: &impl Backlog, now: Nanos) -> usize {
         let len = own.len(self.class);
         let age = now - self.arrival;
-        if !self.has_rivals || age <= BURST_SPAN {
+        if !self.others_wait || age <= BURST_SPAN {
             return len;
         }
+        // This takes them to have arrived evenly. If they did not, the next turn makes up for it.
         (len as u64 * BURST_SPAN.0 / age.0).max(1) as usize
     }
 }
@@ -59,15 +60,15 @@ impl<P: Packet> SharedLeaf<P> {
     #[inline(always)]
     pub(super) fn turn(&self, class: Class, preferred: Class) -> Option<Turn> {
         let arrival = self.leaf.fifos.head_arrival(class)?;
-        let standing = self.peers.standing(class, arrival);
-        let by_age = if standing.younger == standing.rivals {
+        let heads = self.peers.head_order(class, arrival);
+        let by_age = if heads.younger == heads.others {
             AGE_LEAD
         } else {
             // The rest stay well behind the oldest, however many they are.
-            Nanos(AGE_LEAD.0 / 2 * standing.younger / standing.rivals)
+            Nanos(AGE_LEAD.0 / 2 * heads.younger / heads.others)
         };
         let by_class = if class == preferred { CLASS_LEAD } else { Nanos::ZERO };
-        Some(Turn { class, lead: by_class + by_age, arrival, has_rivals: standing.rivals > 0 })
+        Some(Turn { class, lead: by_class + by_age, arrival, others_wait: heads.others > 0 })
     }
 
     /// The earliest that this worker could send, as far as it knows. `None` if it has no packets.

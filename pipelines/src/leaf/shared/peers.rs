@@ -1,6 +1,6 @@
 //! What one worker knows of the parts of the queue that the others hold, and what it tells them.
 
-use super::excuse::{Excuse, LONGEST_EXCUSE, STALL};
+use super::stall::{Discount, MAX_DISCOUNT, Reading, STALL};
 use crate::aqm::Backlog;
 use crate::base::{Class, Nanos, ShardId};
 use crate::shaper::{Board, ShapingRate, Summary};
@@ -21,10 +21,10 @@ pub(super) type PartBoard = Board<Part, WORDS>;
 pub(crate) struct Part {
     lens: [usize; 2],
     bytes: [u64; 2],
-    /// When the head packet arrived, but for any excused delay. It is `Nanos::MAX` if there is none.
+    /// When the head packet arrived, but for any discounted delay. It is `Nanos::MAX` if there is none.
     heads: [Nanos; 2],
     published_at: Nanos,
-    excuse: Nanos,
+    discount: Nanos,
 }
 
 impl Summary<WORDS> for Part {
@@ -33,24 +33,24 @@ impl Summary<WORDS> for Part {
         bytes: [0; 2],
         heads: [Nanos::MAX; 2],
         published_at: Nanos::ZERO,
-        excuse: Nanos::ZERO,
+        discount: Nanos::ZERO,
     };
 
     fn to_words(self) -> [u64; WORDS] {
         let [l_len, c_len] = self.lens.map(|len| len as u64);
         let [l_bytes, c_bytes] = self.bytes;
         let [l_head, c_head] = self.heads.map(|head| head.0);
-        [l_len, c_len, l_bytes, c_bytes, l_head, c_head, self.published_at.0, self.excuse.0]
+        [l_len, c_len, l_bytes, c_bytes, l_head, c_head, self.published_at.0, self.discount.0]
     }
 
     fn from_words(words: [u64; WORDS]) -> Self {
-        let [l_len, c_len, l_bytes, c_bytes, l_head, c_head, published_at, excuse] = words;
+        let [l_len, c_len, l_bytes, c_bytes, l_head, c_head, published_at, discount] = words;
         Self {
             lens: [l_len as usize, c_len as usize],
             bytes: [l_bytes, c_bytes],
             heads: [Nanos(l_head), Nanos(c_head)],
             published_at: Nanos(published_at),
-            excuse: Nanos(excuse),
+            discount: Nanos(discount),
         }
     }
 }
@@ -64,13 +64,15 @@ impl Part {
         }
     }
 
-    /// The earliest that its oldest packet can have reached the machine, or `Nanos::MAX`. Beside the
-    /// delay that is excused, it may have sat out the stall in the NIC's ring.
-    fn true_oldest(&self) -> Nanos {
-        self.oldest_arrival().map_or(Nanos::MAX, |oldest| oldest - self.excuse - self.excuse)
+    /// The earliest that its oldest packet can have reached the machine, or `Nanos::MAX`.
+    fn earliest_arrival(&self) -> Nanos {
+        let Some(discounted) = self.oldest_arrival() else { return Nanos::MAX };
+        let received = discounted - self.discount;
+        // It may have sat out the stall in the NIC's ring.
+        received - self.discount
     }
 
-    /// Packets that wait behind all others' L take up room, but add nothing to L's delay.
+    /// The L that a stall has held up takes room, but adds nothing to the delay of the others' L.
     fn count_l_as_c(&mut self) {
         self.lens = [0, self.total_len()];
         self.bytes = [0, self.total_bytes()];
@@ -96,9 +98,9 @@ impl Backlog for Part {
 
 /// Where a worker's head packet stands among those of the others, in one class.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Standing {
+pub(super) struct HeadOrder {
     /// The other workers that have a packet waiting.
-    pub(super) rivals: u64,
+    pub(super) others: u64,
     /// Those whose packet came later.
     pub(super) younger: u64,
 }
@@ -110,14 +112,18 @@ pub(super) struct Peers {
     pub(super) sum: Part,
     /// By [`Class`], the head of each that has one.
     heads: [Vec<Nanos>; 2],
-    /// When the oldest of their packets arrived, with no delay excused.
-    true_oldest: Nanos,
+    /// The earliest that any of their packets can have reached the machine.
+    earliest_arrival: Nanos,
+    /// Whether one of them has stalled, and so may have packets in the NIC that nobody counts.
+    has_stalled: bool,
+    /// Whether one that runs again has packets in L, which `sum` counts as C.
+    pub(super) has_late_l: bool,
     next_read: Nanos,
     queued_since_read: usize,
     published: Part,
     /// Whether this worker's part has changed since.
     has_changed: bool,
-    excuse: Excuse,
+    discount: Discount,
 }
 
 impl Peers {
@@ -126,12 +132,14 @@ impl Peers {
             shard,
             sum: Part::IDLE,
             heads: [Vec::with_capacity(shards), Vec::with_capacity(shards)],
-            true_oldest: Nanos::MAX,
+            earliest_arrival: Nanos::MAX,
+            has_stalled: false,
+            has_late_l: false,
             next_read: Nanos::ZERO,
             queued_since_read: 0,
             published: Part::IDLE,
             has_changed: false,
-            excuse: Excuse::default(),
+            discount: Discount::default(),
         }
     }
 
@@ -145,20 +153,25 @@ impl Peers {
         self.next_read = now + EXCHANGE_INTERVAL;
         self.queued_since_read = 0;
         self.sum = Part::IDLE;
-        self.true_oldest = Nanos::MAX;
+        self.earliest_arrival = Nanos::MAX;
+        self.has_stalled = false;
+        self.has_late_l = false;
         for heads in &mut self.heads {
             heads.clear();
         }
         for mut part in board.others(self.shard) {
             let silence = now - part.published_at;
-            if silence <= LONGEST_EXCUSE {
-                self.true_oldest = self.true_oldest.min(part.true_oldest());
+            let has_stalled = silence > STALL && part.total_len() > 0;
+            if silence <= MAX_DISCOUNT {
+                self.earliest_arrival = self.earliest_arrival.min(part.earliest_arrival());
+                self.has_stalled |= has_stalled;
             }
-            let has_stalled = silence > STALL;
             if has_stalled {
                 part.heads = [Nanos::MAX; 2];
+            } else if part.discount > Nanos::ZERO {
+                self.has_late_l |= part.len(Class::L) > 0;
             }
-            if has_stalled || part.excuse > Nanos::ZERO {
+            if has_stalled || part.discount > Nanos::ZERO {
                 part.count_l_as_c();
             }
             self.sum.add(&part);
@@ -166,7 +179,7 @@ impl Peers {
                 self.heads[class as usize].extend(part.head_arrival(class));
             }
         }
-        self.excuse.shrink(now, now - self.sum.oldest_arrival().unwrap_or(now));
+        self.discount.shrink(now, now - self.sum.oldest_arrival().unwrap_or(now));
     }
 
     /// This worker's queue has changed, and has taken in so many packets.
@@ -215,13 +228,13 @@ impl Peers {
     }
 
     fn own_part(&self, own: &impl Backlog, now: Nanos) -> Part {
-        let head = |class| own.head_arrival(class).unwrap_or(Nanos::MAX) + self.excuse.delay;
+        let head = |class| own.head_arrival(class).unwrap_or(Nanos::MAX) + self.discount.delay;
         Part {
             lens: Class::ALL.map(|class| own.len(class)),
             bytes: Class::ALL.map(|class| own.bytes(class)),
             heads: Class::ALL.map(head),
             published_at: now,
-            excuse: self.excuse.delay,
+            discount: self.discount.delay,
         }
     }
 
@@ -232,25 +245,42 @@ impl Peers {
         whole
     }
 
-    /// The same, for a controller whose last reading was `last_delay`.
+    /// The same as the controller is to see it. `undisturbed` is its last reading that no stall had
+    /// touched, and is brought up to date if this is one.
     ///
-    /// A stall makes one worker's delay longer and the others' shorter, and neither says anything about
-    /// the senders. So of the delays from the excused one to the true one, it gets the nearest to its last.
-    pub(super) fn for_controller(&self, own: &impl Backlog, now: Nanos, last_delay: Nanos) -> Part {
+    /// A stall makes one worker's delay longer and the others' shorter, and neither says anything
+    /// about the senders. So the controller gets the delay that the backlog suggests, kept between the
+    /// discounted delay and the longest that there can be. Without a stall, those two are equal.
+    pub(super) fn for_controller(
+        &self,
+        own: &impl Backlog,
+        now: Nanos,
+        undisturbed: &mut Reading,
+    ) -> Part {
         let mut whole = self.whole(own, now);
-        let true_oldest = self.true_oldest.min(self.own_part(own, now).true_oldest());
-        let c_head = &mut whole.heads[Class::C as usize];
-        *c_head = true_oldest.max(now - last_delay).min(*c_head);
+        let shortest = now - whole.oldest_arrival().unwrap_or(now);
+        let longest = now - self.earliest_arrival.min(self.own_part(own, now).earliest_arrival());
+        if longest <= shortest {
+            *undisturbed = Reading { delay: shortest, bytes: whole.total_bytes() };
+            return whole;
+        }
+        let suggested = if self.has_stalled {
+            undisturbed.delay
+        } else {
+            undisturbed.delay_with(whole.total_bytes())
+        };
+        // The controller reads the older of the two heads, so it is enough to move one.
+        whole.heads[Class::C as usize] = now - suggested.clamp(shortest, longest);
         whole
     }
 
     /// That of a head packet of `class` which came at `arrival`.
     #[inline(always)]
-    pub(super) fn standing(&self, class: Class, arrival: Nanos) -> Standing {
+    pub(super) fn head_order(&self, class: Class, arrival: Nanos) -> HeadOrder {
         let heads = &self.heads[class as usize];
-        let own = arrival + self.excuse.delay;
+        let own = arrival + self.discount.delay;
         let younger = heads.iter().filter(|&&head| head >= own).count();
-        Standing { rivals: heads.len() as u64, younger: younger as u64 }
+        HeadOrder { others: heads.len() as u64, younger: younger as u64 }
     }
 
     /// This worker has not run for `length`, up to `now`.
@@ -265,6 +295,6 @@ impl Peers {
         let began = now - length;
         let whole = self.whole(own, began);
         let delay = began - whole.oldest_arrival().unwrap_or(began);
-        self.excuse.on_stall(now, length, delay, rate.time_for(whole.total_bytes()));
+        self.discount.on_stall(now, length, delay, rate.time_for(whole.total_bytes()));
     }
 }

@@ -1,4 +1,4 @@
-//! A worker that stalls for 10 ms costs the others nothing.
+//! What a worker's stall costs the others, and how that worker recovers.
 
 use super::*;
 
@@ -63,4 +63,35 @@ fn the_link_stays_full_while_the_worker_with_the_oldest_packets_is_stalled() {
     switch.measure(&flows, secs(2), ms(2010));
     assert_eq!(switch.workers[0].delays[1].count(), 0);
     assert_near("rate", switch.rate(), 2e9, 0.005);
+}
+
+#[test]
+fn l_on_a_worker_that_has_stalled_goes_ahead_of_the_others_classic_again_at_once() {
+    let flows = [flow(Ecn::Ect1, 300 * MBIT), flow(Ecn::NotEct, 800 * MBIT)];
+    for stall in [2, 10] {
+        let mut switch = Switch::new(shaped(GBIT), 2, Spread::Even);
+        switch.play(&flows, secs(3));
+        switch.workers[0].stall = Some((secs(3), ms(3000 + stall)));
+        // With nine tenths of the link, L works off its backlog in half the time of the stall.
+        switch.measure(&flows, ms(3000 + 2 * stall), secs(4));
+        let longest = switch.delays(Class::L, 0).max();
+        assert!(longest < us(200), "{longest} after {stall} ms");
+    }
+}
+
+#[test]
+fn the_controller_sees_the_queue_fall_while_a_worker_recovers() {
+    // The load falls from 110% to 100% soon after the stall, as if the senders had backed off.
+    let flows: Vec<Flow> = [flow(Ecn::NotEct, GBIT / 4); 4]
+        .into_iter()
+        .chain([Flow { stop: ms(5040), ..flow(Ecn::NotEct, 100 * MBIT / 4) }; 4])
+        .collect();
+    let [calm, stalled] = [None, Some((secs(5), ms(5030)))].map(|stall| {
+        let mut switch = Switch::new(shaped(GBIT), 4, Spread::Even);
+        switch.play(&flows, secs(5));
+        switch.workers[0].stall = stall;
+        switch.play(&flows, ms(5170));
+        switch.stats().base_probability.as_f64()
+    });
+    assert_near("p'", stalled, calm, 0.03);
 }
