@@ -89,7 +89,7 @@ impl SharedLinkHandle {
     /// Tells `shaper` what the other shards have sent.
     pub(crate) fn refresh(&mut self, shaper: &mut Shaper) {
         self.share.refresh(&self.link.rate.0);
-        shaper.set_free_at(self.share.opens_at(Nanos::ZERO));
+        shaper.set_free_at(self.share.free_at());
     }
 
     /// Charges the link for the `bytes` that this shard has sent at `now`.

@@ -4,8 +4,9 @@
 //! sends when that time comes, and then moves it on by what it sent. So the sum is exact, and what one
 //! worker leaves is there for any other.
 //!
-//! Priority is a *lead*. A worker with more urgent packets may start so much before that time, and
-//! so gets in first. If it has stalled, the next goes a few microseconds later, and nothing is lost.
+//! Priority is the time at which a worker may *start*. One with more urgent packets may start a little
+//! before the rate is free, and so gets in first. If it has stalled, the next goes a few microseconds
+//! later. One that gives way starts late, but within the rate's catch-up. So no time is lost either way.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -16,6 +17,24 @@ use crate::base::sync::AtomicU64;
 /// A burst may run on for so long beyond its start. That bounds how often the atomic is written,
 /// however many workers there are.
 const BURST_TIME: Nanos = Nanos::from_micros(8);
+
+/// When a burst may start, beside the time at which the rate is free.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Start {
+    Early(Nanos),
+    Late(Nanos),
+}
+
+impl Start {
+    /// A burst may start at `now` if the rate is free by this time.
+    #[inline(always)]
+    fn needs_free_by(self, now: Nanos) -> Nanos {
+        match self {
+            Self::Early(lead) => now + lead,
+            Self::Late(lag) => now - lag,
+        }
+    }
+}
 
 #[derive(Debug)]
 pub(crate) struct SharedRate {
@@ -54,13 +73,22 @@ impl RateShare {
         self.clock.due = shared.free_at();
     }
 
-    /// The earliest that a burst with so much `lead` could start, as far as this worker knows.
+    /// When the rate is free, as far as this worker knows.
     #[inline(always)]
-    pub(crate) fn opens_at(&self, lead: Nanos) -> Nanos {
-        self.clock.due - lead
+    pub(crate) fn free_at(&self) -> Nanos {
+        self.clock.due
     }
 
-    /// Starts a burst of at most `packets`, unless the rate is taken for longer than `lead`.
+    /// The earliest that a burst with this `start` could begin, as far as this worker knows.
+    #[inline(always)]
+    pub(crate) fn opens_at(&self, start: Start) -> Nanos {
+        match start {
+            Start::Early(lead) => self.clock.due - lead,
+            Start::Late(lag) => self.clock.due + lag,
+        }
+    }
+
+    /// Begins a burst of at most `packets`, unless it is too soon for its `start`.
     /// No packet has been waiting since before `waiting_since`, and an idle rate earns no credit.
     #[inline(always)]
     pub(crate) fn start_burst(
@@ -68,15 +96,16 @@ impl RateShare {
         rate: ShapingRate,
         now: Nanos,
         waiting_since: Nanos,
-        lead: Nanos,
+        start: Start,
         packets: usize,
     ) -> Option<TxBudget> {
         let paid_until = self.clock.due.max(waiting_since).max(now - rate.catch_up);
         let free_at = paid_until + rate.time_for(self.unpaid);
-        if free_at > now + lead {
+        let free_by = start.needs_free_by(now);
+        if free_at > free_by {
             return None;
         }
-        Some(TxBudget::new(rate, now + lead + BURST_TIME - free_at, packets))
+        Some(TxBudget::new(rate, free_by + BURST_TIME - free_at, packets))
     }
 
     #[inline(always)]

@@ -17,6 +17,11 @@ impl ShapingRate {
     }
 
     #[inline(always)]
+    pub(crate) fn catch_up(self) -> Nanos {
+        self.catch_up
+    }
+
+    #[inline(always)]
     pub(crate) fn is_unlimited(self) -> bool {
         self.byte_time == ByteTime::ZERO
     }

@@ -1,17 +1,24 @@
 //! Whose packets go next, among the workers of one queue.
 //!
 //! The order is that of a single DualQ: first the class that the scheduler prefers, and within a
-//! class the oldest head. A worker turns its place in that order into a lead on the shared rate.
+//! class the oldest head. A worker turns its place in that order into a *lead*: it may start so much
+//! before the shared rate is free.
+//!
+//! Leads are short, so a worker with long rounds can miss its moment. Its packets then become
+//! *overdue*, and the others give way until it has caught up.
 
 use super::SharedLeaf;
 use crate::aqm::Backlog;
 use crate::base::{Class, Nanos, Packet};
+use crate::shaper::Start;
 
 /// The lead of the class that the scheduler prefers.
 const CLASS_LEAD: Nanos = Nanos::from_micros(16);
 /// The oldest head of a class has so much more than the youngest. It is several rounds of a busy worker.
 const AGE_LEAD: Nanos = Nanos::from_micros(12);
 pub(super) const MAX_LEAD: Nanos = Nanos(CLASS_LEAD.0 + AGE_LEAD.0);
+/// The longest that a worker gives way.
+const MAX_LAG: Nanos = Nanos::from_micros(250);
 /// One burst takes the packets that arrived within about so long of its first. A worker with little
 /// traffic would otherwise run far ahead of the others.
 const BURST_SPAN: Nanos = Nanos::from_micros(100);
@@ -20,7 +27,7 @@ const BURST_SPAN: Nanos = Nanos::from_micros(100);
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Turn {
     class: Class,
-    pub(super) lead: Nanos,
+    pub(super) start: Start,
     arrival: Nanos,
     others_wait: bool,
 }
@@ -68,7 +75,31 @@ impl<P: Packet> SharedLeaf<P> {
             Nanos(AGE_LEAD.0 / 2 * heads.younger / heads.others)
         };
         let by_class = if class == preferred { CLASS_LEAD } else { Nanos::ZERO };
-        Some(Turn { class, lead: by_class + by_age, arrival, others_wait: heads.others > 0 })
+        // The other half of the catch-up is left for this worker's own delays.
+        let lag = Nanos(self.rate.catch_up().0 / 2).min(MAX_LAG);
+        let start = if self.is_behind_overdue(class, preferred, arrival, lag) {
+            Start::Late(lag)
+        } else {
+            Start::Early(by_class + by_age)
+        };
+        Some(Turn { class, start, arrival, others_wait: heads.others > 0 })
+    }
+
+    /// Whether another worker has a packet that should have gone over `lag` before this one's head in
+    /// `class`, which came at `arrival`.
+    #[inline(always)]
+    fn is_behind_overdue(
+        &self,
+        class: Class,
+        preferred: Class,
+        arrival: Nanos,
+        lag: Nanos,
+    ) -> bool {
+        let came_before = |class: Class, time: Nanos| {
+            self.peers.sum.head_arrival(class).is_some_and(|head| head + lag < time)
+        };
+        let own = self.peers.discounted(arrival).min(self.now);
+        came_before(class, own) || (class != preferred && came_before(preferred, self.now))
     }
 
     /// The earliest that this worker could send, as far as it knows. `None` if it has no packets.
@@ -77,6 +108,6 @@ impl<P: Packet> SharedLeaf<P> {
         let preferred = self.preferred_class();
         let turn =
             self.turn(preferred, preferred).or_else(|| self.turn(preferred.other(), preferred))?;
-        Some(self.share.opens_at(turn.lead))
+        Some(self.share.opens_at(turn.start))
     }
 }

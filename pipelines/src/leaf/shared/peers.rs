@@ -228,7 +228,7 @@ impl Peers {
     }
 
     fn own_part(&self, own: &impl Backlog, now: Nanos) -> Part {
-        let head = |class| own.head_arrival(class).unwrap_or(Nanos::MAX) + self.discount.delay;
+        let head = |class| self.discounted(own.head_arrival(class).unwrap_or(Nanos::MAX));
         Part {
             lens: Class::ALL.map(|class| own.len(class)),
             bytes: Class::ALL.map(|class| own.bytes(class)),
@@ -274,11 +274,17 @@ impl Peers {
         whole
     }
 
+    /// The time by which one of this worker's packets is ordered among the others'.
+    #[inline(always)]
+    pub(super) fn discounted(&self, arrival: Nanos) -> Nanos {
+        arrival + self.discount.delay
+    }
+
     /// That of a head packet of `class` which came at `arrival`.
     #[inline(always)]
     pub(super) fn head_order(&self, class: Class, arrival: Nanos) -> HeadOrder {
         let heads = &self.heads[class as usize];
-        let own = arrival + self.discount.delay;
+        let own = self.discounted(arrival);
         let younger = heads.iter().filter(|&&head| head >= own).count();
         HeadOrder { others: heads.len() as u64, younger: younger as u64 }
     }

@@ -12,7 +12,7 @@ use pipelines::{
 use crate::harness::*;
 
 const GBIT: u64 = 1000 * MBIT;
-/// A worker's round takes so long, and it acts only at the start of one.
+/// The nanoseconds that a worker's round usually takes.
 const ROUND: u64 = 2000;
 
 /// Which worker receives each flow.
@@ -36,6 +36,8 @@ impl Spread {
 struct Worker {
     plane: DataPlane<Probe>,
     rx_ring: VecDeque<Probe>,
+    /// Its round takes so many nanoseconds, and it acts only at the start of one.
+    round: u64,
     next_round: Nanos,
     stall: Option<(Nanos, Nanos)>,
     /// By [`Class`], from a packet's birth until it left.
@@ -65,6 +67,7 @@ impl Switch {
         let worker = |plane| Worker {
             plane,
             rx_ring: VecDeque::new(),
+            round: ROUND,
             next_round: Nanos::MAX,
             stall: None,
             delays: Default::default(),
@@ -89,7 +92,7 @@ impl Switch {
             _ => time,
         };
         let phase = ROUND * index as u64 / self.workers.len() as u64;
-        Nanos(time.0.saturating_sub(phase).next_multiple_of(ROUND) + phase)
+        Nanos(time.0.saturating_sub(phase).next_multiple_of(self.workers[index].round) + phase)
     }
 
     fn round(&mut self, index: usize) {

@@ -65,6 +65,26 @@ fn at_100_gbit_on_16_workers_the_same_holds() {
 }
 
 #[test]
+fn a_worker_whose_rounds_are_fifty_times_as_long_still_gets_its_turns() {
+    const SLOW_ROUND: Nanos = Nanos::from_micros(100);
+    for rate in [100 * MBIT, 2 * GBIT] {
+        for spread in [Spread::Even, Spread::NineTenthsOnOne] {
+            let mut switch = Switch::new(shaped(rate), 2, spread);
+            switch.workers[0].round = SLOW_ROUND.0;
+            switch.measure(&mix(rate, 40, 70), secs(5), secs(7));
+            let what = format!("{rate}, {spread:?}");
+            assert_near(&what, switch.rate(), rate as f64, 0.005);
+            for worker in &switch.workers {
+                let [l, c] = &worker.delays;
+                // Below L's ramp.
+                assert!(l.quantile(0.99) < us(800), "{what}: {}", l.quantile(0.99));
+                assert_near(&what, mean_ms(c), 15.0, 0.05);
+            }
+        }
+    }
+}
+
+#[test]
 fn flows_get_the_same_marks_and_losses_wherever_they_land() {
     let flows = mix(GBIT, 40, 70);
     let switch = run(&shaped(GBIT), LAYOUTS[4], &flows, secs(5), secs(10));
@@ -109,12 +129,15 @@ fn every_aqm_and_scheduler_gives_the_figures_of_one_worker() {
     let flows =
         [flow(Ecn::Ect1, 8 * MBIT), flow(Ecn::NotEct, 7 * MBIT), flow(Ecn::NotEct, 6 * MBIT)];
     for &aqm in Aqm::ALL {
+        // Under these senders CoDel never settles. Even on one worker, its mean over 30 s moves by 15%
+        // when the load moves by 0.001%.
+        let end = if aqm == Aqm::Codel { secs(1000) } else { secs(40) };
         for scheduler in [Scheduler::Wrr, Scheduler::TsFifo] {
             let mut port = shaped(20 * MBIT);
             port.queue.aqm = aqm;
             port.queue.scheduler = Some(scheduler);
             let [one, three] = [1, 3].map(|workers| {
-                let mut switch = run(&port, (workers, Spread::Even), &flows, secs(10), secs(40));
+                let mut switch = run(&port, (workers, Spread::Even), &flows, secs(10), end);
                 let stats = switch.stats();
                 let marked = stats.l.ecn_marked + stats.c.ecn_marked;
                 let c_delay = mean_ms(&switch.delays(Class::C, 0));
@@ -217,4 +240,39 @@ fn a_worker_outside_the_queue_hands_its_packets_to_one_inside() {
     };
     let sent: Vec<Vec<u16>> = planes.iter_mut().map(sent).collect();
     assert_eq!(sent, [vec![], vec![1, 0], vec![2, 3], vec![]]);
+}
+
+#[test]
+fn the_workers_of_a_queue_allocate_nothing_nor_does_a_change_or_a_stall() {
+    for &aqm in Aqm::ALL {
+        let mut port = shaped(50 * MBIT);
+        port.queue.aqm = aqm;
+        port.queue.qprot = true;
+        port.helpers = vec![1, 2];
+        let config = PlaneConfig::new(vec![port; 2]);
+        let mut planes = DataPlane::for_workers(&config, 3, &[0, 0]).unwrap();
+        let mut updates = Update::for_workers(&config, &config, 3, &[0, 0]).unwrap();
+        let mut stats = vec![PortStats::default(); 2];
+        for item in &mut stats {
+            item.prepare();
+        }
+        let flows = [flow(Ecn::Ect1, 80 * MBIT), flow(Ecn::NotEct, 20 * MBIT)];
+        let packets = traffic(&flows, Nanos::ZERO, secs(2));
+
+        let counted = allocation_counter::measure(|| {
+            for (burst, worker) in packets.chunks(2).zip((0..3).cycle()) {
+                planes[worker].receive(0, burst[0].born, burst.iter().cloned());
+                for plane in &mut planes {
+                    plane.transmit(1, burst[0].born, 64, drop);
+                }
+            }
+            for (plane, update) in planes.iter_mut().zip(&mut updates) {
+                plane.on_stall(secs(3), secs(1));
+                plane.try_apply(secs(3), update).unwrap();
+                plane.take_stats(&mut stats);
+            }
+        });
+        assert_eq!(counted.count_total, 0, "{aqm:?}");
+        assert!(stats[1].tx_packets > 1000 && stats[1].drops.total() > 0, "{aqm:?}");
+    }
 }
