@@ -138,8 +138,8 @@ impl SimFlags {
         flags.link.warm_up = link.warm_up.or(time("warm_up", values::any_time)?);
         flags.burst = self.burst.or(time("burst", values::any_time)?);
         flags.seed = self.seed.or(file.read("seed", Value::count)?);
-        let workers = file.read("workers", |value| value.integer(1..=MAX_WORKERS.into()))?;
-        flags.workers = self.workers.or(workers.map(|workers| workers as u32));
+        let workers = file.read("workers", |value| value.integer(1..=MAX_WORKERS))?;
+        flags.workers = self.workers.or(workers);
         flags.bleach |= file.read("bleach", Value::boolean)?.unwrap_or(false);
         let flows = file
             .get("flows")

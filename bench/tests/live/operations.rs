@@ -61,6 +61,63 @@ fn a_hundred_reloads_under_load_lose_and_reorder_no_packet() {
 }
 
 #[test]
+fn two_workers_share_a_queue_through_fifty_reloads_and_lose_and_reorder_no_packet() {
+    let Some(&[first, second]) = twolane::allowed_cpus().unwrap().first_chunk() else {
+        return skip("it needs two CPUs");
+    };
+    in_a_lab(3, |lab| {
+        // Each worker reads one host. Together they offer 8.2 Mbit/s, so a backlog comes and goes.
+        let variant = |n: usize| {
+            let rate = [12, 6][n % 2];
+            let queue =
+                ["aqm = 'fifo'", "target = '2s', beta = 0", "aqm = 'codel', target = '2s'"][n % 3];
+            format!(
+                "dpdk = {{ cores = [{first}, {second}], busy_poll = false }}
+                port = [
+                  {{ name = 'sw0', device = 'sw0', driver = 'af_packet', rx_cores = [{first}] }},
+                  {{ name = 'sw1', device = 'sw1', driver = 'af_packet', rx_cores = [{second}] }},
+                  {{ name = 'sw2', device = 'sw2', driver = 'af_packet', tx_cores = [{first}, {second}], \
+                     rate = '{rate}mbit', queue = {{ limit = '5s', {queue} }} }},
+                ]"
+            )
+        };
+        let mut switch = Switch::with_config(&lab.switch.prefix().unwrap(), &variant(0)).unwrap();
+        let numbered = |n| twolane_bench::util::frames::from_station(frame(0, 1000), n);
+        let flows = [0..1500, 1500..3000].map(|numbers| Vec::from_iter(numbers.map(numbered)));
+        let capture = Capture::start(&lab.hosts[2]);
+        let mut client = switch.client().unwrap();
+        let queued = || {
+            let ports = switch.client().unwrap().ask::<Value>(&Request::Show(Topic::Ports));
+            ports.unwrap()["sw2"]["queued"] != 0
+        };
+        let mut backlogged = 0;
+        std::thread::scope(|scope| {
+            for (host, frames) in lab.hosts.iter().zip(&flows) {
+                scope.spawn(|| inject(host, "eth0", Duration::from_millis(2), frames));
+            }
+            for n in 1..=50 {
+                process::sleep(Duration::from_millis(50)).unwrap();
+                switch.write_config(&variant(n)).unwrap();
+                client.ask::<Changed>(&Request::Reload).unwrap();
+                backlogged += u32::from(queued());
+            }
+        });
+        process::poll(PATIENCE, || Ok((!queued()).then_some(()))).unwrap().unwrap();
+        inject(&lab.hosts[0], "eth0", Duration::ZERO, &[numbered(3000)]);
+
+        let arrived = capture.until(&numbered(3000));
+        for flow in &flows {
+            let of_flow = arrived.iter().filter(|frame| (&flow[0]..=&flow[1499]).contains(frame));
+            assert!(of_flow.eq(flow), "{} arrived", arrived.len());
+        }
+        assert!(backlogged > 10, "only {backlogged} reloads met a backlog");
+        let stats = switch.stop_for_json().unwrap();
+        assert_eq!([count(&stats, "sw2/tx_packets"), count(&stats, "sw2/handed_over")], [3001, 0]);
+        assert_eq!(stats["pool"]["free"], stats["pool"]["size"]);
+    });
+}
+
+#[test]
 fn a_link_that_goes_down_and_up_under_load_is_reported_and_forwards_again_with_no_buffer_lost() {
     on_each_driver(2, |lab, driver| {
         let mut switch = wire(lab, driver, "--rate 20mbit");

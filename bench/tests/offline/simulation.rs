@@ -194,3 +194,40 @@ fn prague_takes_up_a_rate_that_comes_back_again_and_again() {
     // At one packet a round it would use about 40%. At 4% a round, five times the rate takes 1 s.
     assert!(figure(&result, "/utilization") > 0.8, "{}", result["utilization"]);
 }
+
+#[test]
+fn the_grids_claims_hold_with_the_two_flows_on_different_workers() {
+    let args = "--aqm dualpi2 --rates 4mbit,40mbit --rtts 5ms,50ms --duration 40s --no-testbed";
+    for point in json(&format!("grid {args} --workers 2"))["points"].as_array().unwrap() {
+        assert_eq!(point["misses"], serde_json::json!([]), "{point}");
+        assert_eq!(point["flows"][0]["verdict"], "L4S");
+    }
+}
+
+#[test]
+fn prague_and_cubic_fare_alike_on_a_crowded_worker_and_on_one_of_their_own() {
+    let run = |workers: u32| {
+        let last = workers - 1;
+        json(&format!(
+            "sim --duration 80s --workers {workers} --flow prague,worker={last} --flow cubic,worker={last} \
+             --flow prague,count=9,worker=0 --flow cubic,count=9,worker=0"
+        ))
+    };
+    let one = run(1);
+    for workers in [2, 4, 16] {
+        let result = run(workers);
+        assert!(figure(&result, "/utilization") > 0.995, "{workers}");
+        let l_p99 = |result| figure(result, "/queues/l/delay_us/p99");
+        assert!(l_p99(&result) < l_p99(&one) + 200.0, "{workers}");
+        // Each flow's round trip has its queue's delay in it, on top of 20 ms.
+        for flow in flows(&result) {
+            let queued = figure(flow, "/rtt_ms") - 20.0;
+            let expected = if flow["kind"] == "cubic" { 14.5..15.75 } else { 0.0..0.5 };
+            assert!(expected.contains(&queued), "{workers}: {flow}");
+        }
+        let marking = |flow: usize| figure(&flows(&result)[flow], "/marking");
+        assert!((marking(0) / marking(2) - 1.0).abs() < 0.05, "{workers}");
+    }
+    let (code, _, error) = bench("sim --workers 2 --flow prague,worker=2");
+    assert!(code == 2 && error.contains("more --workers"), "{error}");
+}

@@ -123,8 +123,36 @@ fn doctor_refuses_what_run_would_and_its_remedy_for_huge_pages_is_enough() {
     });
 }
 
+/// Both workers queue for port `b`, while reloads change its rate between two at which a queue stands.
+#[track_caller]
+fn assert_share_a_queue(guest: &mut Guest, a: &Cable, b: &Cable) {
+    let config = |rate: &str| {
+        let shared = format!("tx_cores = [0, 1]\nrate = '{rate}'\n{PATIENT_QUEUE}");
+        wire(TWO_WORKERS, PATIENT_QUEUE, &shared)
+    };
+    guest.start(&config("600kbit"));
+    guest.write("/tmp/slow.toml", &config("400kbit"));
+    guest.write("/tmp/fast.toml", &config("600kbit"));
+    guest.sh(&format!(
+        "(while [ ! -e /tmp/stop ]; do
+            for rate in slow fast; do cp /tmp/$rate.toml {CONFIG}; twolane reload; done
+        done; touch /tmp/stopped) >/tmp/reloads 2>&1 &"
+    ));
+    assert_flows_keep_their_order(a, b, 64);
+    guest.sh("touch /tmp/stop; until [ -e /tmp/stopped ]; do sleep 1; done");
+    assert_spread(&guest.nic("a")["rx"], 32 * 64);
+    assert_spread(&guest.nic("b")["tx"], 32 * 64);
+    assert_marks(guest, a, b);
+
+    let stats = guest.stop();
+    let port = &stats["ports"]["b"];
+    assert!(number(&stats["changes"]["applied"]) >= 3 && port["handed_over"] == 0, "{stats:#}");
+    // The 64 frames that are in flight take 190 ms at the faster rate.
+    assert!(port["queues"]["c"]["delay_us"]["p50"].as_f64() > Some(100e3), "{port:#}");
+}
+
 #[test]
-fn igb_spreads_flows_over_two_workers_in_order_and_says_when_it_cannot() {
+fn igb_spreads_flows_over_two_workers_and_one_shared_queue_in_order_and_says_when_it_cannot() {
     emulated(|| {
         let (mut guest, a, b) = pair("igb", Cable::udp, &[1, 2]);
         let both = &format!("rx_cores = [0, 1]\n{PATIENT_QUEUE}");
@@ -142,6 +170,8 @@ fn igb_spreads_flows_over_two_workers_in_order_and_says_when_it_cannot() {
         assert_marks(&mut guest, &a, &b);
         assert!(!guest.journal().contains("receive queue"));
         guest.stop();
+
+        assert_share_a_queue(&mut guest, &a, &b);
 
         // Its RSS does not look inside PPPoE.
         guest.start(&wire(TWO_WORKERS, both, both));

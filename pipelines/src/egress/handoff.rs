@@ -42,12 +42,16 @@ impl RingChoice {
     }
 }
 
-/// One worker's ends of a port's rings. Each pair is by [`Class`].
+/// The ends of the two rings from one worker to another, by [`Class`].
+type Producers<P> = [Producer<(Entry, P)>; 2];
+type Consumers<P> = [Consumer<(Entry, P)>; 2];
+
+/// One worker's ends of a port's rings.
 #[derive(Debug)]
 pub(crate) struct RingEnds<P> {
     /// By [`ShardId`].
-    outgoing: Vec<Option<[Producer<(Entry, P)>; 2]>>,
-    incoming: Vec<[Consumer<(Entry, P)>; 2]>,
+    outgoing: Vec<Option<Producers<P>>>,
+    incoming: Vec<Consumers<P>>,
 }
 
 impl<P> RingEnds<P> {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 /// The low bits of RSS's Toeplitz hash, taken of a single address with a key made for the purpose.
 ///
-/// Any 64 neighbouring IPv4 addresses fill the buckets evenly. Only the first 56 bits of an IPv6
+/// Every IPv4 /26 has one address in each bucket. Only the first 56 bits of an IPv6
 /// address count, so the hosts of a delegated prefix share a bucket.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]

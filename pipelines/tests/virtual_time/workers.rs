@@ -43,6 +43,17 @@ fn an_owner_collects_as_many_packets_from_short_bursts_as_from_full_ones() {
 }
 
 #[test]
+fn a_ring_holds_as_many_packets_from_short_bursts_as_from_full_ones() {
+    for burst in [1, 4, 32] {
+        let mut planes = pair(PortConfig::default());
+        for _ in 0..PlaneConfig::IN_RINGS / burst {
+            planes[0].receive(0, ms(1), vec![Probe::new(Ecn::Ect1, 100, 0, ms(1)); burst]);
+        }
+        assert_eq!(planes[0].stats()[1].handed_over, PlaneConfig::IN_RINGS as u64 / 2);
+    }
+}
+
+#[test]
 fn a_full_ring_is_a_counted_drop_and_spares_the_other() {
     let mut planes = pair(PortConfig::default());
     planes[0].receive(

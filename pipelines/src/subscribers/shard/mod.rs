@@ -4,23 +4,21 @@
 //! scheduler, which picks the next leaf; and the link, which other shards may share. The port's own
 //! queue is one leaf among the rest, with a small minimum rate and no maximum.
 
+mod dequeue;
+
 use std::sync::Arc;
 
-use super::lookup::{Leaf, Location, QueueId};
+use super::lookup::{Leaf, Location};
 use super::profiles::ShardConfig;
 use super::queues::{QueuesUpdate, SubscriberQueues};
 use super::{SubscriberLookup, SubscriberStats, TopTalkers};
 use crate::aqm::{QprotParams, QueueConfig};
-use crate::base::{BURST, Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
-use crate::leaf::{AfterDrop, Alone, Entry, Occupancy, RingLeaf};
-use crate::sched::{MAX_MIN_RATE_CREDIT, PortScheduler, RateTable, SchedulerUpdate, Turn};
-use crate::shaper::{
-    Rank, SchedState, Sent, Shaper, SharedLink, SharedLinkHandle, Summary, TxBudget,
-};
+use crate::base::{Class, DropReason, Hasher, LinkParams, Nanos, NodeId, Packet, ShardId};
+use crate::leaf::{Alone, Entry, Occupancy, RingLeaf};
+use crate::sched::{PortScheduler, RateTable, SchedulerUpdate};
+use crate::shaper::{SharedLink, SharedLinkHandle};
 use crate::stats::PortCounters;
 
-/// A packet is prefetched so many turns before its own.
-const TURNS_AHEAD: usize = 4;
 /// The queues that one step of a scan for top talkers reads.
 const SCAN_STEP: usize = 512;
 
@@ -117,64 +115,6 @@ impl<P: Packet> Shard<P> {
         }
     }
 
-    /// Releases the leaves that have waited out their maximum rate. This comes before all else at `now`.
-    #[inline(always)]
-    pub(crate) fn advance(&mut self, shaper: &mut Shaper, now: Nanos) {
-        self.now = now;
-        while let Some((first, due)) = self.scheduler.pop_throttled(now) {
-            self.release_batch(shaper, first, due);
-        }
-        self.note_idle_time(shaper, now);
-    }
-
-    /// Releases the `first`, which has been due since `due`, and some more. It takes two stages, so
-    /// that their cache misses overlap.
-    #[inline(never)]
-    fn release_batch(&mut self, shaper: &mut Shaper, first: NodeId, due: Nanos) {
-        let now = self.now;
-        self.note_idle_time(shaper, due);
-        let mut batch = [first; BURST];
-        let mut len = 1;
-        self.prefetch_for_turn(first);
-        while len < BURST
-            && let Some((node, _)) = self.scheduler.pop_throttled(now)
-        {
-            self.prefetch_for_turn(node);
-            batch[len] = node;
-            len += 1;
-        }
-
-        for &node in &batch[..len] {
-            let rates = match Leaf::of(node) {
-                Leaf::Unlisted => self.config.rates(node),
-                Leaf::Subscriber(queue) => {
-                    let mut leaf =
-                        self.subscribers.leaf(queue, &self.config, &mut self.scheduler, now);
-                    leaf.fifos().prefetch_head();
-                    &leaf.profile.rates
-                }
-            };
-            self.scheduler.node_mut(node, rates).release(now);
-        }
-    }
-
-    #[inline(always)]
-    fn prefetch_for_turn(&self, node: NodeId) {
-        P::prefetch_state(self.scheduler.node(node));
-        if let Leaf::Subscriber(queue) = Leaf::of(node) {
-            self.subscribers.queue(queue).prefetch_for_dequeue::<P>();
-        }
-    }
-
-    /// If no leaf is waiting for the port, it has stood idle until `time`.
-    #[inline(always)]
-    fn note_idle_time(&mut self, shaper: &mut Shaper, time: Nanos) {
-        if !self.scheduler.has_waiting() {
-            shaper.on_idle_until(time);
-            self.scheduler.on_idle_until(time);
-        }
-    }
-
     /// Queues or drops one packet in the leaf of `node`, and tells which of its queues it joined.
     #[inline(always)]
     pub(crate) fn enqueue(
@@ -228,164 +168,6 @@ impl<P: Packet> Shard<P> {
         let outcome = leaf.enqueue(&Alone, counters, now, entry, packet);
         self.scheduler.node_mut(node, rates).activate(leaf.occupancy(), now);
         outcome
-    }
-
-    /// Gives `sink` at most `max` packets that may leave at `now`, and counts them.
-    #[inline(never)]
-    pub(crate) fn dequeue(
-        &mut self,
-        counters: &mut PortCounters,
-        shaper: &mut Shaper,
-        now: Nanos,
-        max: usize,
-        sink: impl FnMut(P),
-    ) -> usize {
-        self.advance(shaper, now);
-        let others = self.read_shared_link(shaper, now);
-        self.scheduler.update_congestion(&self.config, now, others);
-
-        let mut sent = Sent::default();
-        if self.scheduler.has_waiting()
-            && let Some(mut budget) = shaper.start_burst(now, max)
-        {
-            sent = self.serve_turns(counters, shaper, &mut budget, others.rank, sink);
-            if sent.packets > 0 {
-                // A shared link's shaper does not know since when this shard has been waiting.
-                counters.lost_link_time += shaper.lost_time(self.scheduler.idle_at(), now);
-            }
-            self.scheduler.end_burst();
-            shaper.end_burst(now, &budget);
-        }
-
-        if let Some(link) = &mut self.shared_link {
-            link.charge(shaper, now, sent.bytes);
-            link.publish(self.scheduler.state(now), now);
-        }
-        sent.packets
-    }
-
-    /// Learns what the other shards have sent, and returns the state of their schedulers.
-    #[inline(always)]
-    fn read_shared_link(&mut self, shaper: &mut Shaper, now: Nanos) -> SchedState {
-        let Some(link) = &mut self.shared_link else { return SchedState::IDLE };
-        let others = link.others();
-        let has_stalled =
-            now - link.published_at() > MAX_MIN_RATE_CREDIT + shaper.underused_after();
-        if has_stalled {
-            self.scheduler.after_stall(&self.config, now, others);
-        }
-        link.refresh(shaper);
-        others
-    }
-
-    /// Serves leaves in the scheduler's order, until the budget is spent or another shard is more urgent.
-    #[inline(always)]
-    fn serve_turns(
-        &mut self,
-        counters: &mut PortCounters,
-        shaper: &Shaper,
-        budget: &mut TxBudget,
-        others_rank: Rank,
-        mut sink: impl FnMut(P),
-    ) -> Sent {
-        let now = self.now;
-        let mut total = Sent::default();
-        for turns in 0..TURNS_AHEAD {
-            self.prefetch_upcoming(turns);
-        }
-        while budget.is_open() {
-            self.prefetch_upcoming(TURNS_AHEAD);
-            // If the others leave the port idle, a stall of theirs must not become ours.
-            let gives_way = others_rank != Rank::IDLE && !shaper.is_underused(budget);
-            let ceiling = if gives_way { others_rank } else { Rank::IDLE };
-            let Some(turn) = self.scheduler.next(&self.config, now, ceiling) else { break };
-            let sent = match Leaf::of(turn.node) {
-                Leaf::Unlisted => self.serve_unlisted(turn, counters, budget, &mut sink),
-                Leaf::Subscriber(queue) => {
-                    self.serve_subscriber(turn, queue, counters, budget, &mut sink)
-                }
-            };
-            budget.spend(sent);
-            total.add(sent);
-        }
-        total
-    }
-
-    /// Sends packets for as long as the subscriber keeps its turn, unless the AQM drops those that could go.
-    #[inline(always)]
-    fn serve_subscriber(
-        &mut self,
-        turn: Turn,
-        queue: QueueId,
-        counters: &mut PortCounters,
-        budget: &TxBudget,
-        mut sink: impl FnMut(P),
-    ) -> Sent {
-        let now = self.now;
-        // On a congested port the turn may have been L's alone, and must not pass to C.
-        let after_l_drop =
-            if self.scheduler.is_congested() { AfterDrop::Stop } else { AfterDrop::Continue };
-        let mut leaf = self.subscribers.leaf(queue, &self.config, &mut self.scheduler, now);
-        let mut node = self.scheduler.node_mut(turn.node, &leaf.profile.rates);
-        leaf.advance(now);
-
-        let mut sent = Sent::default();
-        while let Some(forwarded) = leaf.dequeue(counters, now, after_l_drop) {
-            sent.add(Sent::one_packet(forwarded.size));
-            node.charge(turn.tier, now, forwarded.size.into());
-            // The driver reads it only when the burst is complete, which leaves time to fetch it.
-            forwarded.packet.prefetch();
-            sink(forwarded.packet);
-            if !node.keeps_turn(turn.tier, leaf.occupancy(), now) || !budget.is_open_after(sent) {
-                break;
-            }
-        }
-        node.activate(leaf.occupancy(), now);
-        sent
-    }
-
-    /// Prefetches the packet of the subscriber that is so many `turns` away, in case it must be marked.
-    #[inline(always)]
-    fn prefetch_upcoming(&mut self, turns: usize) {
-        if let Some(Leaf::Subscriber(queue)) = self.scheduler.upcoming(turns).map(Leaf::of) {
-            self.subscribers.fifos(queue).prefetch_packet();
-        }
-    }
-
-    /// Sends one packet, or a whole burst while no other leaf is waiting.
-    #[inline(never)]
-    fn serve_unlisted(
-        &mut self,
-        turn: Turn,
-        counters: &mut PortCounters,
-        budget: &TxBudget,
-        sink: impl FnMut(P),
-    ) -> Sent {
-        let now = self.now;
-        let Some(leaf) = &mut self.unlisted else { return Sent::default() };
-        let is_alone = !self.scheduler.is_congested() && !self.scheduler.has_waiting();
-        let packets = if is_alone { budget.packets() } else { 1 };
-        let sent = leaf.dequeue(counters, &mut budget.limited_to(packets), now, sink);
-
-        let mut node = self.scheduler.node_mut(turn.node, self.config.rates(turn.node));
-        node.charge(turn.tier, now, sent.bytes);
-        node.activate(leaf.occupancy(), now);
-        sent
-    }
-
-    /// When [`dequeue`](Self::dequeue) next has work, or `None` if the shard holds no packets.
-    pub(crate) fn next_deadline(&self, shaper: &Shaper) -> Option<Nanos> {
-        if self.len() == 0 {
-            return None;
-        }
-        let due = if !self.scheduler.has_waiting() {
-            self.scheduler.next_release()?
-        } else if let Some(link) = &self.shared_link {
-            link.next_try(shaper)
-        } else {
-            shaper.free_at()
-        };
-        Some(due.max(self.now))
     }
 
     /// Drops all packets.

@@ -3,6 +3,7 @@
 mod accounts;
 mod changes;
 mod lookup;
+mod placement;
 mod rates;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

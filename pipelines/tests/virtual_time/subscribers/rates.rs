@@ -177,9 +177,16 @@ fn floods_leave_buffers_for_everyone_else() {
 
 #[test]
 fn one_workers_stall_leaves_the_minimums_of_the_others() {
-    // The first and the last are the second worker's.
-    let plans = [(60, 100), (10, 100), (0, 100)].map(|(min, max)| (min * MBIT, max * MBIT));
-    let flows: Vec<_> = (0..3).map(|n| (n, flow(Ecn::NotEct, 110 * MBIT))).collect();
+    // The second worker has the first plan and the last. The worker that stalls has the other.
+    let mut plans = [(0, 100 * MBIT); 8];
+    let unplaced = config(shaped(100 * MBIT), &plans);
+    let (stalling, running): (Vec<u16>, Vec<u16>) =
+        (0..8).partition(|&n| super::placement::worker_of(&unplaced, 2, n) == 0);
+    let numbers = [running[0], stalling[0], running[1]];
+    for (n, min) in numbers.into_iter().zip([60, 10, 0]) {
+        plans[usize::from(n)].0 = min * MBIT;
+    }
+    let flows = numbers.map(|n| (n, flow(Ecn::NotEct, 110 * MBIT)));
     let mut switch = Switch::new(&config(shaped(100 * MBIT), &plans), 2);
     switch.play(to_subscribers(&flows, Nanos::ZERO, secs(1)));
     switch.stalled = true;
