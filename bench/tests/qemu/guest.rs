@@ -25,11 +25,14 @@ pub const PATIENT_QUEUE: &str =
     "queue = { limit_packets = 4096, limit = '5s', target = '2s', beta = 0 }";
 pub const CONFIG: &str = "/etc/twolane/twolane.toml";
 
+/// QEMU aborts with this when its emulated CPUs race over a change to the memory map.
+const EMULATOR_RACE: &str = "iotlb_to_section: Assertion";
+
 /// Whether a guest's shell has stopped answering. A fault of the switch leaves that shell working.
 static HAS_FROZEN: AtomicBool = AtomicBool::new(false);
 
-/// Runs a test that boots a guest. An emulated CPU's timer has been seen to stop for good, so a test
-/// is repeated once, and only if it failed because the whole guest froze.
+/// Runs a test that boots a guest. An emulated CPU's timer has been seen to stop for good, and QEMU to
+/// lose a race of its own. So a test is repeated once, and only if the whole guest froze in one of those ways.
 pub fn emulated(test: impl Fn()) {
     let report = |line: &str| std::io::stderr().write_all(line.as_bytes()).unwrap();
     if !rustix::process::geteuid().is_root() || std::env::var_os("TWOLANE_GUEST").is_none() {
@@ -96,6 +99,8 @@ impl Guest {
         self.sh(&format!(
             "cd /sys/bus/pci/devices/{address}
             echo vfio-pci >driver_override
+            # A driver that is still probing its first devices has no `unbind` yet.
+            while [ -e driver ] && [ ! -e driver/unbind ]; do sleep 1; done
             [ ! -e driver ] || echo {address} >driver/unbind
             echo {address} >/sys/bus/pci/drivers_probe"
         ));
@@ -256,6 +261,7 @@ impl Drop for Guest {
             );
             let mut journal = Vec::new();
             let _ = self.shell.read_to_end(&mut journal);
+            HAS_FROZEN.fetch_or(self.qemu.stderr().contains(EMULATOR_RACE), Ordering::Relaxed);
             println!(
                 "{}{}{}",
                 self.qemu.stderr(),
