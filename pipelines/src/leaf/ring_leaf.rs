@@ -135,7 +135,7 @@ impl<P: Packet> RingLeaf<P> {
     }
 
     /// Empties `packets` into the queues, if it [takes](Self::takes_whole_burst) them.
-    /// This saves 37 instructions a packet over queuing them one by one.
+    /// This saves 20 instructions a packet over queuing them one by one.
     #[inline(always)]
     pub(crate) fn enqueue_whole_burst(
         &mut self,

@@ -93,7 +93,7 @@ impl PortCounters {
 /// The counters of L or of C.
 ///
 /// Packets that arrive in one burst and leave in one burst have the same sojourn time, so the
-/// histogram is written once for each such run, and not for each packet. That saves 38
+/// histogram is written once for each such run, and not for each packet. That saves 95
 /// instructions a packet on a congested port.
 #[derive(Debug, Default)]
 pub(crate) struct QueueCounters {

@@ -2,8 +2,8 @@
 //!
 //! A source that never runs dry either empties the queue or overflows it, depending on the speed of
 //! the machine. So here a worker receives only while it holds less than its backlog, as if its senders
-//! had windows. Its clock is *paced*: it moves on by a burst's time on the link whenever the backlog
-//! is complete. The shaper is then always the bottleneck, the delay is the same on any machine, and
+//! had windows. Its clock is *paced*: it moves on by a burst's time on the link in each
+//! round. The shaper is then always the bottleneck, the delay is the same on any machine, and
 //! the packets that leave in a real second are all that the processor can deliver.
 
 use std::hint::black_box;
@@ -107,14 +107,24 @@ impl Driver<'_> {
             if real >= real_end || now >= end {
                 return now;
             }
-            if self.window == 0 || self.worker.queued(EGRESS) < self.window {
+            if self.window == 0 {
+                self.worker.receive(now);
+            } else {
+                self.top_up(now);
+            }
+            self.clock.end_round(self.burst_time);
+            self.worker.transmit(now);
+        }
+    }
+
+    /// Receives up to two bursts, if the backlog has room. A round can send as much, so with fewer
+    /// the queue of a worker whose turn it is would drain.
+    #[inline(always)]
+    fn top_up(&mut self, now: Nanos) {
+        for _ in 0..2 {
+            if self.worker.queued(EGRESS) < self.window {
                 self.worker.receive(now);
             }
-            // While the queue fills, the link runs at half the pace of the arrivals.
-            let is_complete = self.worker.queued(EGRESS) >= self.window;
-            let time = if is_complete { self.burst_time } else { Nanos(self.burst_time.0 / 2) };
-            self.clock.end_round(time);
-            self.worker.transmit(now);
         }
     }
 
