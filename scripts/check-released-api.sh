@@ -26,6 +26,8 @@ for folder in compat/*/; do
     mkdir -p "$tree/pipelines"
     git archive "$commit" | tar -x -m -C "$tree" --exclude=dpdk-bindings --exclude=pipelines/src
     cp -r Cargo.toml Cargo.lock dpdk-bindings "$tree"
+    # That member needs today's switch, and this tree has the release's.
+    sed -i 's|, "examples/plugins"||' "$tree/Cargo.toml"
     cp -r pipelines/Cargo.toml pipelines/src "$tree/pipelines"
     # The old names are deprecated, which is allowed.
     CARGO_TARGET_DIR=$work/target RUSTFLAGS="-A deprecated" \

@@ -1,5 +1,5 @@
-//! An L4S data plane as a library: a parser, match-action tables, a learning bridge, the DualQ
-//! Coupled AQM of RFC 9332 or flow queues for each port or subscriber, a tree of shapers and an emulated link.
+//! An L4S data plane as a library: a parser, match-action tables with meters, a learning bridge, the DualQ
+//! Coupled AQM of RFC 9332 or flow queues for each port, class or subscriber, a tree of shapers and an emulated link.
 //!
 //! It does no I/O and reads no clock. You bring the packet buffer (see [`Packet`]) and pass
 //! `now` in, so the same code runs on a poll-mode worker and in virtual time. Once a
@@ -55,16 +55,22 @@ mod egress;
 
 mod plane;
 
-pub use aqm::{Aqm, Hosts, Limit, ProtectionConfig, QueueConfig, Saturation, Scheduler};
-pub use base::{
-    Cells, Class, ConfigError, DropReason, Ecn, Framing, MAX_FRAME, Nanos, Packet, Probability,
-    Rate,
+pub use aqm::{
+    Aqm, AqmPacket, CustomAqm, Hosts, Limit, ProtectionConfig, QueueConfig, QueueView, Saturation,
+    Scheduler, Verdict,
 };
-pub use egress::PortConfig;
+pub use base::{
+    Cells, Class, ConfigError, DropReason, Ecn, Framing, MAX_FRAME, Nanos, Packet, Plugin,
+    Probability, Rate,
+};
+pub use egress::{ClassConfig, ClassRates, PortConfig};
 /// The earlier name of [`ForwardReason`], which is deprecated.
 // A type alias could carry `#[deprecated]`, but would break `use pipelines::Path::Wire`.
 pub use ingress::ForwardReason as Path;
-pub use ingress::{Action, BridgeConfig, Field, ForwardReason, Rule, Station, Table, Value};
+pub use ingress::{
+    Action, BridgeConfig, Colour, Field, ForwardReason, LiveRule, LiveRules, Meter, MeterKey,
+    MeterUnit, Rule, Stage, StageAction, StagePacket, Station, Table, Value,
+};
 pub use link::{Chance, Distribution, EcnFault, LinkConfig, Loss, Pause, RateTrace, Reorder};
 pub use plane::{
     DataPlane, Forwarding, Output, PlaneConfig, SubscriberConfig, Trace, Update, UpdateError,
@@ -72,8 +78,9 @@ pub use plane::{
 #[allow(deprecated)]
 pub use plane::{Roster, Survey};
 pub use stats::{
-    DelayHistogram, Drops, EcnCounts, HandshakeCounts, OverloadReport, OverloadStats, PortStats,
-    ProtectionStats, QueueStats, ScoredFlow, TableStats, TcpCounts, UnlistedCounts,
+    ClassStats, DelayHistogram, Drops, EcnCounts, HandshakeCounts, MeterStats, OverloadReport,
+    OverloadStats, PortStats, ProtectionStats, QueueStats, ScoredFlow, StageStats, TableStats,
+    TcpCounts, UnlistedCounts,
 };
 pub use subscribers::{
     AddressHash, Direction, Lookup, Network, NetworkNode, NodeCounts, QueueChoice, Ranking,

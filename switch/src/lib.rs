@@ -1,7 +1,8 @@
 //! The `twolane` program: configs, ports, workers and replay around the `pipelines` data plane.
 //!
-//! Its stable interface is the command line, the config format and the statistics. The Rust
-//! items here serve the project's own programs, and may change; embed `pipelines` instead.
+//! Its stable interface is the command line, the config format, the statistics, and what it takes to build
+//! this program with [`plugins`] of your own. The other Rust items here serve the project's own
+//! programs, and may change; embed `pipelines` instead.
 
 // Each folder imports only from those above it in this list. `switch/tests/cli/layers.rs` checks that.
 mod util;
@@ -34,6 +35,11 @@ mod commands;
 
 #[doc(hidden)]
 pub mod cli;
+
+#[doc(inline)]
+pub use cli::main;
+#[doc(inline)]
+pub use config::plugins;
 
 #[doc(hidden)]
 pub use capture::frame_lengths;

@@ -27,6 +27,8 @@ pub struct RunResult {
     pub drops: ByName<u64>,
     /// All that were sent, in the warm-up too.
     pub packets: u64,
+    /// What each plug-in stage has counted, in the warm-up too.
+    pub stages: ByName<ByName<u64>>,
     pub flows: Vec<FlowRecord>,
     /// By [`Class`].
     pub queues: [QueueRecord; 2],
@@ -41,7 +43,7 @@ impl RunResult {
         let scenario = &self.scenario;
         json!({
             "format": 1,
-            "aqm": scenario.port.queue.aqm.name(),
+            "aqm": scenario.port.queue.aqm_name(),
             "rate_bps": scenario.rate.bits_per_second(),
             "rtt_us": scenario.rtt.as_micros_f64(),
             "duration_s": scenario.duration.as_secs_f64(),
@@ -53,6 +55,7 @@ impl RunResult {
             "flows": self.summaries(),
             "queues": Queues::from_fn(|class| &self.queues[class as usize].totals),
             "drops": self.drops,
+            "stages": self.stages,
             "qprot": { "sanctioned": self.sanctioned },
         })
     }
@@ -63,7 +66,7 @@ impl RunResult {
 
     fn headline(&self) -> String {
         let Scenario { rate, rtt, duration, warm_up, port, .. } = &self.scenario;
-        let aqm = port.queue.aqm.name();
+        let aqm = port.queue.aqm_name();
         let seconds = (*duration - *warm_up).as_secs_f64();
         let link = &self.scenario.link;
         let on_link = if link.is_empty() { String::new() } else { format!(" ({link})") };
@@ -95,16 +98,31 @@ impl RunResult {
         rows
     }
 
+    /// `None` if no stage has counted anything.
+    fn stage_table(&self) -> Option<Rows> {
+        let mut rows = vec![titles("stage,counter,count")];
+        for (stage, counters) in &self.stages {
+            let row = |(name, count): (&String, &u64)| {
+                vec![stage.clone(), name.clone(), count.to_string()]
+            };
+            rows.extend(counters.iter().map(row));
+        }
+        (rows.len() > 1).then_some(rows)
+    }
+
     pub fn to_text(&self) -> String {
         let flows = twolane::columns(&flow_table(&self.summaries()), 1);
-        let queues = twolane::columns(&self.queue_table(), 1);
+        let mut queues = twolane::columns(&self.queue_table(), 1);
+        if let Some(rows) = self.stage_table() {
+            queues += &format!("\n{}", twolane::columns(&rows, 2));
+        }
         format!("{}\n\n{flows}\n{queues}{}", self.headline(), spoiled::paragraphs(self.warning()))
     }
 
     pub fn to_html(&self) -> Result<String> {
         let mut percentiles = Plot::percentiles();
         let mut scores = Plot::scores();
-        let mut signals = Plot::signals(self.scenario.port.queue.aqm.name());
+        let mut signals = Plot::signals(self.scenario.port.queue.aqm_name());
         let mut rates = Plot::over_time("Goodput".into(), "Mbit/s");
         let mut delays = Plot::over_time("Mean queuing delay".into(), "ms");
         for (queue, name) in self.queues.iter().zip(["L queue", "Classic queue"]) {
@@ -128,6 +146,7 @@ impl RunResult {
             ("Flows".into(), flow_table(&self.summaries())),
             ("Queues".into(), self.queue_table()),
         ];
+        page.tables.extend(self.stage_table().map(|rows| ("Stages".into(), rows)));
         Ok(page.render()?)
     }
 }

@@ -2,11 +2,12 @@
 
 use std::str::FromStr;
 
-use pipelines::{Ecn, Nanos, Rate};
+use pipelines::{Ecn, Nanos, Plugin, Rate};
 use twolane::Error;
 use twolane::config::choose;
 
 use super::values;
+use crate::plugins::{CONTROLS, CustomControl, OPTIONS};
 
 /// Only `load` takes so many.
 const MAX_COUNT: u32 = 1_000_000;
@@ -15,23 +16,6 @@ pub const MAX_FLOWS: usize = 4096;
 /// The most workers in one run.
 pub(crate) const MAX_WORKERS: u32 = 64;
 const ECN_WORDS: &[&str] = &["true", "false", "not-ect", "ect0", "ect1"];
-const OPTIONS: &[&str] = &[
-    "count",
-    "rtt",
-    "start",
-    "stop",
-    "on",
-    "off",
-    "rate",
-    "size",
-    "ecn",
-    "dscp",
-    "cc",
-    "fallback",
-    "probe",
-    "worker",
-    "subscriber",
-];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
@@ -42,6 +26,8 @@ pub enum Kind {
     Udp,
     Web,
     Media,
+    /// A control that has been registered under this name.
+    Custom(&'static str),
 }
 
 impl Kind {
@@ -57,6 +43,32 @@ impl Kind {
             Self::Udp => "udp",
             Self::Web => "web",
             Self::Media => "media",
+            Self::Custom(name) => name,
+        }
+    }
+
+    /// One of those that are `built_in`, or a registered control.
+    fn parse(word: &str, built_in: &[Self]) -> Result<Self, String> {
+        let registered = CONTROLS.names().into_iter().map(Self::Custom);
+        choose(word, &built_in.iter().copied().chain(registered).collect::<Vec<_>>(), Self::name)
+    }
+}
+
+/// Which detector of Classic ECN bottlenecks Prague has.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+pub enum Variant {
+    /// The paper's, with our four additions.
+    #[default]
+    Twolane,
+    /// That of Briscoe and Ahmed's paper alone.
+    Paper,
+}
+
+impl Variant {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Twolane => "twolane",
+            Self::Paper => "paper",
         }
     }
 }
@@ -68,6 +80,8 @@ pub struct Flow {
     pub kind: Kind,
     /// The congestion control, which differs from the kind only for `web`.
     pub control: Kind,
+    /// That control, if it is a custom one.
+    pub plugin: Option<Plugin<dyn CustomControl>>,
     pub count: u32,
     /// Its own base RTT.
     pub rtt: Option<Nanos>,
@@ -83,6 +97,7 @@ pub struct Flow {
     pub dscp: u8,
     pub fallback: bool,
     pub probe: bool,
+    pub detector: Variant,
     /// The simulated worker that receives it, counted from 0.
     pub worker: Option<usize>,
     /// The ID of the simulated subscriber that it goes to, if it names one.
@@ -107,11 +122,12 @@ impl FromStr for Flow {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let mut parts = text.split(',').map(str::trim).filter(|part| !part.is_empty());
-        let kind = choose(parts.next().unwrap_or_default(), Kind::ALL, Kind::name)?;
+        let kind = Kind::parse(parts.next().unwrap_or_default(), Kind::ALL)?;
         let mut flow = Self {
             text: text.trim().to_owned(),
             kind,
             control: if kind == Kind::Web { Kind::Cubic } else { kind },
+            plugin: None,
             count: 1,
             rtt: None,
             start: Nanos::ZERO,
@@ -123,16 +139,18 @@ impl FromStr for Flow {
             dscp: 0,
             fallback: true,
             probe: true,
+            detector: Variant::default(),
             worker: None,
             subscriber: None,
             slot: 0,
         };
         let mut options = DependentOptions::default();
         let mut seen = Vec::new();
+        let known = [OPTIONS, &CONTROLS.keys()].concat();
         for part in parts {
             let (key, word) =
                 part.split_once('=').ok_or_else(|| format!("write {part:?} as KEY=VALUE"))?;
-            let key = choose(key.trim(), OPTIONS, |key| key)
+            let key = choose(key.trim(), &known, |key| key)
                 .map_err(|error| error.replace("value", "option"))?;
             if seen.contains(&key) {
                 return Err(format!("{key}: it is given twice; keep one"));
@@ -141,7 +159,8 @@ impl FromStr for Flow {
             flow.set(key, word.trim(), &mut options).map_err(|error| format!("{key}: {error}"))?;
         }
         flow.duty = options.on.zip(options.off);
-        flow.ecn = codepoint(options.ecn, flow.control);
+        flow.plugin = plugin(flow.control, &options.of_plugin)?;
+        flow.ecn = codepoint(options.ecn, &flow);
 
         if kind == Kind::Udp && flow.rate.is_none() {
             return Err("udp needs a rate; add one like rate=10mbit".into());
@@ -152,7 +171,8 @@ impl FromStr for Flow {
         if options.on.is_some() != options.off.is_some() {
             return Err("on and off go together; give both".into());
         }
-        if flow.control != Kind::Prague && (seen.contains(&"fallback") || seen.contains(&"probe")) {
+        let has_pragues = ["fallback", "probe", "detector"].iter().any(|key| seen.contains(key));
+        if flow.control != Kind::Prague && has_pragues {
             return Err("only Prague has fall-back and probing; remove the option".into());
         }
         Ok(flow)
@@ -165,22 +185,48 @@ struct DependentOptions {
     ecn: Option<&'static str>,
     on: Option<Nanos>,
     off: Option<Nanos>,
+    /// Those that only a custom control can have.
+    of_plugin: Vec<(&'static str, String)>,
 }
 
-/// The codepoint that the option `ecn` means under a congestion control.
-fn codepoint(option: Option<&str>, control: Kind) -> Ecn {
-    let is_classic = matches!(control, Kind::Cubic | Kind::Reno);
+/// The `control` with these `options`, if it is a custom one.
+fn plugin(
+    control: Kind,
+    options: &[(&'static str, String)],
+) -> Result<Option<Plugin<dyn CustomControl>>, String> {
+    let registered = CONTROLS.find(control.name());
+    let keys = registered.as_ref().map(|registered| registered.keys()).unwrap_or_default();
+    if let Some((key, _)) = options.iter().find(|(key, _)| !keys.contains(key)) {
+        return Err(format!("{key}: {} has no such option; remove it", control.name()));
+    }
+    let value_of = |key: &str| Some(options.iter().find(|(name, _)| *name == key)?.1.clone());
+    let built = registered.map(|registered| registered.build(value_of)).transpose();
+    built.map_err(|error| error.to_string())
+}
+
+/// The codepoint that the option `ecn` means under the congestion control of `flow`.
+fn codepoint(option: Option<&str>, flow: &Flow) -> Ecn {
+    let usual = match (&flow.plugin, flow.control) {
+        (Some(plugin), _) => plugin.make().ecn(),
+        (None, Kind::Cubic | Kind::Reno | Kind::Udp) => Ecn::NotEct,
+        (None, _) => Ecn::Ect1,
+    };
     match option {
+        None => usual,
         Some("false" | "not-ect") => Ecn::NotEct,
         Some("ect0") => Ecn::Ect0,
-        Some("true") if is_classic => Ecn::Ect0,
-        None if is_classic || control == Kind::Udp => Ecn::NotEct,
-        _ => Ecn::Ect1,
+        Some("true") if usual != Ecn::Ect1 && flow.control != Kind::Udp => Ecn::Ect0,
+        Some(_) => Ecn::Ect1,
     }
 }
 
 impl Flow {
-    fn set(&mut self, key: &str, word: &str, options: &mut DependentOptions) -> Result<(), String> {
+    fn set(
+        &mut self,
+        key: &'static str,
+        word: &str,
+        options: &mut DependentOptions,
+    ) -> Result<(), String> {
         match key {
             "ecn" => options.ecn = Some(choose(word, ECN_WORDS, |word| word)?),
             "dscp" => self.dscp = twolane::config::dscp(word)?,
@@ -194,13 +240,17 @@ impl Flow {
             "size" => self.size = number(word, 32, 8972)? as u16,
             "cc" if self.kind == Kind::Web => {
                 self.control =
-                    choose(word, &[Kind::Prague, Kind::Dctcp, Kind::Cubic, Kind::Reno], Kind::name)?
+                    Kind::parse(word, &[Kind::Prague, Kind::Dctcp, Kind::Cubic, Kind::Reno])?
             }
             "cc" => return Err("only `web` takes it; remove it".into()),
             "worker" => self.worker = Some(number(word, 0, MAX_WORKERS - 1)? as usize),
             "subscriber" => self.subscriber = Some(word.to_owned()),
             "fallback" => self.fallback = boolean(word)?,
-            _ => self.probe = boolean(word)?,
+            "probe" => self.probe = boolean(word)?,
+            "detector" => {
+                self.detector = choose(word, &[Variant::Twolane, Variant::Paper], Variant::name)?
+            }
+            _ => options.of_plugin.push((key, word.to_owned())),
         }
         Ok(())
     }
@@ -220,7 +270,9 @@ impl Flow {
     /// The flag for one such flow at a live sender, whose RTT is the path's.
     pub fn for_one_sender(&self) -> String {
         let is_kept = |part: &&str| {
-            !["count", "rtt", "rate"].iter().any(|key| part.to_ascii_lowercase().starts_with(key))
+            !["count=", "rtt=", "rate="]
+                .iter()
+                .any(|key| part.to_ascii_lowercase().starts_with(key))
         };
         let text: String = self.text.split_whitespace().collect();
         let rate = self.rate.map(|rate| format!("rate={rate}"));
@@ -255,4 +307,15 @@ pub(crate) fn check_times(
             early.text
         )
     }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_plugin_can_take_the_name_of_a_kind_that_is_built_in() {
+        let names: Vec<&str> = Kind::ALL.iter().map(|kind| kind.name()).collect();
+        assert_eq!(names, crate::plugins::BUILT_IN);
+    }
 }

@@ -10,11 +10,11 @@ pub(crate) mod web;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use pipelines::{Nanos, PortConfig, Rate, SubscriberConfig};
+use pipelines::{Nanos, Plugin, PortConfig, Rate, Stage, SubscriberConfig};
 use twolane::Error;
-use twolane::config::QueueFlags;
 use twolane::config::document::{Table, Value, read_file};
 use twolane::config::link::LinkChange;
+use twolane::config::{QueueFlags, read_stages, stages_of_flags};
 
 use self::bottleneck::Bottleneck;
 pub use self::events::Change;
@@ -36,6 +36,7 @@ const KEYS: &[&str] = &[
     "event",
     "workers",
     "subscribers",
+    "stage",
 ];
 
 /// The link and the traffic, which `sim` and `lab` share.
@@ -55,8 +56,8 @@ pub struct LinkFlags {
     pub warm_up: Option<Nanos>,
     /// prague, dctcp, cubic, reno, udp, web or media, then options, as in cubic,count=5,ecn=true; may be repeated
     ///
-    /// The options are count, rtt, start, stop, on, off, rate, size, ecn and dscp; cc for web; fallback
-    /// and probe for Prague; and worker and subscriber in sim. The default is one Prague and one Cubic flow.
+    /// The options are count, rtt, start, stop, on, off, rate, size, ecn and dscp; cc for web; fallback,
+    /// probe and detector for Prague; and worker and subscriber in sim. The default is one Prague and one Cubic flow.
     #[arg(long = "flow", value_name = "KIND[,KEY=VALUE...]")]
     pub flows: Vec<Flow>,
     /// An emulated link: a profile such as wifi, a trace file, or a key such as loss=1%; may be repeated
@@ -89,6 +90,9 @@ pub struct SimFlags {
     /// The workers that share the bottleneck; flows are dealt out to them in turn [default: 1]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=i64::from(MAX_WORKERS)))]
     pub workers: Option<u32>,
+    /// A plug-in stage that packets pass on their way to the bottleneck; may be repeated
+    #[arg(long = "stage", value_name = "NAME[,KEY=VALUE...]")]
+    pub stages: Vec<String>,
 }
 
 #[derive(Debug, Clone)]
@@ -113,6 +117,7 @@ pub struct Scenario {
     pub bleach: bool,
     pub seed: u64,
     pub workers: usize,
+    pub stages: Vec<Plugin<dyn Stage>>,
     pub changes: Vec<Change>,
     pub warnings: Vec<String>,
 }
@@ -206,6 +211,13 @@ impl SimFlags {
                 "--port-rate: with a list of subscribers, --rate is the port's; use that".into(),
             ));
         }
+        if subscribers.is_some() || self.port_rate.is_some() {
+            let is_per_port = port.queue.aqm.is_custom() || port.queue.literal;
+            if is_per_port {
+                let message = "subscribers can have neither a plug-in AQM nor the preset \"rfc9332\"; remove one";
+                return Err(Error::Input(message.into()));
+            }
+        }
         subscribers::assign(&mut flows, subscribers.as_ref())?;
         warnings.extend(flow::check_times(&flows, warm_up, duration)?);
         let workers = self.workers.unwrap_or(1) as usize;
@@ -216,7 +228,12 @@ impl SimFlags {
                 workers - 1
             )));
         }
+        let stages = match file {
+            Some((file, _)) if self.stages.is_empty() => read_stages(&file.list("stage"))?,
+            _ => stages_of_flags(&self.stages)?,
+        };
         let mut scenario = Scenario {
+            stages,
             link: emulated,
             queue_keys,
             workers,

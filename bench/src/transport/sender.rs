@@ -4,15 +4,14 @@ use std::sync::Arc;
 
 use pipelines::{Ecn, Nanos};
 
-use super::congestion::Cubic;
-use super::congestion::Prague;
-use super::congestion::{CongestionControl, Feedback, INITIAL_WINDOW, Window};
+use super::congestion::{CongestionControl, Cubic, Custom, INITIAL_WINDOW, Prague, Window};
 use super::fallback::Detector;
 use super::media::Media;
 use super::pacer::Pacer;
 use super::sent_packets::{Role, Sent, SentPackets};
 use super::{Ack, HEADERS};
-use crate::scenario::flow::{Flow, Kind};
+use crate::plugins::Feedback;
+use crate::scenario::flow::{Flow, Kind, Variant};
 use crate::util::frames::OVERHEAD;
 
 /// The payload of a full-size packet.
@@ -52,7 +51,7 @@ pub struct Totals {
     pub rtt_count: u64,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub struct Sender {
     flow: Arc<Flow>,
     /// The flow's, until it gives ECN up.
@@ -100,12 +99,15 @@ impl Sender {
             Kind::Reno => CongestionControl::Reno(Window::default()),
             Kind::Cubic | Kind::Web => CongestionControl::Cubic(Cubic::default()),
             Kind::Udp | Kind::Media => CongestionControl::None,
+            Kind::Custom(_) => flow.plugin.as_ref().map_or(CongestionControl::None, |plugin| {
+                CongestionControl::Custom(Custom::new(plugin.make()))
+            }),
         };
         Self {
             ecn: flow.ecn,
             control,
             detector: (flow.control == Kind::Prague && flow.ecn == Ecn::Ect1)
-                .then(Detector::default),
+                .then(|| Detector::new(flow.detector)),
             media: (flow.kind == Kind::Media).then(|| Box::new(Media::new(&flow, now))),
             fault: None,
             totals: Totals::default(),
@@ -374,7 +376,7 @@ impl Sender {
             .flight
             .get(ack.seq.wrapping_add(1))
             .is_some_and(|next| next.role == Role::Tracer && next.is_acked);
-        let is_overtaking = passed_tracer || was_passed;
+        let is_overtaking = passed_tracer || was_passed && self.flow.detector != Variant::Paper;
         self.totals.overtaken += u64::from(is_overtaking);
         self.measure_pair(ack.seq, &packet, rtt);
         let classic = self.detect(now, &packet, rtt, marked, is_overtaking);

@@ -1,6 +1,6 @@
 //! Finds queue settings that cannot work, or that are unlikely to be what was meant.
 
-use super::{Aqm, Limit, QueueConfig, Scheduler};
+use super::{Aqm, Limit, QueueConfig, Saturation, Scheduler};
 use crate::base::{ConfigError, MAX_PACKETS, Nanos, Rate, within};
 
 /// The range of most settings that are times.
@@ -53,7 +53,44 @@ impl QueueConfig {
                 "it makes ECT(0) Scalable, so it needs `l4s` and `ecn`; remove one of the keys";
             return Err(ConfigError::new("any_ect", message));
         }
+        if self.aqm.is_custom() && self.custom.is_none() {
+            return Err(ConfigError::new("aqm", "a custom AQM needs its code; set `custom`"));
+        }
+        if self.is_literal()
+            && let Some(key) = self.departure_from_figures()
+        {
+            let message = "the figures of RFC 9332 have no such setting; remove it, or the preset";
+            return Err(ConfigError::new(key, message));
+        }
         self.check_threshold(rate, mtu)
+    }
+
+    /// The first key that asks for what Figures 2 to 8 do not have.
+    fn departure_from_figures(&self) -> Option<&'static str> {
+        let departures = [
+            ("qprot", self.qprot),
+            ("separate_buffers", self.separate_buffers),
+            ("on_saturation", self.on_saturation != Saturation::Drop),
+            ("drop_enqueue", self.drop_enqueue),
+            ("step_packets", self.step_packets.is_some()),
+            ("delay_behind_head", self.delay_behind_head),
+            ("l4s", !self.l4s),
+            ("ecn", !self.ecn),
+            ("any_ect", self.any_ect),
+        ];
+        departures.into_iter().find(|&(_, departs)| departs).map(|(key, _)| key)
+    }
+
+    /// Refuses what only a whole queue on one worker can have. `remedy` says how to get that.
+    pub(crate) fn check_divisible(&self, remedy: &str) -> Result<(), ConfigError> {
+        let (key, what) = if self.aqm.is_custom() {
+            ("aqm", "a custom AQM")
+        } else if self.is_literal() {
+            ("preset", "the preset \"rfc9332\"")
+        } else {
+            return Ok(());
+        };
+        Err(ConfigError::new(key, format!("{what} needs one whole queue on one worker; {remedy}")))
     }
 
     /// Refuses a Classic AQM that would begin to act only beyond the end of the buffer.
@@ -77,7 +114,7 @@ impl QueueConfig {
     /// The key that sets the delay from which the Classic AQM acts, and that delay.
     fn threshold(&self) -> Option<(&'static str, Nanos)> {
         match self.aqm {
-            Aqm::Fifo => None,
+            Aqm::Fifo | Aqm::Custom | Aqm::CustomDualQ => None,
             Aqm::CurvyRed => Some(("min_th", self.min_th)),
             Aqm::DualPi2 | Aqm::Pi2 | Aqm::Codel | Aqm::FqCodel => Some(("target", self.target())),
         }

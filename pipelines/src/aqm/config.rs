@@ -1,8 +1,8 @@
 //! A queue's settings, with the defaults of RFC 9332 Figures 2 and 9.
 
-use super::ProtectionConfig;
 use super::ramp::RampShape;
-use crate::base::{LinkParams, Nanos, Probability, Rate};
+use super::{CustomAqm, ProtectionConfig};
+use crate::base::{LinkParams, Nanos, Plugin, Probability, Rate};
 
 /// The active queue management algorithm.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, Hash)]
@@ -21,10 +21,14 @@ pub enum Aqm {
     Fifo,
     /// A queue for each flow, under CoDel (RFC 8290), and for ECT(1) under L's ramp too.
     FqCodel,
+    /// One queue under the AQM of [`QueueConfig::custom`].
+    Custom,
+    /// L and C under that AQM, with a DualQ's classifier and scheduler.
+    CustomDualQ,
 }
 
 impl Aqm {
-    /// Every AQM.
+    /// Every AQM that is built in.
     pub const ALL: &[Self] =
         &[Self::DualPi2, Self::CurvyRed, Self::Pi2, Self::Codel, Self::Fifo, Self::FqCodel];
 
@@ -37,17 +41,23 @@ impl Aqm {
             Self::Codel => "codel",
             Self::Fifo => "fifo",
             Self::FqCodel => "fq-codel",
+            Self::Custom | Self::CustomDualQ => "custom",
         }
     }
 
-    /// Whether it is a DualQ.
+    /// Whether it is one of RFC 9332's DualQs.
     pub const fn is_dual(self) -> bool {
         matches!(self, Self::DualPi2 | Self::CurvyRed)
     }
 
     /// Whether it keeps L4S traffic apart. If not, every packet counts as Classic.
     pub const fn has_l4s(self) -> bool {
-        matches!(self, Self::DualPi2 | Self::CurvyRed | Self::FqCodel)
+        matches!(self, Self::DualPi2 | Self::CurvyRed | Self::FqCodel | Self::CustomDualQ)
+    }
+
+    /// Whether it stands for [`QueueConfig::custom`].
+    pub const fn is_custom(self) -> bool {
+        matches!(self, Self::Custom | Self::CustomDualQ)
     }
 }
 
@@ -154,6 +164,10 @@ impl Limit {
 pub struct QueueConfig {
     /// The algorithm.
     pub aqm: Aqm,
+    /// The AQM that [`Aqm::Custom`] and [`Aqm::CustomDualQ`] stand for.
+    pub custom: Option<Plugin<dyn CustomAqm>>,
+    /// Whether DualPI2 follows the figures of RFC 9332 Appendix A to the letter, faults and all.
+    pub literal: bool,
     /// The scheduler.
     pub scheduler: Option<Scheduler>,
     /// The fraction of the bytes that WRR gives Classic while both queues hold packets: 0.1.
@@ -239,6 +253,8 @@ impl Default for QueueConfig {
     fn default() -> Self {
         Self {
             aqm: Aqm::default(),
+            custom: None,
+            literal: false,
             scheduler: None,
             classic_share: 0.1,
             time_shift: Nanos::from_millis(50),
@@ -279,6 +295,20 @@ impl Default for QueueConfig {
 }
 
 impl QueueConfig {
+    /// The name of its AQM in a config, be that built in or custom.
+    pub fn aqm_name(&self) -> &'static str {
+        self.plugin().map_or(self.aqm.name(), Plugin::name)
+    }
+
+    /// Its custom AQM, if that is in use.
+    pub fn plugin(&self) -> Option<&Plugin<dyn CustomAqm>> {
+        if self.aqm.is_custom() { self.custom.as_ref() } else { None }
+    }
+
+    pub(crate) fn is_literal(&self) -> bool {
+        self.literal && self.aqm == Aqm::DualPi2
+    }
+
     /// Turns on queue protection with DOCSIS's ramp (RFC 9957 §4.1): 2¹⁹ ns wide, up to 1 ms, and
     /// starting no lower than two frames of 2,000 bytes.
     pub fn protect_like_docsis(&mut self) {
@@ -405,8 +435,12 @@ impl QueueConfig {
         self.qprot && self.aqm.is_dual()
     }
 
-    /// The number of buffers.
-    pub(crate) fn buffers(&self) -> u64 {
-        if self.separate_buffers && self.aqm.is_dual() { 2 } else { 1 }
+    /// The number of its buffers, each of which may hold `limit_packets`.
+    pub fn buffers(&self) -> u64 {
+        if self.separate_buffers && (self.aqm.is_dual() || self.aqm == Aqm::CustomDualQ) {
+            2
+        } else {
+            1
+        }
     }
 }

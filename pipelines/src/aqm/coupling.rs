@@ -22,6 +22,11 @@ impl CouplingParams {
         }
     }
 
+    /// k × p' in the units of a [`Probability`], even where that is above 1.
+    pub(super) fn unclamped(&self, base: Probability) -> u64 {
+        self.k.times(base)
+    }
+
     /// (p_L / k)²: what a Classic sender must get to go as fast as a Scalable one that gets `p_l`.
     #[inline(always)]
     pub(crate) fn classic_equivalent(&self, p_l: Probability) -> Probability {

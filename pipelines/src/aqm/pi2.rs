@@ -15,8 +15,8 @@ const MIN_TARGET_FRAMES: u64 = 3;
 #[derive(Debug)]
 pub(super) struct Pi2Params {
     target: Nanos,
-    /// A queue of fewer bytes counts as below the target, however long they wait.
-    min_target_bytes: u64,
+    /// A queue of fewer bytes counts as below the target, however long they wait. Figure 8 has `None`.
+    min_target_bytes: Option<u64>,
     tupdate: Nanos,
     /// The gains for each nanosecond, in the units of p'.
     alpha: i64,
@@ -38,9 +38,10 @@ impl Pi2Params {
             .limit_bytes(link.buffer_rate(), link.mtu)
             .map_or(u64::MAX, |limit| (limit / 8 * 5).max(1));
         let per_nano = |hertz: f64| (hertz * 1e-9 * ONE as f64).round() as i64;
+        let min_target_bytes = (MIN_TARGET_FRAMES * link.full_frame()).min(within_buffer);
         Self {
             target: config.target(),
-            min_target_bytes: (MIN_TARGET_FRAMES * link.full_frame()).min(within_buffer),
+            min_target_bytes: (!config.is_literal()).then_some(min_target_bytes),
             tupdate: config.tupdate(),
             alpha: per_nano(config.alpha()),
             beta: per_nano(config.beta()),
@@ -56,7 +57,11 @@ impl Pi2Params {
     /// below about 2.5 Mbit/s, p' would wind up to 1, and every packet that happened to find more
     /// would be dropped. With the cap, the target there is three frames, and the gains fall with the rate.
     fn max_delay(&self, bytes: u64) -> Nanos {
-        Nanos(self.target.0.saturating_mul(bytes) / self.min_target_bytes)
+        match self.min_target_bytes {
+            Some(min_bytes) => Nanos(self.target.0.saturating_mul(bytes) / min_bytes),
+            None if bytes == 0 => Nanos::ZERO,
+            None => Nanos::MAX,
+        }
     }
 
     /// The updates from the one at `first` up to `now` that fall into the link's outage.

@@ -78,7 +78,8 @@ impl BaseAqm {
             Aqm::CurvyRed => Self::CurvyRed(CurvyRed::default()),
             Aqm::Codel => Self::Codel(Codel::default()),
             // Each flow has a CoDel of its own.
-            Aqm::Fifo | Aqm::FqCodel => Self::None,
+            Aqm::FqCodel => Self::None,
+            Aqm::Fifo | Aqm::Custom | Aqm::CustomDualQ => Self::None,
         }
     }
 }

@@ -33,6 +33,10 @@ pub enum DropReason {
     LinkBurstLoss,
     /// The emulated link's delay line was at netem's `limit`.
     LinkLimit,
+    /// A meter gave it a colour whose action is to drop.
+    Meter,
+    /// A [`Stage`](crate::Stage) dropped it.
+    Stage,
 }
 
 impl DropReason {
@@ -52,6 +56,8 @@ impl DropReason {
         Self::LinkLoss,
         Self::LinkBurstLoss,
         Self::LinkLimit,
+        Self::Meter,
+        Self::Stage,
     ];
 
     /// The reason's name in statistics.
@@ -71,6 +77,8 @@ impl DropReason {
             Self::LinkLoss => "link_loss",
             Self::LinkBurstLoss => "link_burst_loss",
             Self::LinkLimit => "link_limit",
+            Self::Meter => "meter",
+            Self::Stage => "stage",
         }
     }
 }

@@ -41,6 +41,11 @@ impl PortSet {
     }
 
     #[inline(always)]
+    pub(crate) fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    #[inline(always)]
     pub(crate) fn without(self, port: PortId) -> Self {
         Self(self.0 & !(1 << port.0))
     }
@@ -90,6 +95,17 @@ impl ShardId {
     #[inline(always)]
     pub(crate) fn index(self) -> usize {
         self.0 as usize
+    }
+}
+
+/// A class other than the default, by its place among those of its port.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct ClassId(pub(crate) u8);
+
+impl ClassId {
+    #[inline(always)]
+    pub(crate) fn index(self) -> usize {
+        usize::from(self.0)
     }
 }
 

@@ -1,5 +1,7 @@
 //! The packet buffer, as the data plane sees it.
 
+use super::ClassId;
+
 /// The longest frame that any port passes, without its FCS.
 pub const MAX_FRAME: u32 = 9_728;
 
@@ -74,5 +76,30 @@ impl Packet for Vec<u8> {
     fn shrink_front(&mut self, count: usize) -> bool {
         self.drain(..count.min(self.len()));
         true
+    }
+}
+
+/// A packet on its way to one of a port's classes.
+#[derive(Debug)]
+pub(crate) struct InClass<P> {
+    pub(crate) class: ClassId,
+    pub(crate) packet: P,
+}
+
+impl<P: Packet> Packet for InClass<P> {
+    fn bytes(&self) -> &[u8] {
+        self.packet.bytes()
+    }
+
+    fn bytes_mut(&mut self) -> &mut [u8] {
+        self.packet.bytes_mut()
+    }
+
+    fn wire_len(&self) -> u32 {
+        self.packet.wire_len()
+    }
+
+    fn prefetch(&self) {
+        self.packet.prefetch();
     }
 }

@@ -209,7 +209,7 @@ impl Probability {
 
     #[inline(always)]
     pub(crate) fn scaled(self, factor: Factor) -> Self {
-        Self::from_raw((u64::from(self.0) * u64::from(factor.0)) >> Factor::BITS)
+        Self::from_raw(factor.times(self))
     }
 }
 
@@ -222,6 +222,12 @@ impl Factor {
 
     pub(crate) fn from_f64(factor: f64) -> Self {
         Self((factor * f64::from(1 << Self::BITS)).round() as u32)
+    }
+
+    /// In the units of a [`Probability`], but not clamped.
+    #[inline(always)]
+    pub(crate) fn times(self, probability: Probability) -> u64 {
+        (u64::from(probability.0) * u64::from(self.0)) >> Self::BITS
     }
 }
 

@@ -1,7 +1,7 @@
 //! What happens to a packet at its port before it reaches a leaf.
 
 use super::PortConfig;
-use crate::aqm::CeOrigins;
+use crate::aqm::{CeOrigins, QueueConfig};
 use crate::base::{DropReason, Hasher, Nanos, Packet};
 use crate::stats::PortCounters;
 use crate::wire::{FlowKey, PacketMeta, layout};
@@ -16,11 +16,12 @@ pub(super) struct Admission {
 }
 
 impl Admission {
-    pub(super) fn new(port: &PortConfig, hasher: Hasher) -> Self {
+    /// For one `queue` of `port`.
+    pub(super) fn new(port: &PortConfig, queue: &QueueConfig, hasher: Hasher) -> Self {
         Self {
             max_frame: port.max_frame,
             tag_is_free: port.tag_is_free,
-            ce_origins: port.queue.flow_aware_ce.then(CeOrigins::new),
+            ce_origins: queue.flow_aware_ce.then(CeOrigins::new),
             hasher,
         }
     }

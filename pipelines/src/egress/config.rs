@@ -1,5 +1,6 @@
 //! What a user sets for a port's egress, and the checks on it.
 
+use super::{ClassConfig, ClassRates};
 use crate::aqm::QueueConfig;
 use crate::base::{ConfigError, Framing, LinkParams, MAX_FRAME, MAX_PACKETS, Nanos, Rate, within};
 use crate::link::{LinkConfig, RateTrace};
@@ -31,8 +32,12 @@ pub struct PortConfig {
     pub max_frame: u32,
     /// Whether a frame that starts with an 802.1Q tag may be 4 bytes longer, as Linux allows.
     pub tag_is_free: bool,
-    /// The queue.
+    /// The queue, which is that of the default class.
     pub queue: QueueConfig,
+    /// Its other classes. The default is none.
+    pub classes: Vec<ClassConfig>,
+    /// What the default class gets beside those.
+    pub default_class: ClassRates,
     /// The workers that share the port with its owner. Each queues the packets that it receives for
     /// the port, and [transmits](crate::DataPlane::transmit) them. Together they are one queue at one
     /// rate. On a port with subscribers, they share those instead. The default is none.
@@ -54,6 +59,8 @@ impl Default for PortConfig {
             max_frame: MAX_FRAME,
             tag_is_free: false,
             queue: QueueConfig::default(),
+            classes: Vec::new(),
+            default_class: ClassRates::default(),
             helpers: Vec::new(),
         }
     }
@@ -128,10 +135,23 @@ impl PortConfig {
         packets.saturating_add(copies).saturating_add(64).min(1 << 20) as u32
     }
 
-    /// The most packets that the port can hold at once, in its queue and its delay line.
+    /// The most packets that the port can hold at once, in its queues and its delay line.
     pub fn capacity(&self) -> u64 {
         u64::from(self.queue.limit_packets(self.nominal_rate())) * self.queue.buffers()
+            + self.classes.iter().map(|class| class.capacity(self)).sum::<u64>()
             + u64::from(self.delay_limit())
+    }
+
+    /// Checks that several workers could share the port.
+    ///
+    /// # Errors
+    /// The first setting that needs one worker to have all of it.
+    pub fn check_shareable(&self) -> Result<(), ConfigError> {
+        if self.link.varies() {
+            return Err(ConfigError::link_needs_one_worker());
+        }
+        self.queue.check_divisible("name one CPU in `tx_cores`")?;
+        self.check_classes_shareable()
     }
 
     /// Checks every setting.
@@ -153,16 +173,18 @@ impl PortConfig {
         within("mtu", self.mtu, 68..=Self::MAX_MTU)?;
         within("max_frame", self.max_frame, 60..=MAX_FRAME)?;
         self.link.validate()?;
-        if self.link.varies() && !self.helpers.is_empty() {
-            return Err(ConfigError::link_needs_one_worker());
+        if !self.helpers.is_empty() {
+            self.check_shareable()?;
         }
-        self.queue.validate(self.nominal_rate(), self.mtu)
+        self.validate_classes()?;
+        self.queue.validate(self.default_class.queue_rate(self.nominal_rate()), self.mtu)
     }
 
     /// Settings that work, but probably not as intended.
     pub fn warnings(&self) -> Vec<ConfigError> {
         let mut warnings = self.queue.warnings(self.nominal_rate(), self.mtu);
         warnings.extend(self.limit_warning());
+        warnings.extend(self.minimums_warning());
         warnings
     }
 

@@ -17,6 +17,8 @@ use crate::wire::{Batch, MAX_BATCH, PacketMeta};
 /// The packets of one class that may be on their way to one port's own queue, or to one shard of its
 /// subscribers. The senders have equal parts.
 pub(crate) const RING_PACKETS: usize = 8192;
+/// The same for the two rings of a port's other classes.
+pub(crate) const CLASS_RING_PACKETS: usize = 2048;
 /// Packets that were received within so long of each other are queued as one burst, with the time of the first.
 const SAME_BURST: Nanos = Nanos::from_micros(4);
 
@@ -56,14 +58,14 @@ pub(crate) struct RingEnds<P> {
 
 impl<P> RingEnds<P> {
     /// By worker. `tx_workers` has the worker of each shard, and `sends` tells whether a worker may
-    /// have packets for a shard. So many `senders` share the room for [`RING_PACKETS`].
+    /// have packets for a shard. So many `senders` share the `room` of each ring.
     pub(crate) fn connect(
         workers: usize,
         tx_workers: &[usize],
-        senders: usize,
+        (room, senders): (usize, usize),
         sends: impl Fn(usize, ShardId) -> bool,
     ) -> Vec<Self> {
-        let capacity = (RING_PACKETS / senders.max(1)).max(1);
+        let capacity = (room / senders.max(1)).max(1);
         let unconnected =
             |_| Self { outgoing: tx_workers.iter().map(|_| None).collect(), incoming: Vec::new() };
         let mut ends: Vec<Self> = (0..workers).map(unconnected).collect();
@@ -103,7 +105,19 @@ impl<P: Packet> Handoff<P> {
         entry: Entry,
         packet: P,
     ) {
-        let class = self.ring_choice.ring(entry.meta);
+        self.send_by(self.ring_choice.ring(entry.meta), shard, counters, entry, packet);
+    }
+
+    /// The same, by the ring of `class`.
+    #[inline(always)]
+    pub(super) fn send_by(
+        &mut self,
+        class: Class,
+        shard: ShardId,
+        counters: &mut PortCounters,
+        entry: Entry,
+        packet: P,
+    ) {
         let ends = self.ends.get_mut().unwrap_or_else(PoisonError::into_inner);
         let rings = ends.outgoing.get_mut(shard.index()).and_then(Option::as_mut);
         debug_assert!(rings.is_some(), "the worker is no sender for this shard");

@@ -1,7 +1,9 @@
 //! The leaves that one worker has of a port, whichever of three shapes they take.
 
-use crate::base::{Class, DropReason, LeafId, LinkCondition, MAX_CHARGE, Nanos, Packet};
-use crate::leaf::{Alone, Entry, RingLeaf, SharedLeaf, Sink, Tapped, Untapped};
+use crate::base::{
+    Class, DropReason, LeafId, LinkCondition, MAX_CHARGE, Nanos, Packet, Probability,
+};
+use crate::leaf::{Alone, Entry, Occupancy, RingLeaf, SharedLeaf, Sink, Tapped, Untapped};
 use crate::shaper::{Shaper, TxBudget};
 use crate::stats::PortCounters;
 use crate::subscribers::Shard;
@@ -53,6 +55,38 @@ impl<P: Packet> Leaves<P> {
         }
     }
 
+    /// Subscribers, and a queue that workers share, have their own ways to put L first.
+    pub(super) fn occupancy(&self) -> Occupancy {
+        match self {
+            Self::Single(leaf) => leaf.occupancy(),
+            _ if self.len() == 0 => Occupancy::Empty,
+            Self::Shared(_) | Self::Scheduled(_) => Occupancy::OnlyC,
+        }
+    }
+
+    /// The p' of the port's own queue.
+    pub(super) fn base_probability(&self) -> Probability {
+        self.own_queue().map_or(Probability::ZERO, RingLeaf::base_probability)
+    }
+
+    /// When the port's rate is free, by whichever clock has it.
+    pub(super) fn port_free_at(&self, shaper: &Shaper) -> Nanos {
+        match self {
+            Self::Single(_) => shaper.free_at(),
+            Self::Shared(leaf) => leaf.rate_free_at(),
+            Self::Scheduled(shard) => shard.port_free_at(),
+        }
+    }
+
+    /// Charges that clock for so many `bytes` of another class.
+    pub(super) fn charge_port(&mut self, shaper: &mut Shaper, now: Nanos, bytes: u64) {
+        match self {
+            Self::Single(_) => shaper.charge(now, bytes),
+            Self::Shared(leaf) => leaf.charge_rate(now, bytes),
+            Self::Scheduled(shard) => shard.charge_port(now, bytes),
+        }
+    }
+
     /// Brings the controller of the port's own queue up to `now`.
     #[inline(always)]
     pub(super) fn advance_own_queue(&mut self, counters: &mut PortCounters, now: Nanos) {
@@ -74,6 +108,9 @@ impl<P: Packet> Leaves<P> {
         packet: P,
     ) -> Result<Class, DropReason> {
         match self {
+            Self::Single(leaf) if leaf.has_custom_aqm() => {
+                leaf.enqueue_custom(counters, now, entry, packet)
+            }
             Self::Single(leaf) => leaf.enqueue(&Alone, counters, now, entry, packet),
             Self::Shared(leaf) => leaf.enqueue_with(counters, |leaf, others, counters| {
                 leaf.enqueue(others, counters, now, entry, packet)

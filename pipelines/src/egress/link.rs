@@ -2,7 +2,8 @@
 //!
 //! A port without a delay, an impairment or a varying rate has none of this.
 
-use super::leaves::{Leaves, Pace};
+use super::classes::Queues;
+use super::leaves::Pace;
 use super::update::EgressConfig;
 use crate::base::{LinkCondition, Nanos, Packet, ShardId};
 use crate::link::{DelayLine, Impairments, Service};
@@ -52,17 +53,17 @@ impl<P: Packet> Link<P> {
     }
 
     /// Starts a link that is new to its port.
-    pub(super) fn start(&mut self, leaves: &mut Leaves<P>, now: Nanos) {
+    pub(super) fn start(&mut self, queues: &mut Queues<P>, now: Nanos) {
         if let Some(service) = &mut self.service {
             service.start(now, None, false);
         }
         self.condition = self.condition_at(now);
-        leaves.follow_link(self.condition);
+        queues.follow_link(self.condition);
     }
 
-    /// Takes the settings of `new`. It must have been advanced to `now` under the old ones, and the `leaves`
+    /// Takes the settings of `new`. It must have been advanced to `now` under the old ones, and the `queues`
     /// must have their new ones.
-    pub(super) fn reconfigure(&mut self, leaves: &mut Leaves<P>, now: Nanos, new: &mut Self) {
+    pub(super) fn reconfigure(&mut self, queues: &mut Queues<P>, now: Nanos, new: &mut Self) {
         if let Some(service) = &mut new.service {
             service.start(now, self.service.as_ref(), new.keeps_trace);
         }
@@ -73,7 +74,7 @@ impl<P: Packet> Link<P> {
 
         self.condition.outage.end = self.condition.outage.end.min(now);
         self.condition = self.condition_at(now);
-        leaves.follow_link(self.condition);
+        queues.follow_link(self.condition);
     }
 
     fn condition_at(&self, now: Nanos) -> LinkCondition {
@@ -91,16 +92,16 @@ impl<P: Packet> Link<P> {
     #[inline(never)]
     pub(super) fn advance(
         &mut self,
-        leaves: &mut Leaves<P>,
+        queues: &mut Queues<P>,
         counters: &mut PortCounters,
         now: Nanos,
     ) {
         let Some(service) = &mut self.service else { return };
-        counters.lost_link_time += service.advance(now, leaves.ready_at());
+        counters.lost_link_time += service.advance(now, queues.ready_at());
         let condition = self.condition_at(now);
         if condition != self.condition {
             self.condition = condition;
-            leaves.follow_link(condition);
+            queues.follow_link(condition);
         }
     }
 
@@ -113,7 +114,7 @@ impl<P: Packet> Link<P> {
     #[inline(always)]
     pub(super) fn transmit(
         &mut self,
-        (leaves, shaper): (&mut Leaves<P>, &mut Shaper),
+        (queues, shaper): (&mut Queues<P>, &mut Shaper),
         counters: &mut PortCounters,
         now: Nanos,
         max: usize,
@@ -124,7 +125,7 @@ impl<P: Packet> Link<P> {
         if self.delay_line.next_due().is_some_and(|due| due <= now) {
             return count;
         }
-        self.fill(leaves, shaper, counters, now, max.min(self.delay_line.room()));
+        self.fill(queues, shaper, counters, now, max.min(self.delay_line.room()));
         count + self.delay_line.release(now, max - count, &mut sink)
     }
 
@@ -132,17 +133,17 @@ impl<P: Packet> Link<P> {
     #[inline(never)]
     fn fill(
         &mut self,
-        leaves: &mut Leaves<P>,
+        queues: &mut Queues<P>,
         shaper: &mut Shaper,
         counters: &mut PortCounters,
         now: Nanos,
         max: usize,
     ) {
-        self.advance(leaves, counters, now);
+        self.advance(queues, counters, now);
         let mut left = max;
         while left > 0 && self.delay_line.room() > 0 {
             let batch = left.min(MAX_BATCH).min(self.delay_line.room());
-            let count = self.dequeue(leaves, shaper, counters, now, batch);
+            let count = self.dequeue(queues, shaper, counters, now, batch);
             self.impairments.pass_all(&mut self.delay_line, counters, now, &mut self.departed);
             if count < batch {
                 return;
@@ -155,7 +156,7 @@ impl<P: Packet> Link<P> {
     #[inline(always)]
     fn dequeue(
         &mut self,
-        leaves: &mut Leaves<P>,
+        queues: &mut Queues<P>,
         shaper: &mut Shaper,
         counters: &mut PortCounters,
         now: Nanos,
@@ -167,7 +168,7 @@ impl<P: Packet> Link<P> {
         };
         let bytes_before = counters.link_bytes;
         let depart = |packet, meta| self.departed.push((packet, meta));
-        let count = leaves.dequeue(counters, pace, now, max, depart);
+        let count = queues.dequeue(counters, pace, now, max, depart);
         if let Some(service) = &mut self.service {
             service.spend(counters.link_bytes - bytes_before);
         }
@@ -175,13 +176,13 @@ impl<P: Packet> Link<P> {
     }
 
     /// When [`transmit`](Self::transmit) next has work, or `None` if it will have none without a change.
-    pub(super) fn next_deadline(&self, leaves: &Leaves<P>, shaper: &Shaper) -> Option<Nanos> {
-        let from_leaves = match &self.service {
+    pub(super) fn next_deadline(&self, queues: &Queues<P>, shaper: &Shaper) -> Option<Nanos> {
+        let from_queues = match &self.service {
             _ if self.delay_line.room() == 0 => None,
-            Some(service) => leaves.ready_at().and_then(|ready| service.opens_at(ready)),
-            None => leaves.next_deadline(shaper),
+            Some(service) => queues.ready_at().and_then(|ready| service.opens_at(ready)),
+            None => queues.next_deadline(shaper),
         };
-        [from_leaves, self.delay_line.next_due()].into_iter().flatten().min()
+        [from_queues, self.delay_line.next_due()].into_iter().flatten().min()
     }
 
     /// The packets in its delay line.

@@ -2,26 +2,29 @@
 //!
 //! Every worker has an [`Egress`] for every port. It finds the leaf of each packet, and passes the
 //! packet to the live `port` if this worker has that leaf, or else to the `handoff` to the worker
-//! that does. A change of settings comes as an `update`.
+//! that does. A packet that a rule has given a class goes `to_classes` instead. A change of settings comes as an `update`.
 
 mod admission;
+mod classes;
 mod config;
 mod handoff;
 mod leaves;
 mod link;
 mod port;
+mod to_classes;
 mod update;
 
 use std::sync::Arc;
 
+pub use self::classes::{ClassConfig, ClassRates};
 pub use self::config::PortConfig;
-use self::handoff::Handoff;
-pub(crate) use self::handoff::{RING_PACKETS, RingEnds};
+pub(crate) use self::handoff::{CLASS_RING_PACKETS, RING_PACKETS, RingEnds};
+use self::handoff::{Handoff, RingChoice};
 use self::port::Port;
 use self::update::Shape;
 pub(crate) use self::update::{EgressConfig, EgressUpdate};
 use crate::aqm::EcnClassifier;
-use crate::base::{Class, DropReason, Hasher, Nanos, Packet, ShardId, Slot};
+use crate::base::{Class, ClassId, DropReason, Hasher, InClass, Nanos, Packet, ShardId, Slot};
 use crate::leaf::{Entry, SharedQueue};
 use crate::stats::{PortCounters, PortStats};
 use crate::subscribers::{
@@ -41,6 +44,9 @@ pub(crate) struct Egress<P> {
     /// `None` on a worker that does not queue for the port.
     port: Option<Port<P>>,
     handoff: Handoff<P>,
+    class_handoff: Handoff<InClass<P>>,
+    /// The class of the highest priority.
+    first_class: Option<ClassId>,
     /// The shard that takes this worker's packets for the port's own queue.
     home: ShardId,
     counters: PortCounters,
@@ -57,7 +63,7 @@ impl<P: Packet> Egress<P> {
         shard: Option<ShardId>,
         home: ShardId,
         shared: Option<&Arc<SharedQueue>>,
-        rings: RingEnds<P>,
+        (rings, class_rings): (RingEnds<P>, RingEnds<InClass<P>>),
         hasher: Hasher,
     ) -> Self {
         let first = EgressUpdate::new(None, config, shard, hasher);
@@ -68,6 +74,8 @@ impl<P: Packet> Egress<P> {
             lookup: first.lookup,
             port: first.port.map(|port| Port::new(port, buffers, shared)),
             handoff: Handoff::new(rings, first.ring_choice),
+            class_handoff: Handoff::new(class_rings, RingChoice::AlwaysL),
+            first_class: first.first_class,
             home,
             counters,
             classifier: first.classifier,
@@ -125,6 +133,7 @@ impl<P: Packet> Egress<P> {
         }
         std::mem::swap(&mut self.lookup, &mut update.lookup);
         self.handoff.ring_choice = update.ring_choice.clone();
+        self.first_class = update.first_class;
         self.classifier = update.classifier.clone();
         self.shape = update.shape;
     }
@@ -193,8 +202,8 @@ impl<P: Packet> Egress<P> {
         }
     }
 
-    /// Queues one packet for a trace. Tells which queue it joined, and whose that is.
-    pub(crate) fn enqueue_traced(
+    /// Queues one packet in the default class. Tells which queue it joined, and whose that is.
+    pub(crate) fn enqueue_one(
         &mut self,
         now: Nanos,
         packet: P,
@@ -292,6 +301,9 @@ impl<P: Packet> Egress<P> {
     pub(crate) fn stats(&self) -> PortStats {
         let mut stats = self.counters.snapshot();
         self.add_gauges(&mut stats);
+        if let Some(classes) = self.port.as_ref().and_then(|port| port.queues.classes.as_ref()) {
+            stats.classes = classes.stats();
+        }
         stats
     }
 
@@ -299,6 +311,12 @@ impl<P: Packet> Egress<P> {
     pub(crate) fn take_stats(&mut self, stats: &mut PortStats) {
         self.counters.take(stats);
         self.add_gauges(stats);
+        for class in &mut stats.classes {
+            class.name = None;
+        }
+        if let Some(classes) = self.port.as_mut().and_then(|port| port.queues.classes.as_mut()) {
+            classes.take_stats(&mut stats.classes);
+        }
     }
 
     /// Fills in what is not a count, but a state of the queue.

@@ -1,13 +1,14 @@
-//! A live port, on a worker that queues for it: its leaves, then its shaper, then any emulated link.
+//! A live port, on a worker that queues for it: its leaves and classes, then its shaper, then any emulated link.
 
 use std::sync::Arc;
 
 use super::admission::Admission;
+use super::classes::Queues;
 use super::leaves::{Leaves, Pace};
 use super::link::Link;
 use super::update::{LeavesUpdate, PortUpdate};
 use crate::aqm::Backlog;
-use crate::base::{Class, DropReason, LeafId, Nanos, Packet, Probability, Rate, ShardId};
+use crate::base::{Class, ClassId, DropReason, LeafId, Nanos, Packet, Probability, Rate, ShardId};
 use crate::leaf::{Alone, Entry, RingLeaf, SharedLeaf, SharedQueue};
 use crate::shaper::Shaper;
 use crate::stats::PortCounters;
@@ -19,7 +20,7 @@ pub(super) struct Port<P> {
     /// This worker's place among those that queue for the port.
     pub(super) shard_id: ShardId,
     admission: Admission,
-    leaves: Leaves<P>,
+    pub(super) queues: Queues<P>,
     shaper: Shaper,
     link: Option<Box<Link<P>>>,
     /// That of the shaper, on the worker that counts the port's capacity, and the time up to which it has.
@@ -37,8 +38,8 @@ impl<P: Packet> Port<P> {
         buffers: u32,
         shared: Option<&Arc<SharedQueue>>,
     ) -> Self {
-        let PortUpdate { shard_id, admission, leaves, shaper, link, counted_rate } = first;
-        let mut leaves = match leaves {
+        let PortUpdate { shard_id, admission, leaves, classes, shaper, link, counted_rate } = first;
+        let leaves = match leaves {
             LeavesUpdate::Single(leaf) => match shared {
                 None => Leaves::Single(leaf),
                 Some(queue) => {
@@ -51,14 +52,15 @@ impl<P: Packet> Port<P> {
                 Leaves::Scheduled(Box::new(shard))
             }
         };
+        let mut queues = Queues { leaves, classes };
         let mut link = link.filter(|link| link.is_needed);
         if let Some(link) = &mut link {
-            link.start(&mut leaves, Nanos::ZERO);
+            link.start(&mut queues, Nanos::ZERO);
         }
         Self {
             shard_id,
             admission,
-            leaves,
+            queues,
             shaper,
             link,
             counted_rate,
@@ -77,9 +79,9 @@ impl<P: Packet> Port<P> {
         debug_assert_eq!(self.shard_id, update.shard_id);
         self.admission.reconfigure(&mut update.admission);
         if let Some(new) = update.leaves.own_queue() {
-            if let Leaves::Shared(leaf) = &mut self.leaves {
+            if let Leaves::Shared(leaf) = &mut self.queues.leaves {
                 leaf.reconfigure(counters, now, new, update.shaper.rate());
-            } else if let Some(leaf) = self.leaves.whole_own_queue() {
+            } else if let Some(leaf) = self.queues.leaves.whole_own_queue() {
                 leaf.reconfigure(now, new);
                 counters.overload.observe(now, leaf.is_saturated());
             }
@@ -89,12 +91,18 @@ impl<P: Packet> Port<P> {
         {
             shard.reconfigure(new, now);
         }
+        if let Some(new) = &mut update.classes {
+            if let Some(old) = &mut self.queues.classes {
+                new.take_over(old, counters, now);
+            }
+            std::mem::swap(&mut self.queues.classes, &mut update.classes);
+        }
         self.shaper.set_rate(now, update.shaper.rate());
         self.counted_rate = update.counted_rate;
         if let (Some(link), Some(new)) = (&mut self.link, &mut update.link) {
-            link.reconfigure(&mut self.leaves, now, new);
+            link.reconfigure(&mut self.queues, now, new);
         } else if let Some(mut link) = update.link.take_if(|link| link.is_needed) {
-            link.start(&mut self.leaves, now);
+            link.start(&mut self.queues, now);
             self.link = Some(link);
         }
     }
@@ -113,7 +121,7 @@ impl<P: Packet> Port<P> {
     /// This worker's shard, if the port has subscribers.
     #[inline(always)]
     pub(super) fn shard_mut(&mut self) -> Option<&mut Shard<P>> {
-        match &mut self.leaves {
+        match &mut self.queues.leaves {
             Leaves::Single(_) | Leaves::Shared(_) => None,
             Leaves::Scheduled(shard) => Some(shard),
         }
@@ -123,35 +131,48 @@ impl<P: Packet> Port<P> {
     #[inline(always)]
     pub(super) fn advance(&mut self, counters: &mut PortCounters, now: Nanos) {
         if let Some(link) = &mut self.link {
-            link.advance(&mut self.leaves, counters, now);
+            link.advance(&mut self.queues, counters, now);
         }
-        match &mut self.leaves {
-            Leaves::Single(leaf) if leaf.len() == 0 => self.shaper.on_idle_until(now),
-            Leaves::Single(_) | Leaves::Shared(_) => {}
-            Leaves::Scheduled(shard) => shard.advance(now),
+        let classes = self.queues.classes.as_deref();
+        match &mut self.queues.leaves {
+            Leaves::Single(leaf) => {
+                if leaf.len() == 0 && classes.is_none_or(|classes| classes.len() == 0) {
+                    self.shaper.on_idle_until(now);
+                }
+            }
+            Leaves::Shared(_) => {}
+            Leaves::Scheduled(shard) => {
+                shard.advance(now);
+                if classes.is_some_and(|classes| classes.is_contended()) {
+                    shard.queue_all_arrivals();
+                }
+            }
         }
-        self.leaves.advance_own_queue(counters, now);
+        self.queues.leaves.advance_own_queue(counters, now);
     }
 
     /// Brings an idle controller, and the reports of overload, up to `now`.
     pub(super) fn tick(&mut self, counters: &mut PortCounters, now: Nanos) {
         if let Some(link) = &mut self.link {
-            link.advance(&mut self.leaves, counters, now);
+            link.advance(&mut self.queues, counters, now);
         }
         self.count_capacity(counters, now);
-        if let Leaves::Shared(leaf) = &mut self.leaves {
+        if let Leaves::Shared(leaf) = &mut self.queues.leaves {
             leaf.tick(counters, now);
         } else {
-            self.leaves.advance_own_queue(counters, now);
+            self.queues.leaves.advance_own_queue(counters, now);
             counters.overload.advance(now);
         }
         if let Some(shard) = self.shard_mut() {
             shard.tick(now);
         }
+        if let Some(classes) = &mut self.queues.classes {
+            classes.tick(now);
+        }
     }
 
     pub(super) fn on_stall(&mut self, now: Nanos, length: Nanos) {
-        if let Leaves::Shared(leaf) = &mut self.leaves {
+        if let Leaves::Shared(leaf) = &mut self.queues.leaves {
             leaf.on_stall(now, length);
         }
     }
@@ -167,7 +188,25 @@ impl<P: Packet> Port<P> {
         packet: P,
     ) -> Result<Class, DropReason> {
         entry.meta = self.admission.admit(counters, now, &packet, entry.meta)?;
-        self.leaves.enqueue(id, counters, now, entry, packet)
+        self.queues.leaves.enqueue(id, counters, now, entry, packet)
+    }
+
+    /// The same for a packet of a `class`. It gives the packet back if the port no longer has that.
+    pub(super) fn enqueue_in_class(
+        &mut self,
+        class: ClassId,
+        counters: &mut PortCounters,
+        now: Nanos,
+        entry: Entry,
+        packet: P,
+    ) -> Result<Result<Class, DropReason>, P> {
+        self.advance(counters, now);
+        match &mut self.queues.classes {
+            Some(classes) if classes.has(class) => {
+                Ok(classes.enqueue(class, counters, now, entry, packet))
+            }
+            _ => Err(packet),
+        }
     }
 
     /// Brings the port up to `now`, and lends what queues subscribers' packets, if it has any.
@@ -178,7 +217,7 @@ impl<P: Packet> Port<P> {
         now: Nanos,
     ) -> Option<(&mut Shard<P>, &mut Admission)> {
         self.advance(counters, now);
-        let Leaves::Scheduled(shard) = &mut self.leaves else { return None };
+        let Leaves::Scheduled(shard) = &mut self.queues.leaves else { return None };
         Some((shard, &mut self.admission))
     }
 
@@ -199,7 +238,8 @@ impl<P: Packet> Port<P> {
             }
         }
         let burst = RxBurst { admission: &self.admission, now, arrival, packets, metas };
-        match &mut self.leaves {
+        match &mut self.queues.leaves {
+            Leaves::Single(leaf) if leaf.has_custom_aqm() => burst.enqueue_custom(leaf, counters),
             Leaves::Single(leaf) => burst.enqueue(leaf, &Alone, counters),
             Leaves::Shared(leaf) => {
                 leaf.enqueue_with(counters, |leaf, others, counters| {
@@ -221,33 +261,33 @@ impl<P: Packet> Port<P> {
     ) -> usize {
         let Some(link) = &mut self.link else {
             let pace = Pace::Shaper(&mut self.shaper);
-            return self.leaves.dequeue(counters, pace, now, max, move |packet, _| sink(packet));
+            return self.queues.dequeue(counters, pace, now, max, move |packet, _| sink(packet));
         };
-        link.transmit((&mut self.leaves, &mut self.shaper), counters, now, max, sink)
+        link.transmit((&mut self.queues, &mut self.shaper), counters, now, max, sink)
     }
 
     /// When [`transmit`](Self::transmit) next has work, or `None` if it will have none without a change.
     pub(super) fn next_deadline(&self) -> Option<Nanos> {
         match &self.link {
-            Some(link) => link.next_deadline(&self.leaves, &self.shaper),
-            None => self.leaves.next_deadline(&self.shaper),
+            Some(link) => link.next_deadline(&self.queues, &self.shaper),
+            None => self.queues.next_deadline(&self.shaper),
         }
     }
 
     /// The packets in its leaves and its delay line.
     #[inline(always)]
     pub(super) fn len(&self) -> usize {
-        self.leaves.len() + self.link.as_ref().map_or(0, |link| link.len())
+        self.queues.len() + self.link.as_ref().map_or(0, |link| link.len())
     }
 
     /// The p' of the port's own queue.
     pub(super) fn base_probability(&self) -> Probability {
-        self.leaves.own_queue().map_or(Probability::ZERO, RingLeaf::base_probability)
+        self.queues.leaves.base_probability()
     }
 
     /// Drops all packets, and reports any overload that the hold time has kept back.
     pub(super) fn clear(&mut self, counters: &mut PortCounters) {
-        self.leaves.clear(counters);
+        self.queues.clear(counters);
         if let Some(link) = &mut self.link {
             link.clear();
         }
@@ -264,6 +304,18 @@ struct RxBurst<'a, P> {
 }
 
 impl<P: Packet> RxBurst<'_, P> {
+    #[inline(never)]
+    fn enqueue_custom(self, leaf: &mut RingLeaf<P>, counters: &mut PortCounters) {
+        let Self { admission, now, arrival, packets, metas } = self;
+        for (packet, &meta) in packets.drain(..).zip(metas) {
+            let length = admission.check_length(counters, now, &packet, meta);
+            if length.is_ok() {
+                // The counters have the outcome.
+                let _ = leaf.enqueue_custom(counters, now, Entry { arrival, meta }, packet);
+            }
+        }
+    }
+
     #[inline(always)]
     fn enqueue(self, leaf: &mut RingLeaf<P>, others: &impl Backlog, counters: &mut PortCounters) {
         let Self { admission, now, arrival, packets, metas } = self;

@@ -5,11 +5,12 @@
 
 use super::PortConfig;
 use super::admission::Admission;
+use super::classes::Classes;
 use super::handoff::RingChoice;
 use super::link::Link;
 use crate::aqm::EcnClassifier;
-use crate::base::{Framing, Hasher, Nanos, Packet, Rate, ShardId};
-use crate::leaf::{FlowNeeds, QueueParams, RingLeaf};
+use crate::base::{ClassId, Framing, Hasher, Nanos, Packet, Rate, ShardId};
+use crate::leaf::{FlowNeeds, RingLeaf};
 use crate::shaper::Shaper;
 use crate::subscribers::{Direction, ShardUpdate, SubscriberLookup, SubscriberSettings};
 
@@ -22,6 +23,8 @@ pub(crate) struct EgressConfig<'a> {
     /// `None` for a port without subscribers.
     pub(crate) subscribers: Option<SubscriberSettings>,
     pub(crate) overload_hold: Nanos,
+    /// Whether several workers queue for the port.
+    pub(crate) is_shared: bool,
 }
 
 impl EgressConfig<'_> {
@@ -69,6 +72,8 @@ pub(crate) struct EgressUpdate<P> {
     pub(super) lookup: Option<SubscriberLookup>,
     pub(super) classifier: EcnClassifier,
     pub(super) ring_choice: RingChoice,
+    /// The class of the highest priority, if the port has any but the default.
+    pub(super) first_class: Option<ClassId>,
     /// `None` for a worker that only hands packets over.
     pub(super) port: Option<PortUpdate<P>>,
 }
@@ -81,7 +86,10 @@ impl<P: Packet> EgressUpdate<P> {
         shard: Option<ShardId>,
         hasher: Hasher,
     ) -> Self {
+        let classes = new.port.classes.iter().zip(0..);
+        let first_class = classes.max_by_key(|(class, _)| class.rates.priority);
         Self {
+            first_class: first_class.map(|(_, index)| ClassId(index)),
             old_shape: old.map(EgressConfig::shape),
             shape: new.shape(),
             overload_hold: new.overload_hold,
@@ -99,6 +107,8 @@ pub(super) struct PortUpdate<P> {
     pub(super) shard_id: ShardId,
     pub(super) admission: Admission,
     pub(super) leaves: LeavesUpdate<P>,
+    /// They are there for the owner of a port that has classes, or has had some until now.
+    pub(super) classes: Option<Box<Classes<P>>>,
     pub(super) shaper: Shaper,
     /// It is there until a port takes it, even if it is not needed.
     pub(super) link: Option<Box<Link<P>>>,
@@ -130,9 +140,11 @@ impl<P: Packet> PortUpdate<P> {
     ) -> Self {
         let port = config.port;
         let link = port.link_params();
-        let own_queue = |workers| {
-            Box::new(RingLeaf::new(QueueParams::new(&port.queue, &link, hasher), shard_id, workers))
-        };
+        let of_default = port.default_class.link(&link);
+        let own_queue =
+            |workers| Box::new(RingLeaf::new(&port.queue, &of_default, hasher, shard_id, workers));
+        let needs_classes = shard_id == ShardId::OWNER
+            && (port.has_classes() || old.is_some_and(|old| old.port.has_classes()));
         let leaves = match &config.subscribers {
             None => LeavesUpdate::Single(own_queue(1 + port.helpers.len())),
             Some(new) => {
@@ -144,8 +156,9 @@ impl<P: Packet> PortUpdate<P> {
         };
         Self {
             shard_id,
-            admission: Admission::new(port, hasher),
+            admission: Admission::new(port, &port.queue, hasher),
             leaves,
+            classes: needs_classes.then(|| Box::new(Classes::new(config, hasher))),
             shaper: Shaper::new(&link),
             link: Some(Box::new(Link::new(old, config, shard_id))),
             counted_rate: port.rate.filter(|_| shard_id == ShardId::OWNER),

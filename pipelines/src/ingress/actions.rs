@@ -1,37 +1,91 @@
-//! Carries out a rule's action: all of it but the choice of queue.
+//! An action with its names looked up, and how it is carried out.
 
 use super::Action;
-use crate::base::{DropReason, Nanos, Packet, PortId, PortSet};
+use super::names::{ClassName, MeterId, Names};
+use crate::base::{ConfigError, DropReason, Packet, PortId, PortSet};
 use crate::wire::layout::{ethernet, vlan};
-use crate::wire::{DelayId, LinkLayer, rewrite_traffic_class};
+use crate::wire::{DelayId, LinkLayer, QueueOverride, VlanTag, rewrite_traffic_class};
 
-/// Where the tables so far have sent a packet. A later choice of port or delay replaces an earlier one.
+/// What an action does to the frame itself.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+struct FrameEdits {
+    set_dscp: Option<u8>,
+    pop_vlan: bool,
+    push_vlan: Option<VlanTag>,
+}
+
+/// The default does nothing.
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
+pub(super) struct CompiledAction {
+    pub(super) queue: QueueOverride,
+    pub(super) meter: Option<MeterId>,
+    mirrors: PortSet,
+    forward: Option<PortId>,
+    dropped: Option<DropReason>,
+    /// In these two, `Some(None)` undoes an earlier choice.
+    delay: Option<Option<DelayId>>,
+    class: Option<Option<ClassName>>,
+    edits: Option<FrameEdits>,
+}
+
+impl CompiledAction {
+    /// `action` must be valid for the ports of `names`.
+    pub(super) fn new(action: &Action, names: &Names) -> Result<Self, ConfigError> {
+        let mut mirrors = PortSet::default();
+        for &port in &action.mirror {
+            mirrors.insert(PortId(port as u8));
+        }
+        let &Action { set_dscp, pop_vlan, push_vlan, .. } = action;
+        let edits = FrameEdits { set_dscp, pop_vlan, push_vlan };
+        Ok(Self {
+            queue: QueueOverride::new(action.queue),
+            meter: action.meter.as_deref().map(|name| names.meter(name)).transpose()?,
+            mirrors,
+            forward: action.forward.map(|port| PortId(port as u8)),
+            dropped: action.drop.then_some(DropReason::Rule),
+            delay: action.delay.map(|delay| names.delay(delay)).transpose()?,
+            class: action.class.as_deref().map(|name| names.class(name)).transpose()?,
+            edits: (edits != FrameEdits::default()).then_some(edits),
+        })
+    }
+
+    /// The same, with any drop counted under `reason`.
+    pub(super) fn dropping_as(self, reason: DropReason) -> Self {
+        Self { dropped: self.dropped.and(Some(reason)), ..self }
+    }
+
+    /// Whether it does more than choose a queue.
+    pub(super) fn does_more(&self) -> bool {
+        *self != Self { queue: self.queue, ..Self::default() }
+    }
+
+    #[inline(always)]
+    pub(super) fn edits_frame(&self) -> bool {
+        self.edits.is_some()
+    }
+}
+
+/// Where the tables so far have sent a packet. A later choice of port, delay or class replaces an earlier one.
 #[derive(Debug, Default, Clone, Copy)]
 pub(super) struct ActionSet {
     pub(super) mirrors: PortSet,
     pub(super) forward: Option<PortId>,
     pub(super) dropped: Option<DropReason>,
     pub(super) delay: Option<DelayId>,
+    pub(super) class: Option<ClassName>,
 }
 
 impl ActionSet {
-    /// Adds `action` to the set, and makes its changes to the frame at once. `delays` are those of all rules.
-    #[inline(never)]
-    pub(super) fn apply(&mut self, action: &Action, delays: &[Nanos], packet: &mut impl Packet) {
-        if let Some(delay) = action.delay {
-            self.delay = delays.binary_search(&delay).ok().and_then(DelayId::new);
-        }
-        for &port in &action.mirror {
-            self.mirrors.insert(PortId(port as u8));
-        }
-        if let Some(port) = action.forward {
-            self.forward = Some(PortId(port as u8));
-        }
-        if action.drop {
-            self.dropped = Some(DropReason::Rule);
-        }
-        if action.edits_frame()
-            && let Err(reason) = edit_frame(action, packet)
+    /// Adds all of `action` but its queue and its meter, and makes its changes to the frame at once.
+    #[inline(always)]
+    pub(super) fn apply(&mut self, action: &CompiledAction, packet: &mut impl Packet) {
+        self.mirrors = self.mirrors.union(action.mirrors);
+        self.forward = action.forward.or(self.forward);
+        self.dropped = action.dropped.or(self.dropped);
+        self.delay = action.delay.unwrap_or(self.delay);
+        self.class = action.class.unwrap_or(self.class);
+        if let Some(edits) = &action.edits
+            && let Err(reason) = edit_frame(edits, packet)
         {
             // The frame is unfit to send, even as a copy.
             self.dropped = Some(reason);
@@ -41,7 +95,8 @@ impl ActionSet {
 }
 
 /// Sets the DSCP, pops a VLAN tag and pushes one. It fails if the buffer cannot be resized.
-fn edit_frame(action: &Action, packet: &mut impl Packet) -> Result<(), DropReason> {
+#[inline(never)]
+fn edit_frame(action: &FrameEdits, packet: &mut impl Packet) -> Result<(), DropReason> {
     const ADDRESSES: usize = ethernet::ETHERTYPE;
     let link = LinkLayer::of(packet);
     if let Some(dscp) = action.set_dscp {

@@ -1,29 +1,26 @@
-//! The match-action pipeline: passes a burst through the compiled tables, one table at a time.
+//! The match-action pipeline: passes a burst through the tables, one at a time, and then through any stages.
 
-use rustc_hash::FxHashMap;
+use std::sync::Arc;
 
-use super::actions::ActionSet;
-use super::tables::{Cache, Classifier, Depth, Key, Scratch};
-use super::{Action, Observer, Table};
-use crate::base::{BURST, ConfigError, Nanos, Packet, PortId};
-use crate::stats::TableStats;
+use super::actions::{ActionSet, CompiledAction};
+use super::meters::Meters;
+use super::names::Names;
+use super::tables::{Cache, Classifier, Depth, Key, LiveRule, LiveRules, Scratch};
+use super::{Observer, Stage, StageAction, StagePacket};
+use crate::base::{BURST, DropReason, Instance, Nanos, Packet, PortId};
+use crate::stats::{MeterStats, StageStats, TableStats};
 use crate::wire::{PacketMeta, QueueOverride};
 
 /// A rule's hits, and its action in brief.
-#[derive(Debug)]
-struct RuleState {
-    hits: u64,
+#[derive(Debug, Clone)]
+pub(super) struct RuleState {
+    pub(super) hits: u64,
     queue: QueueOverride,
     /// Whether the action does more than choose a queue.
     does_more: bool,
 }
 
 impl RuleState {
-    fn new(action: &Action) -> Self {
-        let queue_alone = Action { queue: action.queue, ..Action::default() };
-        Self { hits: 0, queue: QueueOverride::new(action.queue), does_more: *action != queue_alone }
-    }
-
     /// Counts a hit, and updates the packet's choice of `queue`.
     #[inline(always)]
     fn hit(&mut self, queue: &mut QueueOverride) {
@@ -32,28 +29,38 @@ impl RuleState {
     }
 }
 
-/// A compiled table. Its lists have an item for each rule, and a last one for the default.
+/// What all workers have in common of a table. Its `actions` are those of each rule, and then the default.
 #[derive(Debug)]
-struct Stage {
-    classifier: Classifier,
+pub(super) struct CompiledTable {
+    pub(super) classifier: Classifier,
+    pub(super) actions: Vec<CompiledAction>,
+}
+
+/// One worker's table.
+#[derive(Debug)]
+pub(super) struct RunningTable {
+    compiled: Arc<CompiledTable>,
     cache: Option<Cache>,
-    actions: Vec<Action>,
-    rules: Vec<RuleState>,
+    /// For each rule, and then the default.
+    pub(super) rules: Vec<RuleState>,
     /// Whether any action does more than choose a queue.
     does_more: bool,
 }
 
-impl Stage {
-    fn new(table: &Table, ports: usize) -> Result<Self, ConfigError> {
-        let classifier = table.compile(ports)?;
-        let rules: Vec<RuleState> = table.actions().map(RuleState::new).collect();
-        Ok(Self {
-            cache: Cache::new(&classifier),
-            classifier,
-            actions: table.actions().cloned().collect(),
+impl RunningTable {
+    pub(super) fn new(compiled: &Arc<CompiledTable>) -> Self {
+        let state = |action: &CompiledAction| RuleState {
+            hits: 0,
+            queue: action.queue,
+            does_more: action.does_more(),
+        };
+        let rules: Vec<RuleState> = compiled.actions.iter().map(state).collect();
+        Self {
+            compiled: Arc::clone(compiled),
+            cache: Cache::new(&compiled.classifier),
             does_more: rules.iter().any(|rule| rule.does_more),
             rules,
-        })
+        }
     }
 }
 
@@ -65,55 +72,65 @@ struct BurstState {
     action_sets: [ActionSet; BURST],
     /// Whether any action set may differ from the default.
     has_acted: bool,
-    scratch: Scratch,
 }
 
 #[derive(Debug)]
-pub(crate) struct Tables {
-    stages: Vec<Stage>,
-    /// How far into a packet the fields of all tables lie.
+pub(crate) struct Pipeline {
+    pub(super) tables: Vec<RunningTable>,
+    /// `None` until it is given any.
+    pub(super) live_rules: Option<LiveRules>,
+    pub(super) meters: Meters,
+    pub(super) stages: Vec<Instance<dyn Stage>>,
+    pub(super) names: Arc<Names>,
+    /// How far into a packet the fields of the tables' own rules lie.
     depth: Depth,
-    /// By [`DelayId`](crate::wire::DelayId).
-    delays: Vec<Nanos>,
+    is_empty: bool,
     burst: Box<BurstState>,
+    scratch: Box<Scratch>,
 }
 
-impl Tables {
-    pub(crate) fn new(tables: &[Table], ports: usize) -> Result<Self, ConfigError> {
-        let mut stages = Vec::new();
-        let mut depth = Depth::Link;
-        for table in tables {
-            let stage = Stage::new(table, ports)?;
-            depth = depth.max(stage.classifier.depth());
-            stages.push(stage);
-        }
+/// A burst on its way through the pipeline.
+struct Passage<'a, P, O> {
+    now: Nanos,
+    port: PortId,
+    depth: Depth,
+    packets: &'a mut [P],
+    metas: &'a mut [PacketMeta; BURST],
+    state: &'a mut BurstState,
+    meters: &'a mut Meters,
+    observer: &'a mut O,
+}
+
+impl Pipeline {
+    pub(super) fn new(
+        tables: Vec<RunningTable>,
+        meters: Meters,
+        stages: Vec<Instance<dyn Stage>>,
+        names: Arc<Names>,
+    ) -> Self {
+        let depths = tables.iter().map(|table| table.compiled.classifier.depth());
         let burst = BurstState {
             keys: [Key::EMPTY; BURST],
             queues: [QueueOverride::default(); BURST],
             action_sets: [ActionSet::default(); BURST],
             has_acted: false,
-            scratch: Scratch::default(),
         };
-        Ok(Self { stages, depth, delays: Table::delays(tables), burst: Box::new(burst) })
-    }
-
-    /// Swaps in the tables of `update`. A rule keeps its hits if it and its table keep their names.
-    pub(super) fn reconfigure(&mut self, update: &mut TablesUpdate) {
-        for (stage, counter_map) in update.tables.stages.iter_mut().zip(&update.counter_maps) {
-            let Some(CounterMap { old_table, old_rules }) = counter_map else { continue };
-            let Some(old_stage) = self.stages.get(*old_table) else { continue };
-            for (rule, old_rule) in stage.rules.iter_mut().zip(old_rules) {
-                if let Some(old) = old_rule.and_then(|index| old_stage.rules.get(index)) {
-                    rule.hits = old.hits;
-                }
-            }
+        Self {
+            depth: depths.max().unwrap_or(Depth::Link),
+            is_empty: tables.is_empty() && stages.is_empty(),
+            tables,
+            live_rules: None,
+            meters,
+            stages,
+            names,
+            burst: Box::new(burst),
+            scratch: Box::default(),
         }
-        std::mem::swap(self, &mut update.tables);
     }
 
     #[inline(always)]
     pub(super) fn is_empty(&self) -> bool {
-        self.stages.is_empty()
+        self.is_empty
     }
 
     /// Whether a rule did more to a packet of the last burst than choose its queue.
@@ -128,115 +145,179 @@ impl Tables {
         &self.burst.action_sets
     }
 
-    /// Passes a burst that `port` received through every table, and fills in `metas`.
+    /// Passes a burst that `port` received at `now` through every table and stage, and fills in `metas`.
     #[inline(never)]
     pub(super) fn apply(
         &mut self,
+        now: Nanos,
         port: PortId,
         packets: &mut [impl Packet],
         metas: &mut [PacketMeta; BURST],
         observer: &mut impl Observer,
     ) {
-        let burst = &mut *self.burst;
-        for ((packet, key), meta) in packets.iter().zip(&mut burst.keys).zip(&mut *metas) {
-            *meta = key.read(packet, port, self.depth);
+        let state = &mut *self.burst;
+        let has_live_rules = self.live_rules.as_ref().is_some_and(|rules| !rules.is_empty());
+        let depth = if has_live_rules { Depth::Transport } else { self.depth };
+        for ((packet, key), meta) in packets.iter().zip(&mut state.keys).zip(&mut *metas) {
+            *meta = key.read(packet, port, depth);
         }
-        burst.queues = [QueueOverride::default(); BURST];
-        if burst.has_acted {
-            burst.action_sets = [ActionSet::default(); BURST];
-            burst.has_acted = false;
+        state.queues = [QueueOverride::default(); BURST];
+        if state.has_acted {
+            state.action_sets = [ActionSet::default(); BURST];
+            state.has_acted = false;
         }
 
         let count = packets.len().min(BURST);
-        for stage in &mut self.stages {
-            let keys = &burst.keys[..count];
-            match &mut stage.cache {
-                Some(cache) => cache.classify(&stage.classifier, keys, &mut burst.scratch),
-                None => stage.classifier.classify(keys, &mut burst.scratch),
+        let meters = &mut self.meters;
+        let mut passage = Passage { now, port, depth, packets, metas, state, meters, observer };
+        for (index, table) in self.tables.iter_mut().enumerate() {
+            let keys = &passage.state.keys[..count];
+            let classifier = &table.compiled.classifier;
+            match &mut table.cache {
+                Some(cache) => cache.classify(classifier, keys, &mut self.scratch),
+                None => classifier.classify(keys, &mut self.scratch),
             }
-            let matches = &burst.scratch.rules[..count];
-            let rules = &mut stage.rules[..];
-
-            // Most tables only choose queues, which needs no look at the packets or their action sets.
-            // That saves 10 instructions a packet.
-            if !stage.does_more && !burst.has_acted {
-                for (&rule, queue) in matches.iter().zip(&mut burst.queues) {
-                    rules[rule as usize].hit(queue);
-                    observer.on_rule(rule as usize);
-                }
-                continue;
-            }
-            for (index, (packet, &rule)) in packets.iter_mut().zip(matches).enumerate() {
-                let rule = rule as usize;
-                let action_set = &mut burst.action_sets[index];
-                if action_set.dropped.is_some() {
+            let matches = &self.scratch.rules[..count];
+            if let Some(live) = self.live_rules.as_ref().and_then(|rules| rules.of_table(index)) {
+                let mut found = [None; BURST];
+                if live.classify(keys, &mut found) {
+                    passage.pass_with_live_rules(table, matches, &found);
                     continue;
                 }
-                rules[rule].hit(&mut burst.queues[index]);
-                observer.on_rule(rule);
-                if rules[rule].does_more {
-                    burst.has_acted = true;
-                    let action = &stage.actions[rule];
-                    action_set.apply(action, &self.delays, packet);
-                    // The next table sees the packet as this one left it.
-                    if action.edits_frame() {
-                        metas[index] = burst.keys[index].read(packet, port, self.depth);
-                    }
-                }
             }
+            passage.pass(table, matches);
+        }
+        for stage in &mut self.stages {
+            passage.pass_stage(&mut *stage.state);
         }
 
-        for (meta, &queue) in metas.iter_mut().zip(&burst.queues) {
+        for (meta, &queue) in passage.metas.iter_mut().zip(&passage.state.queues) {
             *meta = meta.with_override(queue);
         }
     }
 
     /// Overwrites `tables`, and reuses their storage.
-    pub(crate) fn copy_stats(&self, tables: &mut Vec<TableStats>) {
-        tables.resize_with(self.stages.len(), TableStats::default);
-        for (stats, stage) in tables.iter_mut().zip(&self.stages) {
-            let Some((default, rules)) = stage.rules.split_last() else { continue };
+    pub(crate) fn copy_table_stats(&self, tables: &mut Vec<TableStats>) {
+        tables.resize_with(self.tables.len(), TableStats::default);
+        for (stats, table) in tables.iter_mut().zip(&self.tables) {
+            let Some((default, rules)) = table.rules.split_last() else { continue };
             stats.hits.clear();
             stats.hits.extend(rules.iter().map(|rule| rule.hits));
             stats.misses = default.hits;
         }
     }
-}
 
-/// Where a new table's counters come from.
-#[derive(Debug)]
-struct CounterMap {
-    /// The old table of the same name.
-    old_table: usize,
-    /// For each rule and then the default, the old one of the same name.
-    old_rules: Vec<Option<usize>>,
-}
+    /// The same for the meters.
+    pub(crate) fn copy_meter_stats(&self, meters: &mut Vec<MeterStats>) {
+        self.meters.copy_stats(meters);
+    }
 
-impl CounterMap {
-    /// `None` if no old table has the name of `table`.
-    fn new(old_tables: &[Table], table: &Table) -> Option<Self> {
-        let old_table = old_tables.iter().position(|old| old.name == table.name)?;
-        let old = &old_tables[old_table].rules;
-        let by_name: FxHashMap<&str, usize> =
-            old.iter().enumerate().map(|(index, rule)| (rule.name.as_str(), index)).collect();
-        let mut old_rules: Vec<Option<usize>> =
-            table.rules.iter().map(|rule| by_name.get(rule.name.as_str()).copied()).collect();
-        let old_default = old.len();
-        old_rules.push(Some(old_default));
-        Some(Self { old_table, old_rules })
+    /// The same for the stages.
+    pub(crate) fn copy_stage_stats(&self, stages: &mut Vec<StageStats>) {
+        stages.clear();
+        stages.resize_with(self.stages.len(), StageStats::default);
+        for (stats, stage) in stages.iter_mut().zip(&self.stages) {
+            stage.state.report(stats);
+        }
     }
 }
 
-/// New tables, compiled off the packet path.
-#[derive(Debug)]
-pub(crate) struct TablesUpdate {
-    tables: Tables,
-    counter_maps: Vec<Option<CounterMap>>,
-}
+impl<P: Packet, O: Observer> Passage<'_, P, O> {
+    /// Has each packet hit the rule of `table` that it `matches`.
+    #[inline(always)]
+    fn pass(&mut self, table: &mut RunningTable, matches: &[u32]) {
+        // Most tables only choose queues, which needs no look at the packets or their action sets.
+        // That saves 10 instructions a packet.
+        if !table.does_more && !self.state.has_acted {
+            let rules = &mut table.rules[..];
+            for (&rule, queue) in matches.iter().zip(&mut self.state.queues) {
+                rules[rule as usize].hit(queue);
+                self.observer.on_rule(rule as usize);
+            }
+            return;
+        }
+        for (index, &rule) in (0..BURST).zip(matches) {
+            if self.state.action_sets[index].dropped.is_none() {
+                self.hit(index, table, rule as usize);
+            }
+        }
+    }
 
-impl TablesUpdate {
-    pub(crate) fn new(old: &[Table], new: &[Table], ports: usize) -> Result<Self, ConfigError> {
-        let counter_maps = new.iter().map(|table| CounterMap::new(old, table)).collect();
-        Ok(Self { tables: Tables::new(new, ports)?, counter_maps })
+    /// The same where some packets have `found` a live rule, which goes first.
+    #[inline(never)]
+    fn pass_with_live_rules(
+        &mut self,
+        table: &mut RunningTable,
+        matches: &[u32],
+        found: &[Option<&LiveRule>; BURST],
+    ) {
+        for (index, &rule) in (0..BURST).zip(matches) {
+            if self.state.action_sets[index].dropped.is_some() {
+                continue;
+            }
+            let Some(live) = found[index] else {
+                self.hit(index, table, rule as usize);
+                continue;
+            };
+            live.count_hit();
+            self.observer.on_rule(table.rules.len());
+            self.state.queues[index] = live.action.queue.or(self.state.queues[index]);
+            self.act(index, &live.action);
+        }
+    }
+
+    #[inline(always)]
+    fn hit(&mut self, index: usize, table: &mut RunningTable, rule: usize) {
+        let state = &mut table.rules[rule];
+        state.hit(&mut self.state.queues[index]);
+        self.observer.on_rule(rule);
+        if state.does_more {
+            self.act(index, &table.compiled.actions[rule]);
+        }
+    }
+
+    /// Carries out all of `action` but its choice of queue, and then that of the packet's colour.
+    #[inline(never)]
+    fn act(&mut self, index: usize, action: &CompiledAction) {
+        let Self { now, port, state, .. } = self;
+        let packet = &mut self.packets[index];
+        let meta = &mut self.metas[index];
+        state.has_acted = true;
+        let mut of_colour = None;
+        if let Some(meter) = action.meter {
+            let (colour, action) = self.meters.measure(meter, *now, *port, packet.bytes(), *meta);
+            self.observer.on_colour(colour);
+            state.queues[index] = action.queue.or(state.queues[index]);
+            of_colour = Some(action);
+        }
+
+        state.action_sets[index].apply(action, packet);
+        if let Some(action) = of_colour {
+            state.action_sets[index].apply(action, packet);
+        }
+        // The next table sees the packet as this one left it.
+        if action.edits_frame() || of_colour.is_some_and(CompiledAction::edits_frame) {
+            *meta = state.keys[index].read(packet, *port, self.depth);
+        }
+    }
+
+    #[inline(never)]
+    fn pass_stage(&mut self, stage: &mut dyn Stage) {
+        let Self { now, port, state, .. } = self;
+        for (index, (packet, &meta)) in self.packets.iter().zip(&*self.metas).enumerate() {
+            let action_set = &mut state.action_sets[index];
+            if action_set.dropped.is_some() {
+                continue;
+            }
+            let packet = StagePacket { now: *now, port: port.index(), frame: packet.bytes(), meta };
+            match stage.process(&packet) {
+                StageAction::Pass => {}
+                StageAction::Queue(class) => state.queues[index] = QueueOverride::new(Some(class)),
+                StageAction::Drop => {
+                    action_set.dropped = Some(DropReason::Stage);
+                    state.has_acted = true;
+                }
+            }
+        }
     }
 }

@@ -20,17 +20,10 @@
 
 use super::scheduler::ClassScheduler;
 use super::{DualQ, Fifos, Forwarded, QueueParams, Sink};
-use crate::aqm::{Backlog, Departure, Probabilities, Recur, Response};
+use crate::aqm::{Backlog, Departure, Probabilities, Recur, Response, Verdict};
 use crate::base::{Class, Nanos, Packet, Probability, Random};
 use crate::stats::QueueCounters;
 use crate::wire::{PacketMeta, mark_ce};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Verdict {
-    Forward,
-    Mark,
-    Drop,
-}
 
 impl Verdict {
     /// Marks or drops a packet that has left its queue, counts it, and gives it to `sink`. Every kind of
@@ -93,17 +86,29 @@ impl DualQ {
         self.aqm.on_departure(&params.aqm, Departure { now, class, sojourn, is_contended }, fifos);
 
         let verdict = self.verdict(params, fifos, class, entry.meta, sojourn);
-        if !is_contended {
-            self.reset_if_empty(params, fifos);
-        } else if verdict != Verdict::Drop {
-            self.scheduler.on_contended_send(&params.scheduler, class, entry.meta.size().into());
-        }
+        self.charge_scheduler(params, fifos, &departing, verdict);
         verdict.carry_out(params, counters, departing, sink);
+    }
+
+    /// Moves the scheduler on for a packet that has left its queue. One that is dropped takes no link time.
+    #[inline(always)]
+    pub(super) fn charge_scheduler<P>(
+        &mut self,
+        params: &QueueParams,
+        backlog: &impl Backlog,
+        &Forwarded { class, meta, .. }: &Forwarded<P>,
+        verdict: Verdict,
+    ) {
+        if backlog.len(class.other()) == 0 {
+            self.reset_if_empty(params, backlog);
+        } else if verdict != Verdict::Drop {
+            self.scheduler.on_contended_send(&params.scheduler, class, meta.size().into());
+        }
     }
 
     /// Decides on a packet that has just left `class`.
     #[inline(always)]
-    fn verdict(
+    pub(super) fn verdict(
         &mut self,
         params: &QueueParams,
         backlog: &impl Backlog,

@@ -1,9 +1,9 @@
 //! A DualQ's state apart from its packets, and its way in: `dualpi2_enqueue()` of RFC 9332 Figure 3.
 
-use super::dequeue::{Marker, Verdict, mark_or_drop};
+use super::dequeue::{Marker, mark_or_drop};
 use super::scheduler::ClassScheduler;
 use super::{Entry, Fifos, QueueParams};
-use crate::aqm::{AqmState, Backlog};
+use crate::aqm::{AqmState, Backlog, Verdict};
 use crate::base::{ByteTime, Class, DropReason, Nanos, Packet, Probability};
 use crate::stats::QueueCounters;
 use crate::tap::Taps;
@@ -94,7 +94,7 @@ impl DualQ {
 
 /// Whether the buffer that `class` uses has reached one of its limits.
 #[inline(always)]
-fn is_full(params: &QueueParams, backlog: &impl Backlog, class: Class) -> bool {
+pub(super) fn is_full(params: &QueueParams, backlog: &impl Backlog, class: Class) -> bool {
     if params.separate_buffers {
         let full_bytes = if class == Class::L { params.l_full_bytes } else { params.full_bytes };
         // The last test is for a shared queue, where the L of a worker that has stalled counts as C.

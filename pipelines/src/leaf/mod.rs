@@ -13,6 +13,7 @@ mod dequeue;
 mod dualq;
 mod fifos;
 mod flows;
+mod other_aqm;
 mod params;
 mod quiet_runs;
 mod ring;
@@ -23,7 +24,6 @@ mod sink;
 mod slab;
 mod whole_queue;
 
-pub(crate) use self::dequeue::Verdict;
 pub(crate) use self::dualq::DualQ;
 pub(crate) use self::fifos::{Entry, Fifos, Occupancy};
 pub(crate) use self::flows::{FlowLists, FlowNeeds, FlowPool, FlowQueues};

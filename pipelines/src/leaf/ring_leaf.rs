@@ -9,14 +9,16 @@
 //! Where other workers hold part of the queue, the caller passes their backlog as `others`.
 
 use super::flows::OwnFlows;
+use super::other_aqm::OtherAqm;
 use super::quiet_runs::RunLimits;
 use super::ring::RingFifos;
 use super::sink::send_within;
 use super::whole_queue::{Alone, WholeQueue};
 use super::{DualQ, Entry, Fifos, Occupancy, QueueParams, Sink};
-use crate::aqm::{Backlog, Qprot, QprotParams};
+use crate::aqm::{Backlog, Qprot, QprotParams, QueueConfig};
 use crate::base::{
-    ByteTime, Class, DropReason, LinkCondition, Nanos, Packet, Probability, ShardId,
+    ByteTime, Class, DropReason, Hasher, LinkCondition, LinkParams, Nanos, Packet, Probability,
+    ShardId,
 };
 use crate::shaper::{Sent, TxBudget};
 use crate::stats::PortCounters;
@@ -31,12 +33,21 @@ pub(crate) struct RingLeaf<P> {
     qprot: Option<Qprot>,
     /// Likewise.
     pub(super) flows: Option<Box<OwnFlows<P>>>,
+    pub(super) other_aqm: Option<Box<OtherAqm>>,
 }
 
 impl<P: Packet> RingLeaf<P> {
     /// For one `shard` of a queue that so many `workers` share.
-    pub(crate) fn new(params: QueueParams, shard: ShardId, workers: usize) -> Self {
+    pub(crate) fn new(
+        config: &QueueConfig,
+        link: &LinkParams,
+        hasher: Hasher,
+        shard: ShardId,
+        workers: usize,
+    ) -> Self {
+        let params = QueueParams::new(config, link, hasher);
         Self {
+            other_aqm: OtherAqm::new(config, hasher).map(Box::new),
             flows: params.flows.map(|hosts| Box::new(OwnFlows::new(&params, hosts, workers))),
             dualq: DualQ::new(&params, shard.0),
             fifos: RingFifos::new(params.limit_packets),
@@ -60,6 +71,10 @@ impl<P: Packet> RingLeaf<P> {
         }
         std::mem::swap(&mut self.params, &mut new.params);
         self.fifos.move_into_larger(&mut new.fifos);
+        let both = self.other_aqm.as_ref().zip(new.other_aqm.as_ref());
+        if !both.is_some_and(|(old, new)| old.has_settings_of(new)) {
+            std::mem::swap(&mut self.other_aqm, &mut new.other_aqm);
+        }
 
         if let (Some(flows), Some(new)) = (&mut self.flows, &new.flows)
             && flows.try_reconfigure(new)
@@ -103,7 +118,8 @@ impl<P: Packet> RingLeaf<P> {
     }
 
     pub(crate) fn base_probability(&self) -> Probability {
-        self.dualq.aqm.probabilities.base
+        let of_other = self.other_aqm.as_ref().and_then(|aqm| aqm.base_probability());
+        of_other.unwrap_or(self.dualq.aqm.probabilities.base)
     }
 
     pub(crate) fn is_saturated(&self) -> bool {
@@ -230,6 +246,9 @@ impl<P: Packet> RingLeaf<P> {
         mut sink: impl Sink<P>,
     ) -> Sent {
         self.advance(counters, now);
+        if self.other_aqm.is_some() {
+            return self.dequeue_under_other_aqm(counters, budget, now, sink);
+        }
         let mut sent = self.dequeue_quiet_runs(counters, budget, now, &mut sink);
         if self.fifos.total_len() > 0 {
             sent.add(dequeue_rings(

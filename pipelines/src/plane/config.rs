@@ -1,9 +1,11 @@
 //! What a user sets for a whole data plane, and the checks on it.
 
+use std::sync::Arc;
+
 use super::SubscriberConfig;
-use crate::base::{ConfigError, Nanos, ShardId, within};
-use crate::egress::{EgressConfig, PortConfig, RING_PACKETS};
-use crate::ingress::{Action, BridgeConfig, Table};
+use crate::base::{ConfigError, Nanos, Plugin, ShardId, within};
+use crate::egress::{CLASS_RING_PACKETS, EgressConfig, PortConfig, RING_PACKETS};
+use crate::ingress::{Action, BridgeConfig, Meter, MeterKey, Names, PipelineConfig, Stage, Table};
 use crate::leaf::BEYOND_LIMIT;
 use crate::wire::{DelayId, MAX_BATCH};
 
@@ -42,6 +44,10 @@ pub struct PlaneConfig {
     pub bridge: BridgeConfig,
     /// The tables that every received packet passes, in order.
     pub tables: Vec<Table>,
+    /// The meters that their actions name.
+    pub meters: Vec<Meter>,
+    /// The stages that a packet passes after the tables, in order.
+    pub stages: Vec<Plugin<dyn Stage>>,
     /// The key of all hashes of addresses and flows. A live switch should draw it at random.
     pub seed: u64,
     /// After a report of overload, further episodes are gathered for this long: 10 s.
@@ -62,7 +68,7 @@ impl PlaneConfig {
 
     /// The most packets that wait in the rings to one port, where there are several workers. With
     /// subscribers, so many may wait for each of its [`tx_workers`](Self::tx_workers).
-    pub const IN_RINGS: usize = 2 * RING_PACKETS;
+    pub const IN_RINGS: usize = 2 * (RING_PACKETS + CLASS_RING_PACKETS);
 
     /// The most packets by which each worker of a port with [helpers](PortConfig::helpers) can take
     /// a buffer beyond its limit, before it has heard of the others' packets.
@@ -76,6 +82,8 @@ impl PlaneConfig {
             forwarding,
             bridge: BridgeConfig::default(),
             tables: Vec::new(),
+            meters: Vec::new(),
+            stages: Vec::new(),
             seed: 0,
             overload_hold: Nanos::from_secs(10),
             counts_handshakes: false,
@@ -114,8 +122,8 @@ impl PlaneConfig {
         within("size", self.bridge.size, 4..=1 << 22)?;
         for (index, port) in self.ports.iter().enumerate() {
             port.validate()?;
-            if port.link.varies() && !self.helpers(index).is_empty() {
-                return Err(ConfigError::link_needs_one_worker());
+            if !self.helpers(index).is_empty() {
+                port.check_shareable()?;
             }
         }
         if Table::delays(&self.tables).len() > DelayId::COUNT {
@@ -125,7 +133,65 @@ impl PlaneConfig {
         if let Some(subscribers) = &self.subscribers {
             subscribers.validate(&self.ports)?;
         }
+        self.validate_meters()?;
+        let pipeline = self.pipeline();
+        let of_meters = self.meters.iter().flat_map(|meter| &meter.actions);
+        for action in self.tables.iter().flat_map(Table::actions).chain(of_meters) {
+            pipeline.check_names(action)?;
+        }
         Ok(())
+    }
+
+    fn validate_meters(&self) -> Result<(), ConfigError> {
+        let refuse = |message: String| Err(ConfigError::new("meter", message));
+        if self.meters.len() > Meter::MAX_COUNT {
+            return refuse(format!("there may be {} meters; give some a `per`", Meter::MAX_COUNT));
+        }
+        let mut keys = 0;
+        for (index, meter) in self.meters.iter().enumerate() {
+            let name = &meter.name;
+            if self.meters[..index].iter().any(|other| other.name == *name) {
+                return refuse(format!("{name:?} is already taken; choose another name"));
+            }
+            if let Err(error) = meter.validate() {
+                return refuse(format!("{name:?}: {error}"));
+            }
+            if meter.per.is_some_and(|per| per != MeterKey::InPort) {
+                keys += u64::from(meter.size);
+            }
+        }
+        if keys > Meter::MAX_KEYS.into() {
+            return refuse(format!(
+                "the meters may have {} keys in all, and these have {keys}; lower a `size`",
+                Meter::MAX_KEYS
+            ));
+        }
+        Ok(())
+    }
+
+    pub(super) fn names(&self) -> Names {
+        let port_classes: Vec<Vec<&str>> = self
+            .ports
+            .iter()
+            .map(|port| port.classes.iter().map(|class| class.name.as_str()).collect())
+            .collect();
+        Names::new(
+            self.tables.iter().map(|table| table.name.clone()).collect(),
+            self.meters.iter().map(|meter| meter.name.clone()).collect(),
+            Table::delays(&self.tables),
+            &port_classes,
+        )
+    }
+
+    /// All that the pipeline takes from this config.
+    pub(super) fn pipeline(&self) -> PipelineConfig<'_> {
+        PipelineConfig {
+            tables: &self.tables,
+            meters: &self.meters,
+            stages: &self.stages,
+            names: Arc::new(self.names()),
+            subscribers: self.subscribers.as_ref().map(SubscriberConfig::for_meters),
+        }
     }
 
     /// The workers that queue for `port` and transmit on it: its `owner`, and then its helpers.
@@ -179,6 +245,8 @@ impl PlaneConfig {
             Some(subscribers.settings(direction, port, shards as u32, self.overload_hold))
         });
         let rule_delays = Table::delays(&self.tables);
-        EgressConfig { index, port, rule_delays, subscribers, overload_hold: self.overload_hold }
+        let is_shared = !self.helpers(index).is_empty();
+        let overload_hold = self.overload_hold;
+        EgressConfig { index, port, rule_delays, subscribers, overload_hold, is_shared }
     }
 }

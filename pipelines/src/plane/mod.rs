@@ -2,6 +2,7 @@
 
 mod config;
 mod deprecated;
+mod live_rules;
 mod subscriber_config;
 mod taps;
 mod trace;
@@ -16,12 +17,11 @@ pub use self::subscriber_config::SubscriberConfig;
 pub use self::trace::{Output, Trace};
 pub use self::update::{Update, UpdateError};
 use crate::base::{BURST, ConfigError, Hasher, Nanos, Packet, PortId, Slot};
-use crate::egress::{Egress, RingEnds};
-use crate::ingress::{Bridge, Ingress, Station, Tables};
-use crate::leaf::SharedQueue;
-use crate::stats::{PortStats, RxCounters, TableStats};
+use crate::egress::{CLASS_RING_PACKETS, Egress, RING_PACKETS, RingEnds};
+use crate::ingress::{Bridge, Ingress, PortBatch, Station};
+use crate::leaf::{Entry, SharedQueue};
+use crate::stats::{MeterStats, PortStats, RxCounters, StageStats, TableStats};
 use crate::subscribers::{Direction, NodeCounts, SubscriberStats, TopTalkers, Unlisted};
-use crate::wire::Batch;
 
 /// A switch's tables, ports and queues, over packet buffers of type `P`.
 ///
@@ -35,7 +35,7 @@ pub struct DataPlane<P> {
     /// The burst that is passing the tables. It is empty between calls.
     burst: Vec<P>,
     /// What that burst yields for each port. These are empty between calls too.
-    batches: Vec<Batch<P>>,
+    batches: Vec<PortBatch<P>>,
 }
 
 impl<P: Packet> DataPlane<P> {
@@ -69,13 +69,12 @@ impl<P: Packet> DataPlane<P> {
         };
         let ports = config.ports.len();
         let mut planes = Vec::new();
-        for _ in 0..workers {
-            let tables = Tables::new(&config.tables, ports)?;
+        for pipeline in config.pipeline().build(workers, hasher)? {
             planes.push(Self {
-                ingress: Ingress::new(tables, ports, bridge.clone(), config.counts_handshakes),
+                ingress: Ingress::new(pipeline, ports, bridge.clone(), config.counts_handshakes),
                 egresses: Vec::with_capacity(ports),
                 burst: Vec::with_capacity(BURST),
-                batches: (0..ports).map(|_| Batch::new()).collect(),
+                batches: (0..ports).map(|_| PortBatch::new()).collect(),
             });
         }
 
@@ -85,14 +84,16 @@ impl<P: Packet> DataPlane<P> {
             let shared = SharedQueue::new(tx_workers.len());
             let home = |worker| config.home_of(port, owner, worker);
             let all_rings = if config.has_subscribers(port) {
-                RingEnds::connect(workers, &tx_workers, workers - 1, |_, _| true)
+                RingEnds::connect(workers, &tx_workers, (RING_PACKETS, workers - 1), |_, _| true)
             } else {
                 let outside = workers - tx_workers.len();
-                RingEnds::connect(workers, &tx_workers, outside, |worker, shard| {
+                RingEnds::connect(workers, &tx_workers, (RING_PACKETS, outside), |worker, shard| {
                     home(worker) == shard
                 })
             };
-            for (worker, rings) in all_rings.into_iter().enumerate() {
+            let class_room = (CLASS_RING_PACKETS, workers - 1);
+            let class_rings = RingEnds::connect(workers, &[owner], class_room, |_, _| true);
+            for (worker, rings) in all_rings.into_iter().zip(class_rings).enumerate() {
                 let shard = config.shard_of(port, owner, worker);
                 let part =
                     Egress::new(&egress, shard, home(worker), shared.as_ref(), rings, hasher);
@@ -107,7 +108,8 @@ impl<P: Packet> DataPlane<P> {
     #[inline(never)]
     pub fn poll_handoff(&mut self, port: usize, now: Nanos) -> u64 {
         let Some(egress) = self.egresses.get_mut(port) else { return 0 };
-        egress.poll_handoff(now, &mut self.batches[port])
+        let PortBatch { default, in_classes } = &mut self.batches[port];
+        egress.poll_class_handoff(now, in_classes) + egress.poll_handoff(now, default)
     }
 
     /// The number of ports.
@@ -145,7 +147,7 @@ impl<P: Packet> DataPlane<P> {
     fn forward_burst(&mut self, port: PortId, now: Nanos) {
         let Self { ingress, egresses, burst, batches } = self;
         egresses[port.index()].taps().on_receive(now, burst);
-        ingress.classify(port, burst, &mut ());
+        ingress.classify(now, port, burst, &mut ());
         // A burst that simply crosses a wire need not be sorted by port. That saves 48 instructions a packet.
         if ingress.is_fast_path()
             && let Some(peer) = egresses.get_mut(port.wire_peer().index())
@@ -155,10 +157,14 @@ impl<P: Packet> DataPlane<P> {
             return;
         }
         ingress.forward(now, port, burst, batches, &mut ());
-        for (egress, batch) in egresses.iter_mut().zip(batches) {
-            if !batch.is_empty() {
-                egress.enqueue_burst(now, now, &mut batch.packets, &mut batch.metas);
-                batch.clear();
+        for (egress, PortBatch { default, in_classes }) in egresses.iter_mut().zip(batches) {
+            // These come first, so that no subscriber's packet passes straight through ahead of them.
+            if !in_classes.is_empty() {
+                egress.enqueue_in_classes(now, now, in_classes);
+            }
+            if !default.is_empty() {
+                egress.enqueue_burst(now, now, &mut default.packets, &mut default.metas);
+                default.clear();
             }
         }
     }
@@ -170,13 +176,18 @@ impl<P: Packet> DataPlane<P> {
         let Some(port) = self.port_id(port) else { return trace };
         self.burst.push(packet);
         self.egresses[port.index()].taps().on_receive(now, &self.burst);
-        self.ingress.classify(port, &mut self.burst, &mut trace);
+        self.ingress.classify(now, port, &mut self.burst, &mut trace);
         self.ingress.forward(now, port, &mut self.burst, &mut self.batches, &mut trace);
         for output in &mut trace.outputs {
-            let batch = &mut self.batches[output.port];
-            let packet = batch.packets.remove(0);
-            let meta = batch.metas.remove(0);
-            let (queue, slot) = self.egresses[output.port].enqueue_traced(now, packet, meta);
+            let PortBatch { default, in_classes } = &mut self.batches[output.port];
+            let egress = &mut self.egresses[output.port];
+            if output.class.is_some() {
+                let entry = Entry { arrival: now, meta: in_classes.metas.remove(0) };
+                output.queue = egress.enqueue_in_class(now, entry, in_classes.packets.remove(0));
+                continue;
+            }
+            let packet = default.packets.remove(0);
+            let (queue, slot) = egress.enqueue_one(now, packet, default.metas.remove(0));
             output.queue = queue;
             output.subscriber = slot.number();
         }
@@ -211,7 +222,7 @@ impl<P: Packet> DataPlane<P> {
     pub fn try_apply(&mut self, now: Nanos, update: &mut Update<P>) -> Result<(), UpdateError> {
         self.check_update(update)?;
         update.is_applied = true;
-        self.ingress.reconfigure(&mut update.tables, update.ageing, update.counts_handshakes);
+        self.ingress.reconfigure(&mut update.pipeline, update.ageing, update.counts_handshakes);
         for (egress, new) in self.egresses.iter_mut().zip(&mut update.egresses) {
             egress.reconfigure(now, new);
         }
@@ -256,7 +267,8 @@ impl<P: Packet> DataPlane<P> {
     /// have stopped receiving.
     pub fn discard_all(&mut self) {
         for (egress, batch) in self.egresses.iter_mut().zip(&mut self.batches) {
-            egress.discard_all(batch);
+            egress.discard_class_handoff(&mut batch.in_classes);
+            egress.discard_all(&mut batch.default);
         }
     }
 
@@ -331,7 +343,17 @@ impl<P: Packet> DataPlane<P> {
 
     /// The same, into lists that need not be allocated if they are long enough.
     pub fn copy_table_stats(&self, tables: &mut Vec<TableStats>) {
-        self.ingress.tables.copy_stats(tables);
+        self.ingress.pipeline.copy_table_stats(tables);
+    }
+
+    /// Overwrites `meters` with what each has counted on this worker. It does not allocate if there is room.
+    pub fn copy_meter_stats(&self, meters: &mut Vec<MeterStats>) {
+        self.ingress.pipeline.copy_meter_stats(meters);
+    }
+
+    /// The same for each stage.
+    pub fn copy_stage_stats(&self, stages: &mut Vec<StageStats>) {
+        self.ingress.pipeline.copy_stage_stats(stages);
     }
 
     /// The number of addresses that a bridge knows at `now`, or `None` for a wire.

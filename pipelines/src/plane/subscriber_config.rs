@@ -5,8 +5,9 @@ use std::sync::Arc;
 use rustc_hash::FxHashSet;
 
 use crate::aqm::Aqm;
-use crate::base::{ConfigError, Framing, MAX_PACKETS, Nanos, within};
+use crate::base::{ConfigError, Framing, MAX_PACKETS, Nanos, PortId, within};
 use crate::egress::PortConfig;
+use crate::ingress::Subscribers;
 use crate::leaf::FlowNeeds;
 use crate::subscribers::{
     Direction, Lookup, Network, QueueChoice, Share, Subscriber, SubscriberLookup,
@@ -15,6 +16,7 @@ use crate::subscribers::{
 use crate::wire::PacketMeta;
 
 const MAX_DEFAULT_BUFFERS: u32 = 262_144;
+const NOT_FOR_SUBSCRIBERS: &str = "give it to a class, or to a port without subscribers";
 
 /// The subscribers of a data plane, and the two ports that they are between.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -71,13 +73,23 @@ impl SubscriberConfig {
 
     /// A filter for a [`Tap`](crate::Tap), which accepts the frames to and from the subscriber in `slot`.
     pub fn frames_of(&self, slot: usize) -> impl Fn(&[u8]) -> bool + Send + Sync + use<> {
-        let lookup =
-            |direction| SubscriberLookup::new(Arc::clone(&self.roster), direction, 1, self.lookup);
-        let lookups = Direction::ALL.map(lookup);
+        let lookups = self.lookups();
         move |frame| {
             let meta = PacketMeta::of_any(frame, frame.len() as u32);
             lookups.iter().any(|lookup| lookup.slot(frame, &mut { meta }).number() == Some(slot))
         }
+    }
+
+    /// By [`Direction`]. They know nothing of shards.
+    fn lookups(&self) -> [SubscriberLookup; 2] {
+        let lookup =
+            |direction| SubscriberLookup::new(Arc::clone(&self.roster), direction, 1, self.lookup);
+        Direction::ALL.map(lookup)
+    }
+
+    pub(super) fn for_meters(&self) -> Subscribers {
+        let downstream = PortId(self.ports[Direction::Download as usize] as u8);
+        Subscribers { lookups: self.lookups(), downstream }
     }
 
     /// What each of so many `shards` of the `port` of `direction` takes from it.
@@ -139,6 +151,7 @@ impl SubscriberConfig {
         port: &PortConfig,
     ) -> Result<(), ConfigError> {
         let queue = QueueChoice::apply(subscriber.queues[direction as usize], &port.queue);
+        queue.check_divisible(NOT_FOR_SUBSCRIBERS)?;
         queue.validate(Some(subscriber.plans[direction as usize].max), port.mtu)
     }
 
@@ -156,6 +169,7 @@ impl SubscriberConfig {
         }
         for direction in Direction::ALL {
             let port = &ports[self.ports[direction as usize]];
+            port.queue.check_divisible(NOT_FOR_SUBSCRIBERS)?;
             within("buffers", self.buffers(direction, port), 1024..=MAX_PACKETS)?;
             if self.lookup == Lookup::Inner && port.framing().from_ip_header {
                 let message = "a port with the framing \"ip\" would not count a tunnel's headers; \

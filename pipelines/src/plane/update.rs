@@ -3,13 +3,13 @@
 use super::{Forwarding, PlaneConfig};
 use crate::base::{ConfigError, Hasher, Nanos, Packet, ShardId};
 use crate::egress::{EgressConfig, EgressUpdate};
-use crate::ingress::TablesUpdate;
+use crate::ingress::{LiveRules, Meter, PipelineUpdate};
 
 /// All that [`DataPlane::try_apply`](crate::DataPlane::try_apply) needs, so that it allocates nothing.
 /// Afterwards this holds what the data plane gave up, to be dropped off the packet path.
 #[derive(Debug)]
 pub struct Update<P> {
-    pub(super) tables: TablesUpdate,
+    pub(super) pipeline: PipelineUpdate,
     pub(super) egresses: Vec<EgressUpdate<P>>,
     pub(super) forwarding: Forwarding,
     pub(super) ageing: Nanos,
@@ -44,18 +44,22 @@ impl<P: Packet> Update<P> {
     /// The same for one of [several workers](crate::DataPlane::for_workers), given the ports that it `owns`.
     ///
     /// # Errors
-    /// As for [`new`](Self::new), or if a port has helpers.
+    /// As for [`new`](Self::new), or if a port has helpers, or if the workers would have to share a new meter.
     pub fn for_worker(
         old: &PlaneConfig,
         new: &PlaneConfig,
         owns: impl Fn(usize) -> bool,
     ) -> Result<Self, ConfigError> {
+        let message = "the update depends on the other workers; use `Update::for_workers`";
         if (0..old.ports.len()).any(|port| !old.helpers(port).is_empty()) {
-            let message = "the update depends on the worker; use `Update::for_workers`";
             return Err(ConfigError::new("helpers", message));
         }
-        let egresses = checked_egresses(old, new)?;
-        Self::for_shards(old, new, &egresses, |port| owns(port).then_some(ShardId::OWNER))
+        let is_new = |meter: &Meter| !old.meters.iter().any(|old| old.has_buckets_of(meter));
+        if new.meters.iter().any(is_new) && !(0..old.ports.len()).all(&owns) {
+            return Err(ConfigError::new("meter", message));
+        }
+        let shard_of = |_, port| owns(port).then_some(ShardId::OWNER);
+        Ok(Self::for_shards(old, new, 1, shard_of)?.swap_remove(0))
     }
 
     /// One for each worker, with the arguments that [built](crate::DataPlane::for_workers) their data planes.
@@ -68,34 +72,47 @@ impl<P: Packet> Update<P> {
         workers: usize,
         owners: &[usize],
     ) -> Result<Vec<Self>, ConfigError> {
-        let egresses = checked_egresses(old, new)?;
-        let for_worker = |worker: usize| {
-            let shard_of = |port| old.shard_of(port, *owners.get(port)?, worker);
-            Self::for_shards(old, new, &egresses, shard_of)
-        };
-        (0..workers).map(for_worker).collect()
+        Self::for_shards(old, new, workers, |worker, port| {
+            old.shard_of(port, *owners.get(port)?, worker)
+        })
     }
 
-    /// `shard_of` gives the worker's shard of each port, if it has one.
+    /// `shard_of` gives a worker's shard of a port, if it has one.
     fn for_shards(
         old: &PlaneConfig,
         new: &PlaneConfig,
-        egresses: &[[EgressConfig<'_>; 2]],
-        shard_of: impl Fn(usize) -> Option<ShardId>,
-    ) -> Result<Self, ConfigError> {
+        workers: usize,
+        shard_of: impl Fn(usize, usize) -> Option<ShardId>,
+    ) -> Result<Vec<Self>, ConfigError> {
+        let egresses = checked_egresses(old, new)?;
         let hasher = Hasher::new(old.seed);
-        let egress = |port: usize| {
-            let [old, new] = &egresses[port];
-            EgressUpdate::new(Some(old), new, shard_of(port), hasher)
+        let pipelines =
+            PipelineUpdate::for_workers(&old.pipeline(), &new.pipeline(), workers, hasher)?;
+        let for_worker = |(worker, pipeline)| {
+            let egress = |port: usize| {
+                let [old, new] = &egresses[port];
+                EgressUpdate::new(Some(old), new, shard_of(worker, port), hasher)
+            };
+            Self {
+                pipeline,
+                egresses: (0..new.ports.len()).map(egress).collect(),
+                forwarding: new.forwarding,
+                ageing: new.bridge.ageing,
+                counts_handshakes: new.counts_handshakes,
+                is_applied: false,
+            }
         };
-        Ok(Self {
-            tables: TablesUpdate::new(&old.tables, &new.tables, new.ports.len())?,
-            egresses: (0..new.ports.len()).map(egress).collect(),
-            forwarding: new.forwarding,
-            ageing: new.bridge.ageing,
-            counts_handshakes: new.counts_handshakes,
-            is_applied: false,
-        })
+        Ok(pipelines.into_iter().enumerate().map(for_worker).collect())
+    }
+
+    /// Has these `rules`, which are [for the new config](LiveRules::updated), take effect with the change.
+    /// Without them, a data plane keeps its live rules only if the names of its tables, meters and
+    /// classes stay, and the delays of its rules.
+    ///
+    /// # Errors
+    /// Rules for another config.
+    pub fn set_live_rules(&mut self, rules: &LiveRules) -> Result<(), UpdateError> {
+        if self.pipeline.set_live_rules(rules) { Ok(()) } else { Err(UpdateError::OtherConfig) }
     }
 }
 

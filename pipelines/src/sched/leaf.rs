@@ -54,6 +54,18 @@ impl LeafState {
     pub(crate) fn occupancy(&self) -> Occupancy {
         self.occupancy
     }
+
+    /// When its plan next lets it send, with this `occupancy`.
+    #[inline(always)]
+    pub(super) fn plan_opens_at(&self, rates: &LeafRates, occupancy: Occupancy) -> Nanos {
+        self.max_clock.due() - borrowed(occupancy, PLAN_BORROW_FRAMES, rates.max)
+    }
+
+    /// When it is next owed its minimum, if it has one.
+    #[inline(always)]
+    pub(super) fn minimum_due_at(&self, rates: &LeafRates, occupancy: Occupancy) -> Option<Nanos> {
+        Some(self.min_clock.due() - borrowed(occupancy, SHARE_BORROW_FRAMES, rates.min?))
+    }
 }
 
 /// A leaf, as its shard lends it to the scheduler.
@@ -69,18 +81,6 @@ impl Leaf<'_> {
     pub(crate) fn on_first_packet(&mut self, now: Nanos) {
         self.state.max_clock.raise_to(now);
         self.state.has_waited = false;
-    }
-
-    /// When its plan next lets it send, with this `occupancy`.
-    #[inline(always)]
-    pub(super) fn plan_opens_at(&self, occupancy: Occupancy) -> Nanos {
-        self.state.max_clock.due() - borrowed(occupancy, PLAN_BORROW_FRAMES, self.rates.max)
-    }
-
-    /// When it is next owed its minimum, if it has one.
-    #[inline(always)]
-    pub(super) fn minimum_due_at(&self, occupancy: Occupancy) -> Option<Nanos> {
-        Some(self.state.min_clock.due() - borrowed(occupancy, SHARE_BORROW_FRAMES, self.rates.min?))
     }
 
     #[inline(always)]

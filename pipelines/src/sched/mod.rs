@@ -29,10 +29,11 @@
 //! `leaf` and `node` have the state. `turns` picks a leaf and charges for what it sends, and `waiting`
 //! keeps the heaps in order. `buffer` divides the shared buffer among the nodes, and `share` measures
 //! what a leaf gets. Workers share a node through `shared`, and `backoff` decides which of them goes
-//! first. `tree` builds all this from a config.
+//! first. `tree` builds all this from a config. `classes` uses it again, for the classes of a port.
 
 mod backoff;
 mod buffer;
+mod classes;
 mod heap;
 mod leaf;
 mod node;
@@ -44,6 +45,7 @@ mod tree;
 mod turns;
 mod waiting;
 
+pub(crate) use self::classes::ClassPicker;
 use self::heap::{Heap, Heaps};
 pub(crate) use self::leaf::{Leaf, LeafRates, LeafState};
 use self::node::Priority;

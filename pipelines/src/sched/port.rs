@@ -5,6 +5,7 @@
 
 use super::LeafScheduler;
 use super::node::NodeId;
+use crate::base::Nanos;
 use crate::shaper::TxBudget;
 
 #[derive(Debug, Default)]
@@ -48,6 +49,18 @@ impl LeafScheduler {
             self.nodes[NodeId::ROOT].charge(self.now, std::mem::take(&mut self.port.unpaid));
             self.read_port();
         }
+    }
+
+    /// When the port is free of what all workers have sent.
+    pub(crate) fn port_free_at(&self) -> Nanos {
+        let root = &self.nodes[NodeId::ROOT];
+        self.nodes.free_at(NodeId::ROOT) + root.rate.time_for(self.port.unpaid)
+    }
+
+    /// Charges the port for so many `bytes` that no leaf has sent.
+    pub(crate) fn charge_port(&mut self, bytes: u64) {
+        self.port.unpaid += bytes;
+        self.end_burst();
     }
 
     /// A packet may join a turn while fewer of the link's bytes than this have gone before it.

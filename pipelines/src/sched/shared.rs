@@ -132,6 +132,13 @@ impl Nodes {
         node
     }
 
+    /// When a node is within its rate again, by this worker's copy and by what the others have published.
+    pub(super) fn free_at(&self, id: NodeId) -> Nanos {
+        let node = &self[id];
+        let published = self.shared.of(node).map_or(Nanos::ZERO, |shared| shared.clock.free_at());
+        node.clock.due().max(published)
+    }
+
     /// Gives the other workers this one's changes, and has each node read again on its next use.
     #[inline(always)]
     pub(super) fn publish(&mut self) {

@@ -63,7 +63,7 @@ impl LeafScheduler {
         occupancy: Occupancy,
     ) -> Option<Turn> {
         let now = self.now;
-        if leaf.plan_opens_at(occupancy) > now {
+        if leaf.state.plan_opens_at(leaf.rates, occupancy) > now {
             return None;
         }
         let has_l = occupancy == Occupancy::HasL;

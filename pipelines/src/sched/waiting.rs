@@ -25,7 +25,7 @@ impl LeafScheduler {
         if occupancy == Occupancy::Empty {
             self.leaf_timers.cancel(leaf.id);
         } else {
-            self.leaf_timers.expire_by(leaf.id, leaf.plan_opens_at(occupancy));
+            self.leaf_timers.expire_by(leaf.id, leaf.state.plan_opens_at(leaf.rates, occupancy));
         }
     }
 
@@ -42,7 +42,8 @@ impl LeafScheduler {
     #[inline(always)]
     pub(super) fn set_keys_of_leaf(&mut self, leaf: &mut Leaf<'_>, occupancy: Occupancy) -> bool {
         leaf.state.occupancy = occupancy;
-        let can_send = occupancy != Occupancy::Empty && leaf.plan_opens_at(occupancy) <= self.now;
+        let can_send = occupancy != Occupancy::Empty
+            && leaf.state.plan_opens_at(leaf.rates, occupancy) <= self.now;
         let was_waiting = std::mem::replace(&mut leaf.state.is_waiting, can_send);
         let keys = if can_send {
             self.keys_of_leaf(leaf, occupancy)
@@ -72,7 +73,7 @@ impl LeafScheduler {
             leaf.state.min_clock.raise_to(earliest);
         }
 
-        let minimum_due_at = leaf.minimum_due_at(occupancy).unwrap_or(Nanos::MAX);
+        let minimum_due_at = leaf.state.minimum_due_at(leaf.rates, occupancy).unwrap_or(Nanos::MAX);
         let is_owed_minimum = minimum_due_at <= now;
         self.leaf_timers
             .expire_by(leaf.id, if is_owed_minimum { Nanos::MAX } else { minimum_due_at });

@@ -64,6 +64,12 @@ impl Shaper {
         self.free_at = to_fine(now) - i128::from(budget.credit);
     }
 
+    /// Takes so many `bytes` that are sent at `now` out of the link's time.
+    pub(crate) fn charge(&mut self, now: Nanos, bytes: u64) {
+        let start = self.free_at.max(to_fine(now) - to_fine(self.rate.catch_up));
+        self.free_at = start + i128::from(bytes) * i128::from(self.rate.byte_time.0);
+    }
+
     /// The first whole nanosecond at which the link is free.
     pub(crate) fn free_at(&self) -> Nanos {
         round_up(self.free_at)

@@ -64,6 +64,13 @@ impl PortCounters {
         (&mut self.queues[class as usize], &mut self.taps)
     }
 
+    /// What its queues have dropped, by reason.
+    pub(crate) fn queue_drops(&self) -> [(DropReason, u64); 2] {
+        let [l, c] = &self.queues;
+        let by_aqm = l.ecn_dropped + l.non_ecn_dropped + c.ecn_dropped + c.non_ecn_dropped;
+        [(DropReason::Aqm, by_aqm), (DropReason::BufferFull, l.tail_dropped + c.tail_dropped)]
+    }
+
     /// A copy of the counts.
     pub(crate) fn snapshot(&self) -> PortStats {
         let [l, c] = &self.queues;
@@ -110,9 +117,8 @@ impl PortCounters {
         stats.drops = self.drops.clone();
         stats.lost_link_time = self.lost_link_time;
         stats.unlisted = self.unlisted;
-        for queue in &self.queues {
-            stats.drops[DropReason::Aqm] += queue.ecn_dropped + queue.non_ecn_dropped;
-            stats.drops[DropReason::BufferFull] += queue.tail_dropped;
+        for (reason, count) in self.queue_drops() {
+            stats.drops[reason] += count;
         }
         stats.overload = self.overload.stats.clone();
         self.qprot.copy_to(&mut stats.protection);

@@ -7,6 +7,7 @@
 mod counters;
 mod histogram;
 mod overload;
+mod pipeline;
 mod port;
 mod qprot;
 mod unlisted;
@@ -16,7 +17,8 @@ pub(crate) use self::counters::{PortCounters, QueueCounters, RxCounters};
 pub use self::histogram::DelayHistogram;
 pub(crate) use self::overload::OverloadMonitor;
 pub use self::overload::{OverloadReport, OverloadStats};
-pub use self::port::{Drops, PortStats, QueueStats, TableStats};
+pub use self::pipeline::{MeterStats, StageStats};
+pub use self::port::{ClassStats, Drops, PortStats, QueueStats, TableStats};
 pub(crate) use self::qprot::QprotCounters;
 pub use self::qprot::{ProtectionStats, ScoredFlow};
 pub use self::unlisted::UnlistedCounts;

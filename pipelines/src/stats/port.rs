@@ -1,6 +1,7 @@
 //! The totals of a port, of its queues and of a table, as a caller reads them.
 
 use std::ops::{Index, IndexMut};
+use std::sync::Arc;
 
 use super::{DelayHistogram, EcnCounts, OverloadStats, ProtectionStats, TcpCounts, UnlistedCounts};
 use crate::base::{Class, DropReason, Nanos, Probability};
@@ -86,6 +87,18 @@ pub struct PortStats {
     pub unlisted: UnlistedCounts,
     /// Its overload, always since the start.
     pub overload: OverloadStats,
+    /// Its classes other than the default. Their packets are part of `tx_packets`, `queued` and `drops`,
+    /// but not of `l` and `c`.
+    pub classes: Vec<ClassStats>,
+}
+
+/// The totals of one of a port's classes.
+#[derive(Debug, Default, Clone, PartialEq)]
+pub struct ClassStats {
+    /// `None` for a place that no class has filled in.
+    pub(crate) name: Option<Arc<str>>,
+    /// What its queue has counted. All that only a whole port has is zero.
+    pub totals: PortStats,
 }
 
 impl PortStats {
@@ -93,7 +106,14 @@ impl PortStats {
     /// What is not a count, such as `queued`, stays as it is here.
     #[must_use]
     pub fn since(&self, earlier: &Self) -> Self {
+        let class_since = |class: &ClassStats| {
+            let before = earlier.classes.iter().find(|other| other.name == class.name);
+            let totals = before
+                .map_or_else(|| class.totals.clone(), |before| class.totals.since(&before.totals));
+            ClassStats { name: class.name.clone(), totals }
+        };
         Self {
+            classes: self.classes.iter().map(class_since).collect(),
             rx_packets: self.rx_packets.saturating_sub(earlier.rx_packets),
             rx_ecn: self.rx_ecn.since(earlier.rx_ecn),
             tcp: self.tcp.since(earlier.tcp),
@@ -134,14 +154,30 @@ impl PortStats {
         self.queued = later.queued;
         self.base_probability = later.base_probability;
         self.overload = later.overload.clone();
+        for class in later.classes.iter().filter(|class| class.name.is_some()) {
+            match self.classes.iter_mut().find(|own| own.name == class.name) {
+                Some(own) => own.totals.add(&class.totals),
+                None => self.classes.push(class.clone()),
+            }
+        }
+    }
+
+    /// The totals of the class of this `name`, which is not the default.
+    pub fn class(&self, name: &str) -> Option<&Self> {
+        let class = self.classes.iter().find(|class| class.name.as_deref() == Some(name))?;
+        Some(&class.totals)
     }
 
     /// Makes it ready for [`DataPlane::take_stats`](crate::DataPlane::take_stats), which then has
-    /// neither to allocate nor to empty a histogram.
+    /// neither to allocate nor to empty a histogram. `classes` must have a place for each of the port's.
     pub fn prepare(&mut self) {
         self.l.delay.clear();
         self.c.delay.clear();
         self.protection.prepare();
+        for class in &mut self.classes {
+            class.name = None;
+            class.totals.prepare();
+        }
     }
 
     /// One of the two queues.

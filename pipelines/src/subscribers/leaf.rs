@@ -8,11 +8,11 @@ use super::overloads::Overloads;
 use super::profiles::ProfileId;
 use super::qprot_pool::{QprotId, QprotPool};
 use super::tree::TreeIndex;
-use crate::aqm::{Backlog, QprotParams};
+use crate::aqm::{Backlog, QprotParams, Verdict};
 use crate::base::{Class, DropReason, LeafId, Nanos, Packet, Probability};
 use crate::leaf::{
     DualQ, Entry, Fifos, FlowLists, FlowPool, FlowQueues, Forwarded, Occupancy, QueueParams, Sink,
-    Slab, SlabFifos, SlabLists, Verdict,
+    Slab, SlabFifos, SlabLists,
 };
 use crate::sched::LeafState;
 use crate::stats::PortCounters;

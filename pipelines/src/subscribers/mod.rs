@@ -28,7 +28,7 @@ pub use self::address_hash::AddressHash;
 pub use self::lookup::Lookup;
 pub(crate) use self::lookup::{Location, SubscriberLookup};
 pub use self::network::{Network, NetworkNode, NodeCounts, Share};
-pub(crate) use self::profiles::SubscriberSettings;
+pub(crate) use self::profiles::{SubscriberSettings, min_rate, shaping_rate};
 pub(crate) use self::shard::{Shard, ShardUpdate};
 pub use self::table::{Direction, QueueChoice, RatePlan, Subscriber, SubscriberTable};
 pub use self::top_talkers::{Ranking, SubscriberCounts, SubscriberStats, TopTalkers, Usage};

@@ -194,14 +194,14 @@ fn part_of(port: &LinkParams, parts: u64) -> Option<Rate> {
 }
 
 /// The catch-up is the default for `rate`, or what is set for the port if that is more.
-pub(super) fn shaping_rate(port: &LinkParams, rate: Option<Rate>) -> ShapingRate {
+pub(crate) fn shaping_rate(port: &LinkParams, rate: Option<Rate>) -> ShapingRate {
     let link = LinkParams { rate, catch_up: None, ..*port };
     let catch_up = link.catch_up().max(port.catch_up.unwrap_or(Nanos::ZERO));
     ShapingRate::new(&LinkParams { catch_up: Some(catch_up), ..link })
 }
 
 /// That of a plan's or a node's minimum.
-pub(super) fn min_rate(port: &LinkParams, min: Rate) -> ShapingRate {
+pub(crate) fn min_rate(port: &LinkParams, min: Rate) -> ShapingRate {
     let catch_up = shaping_rate(port, Some(min)).catch_up() + MINIMUM_CATCH_UP;
     ShapingRate::new(&LinkParams { rate: Some(min), catch_up: Some(catch_up), ..*port })
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use super::ip::{Ip, Payload};
-use super::layout::{array, be16, ethernet, gtp_u, ipv4, protocol, udp, vxlan};
+use super::layout::{array, be16, ethernet, geneve, gtp_u, ipv4, l2tp, protocol, udp, vxlan};
 use super::tunnel::innermost;
 use super::{PacketMeta, Transport, plain_ipv4};
 use crate::base::Hasher;
@@ -69,7 +69,8 @@ impl FlowKey {
         let ip = &plain_ipv4::<{ ethernet::LEN + PORTS_END }>(frame)?[ethernet::LEN..];
         let protocol = ip[ipv4::PROTOCOL];
         let destination = be16(ip, ipv4::LEN + udp::DESTINATION_PORT)?;
-        let is_tunnel = matches!(destination, vxlan::UDP_PORT | gtp_u::UDP_PORT);
+        let source = be16(ip, ipv4::LEN + udp::SOURCE_PORT)?;
+        let is_tunnel = is_tunnel_port(destination) || source == l2tp::UDP_PORT;
         let has_ports = usize::from(meta.ip_offset()) == ethernet::LEN
             && usize::from(be16(ip, ipv4::TOTAL_LENGTH)?) >= PORTS_END
             && be16(ip, ipv4::FLAGS_AND_OFFSET)? & FRAGMENT_BITS == 0;
@@ -80,7 +81,7 @@ impl FlowKey {
             src: array::<4>(ip, ipv4::SOURCE)?.into(),
             dst: array::<4>(ip, ipv4::DESTINATION)?.into(),
             protocol,
-            transport: Transport::Ports(be16(ip, ipv4::LEN + udp::SOURCE_PORT)?, destination),
+            transport: Transport::Ports(source, destination),
         })
     }
 
@@ -102,6 +103,22 @@ impl FlowKey {
         };
         hasher.hash(addresses, u64::from(self.protocol) << 32 | u64::from(identity))
     }
+}
+
+/// The tunnels' ports differ in their low bits, so one comparison tests for all of them.
+#[inline(always)]
+fn is_tunnel_port(port: u16) -> bool {
+    const PLACES: usize = 256;
+    const BY_LOW_BYTE: [u16; PLACES] = {
+        // Port 0 passes for a tunnel's, which only costs it the shortcut.
+        let mut ports = [0; PLACES];
+        ports[vxlan::UDP_PORT as usize % PLACES] = vxlan::UDP_PORT;
+        ports[gtp_u::UDP_PORT as usize % PLACES] = gtp_u::UDP_PORT;
+        ports[geneve::UDP_PORT as usize % PLACES] = geneve::UDP_PORT;
+        ports[l2tp::UDP_PORT as usize % PLACES] = l2tp::UDP_PORT;
+        ports
+    };
+    BY_LOW_BYTE[usize::from(port) % PLACES] == port
 }
 
 impl fmt::Display for FlowKey {

@@ -125,6 +125,18 @@ impl<'a> Ip<'a> {
         }
     }
 
+    /// The bytes that a snap length has cut off its end.
+    #[inline(always)]
+    pub(super) fn missing(self) -> usize {
+        self.total_len().saturating_sub(self.bytes.len())
+    }
+
+    /// IPv4's time to live, or IPv6's hop limit.
+    #[inline(always)]
+    pub(crate) fn ttl(self) -> u8 {
+        self.byte(if self.family == Family::V4 { ipv4::TTL } else { ipv6::HOP_LIMIT })
+    }
+
     /// A field of the header's fixed part.
     #[inline(always)]
     fn byte(self, field: usize) -> u8 {
@@ -235,7 +247,7 @@ impl Payload<'_> {
     }
 
     #[inline(always)]
-    pub(super) fn transport(&self) -> Transport {
+    pub(crate) fn transport(&self) -> Transport {
         self.parse_transport().unwrap_or(Transport::None)
     }
 

@@ -102,6 +102,7 @@ pub(crate) mod ipv4 {
     pub(crate) const TOTAL_LENGTH: usize = 2;
     pub(crate) const IDENTIFICATION: usize = 4;
     pub(crate) const FLAGS_AND_OFFSET: usize = 6;
+    pub(crate) const TTL: usize = 8;
     pub(crate) const PROTOCOL: usize = 9;
     pub(crate) const CHECKSUM: usize = 10;
     pub(crate) const SOURCE: usize = 12;
@@ -118,6 +119,7 @@ pub(crate) mod ipv4 {
 pub(crate) mod ipv6 {
     pub(crate) const PAYLOAD_LENGTH: usize = 4;
     pub(crate) const NEXT_HEADER: usize = 6;
+    pub(crate) const HOP_LIMIT: usize = 7;
     pub(crate) const SOURCE: usize = 8;
     pub(crate) const DESTINATION: usize = 24;
     pub(crate) const LEN: usize = 40;

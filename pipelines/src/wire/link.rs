@@ -93,6 +93,15 @@ impl LinkLayer {
         ethernet::LEN + vlan::LEN * usize::from(self.tags)
     }
 
+    /// The PPP protocol of a PPPoE session's frame. One that is compressed to a byte is odd (RFC 1661 §6.5).
+    pub(crate) fn ppp_protocol(&self, frame: &[u8]) -> Option<u16> {
+        if self.ethertype != Some(ethertype::PPPOE_SESSION) {
+            return None;
+        }
+        let [first, second] = array(frame, self.payload_offset() + pppoe::LEN)?;
+        Some(if first % 2 == 1 { first.into() } else { u16::from_be_bytes([first, second]) })
+    }
+
     /// The tag that is number `index`, counting from 0 for the outermost.
     #[inline(always)]
     pub(crate) fn tag(&self, frame: &[u8], index: u8) -> Option<VlanTag> {

@@ -162,6 +162,12 @@ impl PacketMeta {
         Self(self.0 & !OVERRIDE_MASK | u64::from(queue.0))
     }
 
+    /// Whether a rule has put it in L.
+    #[inline(always)]
+    pub(crate) fn is_steered_to_l(self) -> bool {
+        self.0 & 1 << OVERRIDE_SHIFT != 0
+    }
+
     /// It must have no delay yet.
     #[inline(always)]
     pub(crate) fn with_delay(self, delay: Option<DelayId>) -> Self {

@@ -15,6 +15,7 @@ mod link;
 mod marking;
 mod meta;
 mod offload;
+mod payloads;
 mod tunnel;
 
 pub use self::checksum::finish_checksum;

@@ -1,9 +1,9 @@
 //! Finds the IP packet inside the tunnels that a flow is looked for in. `layers` knows further kinds.
 
-use super::LinkLayer;
 use super::ip::{Family, Ip, Payload};
-use super::layout::{be16, ethertype, gre, gtp_u, protocol, udp, vxlan};
+use super::layout::{be16, ethertype, geneve, gre, gtp_u, l2tp, protocol, udp, vxlan};
 use super::link::find_ip;
+use super::payloads::{inside_ethernet, inside_geneve, inside_l2tp, inside_l2tp_v3};
 
 pub(super) const MAX_TUNNELS: usize = 4;
 const MAX_GTP_EXTENSIONS: usize = 8;
@@ -20,6 +20,10 @@ pub enum Tunnel {
     Vxlan,
     /// GTP-U version 1 on UDP port 2152.
     GtpU,
+    /// L2TP version 2 or 3 on UDP port 1701, or version 3 directly in IP.
+    L2tp,
+    /// Geneve (RFC 8926) on UDP port 6081.
+    Geneve,
 }
 
 impl Tunnel {
@@ -30,6 +34,8 @@ impl Tunnel {
             Self::Gre => "gre",
             Self::Vxlan => "vxlan",
             Self::GtpU => "gtp-u",
+            Self::L2tp => "l2tp",
+            Self::Geneve => "geneve",
         }
     }
 }
@@ -46,7 +52,7 @@ pub(super) fn innermost(
         if payload.fragment.is_some() {
             break;
         }
-        let Some((tunnel, inner)) = decapsulate(&payload) else { break };
+        let Some((tunnel, inner)) = decapsulate(ip, &payload) else { break };
         on_tunnel(tunnel);
         ip = inner;
         payload = inner.payload();
@@ -54,25 +60,33 @@ pub(super) fn innermost(
     (ip, payload)
 }
 
-/// The IP packet that `payload` tunnels, if any.
+/// The IP packet that the `payload` of `outer` tunnels, if any.
 #[inline(always)]
-pub(super) fn decapsulate<'a>(payload: &Payload<'a>) -> Option<(Tunnel, Ip<'a>)> {
+pub(super) fn decapsulate<'a>(outer: Ip<'a>, payload: &Payload<'a>) -> Option<(Tunnel, Ip<'a>)> {
     let bytes = payload.bytes;
     match payload.protocol {
-        protocol::UDP => match be16(bytes, udp::DESTINATION_PORT)? {
-            vxlan::UDP_PORT => Some((Tunnel::Vxlan, inside_vxlan(bytes.get(udp::LEN..)?)?)),
-            gtp_u::UDP_PORT => Some((Tunnel::GtpU, inside_gtp_u(bytes.get(udp::LEN..)?)?)),
-            _ => None,
-        },
+        protocol::UDP => {
+            let ports = [be16(bytes, udp::SOURCE_PORT)?, be16(bytes, udp::DESTINATION_PORT)?];
+            let bytes = bytes.get(udp::LEN..)?;
+            match ports {
+                [_, vxlan::UDP_PORT] => Some((Tunnel::Vxlan, inside_vxlan(bytes)?)),
+                [_, gtp_u::UDP_PORT] => Some((Tunnel::GtpU, inside_gtp_u(bytes)?)),
+                [_, geneve::UDP_PORT] => {
+                    Some((Tunnel::Geneve, inside_geneve(bytes, outer.missing())?))
+                }
+                // The end that opened the tunnel may have any port.
+                [l2tp::UDP_PORT, _] | [_, l2tp::UDP_PORT] => {
+                    Some((Tunnel::L2tp, inside_l2tp(bytes, outer.missing())?))
+                }
+                _ => None,
+            }
+        }
+        protocol::L2TP => Some((Tunnel::L2tp, inside_l2tp_v3(bytes, outer.missing())?)),
         protocol::IPV4 => Some((Tunnel::IpInIp, Ip::new(bytes, Family::V4)?)),
         protocol::IPV6 => Some((Tunnel::IpInIp, Ip::new(bytes, Family::V6)?)),
         protocol::GRE => Some((Tunnel::Gre, inside_gre(bytes)?)),
         _ => None,
     }
-}
-
-pub(super) fn inside_ethernet(frame: &[u8]) -> Option<Ip<'_>> {
-    LinkLayer::parse(frame, frame.len()).ip(frame)
 }
 
 pub(super) fn inside_vxlan(bytes: &[u8]) -> Option<Ip<'_>> {

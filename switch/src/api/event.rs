@@ -23,6 +23,9 @@ pub enum EventKind {
         /// The ID of the subscriber whose queue it was. `None` for the port's own.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         subscriber: Option<String>,
+        /// The name of the class whose queue it was, unless that is the default.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        class: Option<String>,
     },
     /// So many of a port's subscribers were in overload at once that these `episodes` have no report.
     OverloadsLeftOut { port: String, episodes: u64 },

@@ -9,6 +9,7 @@ mod event;
 mod nic;
 mod record;
 mod request;
+mod rules;
 mod show;
 mod stats;
 mod subscribers;
@@ -24,11 +25,12 @@ pub use self::record::{
     Verdict,
 };
 pub use self::request::{Changed, Reply, Request, Topic};
+pub use self::rules::{Coloured, LiveRule, Meter, RuleChange, RuleOp, RuleRequest};
 pub use self::show::{ConfigDump, Flows, PortInfo, Station, Stations};
 pub use self::stats::{
-    Bridge, Changes, Delays, Device, FORMAT, Interval, Live, Overload, OverloadReport,
-    OverloadState, Pool, Port, PortCounts, PortInterval, Qprot, Queue, QueueInterval, Queues, Rule,
-    ScoredFlow, Stats, Table, Worker,
+    Bridge, Changes, ClassInterval, Delays, Device, FORMAT, Interval, Live, Overload,
+    OverloadReport, OverloadState, Pool, Port, PortCounts, PortInterval, Qprot, Queue,
+    QueueInterval, Queues, Rule, ScoredFlow, Stats, Table, TrafficClass, Worker,
 };
 pub use self::subscribers::{
     Directions, MeanDelays, Plan, Ranking, SkippedRow, SkippedRows, Subscriber, SubscriberDelays,

@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{ByName, Capture, CaptureDirection, Record};
+use super::{ByName, Capture, CaptureDirection, Record, RuleChange, RuleOp, RuleRequest};
 use crate::util::error::Error;
 use crate::util::text::{choose, suggest};
 
@@ -44,6 +44,7 @@ pub enum Request {
     Capture(Capture),
     /// Null, and then each [`RecordItem`](super::RecordItem).
     Record(Record),
+    Rule(RuleRequest),
 }
 
 /// What `show` can show. Each variant names the type of its result.
@@ -115,7 +116,8 @@ impl Request {
         let keys = serde_json::from_slice(line).map(Keys).map_err(|error| {
             Error::Input(format!("{error}; send a line like {{\"command\": \"stats\"}}"))
         })?;
-        let commands = ["stats", "watch", "events", "show", "set", "reload", "capture", "record"];
+        let commands =
+            ["stats", "watch", "events", "show", "set", "reload", "capture", "record", "rule"];
         match keys.one_of("command", &commands)? {
             "stats" => {
                 keys.allow_only(&["histograms"])?;
@@ -130,6 +132,7 @@ impl Request {
                     duration: keys.optional("duration", "\"10s\"")?,
                 }))
             }
+            "rule" => Ok(Self::Rule(RuleRequest::parse(keys)?)),
             "show" => Ok(Self::Show(Topic::parse(&keys)?)),
             "set" if keys.0.contains_key("node") => {
                 keys.allow_only(&["node", "values"])?;
@@ -230,6 +233,57 @@ impl Capture {
     }
 }
 
+impl RuleRequest {
+    fn parse(mut keys: Keys) -> Result<Self, Error> {
+        match keys.one_of("op", &["add", "del", "batch", "list"])? {
+            "list" => {
+                keys.allow_only(&["op", "table"])?;
+                Ok(Self::List { table: keys.optional("table", "\"classify\"")? })
+            }
+            "batch" => {
+                keys.allow_only(&["op", "changes"])?;
+                let Some(Value::Array(items)) = keys.0.remove("changes") else {
+                    let message = "changes: write it like [{\"op\": \"del\", \"table\": \"t\", \"name\": \"n\"}]";
+                    return Err(Error::Input(message.into()));
+                };
+                let change = |(item, number): (Value, usize)| {
+                    let parsed = match item {
+                        Value::Object(keys) => RuleChange::parse(Keys(keys)),
+                        _ => Err(Error::Input("it is no object; write it as a request".into())),
+                    };
+                    parsed.map_err(|error| Error::Input(format!("change {number}: {error}")))
+                };
+                let changes = items.into_iter().zip(1..).map(change);
+                Ok(Self::Batch { changes: changes.collect::<Result<_, _>>()? })
+            }
+            _ => Ok(Self::One(RuleChange::parse(keys)?)),
+        }
+    }
+}
+
+impl RuleChange {
+    fn parse(mut keys: Keys) -> Result<Self, Error> {
+        let op = if keys.one_of("op", &["add", "del"])? == "add" {
+            keys.allow_only(&["op", "table", "name", "match", "action", "for", "place"])?;
+            let missing = "action: it is missing; add one like {\"queue\": \"l\"}";
+            RuleOp::Add {
+                conditions: keys.0.remove("match").unwrap_or_else(|| Map::new().into()),
+                action: keys.0.remove("action").ok_or_else(|| Error::Input(missing.into()))?,
+                lifetime: keys.optional("for", "\"30s\"")?,
+            }
+        } else {
+            keys.allow_only(&["op", "table", "name", "place"])?;
+            RuleOp::Del
+        };
+        Ok(Self {
+            table: keys.text("table")?.to_owned(),
+            name: keys.text("name")?.to_owned(),
+            op,
+            place: keys.optional("place", "\"rules.txt:3\"")?,
+        })
+    }
+}
+
 /// A request as it came.
 struct Keys(Map<String, Value>);
 
@@ -299,7 +353,19 @@ mod tests {
             Topic::Tree { node: Some("North".into()) },
             Topic::Nic { port: "lan".into() },
         ];
+        let del = RuleChange { table: "t".into(), name: "n".into(), op: RuleOp::Del, place: None };
+        let op = RuleOp::Add {
+            conditions: serde_json::json!({ "dst_port": [53, "80-90"] }),
+            action: "drop".into(),
+            lifetime: Some("2h".into()),
+        };
+        let add = RuleChange { op, place: Some("f:1".into()), ..del.clone() };
         let others = [
+            Request::Rule(RuleRequest::One(add.clone())),
+            Request::Rule(RuleRequest::One(del.clone())),
+            Request::Rule(RuleRequest::Batch { changes: vec![del, add] }),
+            Request::Rule(RuleRequest::List { table: None }),
+            Request::Rule(RuleRequest::List { table: Some("t".into()) }),
             Request::Stats { histograms: false },
             Request::Stats { histograms: true },
             Request::Watch,

@@ -3,7 +3,7 @@
 use pipelines::Class;
 use serde::{Deserialize, Serialize};
 
-use super::{ByName, EcnCounts, Losses, Subscribers, Tcp, TopTalkers};
+use super::{ByName, EcnCounts, Losses, Meter, Subscribers, Tcp, TopTalkers};
 
 /// The version of the format. Keys may be added within a version.
 pub const FORMAT: u32 = 1;
@@ -15,6 +15,11 @@ pub struct Stats {
     pub elapsed_s: f64,
     pub ports: ByName<Port>,
     pub tables: ByName<Table>,
+    #[serde(default, skip_serializing_if = "ByName::is_empty")]
+    pub meters: ByName<Meter>,
+    /// The counters of each, by their names.
+    #[serde(default, skip_serializing_if = "ByName::is_empty")]
+    pub stages: ByName<ByName<u64>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub bridge: Option<Bridge>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -87,12 +92,34 @@ pub struct Port {
     pub base_probability: f64,
     pub qprot: Qprot,
     pub overload: Overload,
+    /// All but the default class, whose figures are those above. `counts` covers them all.
+    #[serde(default, skip_serializing_if = "ByName::is_empty")]
+    pub classes: ByName<TrafficClass>,
     /// `download` or `upload`, if the port has subscribers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subscribers: Option<String>,
     /// `None` after a replay.
     #[serde(flatten)]
     pub device: Option<Device>,
+}
+
+/// The totals of one of a port's classes.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct TrafficClass {
+    pub tx_packets: u64,
+    pub queued: u64,
+    pub link_bits: u64,
+    pub queues: Queues<Queue>,
+    pub base_probability: f64,
+    pub qprot: Qprot,
+    pub overload: Overload,
+}
+
+/// One class over a sample interval.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ClassInterval {
+    pub queues: Queues<QueueInterval>,
+    pub base_probability: f64,
 }
 
 /// One port over a sample interval.
@@ -104,6 +131,8 @@ pub struct PortInterval {
     pub base_probability: f64,
     pub qprot: Qprot,
     pub overload: OverloadState,
+    #[serde(default, skip_serializing_if = "ByName::is_empty")]
+    pub classes: ByName<ClassInterval>,
     /// The mean that its link had. This and the next are `None` for a port that is not shaped.
     #[serde(default)]
     pub link_rate_bps: Option<f64>,

@@ -162,7 +162,7 @@ fn final_stats(config: &Config, workers: &mut VirtualWorkers<Captured>, end: Nan
     }
     let mut totals = Totals::of(&workers.planes[0], end);
     totals.ports = workers.stats();
-    totals.tables = workers.table_stats();
+    totals.pipeline = workers.pipeline_counts();
     let mut stats = convert::totals(config, &totals);
     if let (Some(table), Some(listed)) = (config.subscriber_table(), &mut stats.subscribers) {
         let mut top = TopTalkers::default();

@@ -41,7 +41,7 @@ pub(crate) struct VirtualSwitch {
 impl VirtualSwitch {
     /// It has so many `workers`, whatever the config has.
     pub(crate) fn new(config: &Config, workers: usize) -> Result<Self, Error> {
-        let is_shared = |port| Ok(!config.ever_varies(port)?);
+        let is_shared = |port| Ok(config.needs_one_worker(port)?.is_none());
         let shared = (0..config.ports.len()).map(is_shared).collect::<Result<_, Error>>()?;
         let workers = VirtualWorkers::sharing(&config.plane, workers, shared);
         Ok(Self {

@@ -1,13 +1,14 @@
 //! Any number of workers on one virtual clock, for `replay`, `trace` and the simulator.
 //!
-//! All of them share every port but one whose link varies. They take no time over a packet, and nor does a hand-over. Workers that are
+//! All of them share every port that can be shared. They take no time over a packet, and nor does a hand-over. Workers that are
 //! due at the same time run in a random order, which the config's seed decides.
 
 use pipelines::{
-    ConfigError, DataPlane, Nanos, Packet, PlaneConfig, PortStats, TableStats, Update,
+    ConfigError, DataPlane, Nanos, Packet, PlaneConfig, PortStats, StageStats, Update,
 };
 
-use crate::stats::aggregator::{add_hits, highest_scores};
+use crate::stats::aggregator::highest_scores;
+use crate::stats::pipeline::PipelineCounts;
 
 /// The data planes of several workers.
 pub struct VirtualWorkers<P> {
@@ -47,11 +48,11 @@ impl<P: Packet> VirtualWorkers<P> {
     /// # Errors
     /// The first setting that cannot work.
     pub fn new(config: &PlaneConfig, workers: usize) -> Result<Self, ConfigError> {
-        let shared = config.ports.iter().map(|port| !port.link.varies()).collect();
+        let shared = config.ports.iter().map(|port| port.check_shareable().is_ok()).collect();
         Self::sharing(config, workers, shared)
     }
 
-    /// The same, given by port whether they share it. They must not if its link will vary.
+    /// The same, given by port whether they share it. They must not if it will ever need one worker.
     ///
     /// # Errors
     /// As for [`new`](Self::new).
@@ -77,9 +78,10 @@ impl<P: Packet> VirtualWorkers<P> {
             self.set_wake(worker, port, now);
         }
         for port in 0..self.wakes.len() {
-            // A shared port's packet is for another worker only if it is a subscriber's.
+            // A shared port's packet is for another worker only if it is a subscriber's or a class's.
             let subscribers = self.config.subscribers.as_ref();
-            if self.shared[port] && subscribers.is_none_or(|all| all.direction(port).is_none()) {
+            let has_subscribers = subscribers.is_some_and(|all| all.direction(port).is_some());
+            if self.shared[port] && !has_subscribers && !self.config.ports[port].has_classes() {
                 continue;
             }
             for other in 0..self.planes.len() {
@@ -184,11 +186,15 @@ impl<P: Packet> VirtualWorkers<P> {
         (0..self.config.ports.len()).map(of_port).collect()
     }
 
-    /// Each table's hits over all workers.
-    pub fn table_stats(&self) -> Vec<TableStats> {
-        let mut sums = self.planes[0].table_stats();
+    /// What each stage has counted over all workers.
+    pub fn stage_stats(&self) -> Vec<StageStats> {
+        self.pipeline_counts().stages
+    }
+
+    pub(crate) fn pipeline_counts(&self) -> PipelineCounts {
+        let mut sums = PipelineCounts::of(&self.planes[0]);
         for plane in &self.planes[1..] {
-            add_hits(&mut sums, &plane.table_stats());
+            sums.add(&PipelineCounts::of(plane));
         }
         sums
     }

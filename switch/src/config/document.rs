@@ -142,6 +142,28 @@ pub(super) fn read_pairs<T>(
     read_root(&source, table, read)
 }
 
+/// The same for the keys of a request, whose values may be lists and tables.
+pub(super) fn read_json<T>(
+    keys: &serde_json::Map<String, serde_json::Value>,
+    read: impl FnOnce(&Value<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
+    read_root(&Source::Arguments { flag: "" }, table_of_json(keys), read)
+}
+
+fn table_of_json(keys: &serde_json::Map<String, serde_json::Value>) -> DeTable<'_> {
+    keys.iter().map(|(key, value)| (Spanned::new(0..0, key.into()), of_json(value))).collect()
+}
+
+fn of_json(value: &serde_json::Value) -> Spanned<DeValue<'_>> {
+    let value = match value {
+        serde_json::Value::Object(keys) => DeValue::Table(table_of_json(keys)),
+        serde_json::Value::Array(items) => DeValue::Array(items.iter().map(of_json).collect()),
+        serde_json::Value::String(text) => DeValue::String(text.into()),
+        scalar => DeValue::String(scalar.to_string().into()),
+    };
+    Spanned::new(0..0, value)
+}
+
 const GIVEN_TWICE: &str = "that key is given twice; keep one";
 
 fn read_root<T>(
@@ -184,6 +206,12 @@ impl<'a> Table<'a> {
             *field = value.into();
         }
         Ok(())
+    }
+
+    /// The same table, as if it did not have these `keys`.
+    pub(super) fn without(&self, keys: &[&str]) -> Self {
+        let entries = self.entries.iter().filter(|(name, _)| !keys.contains(name)).cloned();
+        Self { whole: self.whole.clone(), entries: entries.collect() }
     }
 
     pub fn has(&self, key: &str) -> bool {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use pipelines::{Nanos, PortConfig};
+use pipelines::{ConfigError, Nanos, PortConfig};
 
 use super::document::{SourceLocation, Table, Value};
 use super::link::{self, LinkChange};
@@ -125,12 +125,14 @@ impl Port {
 }
 
 impl Config {
-    /// Whether the link of the port numbered `index` varies at any time, so that one worker must have it.
-    pub(crate) fn ever_varies(&self, index: usize) -> Result<bool, Error> {
+    /// Why one worker must have the port numbered `index`, if it must at any time.
+    pub(crate) fn needs_one_worker(&self, index: usize) -> Result<Option<ConfigError>, Error> {
         let first = &self.plane.ports[index];
-        let mut varies = first.link.varies();
-        self.ports[index].follow_events(first, |settings| varies |= settings.link.varies())?;
-        Ok(varies)
+        let mut reason = first.check_shareable().err();
+        self.ports[index].follow_events(first, |settings| {
+            reason = reason.take().or(settings.check_shareable().err());
+        })?;
+        Ok(reason)
     }
 
     /// The first time from `from` on that has an event.

@@ -1,21 +1,22 @@
 //! A queue that is set on the command line, with the keys and the checks of `[port.queue]`.
 
 use clap::Args;
-use pipelines::{Aqm, PortConfig};
+use pipelines::PortConfig;
 
 use super::document::{QUEUE_FLAG, Value, read_pairs};
+use super::plugins::registry::{AqmName, queue_keys};
 use super::queue;
 use super::tc::OwnSettings;
 use crate::util::error::Error;
-use crate::util::text::{choose, printable};
+use crate::util::text::printable;
 use crate::util::toml::quoted;
 
 /// The flags that set a queue.
 #[derive(Debug, Default, Clone, PartialEq, Args)]
 pub struct QueueFlags {
     /// The queue: dualpi2, curvy-red, fq-codel, pi2, codel or fifo [default: dualpi2]
-    #[arg(long, value_parser = |word: &str| choose(word, Aqm::ALL, Aqm::name))]
-    pub aqm: Option<Aqm>,
+    #[arg(long, value_parser = AqmName::parse)]
+    pub aqm: Option<AqmName>,
     /// Options of Linux's `tc qdisc ... dualpi2`, such as "step_thresh 5ms", or a whole `tc` script
     #[arg(long, value_name = "OPTIONS")]
     pub tc: Option<String>,
@@ -29,7 +30,7 @@ impl QueueFlags {
     fn pairs(&self) -> Result<Vec<(&str, &str)>, Error> {
         let mut pairs: Vec<(&str, &str)> = Vec::new();
         if let Some(aqm) = self.aqm {
-            pairs.push(("aqm", aqm.name()));
+            pairs.push(("aqm", aqm.name));
         }
         if let Some(tc) = &self.tc {
             pairs.push(("tc", tc));
@@ -55,11 +56,11 @@ impl QueueFlags {
         let pairs = self.pairs()?;
         let mut lines: String = pairs.iter().map(|(key, value)| line(key, value)).collect();
         let Some(table) = table.filter(|_| self.tc.is_none()) else { return Ok(lines) };
-        let table = table.table(queue::KEYS)?;
+        let table = table.table(&queue_keys())?;
         let is_flag = |key: &str| {
             pairs.iter().any(|(flag, _)| flag.trim().to_ascii_lowercase().replace('-', "_") == key)
         };
-        for &key in queue::KEYS.iter().filter(|key| !is_flag(key)) {
+        for &key in queue_keys().iter().filter(|key| !is_flag(key)) {
             lines.extend(table.read(key, Value::word)?.map(|word| line(key, &word)));
         }
         Ok(lines)
@@ -90,7 +91,7 @@ pub fn configure_queue(
     names: &[&str],
     own: OwnSettings,
 ) -> Result<Vec<String>, Error> {
-    let table = value.table(queue::KEYS)?;
+    let table = value.table(&queue_keys())?;
     let mut warnings = Vec::new();
     queue::read(&table, port, names, own, &mut warnings)?;
     warnings.extend(queue::idle_keys(&table, &port.queue, false));

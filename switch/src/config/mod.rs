@@ -1,15 +1,20 @@
 //! The config file: from its bytes to settings that have been checked.
 
+mod classes;
+mod control_lane;
 pub(crate) mod device;
 pub mod document;
 pub mod events;
 mod flags;
 pub mod framing;
 pub mod link;
+mod meters;
 pub(crate) mod placement;
+pub mod plugins;
 mod port;
 pub(crate) mod queue;
 pub(crate) mod set;
+mod stages;
 mod subscribers;
 mod tables;
 mod tc;
@@ -18,14 +23,17 @@ pub(crate) mod values;
 
 use std::path::{Path, PathBuf};
 
-use pipelines::{Forwarding, Nanos, PlaneConfig, PortConfig};
+use pipelines::{Forwarding, Meter, MeterKey, Nanos, PlaneConfig, PortConfig};
 
+pub(crate) use self::control_lane::ControlLane;
 use self::device::{Device, Driver};
 pub(crate) use self::document::SourceLocation;
 use self::document::{Table, Value};
 pub use self::flags::{QueueFlags, configure_queue};
 use self::link::{LinkChange, LinkSource};
+pub use self::plugins::registry::AqmName;
 pub(crate) use self::port::Port;
+pub use self::stages::{read_stages, stages_of_flags};
 pub use self::subscribers::{NamedFile, SubscriberFiles, list_from_bytes, network_from_bytes};
 pub(crate) use self::tc::NO_NETEM_LIMIT;
 pub use self::tc::OwnSettings;
@@ -37,11 +45,14 @@ use crate::util::text::{self, suggest};
 const KEYS: &[&str] = &[
     "forwarding",
     "propagate_link",
+    "control_lane",
     "bridge",
     "dpdk",
     "stats",
     "port",
+    "meter",
     "table",
+    "stage",
     "subscribers",
     "event",
 ];
@@ -57,6 +68,7 @@ pub struct Config {
     pub(crate) ports: Vec<Port>,
     /// Whether a wire takes one of its ports down while the other has no link.
     pub(crate) propagate_link: bool,
+    pub(crate) control_lane: Option<ControlLane>,
     pub(crate) dpdk: Dpdk,
     pub(crate) subscribers: Option<subscribers::Subscribers>,
     pub(crate) warnings: Vec<String>,
@@ -198,16 +210,7 @@ impl Config {
         }
 
         let names: Vec<&str> = ports.iter().map(|port| port.name.as_str()).collect();
-        let mut reader = tables::Reader { ports: &names, warnings: &mut warnings };
-        for value in root.list("table").iter().take(PlaneConfig::MAX_TABLES + 1) {
-            let table = reader.table(value, &plane.tables)?;
-            plane.tables.push(table);
-        }
-        // The pool must have buffers for what the rules delay.
-        let rule_delay = pipelines::Table::delays(&plane.tables).pop().unwrap_or_default();
-        for port in &mut plane.ports {
-            port.rule_delay = rule_delay;
-        }
+        let control_lane = read_pipeline(root, &names, &mut plane, &mut warnings)?;
         plane.validate().map_err(|error| {
             let home = bridge.iter().chain(&stats).find(|table| table.has(error.key));
             Error::Input(home.unwrap_or(root).locate(&error))
@@ -220,6 +223,7 @@ impl Config {
             plane,
             ports,
             propagate_link,
+            control_lane,
             dpdk: dpdk.unwrap_or_default(),
             subscribers: None,
             warnings,
@@ -227,6 +231,7 @@ impl Config {
             path: None,
             flags_link: LinkChange::default(),
         };
+        classes::settle_scripts(&mut config);
         events::read(&root.list("event"), folder, &mut config)?;
         placement::share_named_queues(&mut config)?;
         if let Some(value) = root.get("subscribers") {
@@ -266,6 +271,7 @@ impl Config {
                 link: LinkSource::default(),
                 events: Vec::new(),
                 has_sqm: false,
+                script_classes: None,
                 rx_ring: None,
                 tx_ring: None,
                 rx_cores: Vec::new(),
@@ -276,6 +282,7 @@ impl Config {
             plane: PlaneConfig::new(vec![settings.clone(); specs.len()]),
             ports: specs.iter().copied().map(port).collect(),
             propagate_link: false,
+            control_lane: None,
             dpdk: Dpdk::default(),
             subscribers: None,
             warnings: Vec::new(),
@@ -332,6 +339,43 @@ impl Config {
             _ => Err(place.error(format!("write it as {flag} PORT=FILE"))),
         }
     }
+}
+
+/// Gives `plane`, whose ports have these `names`, its meters, tables and stages, and any control lane.
+fn read_pipeline(
+    root: &Table<'_>,
+    names: &[&str],
+    plane: &mut PlaneConfig,
+    warnings: &mut Vec<String>,
+) -> Result<Option<ControlLane>, Error> {
+    let control_lane =
+        root.read("control_lane", |value| ControlLane::read(value, plane))?.flatten();
+
+    // Here too, one too many is enough for the data plane to refuse them.
+    let mut reader = tables::Reader::new(names, plane, warnings);
+    for value in root.list("meter").iter().take(Meter::MAX_COUNT + 1) {
+        let meter = meters::read(value, plane, &mut reader)?;
+        if meter.per == Some(MeterKey::Subscriber) && !root.has("subscribers") {
+            return Err(value.error("`per = \"subscriber\"` needs [subscribers]; add them"));
+        }
+        plane.meters.push(meter);
+    }
+    let mut reader = tables::Reader::new(names, plane, warnings);
+    for value in root.list("table").iter().take(PlaneConfig::MAX_TABLES + 1) {
+        let table = reader.table(value, &plane.tables)?;
+        plane.tables.push(table);
+    }
+    if let Some(control_lane) = &control_lane {
+        control_lane.add_rules(names, plane)?;
+    }
+    plane.stages = read_stages(&root.list("stage"))?;
+
+    // The pool must have buffers for what the rules delay.
+    let rule_delay = pipelines::Table::delays(&plane.tables).pop().unwrap_or_default();
+    for port in &mut plane.ports {
+        port.rule_delay = rule_delay;
+    }
+    Ok(control_lane)
 }
 
 pub(crate) fn sample_interval(word: &str) -> Result<Nanos, String> {

@@ -84,10 +84,10 @@ pub(super) fn share_named_queues(config: &mut Config) -> Result<(), Error> {
 }
 
 /// With more workers than ports, a NIC's queue spans all that receive packets for it, unless the
-/// config says otherwise. The workers of a port with subscribers share those instead. A link that varies has one.
+/// config says otherwise. The workers of a port with subscribers share those instead. A port that needs one worker has one.
 pub(super) fn share_default_queues(config: &mut Config) -> Result<(), Error> {
     for (index, port) in config.ports.iter().enumerate() {
-        if config.ever_varies(index)? || config.workers() <= config.ports.len() {
+        if config.needs_one_worker(index)?.is_some() || config.workers() <= config.ports.len() {
             continue;
         }
         let is_nic = matches!(port.device, Device::Pci(_));
@@ -109,12 +109,11 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
     }
     let placement = config.placement();
     for (index, port) in config.ports.iter().enumerate() {
-        if placement[index].tx_workers.len() > 1 && config.ever_varies(index)? {
+        if placement[index].tx_workers.len() > 1
+            && let Some(reason) = config.needs_one_worker(index)?
+        {
             let place = port.tx_cores.get(1).map_or(&port.device_place, |(_, place)| place);
-            return Err(place.error(
-                "a trace, a slot, a pause and a rate of 0 need one worker to have the whole port; \
-                 name one CPU in `tx_cores`, and in the `cores` of its subscribers",
-            ));
+            return Err(place.error(reason.message));
         }
     }
     for (worker, (core, place)) in config.dpdk.cores.iter().enumerate() {

@@ -4,12 +4,14 @@ use std::path::Path;
 
 use pipelines::{ConfigError, PortConfig};
 
+use super::classes::ScriptClasses;
 use super::device::{Device, Driver};
 use super::document::{SourceLocation, Value};
 use super::events::Event;
 use super::link::{self, LinkChange, LinkSource, PortRate};
-use super::tc::OwnSettings;
-use super::{framing, placement, queue};
+use super::plugins::registry::queue_keys;
+use super::tc::{OwnSettings, TcClasses};
+use super::{classes, framing, placement, queue};
 use crate::util::error::Error;
 
 pub(super) const KEYS: &[&str] = &[
@@ -30,6 +32,7 @@ pub(super) const KEYS: &[&str] = &[
     "tx_core",
     "tx_cores",
     "queue",
+    "class",
     "link",
 ];
 const MAX_NAME: usize = 64;
@@ -52,6 +55,8 @@ pub(crate) struct Port {
     pub(crate) events: Vec<Event>,
     /// Whether it has subscribers whose list may choose their AQMs.
     pub(crate) has_sqm: bool,
+    /// Those of its `tc` script, until the rules have been read.
+    pub(super) script_classes: Option<ScriptClasses>,
     /// The descriptors that the config sets for each of the device's rings.
     pub(crate) rx_ring: Option<u16>,
     pub(crate) tx_ring: Option<u16>,
@@ -152,7 +157,7 @@ pub(super) fn read(
     table.set(&mut config.delay, "delay", Value::time)?;
     table.set(&mut config.delay_limit, "delay_limit", Value::count)?;
     table.set(&mut config.catch_up, "catch_up", Value::time)?;
-    let queue_table = table.read("queue", |value| value.table(queue::KEYS))?;
+    let queue_table = table.read("queue", |value| value.table(&queue_keys()))?;
     let link_table = table.read("link", |value| value.table(link::KEYS))?;
     let mut link = LinkChange::default();
     if let Some(link_table) = &link_table {
@@ -172,12 +177,16 @@ pub(super) fn read(
     // A profile has defaults for the queue, and a `tc` script has some for the link.
     let mut source = LinkSource::default();
     let mut has_rate_from_tc = link.apply_profile(&mut config, &mut source, own);
+    let mut of_script = TcClasses::default();
     if let Some(queue_table) = &queue_table {
+        let names = [name, device.name()];
+        let classes = Some(&mut of_script);
         has_rate_from_tc |=
-            queue::read(queue_table, &mut config, &[name, device.name()], own, warnings)?;
+            queue::read_with_classes(queue_table, &mut config, &names, own, classes, warnings)?;
     }
     has_rate_from_tc |= link.apply_keys(&mut config, &mut source, own, warnings)?;
     source.is_emulated |= link_table.is_some();
+    classes::read(&table.list("class"), &mut config, warnings)?;
 
     let in_port_or_queue = |finding: &ConfigError| match &queue_table {
         Some(queue_table) if !KEYS.contains(&finding.key) => queue::locate(queue_table, finding),
@@ -194,6 +203,16 @@ pub(super) fn read(
     config.validate().map_err(|error| Error::Input(locate(&error)))?;
     warnings.extend(config.warnings().iter().map(locate));
 
+    let script_classes = queue_table.as_ref().and_then(|queue_table| {
+        ScriptClasses::add(
+            of_script,
+            queue_table.place("tc"),
+            &mut config,
+            has_rate_from_tc,
+            warnings,
+        )
+    });
+
     let sets_rate = own.rate || has_rate_from_tc;
     let sets_mtu = table.has("mtu");
     Ok((
@@ -208,6 +227,7 @@ pub(super) fn read(
             link: source,
             events: Vec::new(),
             has_sqm: false,
+            script_classes,
             rx_ring,
             tx_ring,
             rx_cores: table.read("rx_cores", placement::cores)?.unwrap_or_default(),
@@ -223,7 +243,7 @@ pub(super) fn idle_keys(
     port: &Port,
     config: &PortConfig,
 ) -> Result<Vec<String>, Error> {
-    let queue_table = value.table(KEYS)?.read("queue", |value| value.table(queue::KEYS))?;
+    let queue_table = value.table(KEYS)?.read("queue", |value| value.table(&queue_keys()))?;
     let Some(queue_table) = queue_table else { return Ok(Vec::new()) };
     Ok(queue::idle_keys(&queue_table, &config.queue, port.has_sqm))
 }

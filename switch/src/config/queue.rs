@@ -1,15 +1,17 @@
 //! Reads `[port.queue]`, and knows which of its keys bear on a queue.
 
 use pipelines::{
-    Aqm, ConfigError, Hosts, Limit, Nanos, PortConfig, QueueChoice, QueueConfig, Saturation,
-    Scheduler,
+    Aqm, ConfigError, Hosts, Limit, Nanos, Plugin, PortConfig, QueueChoice, QueueConfig,
+    Saturation, Scheduler,
 };
 
 use super::document::{Table, Value};
-use super::tc::{OwnSettings, TcScript};
+use super::plugins::registry::{AqmName, queue_keys};
+use super::tc::{OwnSettings, TcClasses, TcScript, derive_memlimit};
 use super::{Config, units};
 use crate::util::error::Error;
 
+/// Those that are built in. [`queue_keys`] has the plug-ins' too.
 pub(super) const KEYS: &[&str] = &[
     "aqm",
     "tc",
@@ -80,22 +82,28 @@ fn disabled_under_own_aqm(queue: &QueueConfig, key: &str) -> Option<String> {
     let is_pi = matches!(queue.aqm, Aqm::DualPi2 | Aqm::Pi2);
     let is_codel = matches!(aqm, Aqm::Codel | Aqm::FqCodel);
     let fits_aqm = match key {
+        _ if plugin_keys(queue).contains(&key) => return None,
+        _ if !KEYS.contains(&key) => false,
         "aqm" | "tc" | "limit" | "limit_packets" => true,
+        "preset" if queue.literal => aqm == Aqm::DualPi2,
         "l4s" | "ecn" => aqm != Aqm::Fifo,
         "target" => is_pi || is_codel,
         "rtt_max" | "tupdate" | "alpha" | "beta" => is_pi,
         "p_cmax" | "on_saturation" | "drop_enqueue" => is_pi || aqm.is_dual(),
         "interval" => is_codel,
         "hosts" => aqm == Aqm::FqCodel,
-        "preset" | "ramp_min" | "ramp_range" | "ramp_floor" | "ramp_min_packets" | "slot_aware"
-        | "any_ect" | "flow_aware_ce" => aqm.has_l4s(),
+        "preset" | "ramp_min" | "ramp_range" | "ramp_floor" | "ramp_min_packets" | "slot_aware" => {
+            aqm.has_l4s() && !aqm.is_custom()
+        }
+        "any_ect" | "flow_aware_ce" => aqm.has_l4s(),
+        "scheduler" | "classic_share" | "time_shift" => aqm.is_dual() || aqm == Aqm::CustomDualQ,
         "min_th" | "curve_range" | "curviness" | "smoothing" => aqm == Aqm::CurvyRed,
-        // The rest are the keys of L, its coupling, its scheduler and its protection.
+        // The rest are the keys of L, its coupling and its protection.
         _ => aqm.is_dual(),
     };
     let scheduler = queue.scheduler();
     let (other, value) = match key {
-        _ if !fits_aqm => ("aqm", format!("{:?}", aqm.name())),
+        _ if !fits_aqm => ("aqm", format!("{:?}", queue.aqm_name())),
         "classic_share" if scheduler != Scheduler::Wrr => {
             ("scheduler", format!("{:?}", scheduler.name()))
         }
@@ -115,6 +123,11 @@ fn disabled_under_own_aqm(queue: &QueueConfig, key: &str) -> Option<String> {
     Some(format!("{other} = {value}"))
 }
 
+/// The keys of its AQM, if that is a plug-in. They hide any built-in ones of the same names.
+pub(crate) fn plugin_keys(queue: &QueueConfig) -> Vec<&'static str> {
+    queue.plugin().into_iter().flat_map(Plugin::keys).map(|&(key, _)| key).collect()
+}
+
 /// Warns of each key of `table` that has no effect on `queue`.
 pub(super) fn idle_keys(table: &Table<'_>, queue: &QueueConfig, has_sqm: bool) -> Vec<String> {
     let warning = |&key: &&'static str| {
@@ -123,7 +136,7 @@ pub(super) fn idle_keys(table: &Table<'_>, queue: &QueueConfig, has_sqm: bool) -
     };
     // To turn off what is off anyway does no harm.
     let is_set = |key: &&&str| table.has(key) && (**key != "qprot" || queue.qprot);
-    KEYS.iter().filter(is_set).filter_map(warning).collect()
+    queue_keys().iter().filter(is_set).filter_map(warning).collect()
 }
 
 impl Config {
@@ -171,14 +184,30 @@ pub(super) fn read(
     own: OwnSettings,
     warnings: &mut Vec<String>,
 ) -> Result<bool, Error> {
-    let script =
-        table.read("tc", |value| value.parse(|text| TcScript::parse(text, names, own, port)))?;
+    read_with_classes(table, port, names, own, None, warnings)
+}
+
+/// The same, but a script's other classes go into `classes`, if that is there.
+pub(super) fn read_with_classes(
+    table: &Table<'_>,
+    port: &mut PortConfig,
+    names: &[&str],
+    own: OwnSettings,
+    classes: Option<&mut TcClasses>,
+    warnings: &mut Vec<String>,
+) -> Result<bool, Error> {
+    let parse = |text: &str| TcScript::parse(text, names, own, classes.is_some(), port);
+    let script = table.read("tc", |value| value.parse(parse))?;
+    if let (Some(classes), Some(script)) = (classes, &script) {
+        classes.clone_from(&script.classes);
+    }
     let mut queue = script.as_ref().map_or(&port.queue, |script| &script.queue).clone();
     if let Some(script) = &script {
         warnings.extend(script.warnings.iter().map(|warning| table.place("tc").say(warning)));
         yield_to_native_keys(table, script, &mut queue)?;
     }
-    read_native(table, &mut queue)?;
+    read_aqm(table, &mut queue)?;
+    read_native(&table.without(&plugin_keys(&queue)), &mut queue)?;
     if let Some(script) = &script {
         if queue.aqm != script.queue.aqm {
             let message = format!(
@@ -187,9 +216,8 @@ pub(super) fn read(
             );
             return Err(table.place("aqm").error(message));
         }
-        if queue.aqm == Aqm::DualPi2 && script.option_for("limit").is_none() && !table.has("limit")
-        {
-            queue.limit = Limit::Mtus(queue.limit_packets(None).clamp(1, 1 << 22) * 2);
+        if script.option_for("limit").is_none() && !table.has("limit") {
+            derive_memlimit(&mut queue);
         }
     }
     if queue.step_packets.is_some() && table.read("qprot", protection)? == Some("docsis") {
@@ -248,22 +276,39 @@ fn protection(value: &Value<'_>) -> Result<&'static str, Error> {
 enum Preset {
     /// For senders whose pacer lets about 10 ms of packets go at once, as that of WebRTC does.
     Video,
+    /// Appendix A's figures to the letter.
+    Rfc9332,
+    /// It undoes that.
+    None,
 }
 
 impl Preset {
-    const ALL: &[Self] = &[Self::Video];
+    const ALL: &[Self] = &[Self::Video, Self::Rfc9332, Self::None];
 
     fn name(self) -> &'static str {
         match self {
             Self::Video => "video",
+            Self::Rfc9332 => "rfc9332",
+            Self::None => "none",
         }
     }
 
     fn apply(self, queue: &mut QueueConfig) {
-        match self {
-            Self::Video => queue.ramp_min = Nanos::from_millis(12),
+        queue.literal = self == Self::Rfc9332;
+        if self == Self::Video {
+            queue.ramp_min = Nanos::from_millis(12);
         }
     }
+}
+
+/// Reads `aqm`, and the keys of one that is a plug-in.
+fn read_aqm(table: &Table<'_>, queue: &mut QueueConfig) -> Result<(), Error> {
+    let named = table.read("aqm", |value| value.parse(AqmName::parse))?;
+    let chosen = named.unwrap_or(AqmName { name: queue.aqm_name(), aqm: queue.aqm });
+    let read = chosen.registered().map(|registered| registered.read(table, queue.plugin()));
+    queue.custom = read.transpose()?;
+    queue.aqm = chosen.aqm;
+    Ok(())
 }
 
 fn read_native(table: &Table<'_>, queue: &mut QueueConfig) -> Result<(), Error> {
@@ -276,7 +321,6 @@ fn read_native(table: &Table<'_>, queue: &mut QueueConfig) -> Result<(), Error> 
     if let Some(preset) = table.read("preset", |value| value.choice(Preset::ALL, Preset::name))? {
         preset.apply(queue);
     }
-    table.set(&mut queue.aqm, "aqm", |value| value.choice(Aqm::ALL, Aqm::name))?;
     table.set(&mut queue.scheduler, "scheduler", |value| {
         value.choice(Scheduler::ALL, Scheduler::name)
     })?;

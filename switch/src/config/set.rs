@@ -6,6 +6,7 @@ use pipelines::{EcnFault, PortConfig, QueueConfig};
 
 use super::document::{Table, Value, read_pairs};
 use super::link::{self, LinkChange};
+use super::plugins::registry::queue_keys;
 use super::{Port, port, queue};
 use crate::api::ByName;
 use crate::util::error::Error;
@@ -30,7 +31,7 @@ pub(crate) fn apply_set(
 
     read_pairs("", &as_pairs(&others), |root| {
         // The link's keys are here so that a misspelt one is recognized.
-        let table = root.table(&[LIVE_KEYS, queue::KEYS, link::KEYS].concat())?;
+        let table = root.table(&[LIVE_KEYS, &queue_keys(), link::KEYS].concat())?;
         table.set(&mut settings.catch_up, "catch_up", Value::time)?;
         table.set(&mut settings.delay_limit, "delay_limit", Value::count)?;
 
@@ -77,6 +78,7 @@ impl Sorted {
             } else if port::KEYS.contains(&plain) && !LIVE_KEYS.contains(&plain) {
                 return Err(Error::Input(match plain {
                     "link" => "link: give its keys one by one, like profile=wifi or loss=1%".into(),
+                    "class" => "class: change it in the config, and reload".into(),
                     _ => format!(
                         "{}: it cannot change while packets flow; restart to change it",
                         printable(plain)

@@ -2,23 +2,90 @@
 
 use std::collections::HashSet;
 
-use pipelines::{Action, Class, ConfigError, Field, Rule, Table, VlanTag};
+use pipelines::{
+    Action, Class, ClassConfig, ConfigError, Field, PlaneConfig, Rule, Table, VlanTag,
+};
 
-use super::document::Value;
+use super::Config;
+use super::document::{Value, read_json};
 use super::port::unique_name;
 use super::values;
 use crate::util::error::Error;
+use crate::util::text::suggest;
 
-const ACTIONS: &[&str] =
-    &["queue", "forward", "mirror", "drop", "pop_vlan", "push_vlan", "set_dscp", "delay"];
+const ACTIONS: &[&str] = &[
+    "queue",
+    "forward",
+    "mirror",
+    "drop",
+    "pop_vlan",
+    "push_vlan",
+    "set_dscp",
+    "delay",
+    "class",
+    "meter",
+];
 
 /// What a table is read with.
 pub(super) struct Reader<'a> {
-    pub(super) ports: &'a [&'a str],
+    ports: &'a [&'a str],
+    /// The names that an action may use.
+    classes: Vec<String>,
+    meters: Vec<String>,
     pub(super) warnings: &'a mut Vec<String>,
 }
 
-impl Reader<'_> {
+impl Config {
+    /// Reads a rule from the `keys` of a request, which are those of a `[[table.rule]]`.
+    pub(crate) fn read_rule(
+        &self,
+        keys: &serde_json::Map<String, serde_json::Value>,
+        warnings: &mut Vec<String>,
+    ) -> Result<Rule, Error> {
+        let ports = self.port_names();
+        let mut reader = Reader::new(&ports, &self.plane, warnings);
+        read_json(keys, |value| reader.rule(value, 0, &field_names(), &HashSet::new()))
+    }
+}
+
+fn field_names() -> Vec<&'static str> {
+    Field::ALL.iter().map(|field| field.name()).collect()
+}
+
+/// One of the `known` names of a `kind` of thing, which a config adds under this `header`.
+fn known_name(
+    value: &Value<'_>,
+    known: &[String],
+    kind: &str,
+    header: &str,
+) -> Result<String, Error> {
+    let name = value.text()?;
+    if known.iter().any(|known| known == name) {
+        return Ok(name.to_owned());
+    }
+    let remedy = match known {
+        [] => format!("add a {header}"),
+        _ => format!("add a {header}, or {}", suggest(name, known.iter().map(String::as_str))),
+    };
+    Err(value.error(format!("there is no {kind} {name:?}; {remedy}")))
+}
+
+impl<'a> Reader<'a> {
+    /// For actions that name the classes and the meters of `plane`.
+    pub(super) fn new(
+        ports: &'a [&'a str],
+        plane: &PlaneConfig,
+        warnings: &'a mut Vec<String>,
+    ) -> Self {
+        let of_ports = plane.ports.iter().flat_map(|port| &port.classes);
+        let mut classes: Vec<String> = of_ports.map(|class| class.name.clone()).collect();
+        classes.push(ClassConfig::DEFAULT.to_owned());
+        classes.sort_unstable();
+        classes.dedup();
+        let meters = plane.meters.iter().map(|meter| meter.name.clone()).collect();
+        Self { ports, classes, meters, warnings }
+    }
+
     pub(super) fn table(&mut self, value: &Value<'_>, earlier: &[Table]) -> Result<Table, Error> {
         let source = value.table(&["name", "default", "rule"])?;
         let mut table = Table::default();
@@ -28,7 +95,7 @@ impl Reader<'_> {
 
         let rules = source.list("rule");
         let mut names = HashSet::new();
-        let fields: Vec<&str> = Field::ALL.iter().map(|field| field.name()).collect();
+        let fields = field_names();
         for (index, value) in rules.iter().enumerate() {
             let rule = self.rule(value, index, &fields, &names)?;
             names.insert(rule.name.clone());
@@ -89,15 +156,15 @@ impl Reader<'_> {
         Ok(network)
     }
 
-    fn action(&self, value: &Value<'_>) -> Result<Action, Error> {
+    pub(super) fn action(&self, value: &Value<'_>) -> Result<Action, Error> {
         let mut action = Action::default();
         if let Ok(word) = value.word() {
-            if !word.eq_ignore_ascii_case("drop") {
+            action.drop = word.eq_ignore_ascii_case("drop");
+            if !action.drop && !word.eq_ignore_ascii_case("pass") {
                 return Err(value.error(format!(
-                    "{word:?} is no action; write \"drop\", or a table like {{ queue = \"l\" }}"
+                    "{word:?} is no action; write \"drop\", \"pass\", or a table like {{ queue = \"l\" }}"
                 )));
             }
-            action.drop = true;
             return Ok(action);
         }
         if let Some(key) = value.key_with("ecn") {
@@ -117,6 +184,12 @@ impl Reader<'_> {
             value.parse(|word| Ok(values::number(Field::Dscp, word)? as u8))
         })?;
         source.set(&mut action.delay, "delay", Value::time)?;
+        source.set(&mut action.class, "class", |value| {
+            known_name(value, &self.classes, "class", "[[port.class]]")
+        })?;
+        source.set(&mut action.meter, "meter", |value| {
+            known_name(value, &self.meters, "meter", "[[meter]]")
+        })?;
         Ok(action)
     }
 }

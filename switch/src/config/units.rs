@@ -64,6 +64,42 @@ pub fn rate(text: &str) -> Result<Rate, String> {
     }
 }
 
+/// Reads packets a second, such as `500pps` or `1.5 Mpps`. `None` if `text` has no such unit.
+pub(crate) fn packet_rate(text: &str) -> Option<Result<u64, String>> {
+    let (number, unit) = split(text).ok()?;
+    let (_, power, rest) = prefix(unit);
+    if !["pps", "p/s", "pkt/s", "packets/s"].contains(&rest.to_lowercase().as_str()) {
+        return None;
+    }
+    let thousandths = scaled(number, 1000_u64.pow(power + 1));
+    Some(match thousandths {
+        Some(thousandths @ 1..) if thousandths % 1000 == 0 => Ok(thousandths / 1000),
+        _ => Err(format!(
+            "{text:?} is no whole number of packets above zero; write it like \"500pps\""
+        )),
+    })
+}
+
+/// Reads a time that may also be in minutes, hours or days, such as `30s`, `5min` or `2h`.
+pub(crate) fn long_time(text: &str) -> Result<Nanos, String> {
+    let (number, unit) = split(text)?;
+    let seconds = match unit.to_lowercase().as_str() {
+        "m" | "min" | "mins" => 60,
+        "h" => 3600,
+        "d" => 86_400,
+        "" => return Err(format!("{number} has no unit; write \"{number}s\", or use min, h or d")),
+        _ => 0,
+    };
+    let nanos = if seconds == 0 {
+        time(text).ok()
+    } else {
+        scaled(number, Nanos::from_secs(seconds).0).map(Nanos)
+    };
+    nanos.ok_or_else(|| {
+        format!("{text:?} is not a time; write it like \"30s\", in ms, s, min, h or d")
+    })
+}
+
 /// Whether `text` is a rate of zero, which needs no unit.
 pub(crate) fn is_zero_rate(text: &str) -> bool {
     let Ok((number, unit)) = split(text) else { return false };

@@ -62,6 +62,15 @@ const ETHERTYPES: &[(&str, u64)] = &[
     ("pppoe", 0x8864),
     ("lldp", 0x88cc),
 ];
+const PPP_PROTOCOLS: &[(&str, u64)] = &[
+    ("ipv4", 0x0021),
+    ("ipv6", 0x0057),
+    ("ipcp", 0x8021),
+    ("ipv6cp", 0x8057),
+    ("lcp", 0xc021),
+    ("pap", 0xc023),
+    ("chap", 0xc223),
+];
 const ECNS: &[(&str, u64)] =
     &[(Ecn::NotEct.name(), 0), (Ecn::Ect1.name(), 1), (Ecn::Ect0.name(), 2), (Ecn::Ce.name(), 3)];
 
@@ -71,6 +80,7 @@ fn names(field: Field) -> &'static [(&'static str, u64)] {
         Field::Protocol => PROTOCOLS,
         Field::EtherType => ETHERTYPES,
         Field::Ecn => ECNS,
+        Field::PppProtocol => PPP_PROTOCOLS,
         _ => &[],
     }
 }
@@ -87,7 +97,7 @@ pub fn dscp(word: &str) -> Result<u8, String> {
 pub(crate) fn name_of(field: Field, number: u64) -> String {
     match names(field).iter().find(|&&(_, known)| known == number) {
         Some((name, _)) => (*name).to_owned(),
-        None if field == Field::EtherType => format!("{number:#06x}"),
+        None if matches!(field, Field::EtherType | Field::PppProtocol) => format!("{number:#06x}"),
         None => number.to_string(),
     }
 }

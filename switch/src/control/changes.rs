@@ -5,7 +5,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use pipelines::{Nanos, Update};
+use pipelines::{ConfigError, Nanos, Update};
 
 use super::ControlPlane;
 use super::resources::{PortResources, clamp_to_resources, needs_restart};
@@ -210,15 +210,28 @@ impl ControlPlane {
         {
             subscribers.buffers = old.buffers;
         }
-        let updates =
+        let as_input = |error: ConfigError| Error::Input(error.to_string());
+        let mut updates =
             Update::for_workers(&old.plane, &running.plane, self.mailboxes.len(), &self.owners)
-                .map_err(|error| Error::Input(error.to_string()))?;
+                .map_err(as_input)?;
+        let mut live_rules = None;
+        if let Some(old_rules) = self.live_rules() {
+            let (rules, lost) = old_rules.updated(&running.plane).map_err(as_input)?;
+            warnings.extend(lost.iter().map(ToString::to_string));
+            for update in &mut updates {
+                update
+                    .set_live_rules(&rules)
+                    .map_err(|error| Error::cannot("keep the rules", error))?;
+            }
+            live_rules = Some(rules);
+        }
 
         let mut state = lock(&self.state);
         for (mailbox, update) in self.mailboxes.iter().zip(updates) {
             mailbox.apply(update)?;
         }
         state.stats.current.config = Arc::new(running);
+        state.stats.current.totals.live_rules = live_rules;
         requested.config = new;
         Ok(warnings)
     }

@@ -1,7 +1,7 @@
 //! The control plane: what every thread but the workers shares.
 //!
 //! It is the only way to the workers. It takes their statistics (`sampling`), changes their config
-//! (`changes`), taps their packets (`capture`), counts their flows (`record`) and tells clients what has happened (`events`). The `supervisor` looks after the
+//! (`changes`) and their `rules`, taps their packets (`capture`), counts their flows (`record`) and tells clients what has happened (`events`). The `supervisor` looks after the
 //! devices, and the `watchdog` after the threads.
 //!
 //! No lock is held while anything is written to a client, a file or the log.
@@ -14,10 +14,12 @@ mod lost_time;
 pub(crate) mod notify;
 pub(crate) mod record;
 pub(crate) mod resources;
+mod rules;
 mod sampling;
 pub(crate) mod supervisor;
 pub(crate) mod watchdog;
 
+use std::collections::HashMap;
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -57,8 +59,8 @@ struct State {
     spare_scan: Option<Box<TopTalkers>>,
     /// Whether a scan lists every active subscriber, beside ranking them.
     lists_usages: bool,
-    /// By port, the number of the last overload report that has become an event.
-    reported_overloads: Vec<u64>,
+    /// By port and then by class, the number of the last overload report that has become an event.
+    reported_overloads: Vec<HashMap<String, u64>>,
     /// By direction.
     left_out_overloads: [LeftOutOverloads; 2],
     /// By port.
@@ -81,7 +83,7 @@ impl ControlPlane {
             spare_ports: vec![first.totals.ports.clone(); mailboxes.len()],
             spare_scan: None,
             lists_usages: false,
-            reported_overloads: vec![0; config.ports.len()],
+            reported_overloads: vec![HashMap::new(); config.ports.len()],
             left_out_overloads: Default::default(),
             lost_time: vec![LostTimeWatch::default(); config.ports.len()],
             stats: StatsAggregator::new(first),

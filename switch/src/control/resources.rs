@@ -1,6 +1,6 @@
 //! Fits a changed config to what a running switch cannot change: its devices and its pool.
 
-use pipelines::{PortConfig, Rate};
+use pipelines::{PortConfig, QueueConfig, Rate};
 
 use crate::config::{Config, Port};
 use crate::datapath::setup::{PortSetup, Room};
@@ -161,21 +161,51 @@ impl PortResources {
         if needed <= buffers {
             return Ok(());
         }
-        let in_delay_line = u64::from(settings.delay_limit());
-        let packets = settings.queue.limit_packets(settings.nominal_rate());
-        // With `separate_buffers`, each of the two queues may hold `packets`.
-        let queues = ((needed - in_delay_line) / u64::from(packets.max(1))).max(1);
-        let affordable = buffers.saturating_sub(in_delay_line) / queues;
-        if settings.queue.limit_packets.is_some() || affordable == 0 {
-            return Err(format!(
+        let too_many = || {
+            format!(
                 "it would hold {needed} packets, and has buffers for {buffers}; lower `limit_packets` or `delay_limit`, or restart"
+            )
+        };
+        // The queues whose limits are left to their defaults give up the excess, each in proportion.
+        let excess = needed - buffers;
+        let mut flexible = FlexibleQueue::all_of(settings);
+        let held: u64 = flexible.iter().map(FlexibleQueue::capacity).sum();
+        let left = held.checked_sub(excess).ok_or_else(too_many)?;
+        for FlexibleQueue { name, queue, packets } in &mut flexible {
+            let affordable = u64::from(*packets) * left / held;
+            if affordable == 0 {
+                return Err(too_many());
+            }
+            queue.limit_packets = Some(affordable as u32);
+            warnings.push(format!(
+                "{name} holds {affordable} packets instead of {packets} until a restart"
             ));
         }
-        settings.queue.limit_packets = Some(affordable as u32);
-        warnings.push(format!(
-            "the queue holds {affordable} packets instead of {packets} until a restart"
-        ));
         Ok(())
+    }
+}
+
+/// A queue whose `limit_packets` is not set, with what that comes to.
+struct FlexibleQueue<'a> {
+    name: String,
+    queue: &'a mut QueueConfig,
+    packets: u32,
+}
+
+impl<'a> FlexibleQueue<'a> {
+    fn all_of(port: &'a mut PortConfig) -> Vec<Self> {
+        let rate = port.nominal_rate();
+        let of_classes = port.classes.iter_mut().map(|class| {
+            (format!("class {:?}", class.name), &mut class.queue, class.rates.queue_rate(rate))
+        });
+        let all = [("the queue".to_owned(), &mut port.queue, rate)].into_iter().chain(of_classes);
+        all.filter(|(_, queue, _)| queue.limit_packets.is_none())
+            .map(|(name, queue, rate)| Self { name, packets: queue.limit_packets(rate), queue })
+            .collect()
+    }
+
+    fn capacity(&self) -> u64 {
+        u64::from(self.packets) * self.queue.buffers()
     }
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pipelines::{
-    Direction, Forwarding, Nanos, NodeCounts, Station, SubscriberStats, Table, TableStats,
+    ClassConfig, ClassStats, Direction, Forwarding, Nanos, NodeCounts, Station, SubscriberStats,
     TopTalkers, Unlisted,
 };
 
@@ -13,6 +13,7 @@ use crate::api::{self, EventKind};
 use crate::config::Config;
 use crate::datapath::mailbox::WorkerRequest;
 use crate::stats::limit::Reading;
+use crate::stats::pipeline::PipelineCounts;
 use crate::stats::sample::Sample;
 use crate::stats::snapshot::Snapshot;
 use crate::stats::tree::TreeCounts;
@@ -57,7 +58,7 @@ impl ControlPlane {
         lock(&self.state).lists_usages = true;
     }
 
-    /// The regular round: takes a sample, may end the interval, and follows the links' speeds.
+    /// The regular round: takes a sample, may end the interval, follows the links' speeds, and ends rules.
     pub(crate) fn tick(&self, free_buffers: u32, ends_interval: bool) -> Result<(), Error> {
         let mut state = lock(&self.state);
         self.sample(&mut state, SampleKind::Regular)?;
@@ -72,6 +73,7 @@ impl ControlPlane {
         drop(state);
 
         self.follow_link_speeds(&devices);
+        self.expire_rules()?;
         self.log_events();
         Ok(())
     }
@@ -119,16 +121,17 @@ impl ControlPlane {
         if spare_ports.is_empty() {
             return Err(Error::stopping());
         }
+        let plane = &state.stats.current.config.plane;
         let mut samples = Vec::new();
         for (mailbox, mut ports) in self.mailboxes.iter().zip(spare_ports) {
-            for port in &mut ports {
+            for (port, settings) in ports.iter_mut().zip(&plane.ports) {
+                port.classes.resize_with(settings.classes.len(), ClassStats::default);
                 port.prepare();
             }
             let mut blank =
                 Sample { is_last: kind == SampleKind::Last, ports, ..Sample::default() };
             if kind != SampleKind::Regular {
-                blank.tables =
-                    Some(state.stats.current.config.plane.tables.iter().map(blank_hits).collect());
+                blank.pipeline = Some(PipelineCounts::blank(plane));
             }
             samples.push(mailbox.sample(blank)?);
         }
@@ -253,17 +256,31 @@ impl State {
     fn publish_overloads(&mut self) {
         let current = &self.stats.current;
         for (index, port) in current.totals.ports.iter().enumerate() {
-            for report in port.overload.reports() {
-                if report.number <= self.reported_overloads[index] {
-                    continue;
+            let classes = &current.config.plane.ports[index].classes;
+            let reported = &mut self.reported_overloads[index];
+            // A class that comes back counts from the start again.
+            reported.retain(|name, _| {
+                name == ClassConfig::DEFAULT || classes.iter().any(|class| class.name == *name)
+            });
+            let others = classes
+                .iter()
+                .filter_map(|class| Some((Some(&class.name), port.class(&class.name)?)));
+            for (class, stats) in [(None, port)].into_iter().chain(others) {
+                let name = class.map_or(ClassConfig::DEFAULT, String::as_str);
+                let last = reported.entry(name.to_owned()).or_default();
+                for report in stats.overload.reports() {
+                    if report.number <= *last {
+                        continue;
+                    }
+                    *last = report.number;
+                    self.notifier.publish_event(EventKind::Overload {
+                        report: convert::overload_report(report),
+                        port: current.config.ports[index].name.clone(),
+                        start_unix_s: current.unix_time(report.start),
+                        subscriber: None,
+                        class: class.cloned(),
+                    });
                 }
-                self.reported_overloads[index] = report.number;
-                self.notifier.publish_event(EventKind::Overload {
-                    report: convert::overload_report(report),
-                    port: current.config.ports[index].name.clone(),
-                    start_unix_s: current.unix_time(report.start),
-                    subscriber: None,
-                });
             }
         }
     }
@@ -284,6 +301,7 @@ impl State {
                     port: port.clone(),
                     start_unix_s: current.unix_time(report.start),
                     subscriber: Some(subscriber.id.clone()),
+                    class: None,
                 });
             }
 
@@ -298,12 +316,4 @@ impl State {
             }
         }
     }
-}
-
-/// A list that a worker can fill without allocating. It is not zeroed, since zeroed pages would
-/// only be mapped when the worker wrote to them.
-fn blank_hits(table: &Table) -> TableStats {
-    let mut stats = TableStats::default();
-    stats.hits = vec![u64::MAX; table.rules.len()];
-    stats
 }

@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 use pipelines::{
-    FlowCounts, NodeCounts, Station, SubscriberStats, Tap, TapId, TopTalkers, Unlisted, Update,
-    UpdateError,
+    FlowCounts, LiveRules, NodeCounts, Station, SubscriberStats, Tap, TapId, TopTalkers, Unlisted,
+    Update, UpdateError,
 };
 use rustix::event::{EventfdFlags, eventfd};
 
@@ -30,6 +30,11 @@ pub(crate) enum WorkerRequest {
     Discard,
     Apply {
         update: Update<Frame>,
+        outcome: Result<(), UpdateError>,
+    },
+    /// It is to exchange its live rules for these.
+    SwapLiveRules {
+        rules: Option<LiveRules>,
         outcome: Result<(), UpdateError>,
     },
     /// It is to exchange its queues of this port for these.
@@ -125,6 +130,16 @@ impl Mailbox {
         match self.call(WorkerRequest::Apply { update, outcome: Ok(()) })? {
             WorkerRequest::Apply { outcome, .. } => {
                 outcome.map_err(|error| Error::cannot("change a worker's settings", error))
+            }
+            _ => Err(mismatched_reply()),
+        }
+    }
+
+    /// The worker's old ones are freed here, on the caller's thread.
+    pub(crate) fn swap_live_rules(&self, rules: LiveRules) -> Result<(), Error> {
+        match self.call(WorkerRequest::SwapLiveRules { rules: Some(rules), outcome: Ok(()) })? {
+            WorkerRequest::SwapLiveRules { outcome, .. } => {
+                outcome.map_err(|error| Error::cannot("change a worker's rules", error))
             }
             _ => Err(mismatched_reply()),
         }

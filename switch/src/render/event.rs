@@ -6,9 +6,12 @@ use crate::util::text::printable;
 /// The line has no end.
 pub(crate) fn line(event: &EventKind) -> String {
     let line = match event {
-        EventKind::Overload { port, report, subscriber, .. } => {
-            let whose =
-                subscriber.as_ref().map(|id| format!(", subscriber {id:?}")).unwrap_or_default();
+        EventKind::Overload { port, report, subscriber, class, .. } => {
+            let whose = match (subscriber, class) {
+                (Some(id), _) => format!(", subscriber {id:?}"),
+                (_, Some(name)) => format!(", class {name:?}"),
+                _ => String::new(),
+            };
             let goes_on = if report.ongoing { ", and it goes on" } else { "" };
             format!(
                 "port {port:?}{whose}: overload for {:.3} s, from {:.3} s after the start; new episodes: {}{goes_on}",

@@ -1,9 +1,10 @@
 //! The tables of `twolane show`.
 
-use super::figures::rate;
+use super::figures::{NONE, rate};
 use super::{stats, subscribers};
 use crate::api::{self, ByName};
 use crate::util::table::Section;
+use crate::util::toml::inline;
 
 pub(crate) fn ports(ports: &ByName<api::PortInfo>) -> String {
     let labels = ["port", "device", "driver", "link", "aqm"];
@@ -30,6 +31,22 @@ pub(crate) fn ports(ports: &ByName<api::PortInfo>) -> String {
 
 pub(crate) fn tables(tables: &ByName<api::Table>) -> String {
     stats::rules(tables, None).or("There are no tables.")
+}
+
+pub(crate) fn live_rules(rules: &[api::LiveRule]) -> String {
+    let mut section =
+        Section::new(&["table", "rule", "match", "action"], &["hits", "expires in s"]);
+    for rule in rules {
+        section.row([
+            rule.table.clone(),
+            rule.name.clone(),
+            inline(&rule.conditions),
+            inline(&rule.action),
+            rule.hits.to_string(),
+            rule.expires_in_s.map_or(NONE.into(), |seconds| format!("{seconds:.0}")),
+        ]);
+    }
+    section.or("No rule has been added; `twolane show tables` has those of the config.")
 }
 
 pub(crate) fn flows(ports: &ByName<api::Flows>) -> String {

@@ -2,8 +2,6 @@
 
 use std::cmp::Reverse;
 
-use pipelines::Class;
-
 use super::figures::{NONE, megabits, millis, percent, queue_name};
 use super::subscribers::{rankings, skipped_rows};
 use super::{unlisted, uptake};
@@ -36,6 +34,8 @@ pub(crate) fn totals(stats: &Stats) -> String {
         lost_link_time(stats),
         flows(qprots, 1),
         rules(&stats.tables, Some(RULES_SHOWN)),
+        meters(stats),
+        stages(stats),
     ];
     if let Some(subscribers) = &stats.subscribers {
         sections
@@ -68,10 +68,11 @@ fn queues(stats: &Stats) -> Section {
     let figures = ["forwarded", "marked", "dropped", "mean ms", "p99 ms", "max ms"];
     let mut section = Section::new(&["port", "queue"], &figures);
     for (name, port) in &stats.ports {
-        for (class, queue) in port.queues.iter() {
+        let of_classes = port.classes.iter().map(|(name, class)| (name, &class.queues));
+        for (label, queue) in labelled_queues(&port.queues, of_classes, |queue| queue.arrived) {
             section.row([
                 name.clone(),
-                queue_name(class),
+                label,
                 queue.forwarded.to_string(),
                 queue.ecn_marked.to_string(),
                 queue.dropped().to_string(),
@@ -79,6 +80,43 @@ fn queues(stats: &Stats) -> Section {
                 millis(queue.delay_us.p99),
                 millis(queue.delay_us.max),
             ]);
+        }
+    }
+    section
+}
+
+/// A port's `own` two queues, and then those of its `classes` at which any packets have `arrived`.
+fn labelled_queues<'a, T>(
+    own: &'a api::Queues<T>,
+    classes: impl Iterator<Item = (&'a String, &'a api::Queues<T>)>,
+    arrived: fn(&T) -> u64,
+) -> Vec<(String, &'a T)> {
+    let mut all: Vec<_> = own.iter().map(|(class, queue)| (queue_name(class), queue)).collect();
+    for (name, queues) in classes {
+        let used = queues.iter().filter(|(_, queue)| arrived(queue) > 0);
+        all.extend(used.map(|(class, queue)| (format!("{name} {}", queue_name(class)), queue)));
+    }
+    all
+}
+
+/// Those that have had a packet.
+fn meters(stats: &Stats) -> Section {
+    let mut section = Section::new(&["meter"], &["green", "yellow", "red", "overflowed"]);
+    for (name, meter) in &stats.meters {
+        let counts =
+            [meter.green.packets, meter.yellow.packets, meter.red.packets, meter.overflowed];
+        if counts != [0; 4] {
+            section.row([name.clone()].into_iter().chain(counts.map(|count| count.to_string())));
+        }
+    }
+    section
+}
+
+fn stages(stats: &Stats) -> Section {
+    let mut section = Section::new(&["stage", "counter"], &["count"]);
+    for (name, counters) in &stats.stages {
+        for (counter, count) in counters {
+            section.row([name.clone(), counter.clone(), count.to_string()]);
         }
     }
     section
@@ -173,10 +211,12 @@ pub(crate) fn interval(interval: &Interval) -> String {
     let figures = ["Mbit/s", "marked %", "dropped %", "mean ms", "p99 ms", "used %", "p' %"];
     let mut queues = Section::new(&["port", "queue"], &figures);
     for (name, port) in &interval.ports {
-        for (class, queue) in port.queues.iter() {
+        let of_classes = port.classes.iter().map(|(name, class)| (name, &class.queues));
+        let labelled = labelled_queues(&port.queues, of_classes, |queue| queue.counts.arrived);
+        for (row, (label, queue)) in labelled.into_iter().enumerate() {
             let mut cells = vec![
                 name.clone(),
-                queue_name(class),
+                label,
                 megabits(queue.bits_per_second),
                 percent(queue.mark_probability),
                 percent(queue.drop_probability),
@@ -184,7 +224,7 @@ pub(crate) fn interval(interval: &Interval) -> String {
                 millis(queue.counts.delay_us.p99),
             ];
             // These two are the whole port's, and stand in its first row.
-            if class == Class::L {
+            if row == 0 {
                 cells.push(port.utilization.map_or(NONE.into(), percent));
                 cells.push(percent(port.base_probability));
             }

@@ -1,7 +1,7 @@
 //! What `twolane trace` prints for one packet: its fields, the rules that it hit, and its queue.
 
 use pipelines::{
-    Action, Class, DropReason, Field, Fragment, Headers, IpHeader, Output, Trace, Transport,
+    Action, Class, Colour, DropReason, Field, Fragment, Headers, IpHeader, Output, Trace, Transport,
 };
 use serde_json::{Value, json};
 
@@ -32,6 +32,8 @@ struct Hit<'a> {
     /// `None` if no rule matched.
     rule: Option<&'a str>,
     action: &'a Action,
+    /// What the action's meter made of the packet.
+    colour: Option<Colour>,
 }
 
 impl TracedPacket<'_> {
@@ -44,14 +46,17 @@ impl TracedPacket<'_> {
     }
 
     fn hits(&self) -> impl Iterator<Item = Hit<'_>> {
-        self.config.plane.tables.iter().zip(&self.trace.rules).map(|(table, &index)| {
-            match table.rules.get(index) {
-                Some(rule) => {
-                    Hit { table: &table.name, rule: Some(&rule.name), action: &rule.action }
-                }
-                None => Hit { table: &table.name, rule: None, action: &table.default },
-            }
+        let outcomes = self.trace.rules.iter().zip(&self.trace.colours);
+        self.config.plane.tables.iter().zip(outcomes).map(|(table, (&index, &colour))| {
+            let rule = table.rules.get(index);
+            let action = rule.map_or(&table.default, |rule| &rule.action);
+            Hit { table: &table.name, rule: rule.map(|rule| rule.name.as_str()), action, colour }
         })
+    }
+
+    /// `None` for the default.
+    fn class(&self, output: &Output) -> Option<&str> {
+        Some(&self.config.plane.ports[output.port].classes.get(output.class?)?.name)
     }
 
     pub(crate) fn to_text(&self) -> String {
@@ -87,12 +92,17 @@ impl TracedPacket<'_> {
             let rule =
                 hit.rule.map_or("no rule, default".to_owned(), |rule| format!("rule {rule}"));
             let action = inline(&tables::action(hit.action, &self.config.port_names()));
-            line("table", format!("{}: {rule} {action}", hit.table));
+            let colour =
+                hit.colour.map(|colour| format!(", {}", colour.name())).unwrap_or_default();
+            line("table", format!("{}: {rule} {action}{colour}", hit.table));
         }
         for output in &trace.outputs {
             let port = self.port_name(output.port);
-            let whose =
-                self.subscriber(output).map(|id| format!(", subscriber {id}")).unwrap_or_default();
+            let whose = match (self.subscriber(output), self.class(output)) {
+                (Some(id), _) => format!(", subscriber {id}"),
+                (_, Some(name)) => format!(", class {name}"),
+                _ => String::new(),
+            };
             let outcome = match output.queue {
                 Ok(class) => format!("queue {}", queue_name(class)),
                 Err(reason) => format!("dropped as {}", reason.name()),
@@ -128,13 +138,15 @@ impl TracedPacket<'_> {
         });
         let hits = self.hits().map(|hit| {
             let action = tables::action(hit.action, &self.config.port_names());
-            json!({ "table": hit.table, "rule": hit.rule, "action": action })
+            let colour = hit.colour.map(Colour::name);
+            json!({ "table": hit.table, "rule": hit.rule, "action": action, "colour": colour })
         });
         let outputs = trace.outputs.iter().map(|output| {
             json!({
                 "port": self.port_name(output.port),
                 "path": output.path.name(),
                 "subscriber": self.subscriber(output),
+                "class": self.class(output),
                 "queue": output.queue.ok().map(Class::name),
                 "dropped": output.queue.err().map(DropReason::name),
             })

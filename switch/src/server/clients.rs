@@ -73,7 +73,8 @@ fn displace_one(clients: &mut Vec<Weak<Client>>) {
 
 pub(super) enum Line {
     Whole(Vec<u8>),
-    TooLong,
+    /// With its start.
+    TooLong(Vec<u8>),
     End,
 }
 
@@ -82,7 +83,7 @@ pub(super) fn read_line(reader: &mut impl BufRead, max: usize) -> io::Result<Lin
     let mut line = Vec::new();
     Ok(match reader.take(max as u64 + 1).read_until(b'\n', &mut line)? {
         0 => Line::End,
-        len if len > max => Line::TooLong,
+        len if len > max => Line::TooLong(line),
         _ => Line::Whole(line),
     })
 }

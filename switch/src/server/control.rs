@@ -1,6 +1,6 @@
 //! The control socket: one JSON object in each line, in both directions.
 
-use std::io::{self, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::mpsc::RecvTimeoutError;
 use std::sync::{Arc, Weak};
@@ -20,6 +20,7 @@ use crate::util::error::Error;
 use crate::util::text::json_line;
 
 const MAX_REQUEST: usize = 64 << 10;
+const MAX_BATCH: usize = 32 << 20;
 
 /// Each stream holds a copy of `streams` until it has written its last line.
 pub(crate) fn serve(
@@ -42,11 +43,14 @@ fn serve_client(
     stream.set_write_timeout(Some(clients::TIMEOUT))?;
     let mut reader = BufReader::new(stream);
     loop {
-        let line = match clients::read_line(&mut reader, MAX_REQUEST)? {
+        let line = match read_request(&mut reader)? {
             Line::Whole(line) if line.trim_ascii().is_empty() => continue,
             Line::Whole(line) => line,
-            Line::TooLong => {
-                let message = format!("a request may have {MAX_REQUEST} bytes; send less");
+            Line::TooLong(_) => {
+                let message = format!(
+                    "a request may have {MAX_REQUEST} bytes, and a batch of rules {} MiB; send less",
+                    MAX_BATCH >> 20
+                );
                 return write_error(stream, Error::Input(message));
             }
             Line::End => return Ok(()),
@@ -80,6 +84,23 @@ fn serve_client(
             Err(error) => write_error(stream, error)?,
         }
     }
+}
+
+/// Only a line whose start names a batch may go on beyond the usual limit.
+fn read_request(reader: &mut impl BufRead) -> io::Result<Line> {
+    const BATCH_KEY: &[u8] = b"\"changes\"";
+    let mut start = match clients::read_line(reader, MAX_REQUEST)? {
+        Line::TooLong(start) if start.windows(BATCH_KEY.len()).any(|key| key == BATCH_KEY) => start,
+        line => return Ok(line),
+    };
+    if !start.ends_with(b"\n") {
+        match clients::read_line(reader, MAX_BATCH - start.len())? {
+            Line::Whole(rest) => start.extend(rest),
+            Line::End => {}
+            too_long => return Ok(too_long),
+        }
+    }
+    Ok(Line::Whole(start))
 }
 
 fn write_stream(

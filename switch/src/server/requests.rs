@@ -3,7 +3,7 @@
 use pipelines::{Nanos, Rate, Station, TopTalkers};
 use serde::Serialize;
 
-use crate::api::{self, ByName, Changed, Reply, Request, Topic};
+use crate::api::{self, ByName, Changed, Reply, Request, RuleRequest, Topic};
 use crate::config::values::{self, show_mac};
 use crate::config::{sample_interval, units};
 use crate::control::ControlPlane;
@@ -59,6 +59,15 @@ pub(super) fn answer<'a>(
             warnings: control_plane
                 .set_rates(|config| config.set_subscriber(subscriber, values))?,
         }),
+        Request::Rule(RuleRequest::One(change)) => Answer::with(Changed {
+            warnings: control_plane.change_rules(std::slice::from_ref(change), false)?,
+        }),
+        Request::Rule(RuleRequest::Batch { changes }) => {
+            Answer::with(Changed { warnings: control_plane.change_rules(changes, true)? })
+        }
+        Request::Rule(RuleRequest::List { table }) => {
+            Answer::with(control_plane.list_rules(table.as_deref())?)
+        }
         Request::Reload => Answer::with(Changed { warnings: control_plane.reload()? }),
     })
 }
@@ -83,7 +92,7 @@ fn show(control_plane: &ControlPlane, topic: &Topic) -> Result<Answer<'static>, 
         Topic::Ports => Answer::with(ports(&control_plane.snapshot()?)),
         Topic::Tables => {
             let snapshot = control_plane.snapshot()?;
-            Answer::with(convert::tables(&snapshot.config, &snapshot.totals.tables))
+            Answer::with(snapshot.totals.tables(&snapshot.config))
         }
         Topic::Macs => Answer::with(stations(control_plane)?),
         Topic::Flows => Answer::with(flows(&control_plane.snapshot()?)),
@@ -122,7 +131,7 @@ fn ports(snapshot: &Snapshot) -> ByName<api::PortInfo> {
             held_down: device.is_held_down,
             mtu: settings.mtu,
             rate_bps: settings.rate.map(Rate::bits_per_second),
-            aqm: settings.queue.aqm.name().to_owned(),
+            aqm: settings.queue.aqm_name().to_owned(),
             queued: snapshot.totals.ports[index].queued,
         }
     })

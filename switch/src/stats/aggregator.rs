@@ -6,7 +6,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 
-use pipelines::{Direction, Nanos, PortStats, ScoredFlow, TableStats, TopTalkers};
+use pipelines::{Direction, Nanos, PortStats, ScoredFlow, TopTalkers};
 
 use super::convert;
 use super::sample::{Load, Sample};
@@ -69,12 +69,12 @@ impl StatsAggregator {
 
     /// Hits are totals already, so they are summed over the workers but not over time.
     fn replace_hits(&mut self, samples: &[Sample]) {
-        let mut of_each_worker = samples.iter().filter_map(|sample| sample.tables.as_ref());
+        let mut of_each_worker = samples.iter().filter_map(|sample| sample.pipeline.as_ref());
         let Some(first) = of_each_worker.next() else { return };
-        let sums = &mut self.current.totals.tables;
+        let sums = &mut self.current.totals.pipeline;
         sums.clone_from(first);
-        for tables in of_each_worker {
-            add_hits(sums, tables);
+        for counts in of_each_worker {
+            sums.add(counts);
         }
     }
 
@@ -102,16 +102,6 @@ impl StatsAggregator {
                 Some(Arc::new(Usages { config: Arc::clone(&self.current.config), lists }));
         }
         interval
-    }
-}
-
-/// Adds one worker's hits to `sums`.
-pub(crate) fn add_hits(sums: &mut [TableStats], tables: &[TableStats]) {
-    for (sum, table) in sums.iter_mut().zip(tables) {
-        sum.misses += table.misses;
-        for (sum, hits) in sum.hits.iter_mut().zip(&table.hits) {
-            *sum += hits;
-        }
     }
 }
 

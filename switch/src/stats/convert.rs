@@ -1,8 +1,8 @@
 //! From the data plane's counts to the statistics of the [`api`].
 
 use pipelines::{
-    Class, DelayHistogram, DropReason, HandshakeCounts, Nanos, OverloadReport, PortStats,
-    ProtectionStats, QueueStats, Rate, ScoredFlow, TableStats, TopTalkers,
+    DelayHistogram, DropReason, HandshakeCounts, Nanos, OverloadReport, PortStats, ProtectionStats,
+    QueueStats, Rate, ScoredFlow, TopTalkers,
 };
 
 use super::sample::Load;
@@ -23,7 +23,9 @@ pub(crate) fn totals(config: &Config, totals: &Totals) -> api::Stats {
         format: api::FORMAT,
         elapsed_s: totals.elapsed.as_secs_f64(),
         ports: by_port(config, |index| port(config, index, &totals.ports[index])),
-        tables: tables(config, &totals.tables),
+        tables: totals.tables(config),
+        meters: totals.pipeline.meters(&config.plane),
+        stages: totals.pipeline.stages(&config.plane),
         bridge: totals.stations.map(|stations| api::Bridge { stations }),
         subscribers,
         live: None,
@@ -117,14 +119,44 @@ pub(crate) fn port(config: &Config, index: usize, stats: &PortStats) -> api::Por
         queues: api::Queues::from_fn(|class| api::Queue::from(stats.queue(class))),
         base_probability: stats.base_probability.as_f64(),
         qprot: qprot(&stats.protection),
-        overload: api::Overload {
-            active: stats.overload.is_active,
-            episodes: stats.overload.episodes,
-            duration_s: stats.overload.duration.as_secs_f64(),
-            reports: stats.overload.reports().map(overload_report).collect(),
-        },
+        overload: overload(stats),
+        classes: by_class(config, index, stats, class),
         subscribers: direction.map(|direction| direction.name().to_owned()),
         device: None,
+    }
+}
+
+fn overload(stats: &PortStats) -> api::Overload {
+    api::Overload {
+        active: stats.overload.is_active,
+        episodes: stats.overload.episodes,
+        duration_s: stats.overload.duration.as_secs_f64(),
+        reports: stats.overload.reports().map(overload_report).collect(),
+    }
+}
+
+/// Something of each class but the default, made from its part of the `stats` of the port numbered `index`.
+fn by_class<T>(
+    config: &Config,
+    index: usize,
+    stats: &PortStats,
+    item: impl Fn(&PortStats) -> T,
+) -> ByName<T> {
+    let of_class =
+        |name: &str| stats.class(name).map_or_else(|| item(&PortStats::default()), &item);
+    let classes = config.plane.ports[index].classes.iter();
+    classes.map(|class| (class.name.clone(), of_class(&class.name))).collect()
+}
+
+fn class(stats: &PortStats) -> api::TrafficClass {
+    api::TrafficClass {
+        tx_packets: stats.tx_packets,
+        queued: stats.queued,
+        link_bits: stats.link_bits,
+        queues: api::Queues::from_fn(|class| api::Queue::from(stats.queue(class))),
+        base_probability: stats.base_probability.as_f64(),
+        qprot: qprot(&stats.protection),
+        overload: overload(stats),
     }
 }
 
@@ -147,8 +179,7 @@ pub(crate) fn port_interval(
     stats: &PortStats,
     length: Nanos,
 ) -> api::PortInterval {
-    let queue = |class: Class| {
-        let queue = stats.queue(class);
+    let queue = |queue: &QueueStats| {
         api::QueueInterval {
             counts: api::Queue::from(queue),
             bits_per_second: ratio(queue.bits_forwarded, length.as_secs_f64()),
@@ -157,11 +188,17 @@ pub(crate) fn port_interval(
             drop_probability: ratio(queue.dropped(), (queue.forwarded + queue.dropped()) as f64),
         }
     };
+    let queues = |stats: &PortStats| api::Queues::from_fn(|class| queue(stats.queue(class)));
+    let class = |stats: &PortStats| api::ClassInterval {
+        queues: queues(stats),
+        base_probability: stats.base_probability.as_f64(),
+    };
     let has_rate = config.plane.ports[index].nominal_rate().is_some();
     let capacity = has_rate.then_some(stats.capacity_bits as f64);
     api::PortInterval {
         counts: port_counts(config, stats),
-        queues: api::Queues::from_fn(queue),
+        queues: queues(stats),
+        classes: by_class(config, index, stats, class),
         base_probability: stats.base_probability.as_f64(),
         qprot: qprot(&stats.protection),
         overload: api::OverloadState { active: stats.overload.is_active },
@@ -228,16 +265,6 @@ pub(crate) fn overload_report(report: &OverloadReport) -> api::OverloadReport {
         episodes: report.episodes,
         ongoing: report.is_ongoing,
     }
-}
-
-pub(crate) fn tables(config: &Config, stats: &[TableStats]) -> ByName<api::Table> {
-    let mut tables = ByName::new();
-    for (table, stats) in config.plane.tables.iter().zip(stats) {
-        let hits = table.rules.iter().zip(&stats.hits);
-        let rules = hits.map(|(rule, &hits)| (rule.name.clone(), api::Rule { hits })).collect();
-        tables.insert(table.name.clone(), api::Table { misses: stats.misses, rules });
-    }
-    tables
 }
 
 /// `loads` were counted over `time`.

@@ -6,6 +6,7 @@
 pub(crate) mod aggregator;
 pub(crate) mod convert;
 pub(crate) mod limit;
+pub(crate) mod pipeline;
 pub(crate) mod sample;
 pub(crate) mod snapshot;
 pub(crate) mod subscribers;

@@ -1,6 +1,8 @@
 //! What one worker has counted since it was last asked.
 
-use pipelines::{Nanos, PortStats, TableStats};
+use pipelines::{Nanos, PortStats};
+
+use super::pipeline::PipelineCounts;
 
 /// How a worker has spent its time.
 #[derive(Debug, Default, Clone, Copy)]
@@ -26,6 +28,6 @@ pub(crate) struct Sample {
     pub(crate) now: Nanos,
     pub(crate) ports: Vec<PortStats>,
     pub(crate) load: Load,
-    /// The hits since the start, if they are wanted.
-    pub(crate) tables: Option<Vec<TableStats>>,
+    /// They are there if they are wanted.
+    pub(crate) pipeline: Option<PipelineCounts>,
 }

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use pipelines::{DataPlane, Nanos, Packet, PortStats, TableStats, Usage};
+use pipelines::{DataPlane, LiveRules, Nanos, Packet, PortStats, Usage};
 
+use super::pipeline::PipelineCounts;
 use super::sample::Load;
 use super::tree::TreeCounts;
 use crate::api;
@@ -15,7 +16,9 @@ use crate::config::Config;
 pub(crate) struct Totals {
     pub(crate) elapsed: Nanos,
     pub(crate) ports: Vec<PortStats>,
-    pub(crate) tables: Vec<TableStats>,
+    pub(crate) pipeline: PipelineCounts,
+    /// They keep their own hits. `None` until a rule has been added.
+    pub(crate) live_rules: Option<LiveRules>,
     /// `None` for a wire.
     pub(crate) stations: Option<u64>,
 }
@@ -25,9 +28,14 @@ impl Totals {
         Self {
             elapsed: now,
             ports: plane.stats(),
-            tables: plane.table_stats(),
+            pipeline: PipelineCounts::of(plane),
+            live_rules: None,
             stations: plane.stations(now),
         }
+    }
+
+    pub(crate) fn tables(&self, config: &Config) -> api::ByName<api::Table> {
+        self.pipeline.tables(&config.plane, self.live_rules.as_ref())
     }
 }
 

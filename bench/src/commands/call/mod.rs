@@ -70,13 +70,13 @@ impl Options {
     }
 
     fn trial(&self, scenario: Scenario) -> Result<Trial> {
-        let aqm = scenario.port.queue.aqm;
+        let aqm = scenario.port.queue.aqm_name();
         let mut call = Call::new(self.max_bitrate)?;
         let result = experiment::run_beside(&mut call, scenario)?;
         let [l, c] = Class::ALL.map(|class| &result.queues[class as usize]);
         let queue = if l.totals.forwarded > 0 { l } else { c };
         Ok(Trial {
-            aqm: aqm.name(),
+            aqm,
             call: call.figures.context("the call gave no figures")?,
             queue_mean_ms: queue.mean_ms(),
             queue_p99_ms: queue.p99_ms(),
@@ -99,7 +99,7 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     let mut trials = Vec::new();
     if !options.no_fifo {
         // It has the link that the other queue has, even if that is a `tc` script's.
-        let fifo = QueueFlags { aqm: Some(Aqm::Fifo), ..QueueFlags::default() };
+        let fifo = QueueFlags { aqm: Some(Aqm::Fifo.into()), ..QueueFlags::default() };
         let mut scenario = Scenario { queue_keys: fifo.to_toml_over(None)?, ..scenario.clone() };
         scenario.port.queue.aqm = Aqm::Fifo;
         trials.push(options.trial(scenario)?);

@@ -7,7 +7,8 @@ use clap::Args;
 use pipelines::{Aqm, Nanos, Rate};
 use rayon::prelude::*;
 use serde_json::{Value, json};
-use twolane::config::choose;
+use twolane::Error;
+use twolane::config::{AqmName, choose};
 use twolane::render::page::Page;
 use twolane::render::plot::Plot;
 
@@ -15,7 +16,7 @@ use crate::results::claims::Shown;
 use crate::results::run::RunResult;
 use crate::results::summary::Verdict;
 use crate::runners::sim::simulate;
-use crate::scenario::flow::MAX_WORKERS;
+use crate::scenario::flow::{Flow, Kind, MAX_WORKERS};
 use crate::scenario::{SimFlags, values};
 use crate::util::figures::ratio;
 use crate::util::progress::Progress;
@@ -24,8 +25,8 @@ use crate::util::table::{Rows, titles};
 #[derive(Args)]
 pub struct Options {
     /// The queues to run
-    #[arg(long, value_delimiter = ',', default_value = "dualpi2,curvy-red,pi2,codel", value_parser = |word: &str| choose(word, &AQMS, Aqm::name))]
-    aqm: Vec<Aqm>,
+    #[arg(long, value_delimiter = ',', default_value = "dualpi2,curvy-red,pi2,codel", value_parser = aqm)]
+    aqm: Vec<AqmName>,
     /// The rates
     #[arg(long, alias = "rate", value_delimiter = ',', default_value = "4mbit,12mbit,40mbit,120mbit,200mbit", value_parser = values::rate)]
     rates: Vec<Rate>,
@@ -44,18 +45,34 @@ pub struct Options {
     /// Leave out the comparison with a Linux testbed's results
     #[arg(long)]
     no_testbed: bool,
+    /// A key of every queue, such as target=10ms or preset=rfc9332; may be repeated
+    #[arg(long = "queue", value_name = "KEY=VALUE")]
+    keys: Vec<String>,
+    /// Run this flow in place of Prague, such as a plug-in, or prague,detector=paper
+    #[arg(long, value_name = "KIND[,KEY=VALUE...]", default_value = "prague")]
+    flow: Flow,
+    /// A plug-in stage that packets pass on their way to the bottleneck; may be repeated
+    #[arg(long = "stage", value_name = "NAME[,KEY=VALUE...]")]
+    stages: Vec<String>,
 }
 
 const AQMS: [Aqm; 4] = [Aqm::DualPi2, Aqm::CurvyRed, Aqm::Pi2, Aqm::Codel];
 
-/// Prague as it comes, without active probing, and without fall-back. The constants index it.
-const VARIANTS: [&str; 3] = ["prague", "prague,probe=false", "prague,fallback=false,probe=false"];
+/// One of those, or a plug-in.
+fn aqm(word: &str) -> Result<AqmName, String> {
+    let mut known = AqmName::all();
+    known.retain(|named| AQMS.contains(&named.aqm) || named.aqm.is_custom());
+    choose(word, &known, |named| named.name)
+}
+
+/// The options of Prague as it comes, without active probing, and without fall-back. The constants index it.
+const VARIANTS: [&str; 3] = ["", ",probe=false", ",fallback=false,probe=false"];
 const AS_IT_COMES: usize = 0;
 const WITHOUT_PROBING: usize = 1;
 const WITHOUT_FALLBACK: usize = 2;
 
 struct Point {
-    aqm: Aqm,
+    aqm: AqmName,
     rate: Rate,
     rtt: Nanos,
     /// For each of `VARIANTS`. A DualQ has no use for the last.
@@ -63,8 +80,14 @@ struct Point {
 }
 
 pub struct Grid {
+    /// The name of the flow that runs against Cubic.
+    flow: &'static str,
     points: Vec<Point>,
     testbed: Vec<(&'static str, Rows)>,
+}
+
+fn title_of(flow: &Flow) -> &'static str {
+    if flow.kind == Kind::Prague { "Prague" } else { flow.kind.name() }
 }
 
 fn rate_ratio(run: &RunResult) -> f64 {
@@ -84,6 +107,11 @@ impl Point {
             rate_ratio: Some(rate_ratio(run)),
         };
         shown.misses(self.rate)
+    }
+
+    /// Whether its first flow has a verdict on the bottleneck.
+    fn has_detector(&self) -> bool {
+        self.runs[AS_IT_COMES].flows[0].flow.control == Kind::Prague
     }
 
     fn is_right(&self, variant: usize) -> bool {
@@ -107,7 +135,8 @@ impl Point {
         row.push(format!("{:.1}", 100.0 * run.utilization));
         row.push(two(rate_ratio(run)));
         for variant in [AS_IT_COMES, WITHOUT_PROBING] {
-            row.push(if self.is_right(variant) { "right" } else { "WRONG" }.to_owned());
+            let verdict = if self.is_right(variant) { "right" } else { "WRONG" };
+            row.push(if self.has_detector() { verdict } else { "-" }.to_owned());
         }
         row.push(match self.runs.get(WITHOUT_FALLBACK) {
             Some(run) => two(rate_ratio(run)),
@@ -128,7 +157,16 @@ impl Point {
     }
 }
 
+fn as_flag_error(fault: String) -> Error {
+    Error::Input(format!("--flow: {fault}"))
+}
+
 pub fn run(options: &Options) -> Result<Grid> {
+    if options.flow.count > 1 {
+        return Err(
+            as_flag_error("the grid is of one flow against one; remove `count`".into()).into()
+        );
+    }
     let mut places = Vec::new();
     for &aqm in &options.aqm {
         for &rate in &options.rates {
@@ -138,11 +176,12 @@ pub fn run(options: &Options) -> Result<Grid> {
         }
     }
     let progress = Progress::new(places.len() + 1);
-    let point = |&(aqm, rate, rtt): &(Aqm, Rate, Nanos)| {
-        progress.step(format!("{} at {rate} and {rtt}", aqm.name()));
+    let point = |&(aqm, rate, rtt): &(AqmName, Rate, Nanos)| {
+        progress.step(format!("{} at {rate} and {rtt}", aqm.name));
         let mut flags = SimFlags {
             seed: Some(options.seed),
             workers: Some(options.workers),
+            stages: options.stages.clone(),
             ..SimFlags::default()
         };
         // Prague gains a packet a round trip, so it needs 5 s + Mbit/s × ms / 100 to converge.
@@ -151,6 +190,7 @@ pub fn run(options: &Options) -> Result<Grid> {
         link.rate = Some(rate);
         link.rtt = Some(rtt);
         link.queue.aqm = Some(aqm);
+        link.queue.keys.clone_from(&options.keys);
         link.warm_up = Some(warm_up);
         link.duration = Some(warm_up + options.duration);
         let (variants, cubic) = if aqm.has_l4s() {
@@ -158,15 +198,23 @@ pub fn run(options: &Options) -> Result<Grid> {
         } else {
             (&VARIANTS[..], "cubic,ecn=true")
         };
-        let run = |prague: &&str| {
-            flags.link.flows = [prague, cubic].into_iter().flat_map(str::parse).collect();
-            simulate(&flags.scenario()?, false)
-        };
-        Ok(Point { aqm, rate, rtt, runs: variants.iter().map(run).collect::<Result<_>>()? })
+        let mut runs: Vec<RunResult> = Vec::new();
+        for variant in variants {
+            // Another control has no detector, and so runs alike in each variant.
+            if let Some(first) = runs.first().filter(|_| options.flow.control != Kind::Prague) {
+                runs.push(first.clone());
+                continue;
+            }
+            let flows = [&(options.flow.text.clone() + variant), cubic].map(str::parse);
+            flags.link.flows =
+                flows.into_iter().collect::<Result<_, _>>().map_err(as_flag_error)?;
+            runs.push(simulate(&flags.scenario()?, false)?);
+        }
+        Ok(Point { aqm, rate, rtt, runs })
     };
     let points = places.par_iter().with_max_len(1).map(point).collect::<Result<_>>()?;
-    let mut grid = Grid { points, testbed: Vec::new() };
-    if !options.no_testbed && options.aqm.contains(&Aqm::DualPi2) {
+    let mut grid = Grid { flow: title_of(&options.flow), points, testbed: Vec::new() };
+    if !options.no_testbed && options.aqm.contains(&Aqm::DualPi2.into()) {
         progress.step("The testbed's cases".into());
         grid.testbed = testbed::tables(options.duration, options.seed)?;
     }
@@ -201,13 +249,19 @@ impl Grid {
                     count(&|point| point.is_fair(WITHOUT_FALLBACK)),
                 )
             };
-            let mut rows = vec![titles(&format!("rate,RTT,{header}"))];
+            let mut rows =
+                vec![titles(&format!("rate,RTT,{}", header.replace("Prague", self.flow)))];
             rows.extend(points.iter().map(Point::row));
-            tables.push((aqm.name().to_owned(), rows));
-            let [right, passive] = [AS_IT_COMES, WITHOUT_PROBING]
-                .map(|variant| count(&|point| point.is_right(variant)));
+            tables.push((aqm.name.to_owned(), rows));
+            let [right, passive] = [AS_IT_COMES, WITHOUT_PROBING].map(|variant| {
+                if points[0].has_detector() {
+                    count(&|point| point.is_right(variant))
+                } else {
+                    "-".into()
+                }
+            });
             summary.push(vec![
-                aqm.name().into(),
+                aqm.name.into(),
                 points.len().to_string(),
                 claims,
                 right,
@@ -234,7 +288,10 @@ impl Grid {
     pub fn to_html(&self) -> Result<String> {
         let mut page = Page::new(
             "Twolane: the grid",
-            "Simulated: one Prague against one Cubic flow. The plots are of the middle point.",
+            &format!(
+                "Simulated: one {} against one Cubic flow. The plots are of the middle point.",
+                self.flow
+            ),
         );
         let mut delays = Plot::percentiles();
         let mut scores = Plot::scores();
@@ -245,12 +302,12 @@ impl Grid {
             } else {
                 [""; 2]
             }) {
-                delays.line(format!("{}{name}", aqm.name()), &queue.percentiles);
+                delays.line(format!("{}{name}", aqm.name), &queue.percentiles);
             }
-            scores.line(aqm.name().into(), &runs[AS_IT_COMES].flows[0].score_series);
+            scores.line(aqm.name.into(), &runs[AS_IT_COMES].flows[0].score_series);
             let mut rates =
-                Plot::over_time(format!("Goodput: {} at {rate} and {rtt}", aqm.name()), "Mbit/s");
-            let mut signals = Plot::signals(aqm.name());
+                Plot::over_time(format!("Goodput: {} at {rate} and {rtt}", aqm.name), "Mbit/s");
+            let mut signals = Plot::signals(aqm.name);
             let detailed = simulate(&runs[AS_IT_COMES].scenario, true)?;
             for flow in &detailed.flows {
                 rates.line(flow.flow.text.clone(), &flow.rates);

@@ -46,7 +46,7 @@ pub fn through_twolane(case: &Case) -> Result<Vec<Figures>> {
 }
 
 pub fn through_flow_queues(case: &Case) -> Result<Vec<Figures>> {
-    through_queue(case, &QueueFlags { aqm: Some(Aqm::FqCodel), ..QueueFlags::default() })
+    through_queue(case, &QueueFlags { aqm: Some(Aqm::FqCodel.into()), ..QueueFlags::default() })
 }
 
 fn through_queue(case: &Case, queue: &QueueFlags) -> Result<Vec<Figures>> {

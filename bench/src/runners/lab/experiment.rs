@@ -249,6 +249,7 @@ fn run_with(
     let lost_seconds = last.port.counts.lost_link_time_s - warm.port.counts.lost_link_time_s;
     let device = last.port.device.as_ref().context("the statistics lack the device")?;
     Ok(RunResult {
+        stages: Default::default(),
         how: format!("Live, over {}", device.driver),
         utilization: ratio(bits, capacity).min(1.0),
         drops: counts.drops.iter().map(drops_since).collect(),

@@ -142,8 +142,9 @@ impl Topology {
         scenario.rate = rate;
         scenario.rtt = Nanos((1e3 * delay_us) as u64);
         scenario.port.framing = Some(Framing::with_overhead(ports[name].overhead));
-        scenario.port.queue.aqm =
-            choose(&ports[name].queue.aqm, Aqm::ALL, Aqm::name).map_err(anyhow::Error::msg)?;
+        // This program need not have the plug-in that the switch has.
+        let aqm = choose(&ports[name].queue.aqm, Aqm::ALL, Aqm::name);
+        scenario.port.queue.aqm = aqm.unwrap_or(Aqm::Custom);
         let homes = vec![0; scenario.flows.len()];
         Ok(Self {
             hosts: vec![Namespace::current()],

@@ -140,7 +140,8 @@ impl<'a> Engine<'a> {
         config.seed = scenario.seed;
         config.subscribers.clone_from(&scenario.subscribers);
         set_bottleneck(&mut config, scenario, &scenario.port)?;
-        let shared = vec![true, !scenario.ever_varies()];
+        config.stages.clone_from(&scenario.stages);
+        let shared = vec![true, !scenario.ever_varies() && scenario.port.check_shareable().is_ok()];
         let mut engine = Self {
             scenario,
             workers: VirtualWorkers::sharing(&config, scenario.workers, shared)?,

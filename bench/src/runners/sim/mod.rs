@@ -5,7 +5,7 @@ mod event_queue;
 mod record;
 
 use anyhow::Result;
-use pipelines::{Class, DropReason, Nanos, PortStats};
+use pipelines::{Class, DropReason, Nanos, PortStats, StageStats};
 use twolane::api::Queue;
 use twolane::render::record::RecordWriter;
 
@@ -71,7 +71,11 @@ pub(crate) fn simulate_into(
     for (index, record) in flows.iter_mut().enumerate() {
         record.set_transfers(engine.transfers(index));
     }
+    let counters =
+        |stats: StageStats| stats.iter().map(|(name, count)| (name.into(), count)).collect();
+    let stage_names = scenario.stages.iter().map(|stage| stage.name().to_owned());
     Ok(RunResult {
+        stages: stage_names.zip(engine.workers.stage_stats().into_iter().map(counters)).collect(),
         how: "Simulated".into(),
         scenario: scenario.clone(),
         // A packet counts when it starts to leave, so the last one can tip this over.

@@ -1,31 +1,17 @@
 //! Congestion controls, with no I/O and no clock. Windows are in packets, and may be fractional.
 
 mod cubic;
+mod custom;
 mod prague;
 
 use pipelines::Nanos;
 
 pub use self::cubic::Cubic;
+pub use self::custom::Custom;
 pub use self::prague::Prague;
+use crate::plugins::Feedback;
 
 pub const INITIAL_WINDOW: f64 = 10.0;
-
-/// What one acknowledgement tells.
-#[derive(Debug, Clone, Copy)]
-pub struct Feedback {
-    pub now: Nanos,
-    /// Packets newly known to have arrived, and those of them that were CE.
-    pub delivered: u32,
-    pub marked: u32,
-    /// When the packet that it acknowledges was sent.
-    pub sent_at: Nanos,
-    pub rtt: Nanos,
-    pub srtt: Nanos,
-    /// Whether the application, not the window, has been holding the flow back.
-    pub is_self_limited: bool,
-    /// Whether the packet only probed the path. It counts as marked or not, but earns no growth.
-    pub is_probe: bool,
-}
 
 /// The window that all the controls share.
 #[derive(Debug, Clone, Copy)]
@@ -87,13 +73,14 @@ impl Window {
     }
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug)]
 pub enum CongestionControl {
     /// DCTCP too, as Prague without its additions.
     Prague(Prague),
     /// RFC 5681.
     Reno(Window),
     Cubic(Cubic),
+    Custom(Custom),
     /// Unresponsive.
     None,
 }
@@ -104,12 +91,16 @@ impl CongestionControl {
             Self::Prague(prague) => Some(&prague.window),
             Self::Reno(window) => Some(window),
             Self::Cubic(cubic) => Some(&cubic.window),
+            Self::Custom(custom) => Some(&custom.window),
             Self::None => None,
         }
     }
 
     /// How much faster than a window in each round trip it may send.
     pub fn pacing_gain(&self) -> f64 {
+        if let Self::Custom(custom) = self {
+            return custom.pacing_gain;
+        }
         if self.window().is_some_and(Window::in_slow_start) {
             return 2.0;
         }
@@ -121,9 +112,10 @@ impl CongestionControl {
 
     /// `classic` is how far fall-back has gone, from 0 to 1.
     pub fn on_ack(&mut self, feedback: &Feedback, classic: f64) {
-        if let Self::Prague(prague) = self {
-            prague.on_ack(feedback, classic);
-            return;
+        match self {
+            Self::Prague(prague) => return prague.on_ack(feedback, classic),
+            Self::Custom(custom) => return custom.tell(|control| control.on_ack(feedback)),
+            Self::Reno(_) | Self::Cubic(_) | Self::None => {}
         }
         // RFC 3168: a Classic control takes a mark for a loss.
         if feedback.marked > 0 {
@@ -136,7 +128,7 @@ impl CongestionControl {
         match self {
             Self::Reno(window) => window.grow_as_reno(feedback),
             Self::Cubic(cubic) => cubic.grow(feedback),
-            Self::Prague(_) | Self::None => {}
+            Self::Prague(_) | Self::Custom(_) | Self::None => {}
         }
     }
 
@@ -146,6 +138,7 @@ impl CongestionControl {
             Self::Prague(prague) => prague.on_loss(now, sent_at),
             Self::Reno(window) if !window.in_recovery(sent_at) => window.reduce(now, 0.5, 2.0),
             Self::Cubic(cubic) => cubic.on_congestion(now, sent_at),
+            Self::Custom(custom) => custom.tell(|control| control.on_loss(now, sent_at)),
             Self::Reno(_) | Self::None => {}
         }
     }
@@ -164,6 +157,7 @@ impl CongestionControl {
             Self::Prague(prague) => &mut prague.window,
             Self::Reno(window) => window,
             Self::Cubic(cubic) => cubic.end_epoch(),
+            Self::Custom(custom) => return custom.tell(|control| control.on_silence(restart)),
             Self::None => return,
         };
         window.cwnd = window.cwnd.min(restart);

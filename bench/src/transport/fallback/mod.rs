@@ -12,6 +12,7 @@ use pipelines::Nanos;
 pub use self::log::CarryLog;
 use self::probing::Probing;
 pub use self::smoothing::Smoother;
+use crate::scenario::flow::Variant;
 
 /// The score's 1.0, where the changeover to Classic is complete. It starts at 0.
 const ONE: i64 = 1 << 20;
@@ -31,6 +32,7 @@ const PACKET_TIME_LIFE: u32 = 256;
 
 #[derive(Debug, Clone)]
 pub struct Detector {
+    variant: Variant,
     score: i64,
     rtt: Smoother,
     lg_variability: CarryLog,
@@ -43,19 +45,24 @@ pub struct Detector {
 
 impl Default for Detector {
     fn default() -> Self {
-        Self {
-            score: -STICKY,
-            rtt: Smoother::default(),
-            lg_variability: CarryLog::default(),
-            lg_depth: CarryLog::default(),
-            probing: Probing::default(),
-            packet_times: None,
-            rounds_since_pair: ROUNDS_PER_PAIR,
-        }
+        Self::new(Variant::default())
     }
 }
 
 impl Detector {
+    pub fn new(variant: Variant) -> Self {
+        Self {
+            variant,
+            score: -STICKY,
+            rtt: Smoother::new(variant),
+            lg_variability: CarryLog::default(),
+            lg_depth: CarryLog::default(),
+            probing: Probing::new(variant),
+            packet_times: None,
+            rounds_since_pair: ROUNDS_PER_PAIR,
+        }
+    }
+
     /// From −8, surely L4S, to 8, surely Classic.
     pub fn score(&self) -> f64 {
         self.score as f64 / ONE as f64
@@ -108,6 +115,9 @@ impl Detector {
 
     /// Whether to send the next two packets back to back, to measure the bottleneck's packet time.
     pub fn take_pair(&mut self) -> bool {
+        if self.variant == Variant::Paper {
+            return false;
+        }
         let is_suspect = self.score >= PAIR_FROM && self.rounds_since_pair >= ROUNDS_PER_PAIR;
         let is_stale = self.packet_time() > V0 && self.rounds_since_pair >= PACKET_TIME_LIFE;
         if is_suspect || is_stale {
@@ -122,6 +132,9 @@ impl Detector {
 
     /// Two packets that were sent together have arrived `time` apart.
     pub fn on_packet_time(&mut self, time: Nanos) {
+        if self.variant == Variant::Paper {
+            return;
+        }
         let micros = time.0 / 1000;
         let last = self.packet_times.map_or(micros, |[last, _]| last);
         self.packet_times = Some([micros, last]);

@@ -4,6 +4,8 @@
 //! brought it down, and the paper's probing would never end. So a series that finds two queues is
 //! believed for some rounds, and each further one for twice as many.
 
+use crate::scenario::flow::Variant;
+
 const TRIPLETS: u8 = 4;
 /// One ECT(0) packet may have been lost, and not overtaken.
 const OVERTAKEN_TO_BELIEVE: u8 = 2;
@@ -30,12 +32,17 @@ enum State {
 
 #[derive(Debug, Default, Clone)]
 pub(super) struct Probing {
+    variant: Variant,
     state: State,
     /// The rounds for which the last series was believed.
     belief: u32,
 }
 
 impl Probing {
+    pub(super) fn new(variant: Variant) -> Self {
+        Self { variant, ..Self::default() }
+    }
+
     pub(super) fn has_found_two_queues(&self) -> bool {
         matches!(self.state, State::Believing { .. })
     }
@@ -52,6 +59,14 @@ impl Probing {
     /// A round has ended. `is_suspect` says whether the score is high enough to call for a series.
     pub(super) fn on_round(&mut self, is_suspect: bool) {
         self.state = match self.state {
+            // The paper goes by the score that a series has left.
+            State::Running { left: 0, .. } if self.variant == Variant::Paper => {
+                if is_suspect {
+                    State::Suppressed
+                } else {
+                    State::Ready
+                }
+            }
             State::Running { left: 0, overtaken: 0, .. } => {
                 self.belief = 0;
                 State::Suppressed
@@ -80,6 +95,7 @@ impl Probing {
 
     pub(super) fn on_overtaken(&mut self) {
         match &mut self.state {
+            _ if self.variant == Variant::Paper => {}
             State::Running { overtaken, .. } if *overtaken + 1 < OVERTAKEN_TO_BELIEVE => {
                 *overtaken += 1
             }

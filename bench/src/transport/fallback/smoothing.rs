@@ -3,6 +3,8 @@
 
 use pipelines::Nanos;
 
+use crate::scenario::flow::Variant;
+
 /// Bits below the microsecond: more than the largest gain takes away.
 const FRACTION: u32 = 24;
 /// The minimum is that of the last one to two such spans.
@@ -40,6 +42,7 @@ struct Alternative {
 
 #[derive(Debug, Default, Clone)]
 pub struct Smoother {
+    variant: Variant,
     main: Average,
     alternative: Option<Alternative>,
     last: Option<i64>,
@@ -49,6 +52,10 @@ pub struct Smoother {
 }
 
 impl Smoother {
+    pub fn new(variant: Variant) -> Self {
+        Self { variant, ..Self::default() }
+    }
+
     /// The nearest whole logarithm of 2 × ssthresh^1.5.
     pub fn gain_shift(ssthresh: u32) -> u32 {
         u64::from(ssthresh.clamp(2, 4095)).pow(3).ilog2().div_ceil(2) + 1
@@ -74,7 +81,8 @@ impl Smoother {
         let Average { mean, deviation: best } = self.best();
         // A path that gets shorter but keeps its order shows as a slide, through one new minimum after another.
         let from = if sample <= self.minima[0].min(self.minima[1]) { mean.max(last) } else { last };
-        let is_step = (sample - from).abs() > (STEP_DEVIATIONS * best).max(LEAST_STEP);
+        let is_step = self.variant != Variant::Paper
+            && (sample - from).abs() > (STEP_DEVIATIONS * best).max(LEAST_STEP);
         match &mut self.alternative {
             Some(alternative) if !is_step => {
                 alternative.average.add(sample, gain);

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use pipelines::Nanos;
 
 use self::scream::Scream;
-use super::congestion::Feedback;
+use crate::plugins::Feedback;
 use crate::scenario::flow::Flow;
 
 const FRAME_INTERVAL: Nanos = Nanos(1_000_000_000 / 30);

@@ -2,7 +2,7 @@
 
 use pipelines::Nanos;
 
-use crate::transport::congestion::Feedback;
+use crate::plugins::Feedback;
 
 const MSS: f64 = 1280.0;
 const LEAST_WINDOW: f64 = 1000.0;

@@ -7,7 +7,6 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::classifier::{Block, Column, NO_RULE, RULES_PER_BLOCK, Row, Term};
 use super::index::{Index, Run, Runs};
-use super::key::{FieldSet, bit};
 use super::spans::{Point, Spans};
 use super::{Classifier, Field, Rule};
 use crate::base::{ConfigError, Hasher};
@@ -40,7 +39,7 @@ pub(super) fn compile(rules: &[Rule]) -> Result<Classifier, ConfigError> {
 
     let mut sweeps = Vec::new();
     for &field in Field::ALL {
-        if rules.iter().any(|rule| fields_of(rule) & bit(field) != 0) {
+        if rules.iter().any(|rule| fields_of(rule) & 1 << field as u32 != 0) {
             let mut sweep = Sweep::new(field, rules);
             sweep.add_blocks(&mut classifier, sweeps.len(), &members);
             sweep.toggles.sort_unstable_by_key(|&(point, _)| point);
@@ -70,9 +69,9 @@ pub(super) fn compile(rules: &[Rule]) -> Result<Classifier, ConfigError> {
     Ok(classifier)
 }
 
-/// The fields that a rule tests. It names each only once.
-fn fields_of(rule: &Rule) -> FieldSet {
-    rule.conditions.iter().map(|&(field, _)| bit(field)).sum()
+/// A bit for each field that a rule tests. It names each only once.
+fn fields_of(rule: &Rule) -> u32 {
+    rule.conditions.iter().map(|&(field, _)| 1 << field as u32).sum()
 }
 
 /// What a rule accepts in `field`, or `None` if it does not test that.

@@ -5,17 +5,20 @@
 //! instructions a packet over reading each field.
 
 use super::Field;
+use super::spans::Point;
 use crate::base::{Packet, PortId};
 use crate::wire::layout::{array, ethernet, ipv4, ipv6, udp, vlan};
-use crate::wire::{Family, LinkLayer, PacketMeta, has_ports, plain_ipv4};
+use crate::wire::{Family, LinkLayer, PacketMeta, Transport, has_ports, plain_ipv4};
 
 /// Where the usual frame has its IP header and its ports.
 const IP: usize = ethernet::LEN;
 const PORTS: usize = IP + ipv4::LEN;
 /// So much of the usual frame is copied. What follows are the fields that it does not have.
 const HEAD: usize = 40;
+const ICMP_TYPE: usize = HEAD - 1;
 const IN_PORT: usize = HEAD;
 const VLAN_TCI: usize = HEAD + 2;
+const PPP_PROTOCOL: usize = HEAD + 4;
 /// The set of the fields that the packet lacks.
 const LACKING: usize = HEAD + 6;
 const LEN: usize = HEAD + 8;
@@ -39,9 +42,11 @@ impl Depth {
             | Field::Vlan
             | Field::VlanPriority
             | Field::Dscp
-            | Field::Ecn => Self::Link,
+            | Field::Ecn
+            | Field::PppProtocol
+            | Field::Ttl => Self::Link,
             Field::SrcIp | Field::DstIp => Self::Addresses,
-            Field::Protocol | Field::SrcPort | Field::DstPort => Self::Transport,
+            Field::Protocol | Field::SrcPort | Field::DstPort | Field::IcmpType => Self::Transport,
         }
     }
 }
@@ -60,6 +65,9 @@ const fn offset_of(field: Field) -> usize {
         Field::DstPort => PORTS + udp::DESTINATION_PORT,
         Field::InPort => IN_PORT,
         Field::Vlan | Field::VlanPriority => VLAN_TCI,
+        Field::IcmpType => ICMP_TYPE,
+        Field::PppProtocol => PPP_PROTOCOL,
+        Field::Ttl => IP + ipv4::TTL - 1,
     }
 }
 
@@ -68,9 +76,9 @@ const fn mask_of(field: Field) -> &'static [u8] {
     match field {
         Field::Dscp => &[0, 0xfc],
         Field::Ecn => &[0, 0x03],
-        Field::Protocol | Field::InPort => &[0, 0xff],
+        Field::Protocol | Field::InPort | Field::IcmpType | Field::Ttl => &[0, 0xff],
         Field::EtherType | Field::SrcPort | Field::DstPort => &[0xff; 2],
-        Field::Vlan | Field::VlanPriority => &[0xff; 2],
+        Field::Vlan | Field::VlanPriority | Field::PppProtocol => &[0xff; 2],
         Field::SrcIp | Field::DstIp => &[0xff; 4],
         Field::SrcMac | Field::DstMac => &[0xff; 6],
     }
@@ -80,6 +88,8 @@ const fn mask_of(field: Field) -> &'static [u8] {
 pub(super) const fn word_bits(field: Field) -> u32 {
     match field {
         Field::Dscp | Field::Ecn | Field::Protocol | Field::InPort => 8,
+        Field::IcmpType | Field::Ttl => 8,
+        Field::PppProtocol => 16,
         Field::EtherType | Field::Vlan | Field::VlanPriority | Field::SrcPort | Field::DstPort => {
             16
         }
@@ -99,17 +109,21 @@ pub(super) const fn value_in_word(field: Field, word: u64) -> u64 {
     }
 }
 
-/// A set of fields, with a bit for each.
+/// The fields that a packet lacks, with a [`bit`] for each.
 pub(super) type FieldSet = u16;
 
+/// A packet has a TTL just if it has a DSCP, so the two share one.
 pub(super) const fn bit(field: Field) -> FieldSet {
-    1 << field as u32
+    match field {
+        Field::Ttl => 1 << Field::Dscp as u32,
+        _ => 1 << field as u32,
+    }
 }
 
 /// Beside the lacking fields, this says that the addresses are IPv6's.
 const IS_V6: FieldSet = 1 << 15;
 
-const _: () = assert!(Field::ALL.len() <= 15, "a `FieldSet` has no bit for another field");
+const _: () = assert!(Field::ALL.len() <= 16, "a `FieldSet` has no bit for another field");
 
 /// The bytes of a key, as the cache compares them.
 pub(super) type Words = [u64; LEN / 8];
@@ -173,9 +187,12 @@ impl Key {
     #[inline(always)]
     pub(crate) fn read(&mut self, packet: &impl Packet, port: PortId, depth: Depth) -> PacketMeta {
         // The last word is stored whole, because the cache reads it back whole.
-        let untagged = bit(Field::Vlan) | bit(Field::VlanPriority);
+        let lacking = bit(Field::Vlan)
+            | bit(Field::VlanPriority)
+            | bit(Field::IcmpType)
+            | bit(Field::PppProtocol);
         let last_word = u64::from(port.0) << (8 * (IN_PORT + 1 - HEAD))
-            | u64::from(untagged) << (8 * (LACKING - HEAD));
+            | u64::from(lacking) << (8 * (LACKING - HEAD));
         self.bytes[HEAD..].copy_from_slice(&last_word.to_le_bytes());
 
         if let Some(head) = plain_ipv4::<HEAD>(packet.bytes())
@@ -202,10 +219,14 @@ impl Key {
         if let Some(tag) = link.tag(frame, 0) {
             self.set([Field::Vlan, Field::VlanPriority], &tag.tci().to_be_bytes());
         }
+        if let Some(protocol) = link.ppp_protocol(frame) {
+            self.set([Field::PppProtocol], &protocol.to_be_bytes());
+        }
         let meta = PacketMeta::of_parsed(&link, frame, wire_len);
 
         let Some(ip) = link.ip(frame) else { return meta };
         self.set_byte([Field::Dscp, Field::Ecn], ip.traffic_class());
+        self.set_byte([Field::Ttl], ip.ttl());
         if depth < Depth::Addresses {
             return meta;
         }
@@ -229,6 +250,8 @@ impl Key {
             && let Some(ports) = array::<{ udp::PORTS_LEN }>(payload.bytes, udp::SOURCE_PORT)
         {
             self.set([Field::SrcPort, Field::DstPort], &ports);
+        } else if let Transport::Icmp(kind, _) = payload.transport() {
+            self.set_byte([Field::IcmpType], kind);
         }
         meta
     }
@@ -261,6 +284,35 @@ impl Key {
     pub(super) fn reader<const N: usize>(field: Field) -> impl Fn(&Self) -> [u8; N] {
         let offset = offset_of(field).min(LEN - N);
         move |key| std::array::from_fn(|index| key.bytes[offset + index])
+    }
+
+    /// Makes a function that reads `field` as a number, be it an IPv4 address. The packet must have it.
+    #[inline(always)]
+    pub(super) fn number_reader(field: Field) -> impl Fn(&Self) -> u64 {
+        let end = offset_of(field) + mask_of(field).len();
+        let start = end.saturating_sub(8).min(LEN - 8);
+        let below_in_word = match field {
+            Field::Dscp => 2,
+            Field::VlanPriority => vlan::PRIORITY_SHIFT,
+            _ => 0,
+        };
+        let shift = 8 * (start + 8 - end) as u32 + below_in_word;
+        let mask = field.largest().unwrap_or(u32::MAX.into());
+        move |key| {
+            u64::from_be_bytes(std::array::from_fn(|index| key.bytes[start + index])) >> shift
+                & mask
+        }
+    }
+
+    /// The value of `field`.
+    pub(super) fn point(&self, field: Field) -> Point {
+        if self.has(field) {
+            return Point::Number(Self::number_reader(field)(self));
+        }
+        match self.v6_address(field) {
+            Some(address) if field.largest().is_none() => Point::V6(address),
+            _ => Point::Absent,
+        }
     }
 
     /// The address in `field`, if the packet is IPv6.

@@ -4,13 +4,13 @@ use super::spans::{ANY_IPV4, ANY_IPV6, Point, Spans, Split};
 use super::{Classifier, Field, Rule, Table, Value};
 use crate::base::ConfigError;
 use crate::wire::PROTOCOLS_WITH_PORTS;
-use crate::wire::layout::ethertype;
+use crate::wire::layout::{ethertype, protocol};
 
 /// How many pieces of a rule are examined before it is given the benefit of the doubt.
 const MAX_PIECES: usize = 64;
 
 /// A rule's conditions.
-type Conditions = Vec<(Field, Spans)>;
+pub(super) type Conditions = Vec<(Field, Spans)>;
 
 /// Some packets, as a set of values for each field.
 #[derive(Clone)]
@@ -92,7 +92,12 @@ pub(super) fn dead_rules(table: &Table, classifier: &Classifier, ports: usize) -
     warnings
 }
 
-fn conditions_of(rule: &Rule) -> Conditions {
+/// Why no packet can meet the `conditions` of one rule, if so.
+pub(super) fn contradiction_in(conditions: &Conditions, ports: usize) -> Option<&'static str> {
+    contradiction(&Region::everything(ports).narrowed_to(conditions))
+}
+
+pub(super) fn conditions_of(rule: &Rule) -> Conditions {
     rule.conditions.iter().map(|(field, values)| (*field, Spans::of(values))).collect()
 }
 
@@ -105,6 +110,15 @@ fn contradiction(region: &Region) -> Option<&'static str> {
     if needs_ports && !region.allows_any(Field::Protocol, &PROTOCOLS_WITH_PORTS.map(u16::from)) {
         return Some("its protocol has no ports; remove the port, or match tcp, udp or sctp");
     }
+    let needs_icmp = region.needs(&[Field::IcmpType]);
+    let icmps = [protocol::ICMP, protocol::ICMPV6].map(u16::from);
+    if needs_icmp && (needs_ports || !region.allows_any(Field::Protocol, &icmps)) {
+        return Some("only icmp and icmpv6 have a type, and they have no ports; remove a field");
+    }
+    let allows_pppoe = region.allows_any(Field::EtherType, &[ethertype::PPPOE_SESSION]);
+    if region.needs(&[Field::PppProtocol]) && !allows_pppoe {
+        return Some("only pppoe has a PPP protocol; remove one of the two fields");
+    }
     if region.needs(&[Field::VlanPriority]) && !region.allows(Field::Vlan, Value::Range(0, 4095)) {
         return Some("an untagged frame has no priority; remove one of the two fields");
     }
@@ -113,8 +127,9 @@ fn contradiction(region: &Region) -> Option<&'static str> {
         return Some("`ethertype` is the type after the VLAN tags; match `vlan` instead");
     }
 
-    let ip_fields = [Field::SrcIp, Field::DstIp, Field::Dscp, Field::Ecn, Field::Protocol];
-    if !needs_ports && !region.needs(&ip_fields) {
+    let ip_fields =
+        [Field::SrcIp, Field::DstIp, Field::Dscp, Field::Ecn, Field::Protocol, Field::Ttl];
+    if !needs_ports && !needs_icmp && !region.needs(&ip_fields) {
         return None;
     }
     if !region.allows_addresses(ANY_IPV4) && !region.allows_addresses(ANY_IPV6) {

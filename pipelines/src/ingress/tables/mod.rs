@@ -2,17 +2,23 @@
 //!
 //! A packet's fields are read into a `key`. The `classifier`, which `compile` builds from the rules,
 //! looks each field up in an `index`. A `cache` in front of it remembers recent keys.
+//!
+//! Rules that are added while packets flow are `live`. They are found by their `anchors`, in `chunks`.
 
+mod anchors;
 mod cache;
+mod chunks;
 mod classifier;
 mod compile;
 mod index;
 mod key;
 mod lint;
+mod live;
 mod rule;
 mod spans;
 
 pub(super) use self::cache::Cache;
 pub(super) use self::classifier::{Classifier, Scratch};
 pub(super) use self::key::{Depth, Key};
+pub use self::live::{LiveRule, LiveRules};
 pub use self::rule::{Action, Field, Rule, Table, Value};

@@ -37,6 +37,12 @@ pub enum Field {
     SrcIp,
     /// The destination IP address.
     DstIp,
+    /// The type of ICMP or ICMPv6.
+    IcmpType,
+    /// What a frame of a PPPoE session carries.
+    PppProtocol,
+    /// IPv4's time to live, or IPv6's hop limit.
+    Ttl,
 }
 
 impl Field {
@@ -55,6 +61,9 @@ impl Field {
         Self::DstMac,
         Self::SrcIp,
         Self::DstIp,
+        Self::IcmpType,
+        Self::PppProtocol,
+        Self::Ttl,
     ];
 
     /// Its name in a config.
@@ -73,6 +82,9 @@ impl Field {
             Self::DstMac => "dst_mac",
             Self::SrcIp => "src_ip",
             Self::DstIp => "dst_ip",
+            Self::IcmpType => "icmp_type",
+            Self::PppProtocol => "ppp_protocol",
+            Self::Ttl => "ttl",
         }
     }
 
@@ -82,9 +94,9 @@ impl Field {
             Self::Ecn => 2,
             Self::VlanPriority => 3,
             Self::Dscp => 6,
-            Self::InPort | Self::Protocol => 8,
+            Self::InPort | Self::Protocol | Self::IcmpType | Self::Ttl => 8,
             Self::Vlan => 12,
-            Self::EtherType | Self::SrcPort | Self::DstPort => 16,
+            Self::EtherType | Self::SrcPort | Self::DstPort | Self::PppProtocol => 16,
             Self::SrcMac | Self::DstMac => 48,
             Self::SrcIp | Self::DstIp => return None,
         };
@@ -143,6 +155,10 @@ pub struct Action {
     pub set_dscp: Option<u8>,
     /// Adds this to its egress port's delay, in place of what an earlier table adds.
     pub delay: Option<Nanos>,
+    /// The name of its [class](crate::ClassConfig). At a port without that class, it joins the default.
+    pub class: Option<String>,
+    /// The name of a [`Meter`](crate::Meter). The action of the packet's colour then follows this one.
+    pub meter: Option<String>,
 }
 
 impl Action {
@@ -150,11 +166,7 @@ impl Action {
         self.mirror.iter().copied().chain(self.forward)
     }
 
-    pub(crate) fn edits_frame(&self) -> bool {
-        self.pop_vlan || self.push_vlan.is_some() || self.set_dscp.is_some()
-    }
-
-    fn validate(&self, ports: usize) -> Result<(), ConfigError> {
+    pub(crate) fn validate(&self, ports: usize) -> Result<(), ConfigError> {
         for port in self.ports() {
             within("action", port, 0..=ports.saturating_sub(1))?;
         }
@@ -194,7 +206,7 @@ pub struct Rule {
 }
 
 impl Rule {
-    fn validate(&self, ports: usize) -> Result<(), ConfigError> {
+    pub(super) fn validate(&self, ports: usize) -> Result<(), ConfigError> {
         for (index, (field, values)) in self.conditions.iter().enumerate() {
             if self.conditions[..index].iter().any(|(other, _)| other == field) {
                 return Err(ConfigError::new(

@@ -87,6 +87,11 @@ impl Spans {
         self.0.is_empty()
     }
 
+    pub(super) fn contains(&self, point: Point) -> bool {
+        let first_beyond = self.0.partition_point(|span| span.end <= point);
+        self.0.get(first_beyond).is_some_and(|span| span.start <= point)
+    }
+
     pub(super) fn first(&self) -> Option<Point> {
         self.0.first().map(|span| span.start)
     }

@@ -2,14 +2,16 @@
 
 use super::pool::SlotId;
 use super::{FlowPool, FlowQueues, quantum};
-use crate::aqm::{Hosts, Response};
+use crate::aqm::{Hosts, Response, Verdict};
 use crate::base::{Class, Nanos, Packet};
-use crate::leaf::{Entry, Forwarded, QueueParams, Sink, Verdict};
+use crate::leaf::{Entry, Forwarded, QueueParams, Sink};
 use crate::stats::QueueCounters;
 use crate::wire::PacketMeta;
 
 /// A host's sparse flows go first while it is less than so many quanta ahead of its share.
 const HOST_BORROW: i16 = 2;
+/// A flow that a rule has put in L goes first for so many times what all bulk flows send.
+const STEERED_WEIGHT: u32 = 9;
 /// A packet that has waited for longer was held up.
 const HELD_UP: Nanos = Nanos::from_millis(1);
 
@@ -40,9 +42,13 @@ impl<P: Packet> FlowQueues<'_, P> {
         let departing = Forwarded::new(packet, class, entry, now);
         let verdict = self.verdict(params, turn.flow, now, departing.sojourn, entry.meta);
         if verdict != Verdict::Drop {
-            self.charge(turn, entry.meta.size() as i16);
             if !turn.is_sparse {
+                self.charge(turn, entry.meta.size() as i16);
                 self.lists.was_held_up = departing.sojourn > HELD_UP;
+            } else if entry.meta.is_steered_to_l() {
+                self.charge_steered(turn, entry.meta.size());
+            } else {
+                self.charge(turn, entry.meta.size() as i16);
             }
         }
         verdict.carry_out(params, &mut counters[class as usize], departing, sink);
@@ -131,10 +137,28 @@ impl<P: Packet> FlowQueues<'_, P> {
         if signals {
             return if response == Response::Loss { Verdict::Drop } else { Verdict::Mark };
         }
-        let is_marked = response == Response::Scalable
-            && meta.applies_ramp()
-            && self.lists.ramp.recur(aqm.native.probability_at(sojourn), &mut self.pool.random);
+        let likelihood = match response {
+            Response::Scalable if meta.applies_ramp() => aqm.native.probability_at(sojourn),
+            // RFC 9332 §2.5.1.1. Not-ECT is left to CoDel, as queue protection would leave it alone.
+            Response::Classic if meta.is_steered_to_l() && meta.applies_ramp() => {
+                aqm.coupling.classic_equivalent(aqm.native.probability_at(sojourn))
+            }
+            _ => return Verdict::Forward,
+        };
+        let is_marked = self.lists.ramp.recur(likelihood, &mut self.pool.random);
         if is_marked { Verdict::Mark } else { Verdict::Forward }
+    }
+
+    /// A flow that a rule has put in L stays sparse while it leaves the bulk flows a tenth of the link.
+    /// It then lets the other sparse flows go first, so that they need not wait out its bursts.
+    #[inline(never)]
+    fn charge_steered(&mut self, turn: FlowTurn, bytes: u32) {
+        let discount = STEERED_WEIGHT * u32::from(self.lists.bulk.len().max(1));
+        self.charge(turn, bytes.div_ceil(discount) as i16);
+        if self.lists.sparse.front() == Some(turn.flow) {
+            self.lists.sparse.pop(&self.pool.flows);
+            self.lists.sparse.push(&mut self.pool.flows, turn.flow);
+        }
     }
 
     /// A sparse flow that has used its quantum joins the others.

@@ -60,6 +60,10 @@ impl RoundRobin {
         self.list.front()
     }
 
+    pub(super) fn len(&self) -> u16 {
+        self.len
+    }
+
     /// It has its first turn in the next round.
     #[inline(always)]
     pub(super) fn push<T>(&mut self, pool: &mut Pool<T>, id: SlotId) {

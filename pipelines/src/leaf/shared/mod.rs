@@ -230,6 +230,17 @@ impl<P: Packet> SharedLeaf<P> {
         outcome
     }
 
+    /// When the rate is free of what all workers have sent.
+    pub(crate) fn rate_free_at(&self) -> Nanos {
+        self.shared.link.0.rate.free_at()
+    }
+
+    /// Charges the rate for so many `bytes` that are no part of this queue.
+    pub(crate) fn charge_rate(&mut self, now: Nanos, bytes: u64) {
+        self.share.on_sent(bytes);
+        self.share.pay(&self.shared.link.0.rate, self.rate, now, Nanos::ZERO);
+    }
+
     /// This worker has not run for `length`, up to `now`.
     pub(crate) fn on_stall(&mut self, now: Nanos, length: Nanos) {
         self.peers.on_stall(&self.leaf.fifos, self.rate, now, length);

@@ -91,6 +91,22 @@ impl<P: Packet> Shard<P> {
         (self.len() > 0).then(|| self.scheduler.next_deadline())
     }
 
+    /// When the port is free of what all workers have sent.
+    pub(crate) fn port_free_at(&self) -> Nanos {
+        self.scheduler.port_free_at()
+    }
+
+    /// Charges the port for so many `bytes` of another class.
+    pub(crate) fn charge_port(&mut self, now: Nanos, bytes: u64) {
+        self.advance(now);
+        self.scheduler.charge_port(bytes);
+    }
+
+    /// Until it is next advanced, no packet passes straight through, since another class may be ahead of it.
+    pub(crate) fn queue_all_arrivals(&mut self) {
+        self.max_passed = 0;
+    }
+
     /// The queue of a leaf that has taken up the present config.
     #[inline(always)]
     fn queue_of(&mut self, id: LeafId) -> LeafQueue<'_, P> {

@@ -3,6 +3,7 @@
 mod capture;
 pub(crate) mod connection;
 mod record;
+mod rule;
 mod top;
 
 use std::io::Write;
@@ -20,7 +21,7 @@ use crate::util::text::{json_line, json_pretty, print, printable, printed};
 #[derive(Args)]
 pub(crate) struct Target {
     /// The switch's control socket [default: that of the one switch that runs]
-    #[arg(long, value_name = "SOCKET")]
+    #[arg(long, value_name = "SOCKET", global = true)]
     control: Option<PathBuf>,
 }
 
@@ -96,6 +97,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         target: Target,
     },
+    /// Add, delete or list rules of a running switch, without losing a packet
+    Rule(rule::RuleArgs),
     /// Read the config file again, without losing a packet
     Reload(Target),
 }
@@ -172,6 +175,7 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
         Command::Set { words, node, subscriber, target } => {
             target.change(&set_request(words, node.clone(), subscriber.clone())?)
         }
+        Command::Rule(args) => rule::run(args),
         Command::Reload(target) => target.change(&Request::Reload),
     }
 }

@@ -101,11 +101,21 @@ fn check_host(sysfs: &Sysfs, allowed: &[usize]) -> Vec<Finding> {
     findings
 }
 
+fn check_control_lane(config: &Config) -> Option<Finding> {
+    let message =
+        "a flood would take the routers' own BGP, BFD and ARP with it; set `control_lane = true`";
+    let finding = Finding { grade: Grade::Warn, topic: "config", message: message.into() };
+    config.control_lane.is_none().then_some(finding)
+}
+
 pub(crate) fn run(path: Option<&Path>) -> Result<(), Error> {
     let sysfs = Sysfs::default();
     let allowed = host::allowed_cpus()?;
     let findings = match path.map(Config::load).transpose()? {
-        Some(config) => examine(&sysfs, &config, &allowed, || Some(rehearse(&config))),
+        Some(config) => {
+            let of_host = examine(&sysfs, &config, &allowed, || Some(rehearse(&config)));
+            check_control_lane(&config).into_iter().chain(of_host).collect()
+        }
         None => check_host(&sysfs, &allowed),
     };
     let row = |finding: &Finding| {

@@ -199,7 +199,7 @@ fn log_port(setup: &PortSetup<'_>, driver: &str) {
         setup.port.device.name(),
         settings.mtu,
         settings.rate.map_or("unshaped".to_owned(), |rate| rate.to_string()),
-        settings.queue.aqm.name(),
+        settings.queue.aqm_name(),
         settings.delay,
     );
     if let (Backend::Xdp { interface, .. }, "af_xdp") = (&setup.backend, driver)

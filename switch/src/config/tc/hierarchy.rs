@@ -1,6 +1,7 @@
 //! Finds, among a script's statements, the queue that is the port's and the qdiscs and classes above it.
 
 use super::Notes;
+use super::classes::{self, TcClasses};
 use super::statements::{Device, Handle, Statement, Verb};
 
 const MAX_DEPTH: usize = 16;
@@ -53,12 +54,15 @@ pub(super) struct Path {
     pub(super) statements: Vec<Statement>,
     /// The line of a qdisc whose parent may have a rate that the script does not give.
     pub(super) lacks_parent: Option<usize>,
+    /// The classes beside it, if those are wanted.
+    pub(super) classes: TcClasses,
 }
 
 /// `names` are the port's and its device's.
 pub(super) fn path(
     statements: Vec<Statement>,
     names: &[&str],
+    wants_classes: bool,
     notes: &mut Notes,
 ) -> Result<Path, String> {
     let device = device(&statements, names)?;
@@ -82,10 +86,13 @@ pub(super) fn path(
     }
 
     let own = in_effect(own, notes);
-    let chosen = choose(&own)?;
+    let chosen = choose(&own, wants_classes)?;
+    let (classes, of_classes) =
+        if wants_classes { classes::read(&own, &chosen, notes) } else { Default::default() };
     for (index, statement) in own.iter().enumerate() {
         let is_like_chosen = |&step: &usize| own[step].has_settings_of(statement);
         if chosen.contains(&index)
+            || of_classes.contains(&index)
             || chosen.iter().any(is_like_chosen)
             || WITHOUT_SETTINGS.contains(&statement.kind.as_str())
         {
@@ -100,7 +107,7 @@ pub(super) fn path(
         notes.add(own[queue].line, "it is not beneath HTB's default class, but here all of the port's traffic gets it, at its class's rate");
     }
     let statements: Vec<Statement> = chosen.iter().map(|&index| own[index].clone()).collect();
-    Ok(Path { lacks_parent: lacks_parent(&statements), statements })
+    Ok(Path { lacks_parent: lacks_parent(&statements), statements, classes })
 }
 
 fn show(device: &Device) -> String {
@@ -231,8 +238,9 @@ fn ancestry(statements: &[Statement], index: usize) -> Vec<usize> {
     path
 }
 
-/// The ancestry of the one queue. Of several that differ, it is that of HTB's default class.
-fn choose(statements: &[Statement]) -> Result<Vec<usize>, String> {
+/// The ancestry of the one queue. Of several that differ, it is that of HTB's default class, or if the
+/// others are to be classes, that of `prio`'s default band.
+fn choose(statements: &[Statement], wants_classes: bool) -> Result<Vec<usize>, String> {
     let paths_of = |test: fn(&Statement) -> bool| -> Vec<Vec<usize>> {
         let found = statements.iter().enumerate().filter(|(_, statement)| test(statement));
         found.map(|(index, _)| ancestry(statements, index)).collect()
@@ -247,6 +255,16 @@ fn choose(statements: &[Statement]) -> Result<Vec<usize>, String> {
         paths = all.iter().filter(is_lowest).cloned().collect();
     }
     if let Some(default) = paths.iter().position(|path| has_default_class(statements, path)) {
+        return Ok(paths.swap_remove(default));
+    }
+
+    let is_in_default_band = |path: &Vec<usize>| match path[..] {
+        [queue, parent, ..] => statements[parent]
+            .default_band()
+            .is_some_and(|band| Some(band) == statements[queue].parent),
+        _ => false,
+    };
+    if wants_classes && let Some(default) = paths.iter().position(is_in_default_band) {
         return Ok(paths.swap_remove(default));
     }
 

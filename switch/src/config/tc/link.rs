@@ -78,12 +78,18 @@ pub(super) struct Link {
 pub(super) struct LinkReader<'a> {
     pub(super) link: Link,
     pub(super) own: OwnSettings,
+    /// Whether the script's classes have been read, with the options that set them apart.
+    pub(super) has_classes: bool,
     /// The port's, which gets netem's impairments.
     pub(super) emulated: &'a mut LinkConfig,
     pub(super) notes: &'a mut Notes,
 }
 
 impl Link {
+    pub(super) fn has_rate(&self) -> bool {
+        self.rate.is_some()
+    }
+
     pub(super) fn limit_to(&mut self, rate: Rate, line: usize) {
         if self.rate.is_none_or(|(lowest, _)| rate < lowest) {
             self.rate = Some((rate, line));
@@ -137,7 +143,7 @@ impl Link {
 }
 
 /// Each option of `statement` with its values.
-fn options(statement: &Statement) -> impl Iterator<Item = (&str, &[String])> {
+pub(super) fn options(statement: &Statement) -> impl Iterator<Item = (&str, &[String])> {
     let chunks = statement.options.chunk_by(|_, next| !is_option(next));
     chunks.map(|chunk| (chunk[0].as_str(), &chunk[1..]))
 }
@@ -150,6 +156,7 @@ impl LinkReader<'_> {
             let rates = match statement.kind.as_str() {
                 "htb" | "tbf" | "netem" => self.read_options(statement)?,
                 _ if statement.is_queue() || statement.kind == "mq" => [None; 2],
+                "prio" if self.has_classes => [None; 2],
                 kind => {
                     let message = format!(
                         "the settings of `{kind:.40}` are passed over; if it shapes, set `rate`"
@@ -239,6 +246,7 @@ impl LinkReader<'_> {
                 }
                 // It has chosen the queue.
                 ("htb", "default") => {}
+                ("htb", "prio" | "quantum" | "r2q") if self.has_classes => {}
                 // `tc` prints them, and nobody has set them.
                 ("htb", "direct_packets_stat" | "ver" | "level")
                     if statement.verb == Verb::Shown => {}

@@ -8,6 +8,7 @@
 //!
 //! Whatever does not reach the port gets a warning, but for comments and statistics.
 
+mod classes;
 mod commands;
 mod dualpi2;
 mod flow_queues;
@@ -20,8 +21,9 @@ mod units;
 
 use std::fmt::Display;
 
-use pipelines::{Nanos, PortConfig, QueueConfig};
+use pipelines::{Aqm, Limit, Nanos, PortConfig, QueueConfig};
 
+pub(super) use self::classes::TcClasses;
 pub use self::link::OwnSettings;
 use self::link::{Link, LinkReader};
 pub(crate) use self::netem::NO_LIMIT as NO_NETEM_LIMIT;
@@ -73,6 +75,7 @@ pub(super) struct TcScript {
     options: Vec<OptionKeys>,
     /// Whether it has given the port its rate.
     pub(super) sets_rate: bool,
+    pub(super) classes: TcClasses,
     pub(super) warnings: Vec<String>,
 }
 
@@ -88,15 +91,17 @@ impl TcScript {
         text: &str,
         names: &[&str],
         own: OwnSettings,
+        wants_classes: bool,
         port: &mut PortConfig,
     ) -> Result<Self, String> {
-        Self::read(text, names, own, port).map_err(|error| printable(&error))
+        Self::read(text, names, own, wants_classes, port).map_err(|error| printable(&error))
     }
 
     fn read(
         text: &str,
         names: &[&str],
         own: OwnSettings,
+        wants_classes: bool,
         port: &mut PortConfig,
     ) -> Result<Self, String> {
         let mut notes = Notes { has_lines: text.contains('\n'), warnings: Vec::new() };
@@ -106,10 +111,16 @@ impl TcScript {
         for (line, name) in &script.reassigned {
             notes.add(*line, format!("{name:.40} gets another value, which counts from here on whatever a condition says"));
         }
-        let path = hierarchy::path(statements, names, &mut notes)?;
+        let path = hierarchy::path(statements, names, wants_classes, &mut notes)?;
 
-        let mut reader =
-            LinkReader { link: Link::default(), own, emulated: &mut port.link, notes: &mut notes };
+        let has_classes = !path.classes.others.is_empty();
+        let mut reader = LinkReader {
+            link: Link::default(),
+            own,
+            has_classes,
+            emulated: &mut port.link,
+            notes: &mut notes,
+        };
         reader.read(&path.statements)?;
         let mut link = reader.link;
         link.lacks_parent = path.lacks_parent;
@@ -133,7 +144,13 @@ impl TcScript {
 
         notes.warnings.sort_by_key(|&(line, _)| line);
         let warnings = notes.warnings.iter().map(|(_, warning)| printable(warning)).collect();
-        Ok(Self { queue: queue.config, options: queue.options, sets_rate, warnings })
+        Ok(Self {
+            queue: queue.config,
+            options: queue.options,
+            sets_rate,
+            classes: path.classes,
+            warnings,
+        })
     }
 }
 
@@ -179,8 +196,13 @@ pub(super) fn read_netem(
     }
 
     let mut notes = Notes { has_lines: false, warnings: Vec::new() };
-    let mut reader =
-        LinkReader { link: Link::default(), own, emulated: &mut port.link, notes: &mut notes };
+    let mut reader = LinkReader {
+        link: Link::default(),
+        own,
+        has_classes: false,
+        emulated: &mut port.link,
+        notes: &mut notes,
+    };
     reader.read(&[Statement::of_netem(&words)]).map_err(|error| printable(&error))?;
     let link = reader.link;
     if let Some(fault) = link.faults.first() {
@@ -191,6 +213,13 @@ pub(super) fn read_netem(
         sets_rate,
         warnings: notes.warnings.iter().map(|(_, warning)| printable(warning)).collect(),
     })
+}
+
+/// Gives a dualpi2 that has no `memlimit` the one that Linux derives from its `limit`.
+pub(super) fn derive_memlimit(queue: &mut QueueConfig) {
+    if queue.aqm == Aqm::DualPi2 {
+        queue.limit = Limit::Mtus(queue.limit_packets(None).clamp(1, 1 << 22) * 2);
+    }
 }
 
 fn read_queue(statement: &Statement, link: &mut Link, notes: &mut Notes) -> Result<Queue, String> {

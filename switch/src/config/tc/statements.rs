@@ -1,5 +1,7 @@
 //! One qdisc or class of a script: where it is, its kind and its options.
 
+use std::fmt;
+
 use super::Notes;
 
 pub(super) const STAB_OPTIONS: &[&str] = &["overhead", "linklayer", "mpu", "mtu", "tsize"];
@@ -30,6 +32,12 @@ impl Handle {
     /// One spelling for each hexadecimal number.
     pub(super) fn number(word: &str) -> String {
         word.trim_start_matches("0x").trim_start_matches('0').to_owned()
+    }
+}
+
+impl fmt::Display for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.24}:{:.24}", self.major, self.minor)
     }
 }
 

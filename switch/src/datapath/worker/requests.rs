@@ -22,6 +22,9 @@ impl Worker {
             WorkerRequest::Apply { update, outcome } => {
                 *outcome = self.plane.try_apply(now, update)
             }
+            WorkerRequest::SwapLiveRules { rules, outcome } => {
+                *outcome = self.plane.swap_live_rules(rules);
+            }
             WorkerRequest::SwapQueues { port, queues } => self.swap_queues(*port, queues),
             WorkerRequest::Link { port, is_up } => {
                 for tx_port in self.tx_ports.iter_mut().filter(|tx_port| tx_port.port == *port) {
@@ -69,8 +72,8 @@ impl Worker {
         sample.now = now;
         sample.load = take(&mut self.load);
         self.plane.take_stats(&mut sample.ports);
-        if let Some(tables) = &mut sample.tables {
-            self.plane.copy_table_stats(tables);
+        if let Some(counts) = &mut sample.pipeline {
+            counts.copy_from(&self.plane);
         }
 
         for rx_port in &mut self.rx_ports {

@@ -2,7 +2,9 @@
 //!
 //! The text form is itself a config that means the same.
 
+mod classes;
 mod link;
+mod pipeline;
 mod queue;
 pub(crate) mod tables;
 
@@ -26,6 +28,9 @@ enum Setting {
     Rate(Option<Rate>),
     ZeroRate,
     Bytes(u64),
+    Packets(u64),
+    /// In packets a second.
+    PacketRate(u64),
     /// From 0 to 1.
     Share(f64),
     Pause(Pause),
@@ -175,6 +180,8 @@ fn line((key, setting): &(&str, Setting)) -> String {
         Setting::Rate(None) => format!("{key} = \"unshaped\""),
         Setting::ZeroRate => format!("{key} = 0"),
         Setting::Bytes(bytes) => format!("{key} = \"{bytes}B\""),
+        Setting::Packets(packets) => format!("{key} = {packets}"),
+        Setting::PacketRate(packets) => format!("{key} = \"{packets}pps\""),
         Setting::Share(share) => format!("{key} = \"{}%\"", show_percent(*share)),
         Setting::Pause(pause) => {
             format!("{key} = {{ every = \"{}\", for = \"{}\" }}", pause.every, pause.length)
@@ -188,6 +195,12 @@ fn section(header: &str, settings: &Settings) -> String {
         "\n{header}\n{}",
         settings.iter().map(|setting| line(setting) + "\n").collect::<String>()
     )
+}
+
+/// The `text` of `what` the control lane adds, as comments.
+fn commented(what: &str, text: &str) -> String {
+    let lines = text.lines().map(|line| format!("# {line}").trim_end().to_owned() + "\n");
+    format!("\n# `control_lane` stands for {what}:\n{}", lines.collect::<String>())
 }
 
 /// A warning for each port whose link is not what it would be in production, and for each that has events.
@@ -223,6 +236,8 @@ fn object(settings: Settings) -> Map<String, Value> {
         Setting::Time(time) => Some((format!("{key}_us"), json!(time.as_micros_f64()))),
         Setting::Rate(rate) => Some((format!("{key}_bps"), json!(rate.map(Rate::bits_per_second)))),
         Setting::Bytes(bytes) => Some((format!("{key}_bytes"), json!(bytes))),
+        Setting::Packets(packets) => Some((format!("{key}_packets"), json!(packets))),
+        Setting::PacketRate(packets) => Some((format!("{key}_pps"), json!(packets))),
         Setting::ZeroRate => Some((format!("{key}_bps"), json!(0))),
         Setting::Share(share) => Some((key.to_owned(), json!(share))),
         Setting::Pause(Pause { every, length, .. }) => {
@@ -238,6 +253,10 @@ fn object(settings: Settings) -> Map<String, Value> {
 pub(crate) fn to_text(config: &Config) -> String {
     let mut text = format!("forwarding = \"{}\"\n", config.plane.forwarding.name());
     text += &format!("propagate_link = {}\n", config.propagate_link);
+    text += &match config.control_lane.as_ref().map(|lane| lane.set_rate) {
+        Some(Some(rate)) => format!("control_lane = \"{rate}\"\n"),
+        lane => format!("control_lane = {}\n", lane.is_some()),
+    };
     if let Some(settings) = bridge(config) {
         text += &section("[bridge]", &settings);
     }
@@ -264,9 +283,7 @@ pub(crate) fn to_text(config: &Config) -> String {
     for index in 0..config.ports.len() {
         text += &port_text(config, index);
     }
-    for table in &config.plane.tables {
-        text += &tables::to_text(table, &config.port_names());
-    }
+    text += &pipeline::to_text(config);
     for port in &config.ports {
         text += &link::events_to_text(port);
     }
@@ -302,6 +319,14 @@ fn port_text(config: &Config, index: usize) -> String {
     if let Some(bytes) = egress.queue.limit_bytes(egress.nominal_rate(), egress.mtu) {
         text += &format!("# The buffer holds {bytes} bytes.\n");
     }
+
+    text += &classes::default_to_text(egress);
+    let adds_class = config.control_lane.as_ref().is_some_and(|lane| lane.adds_class[index]);
+    for (class, number) in egress.classes.iter().zip(1..) {
+        let of_class = classes::to_text(class, egress, knows_rate(config, index));
+        let is_lanes = adds_class && number == egress.classes.len();
+        text += &if is_lanes { commented("this class", &of_class) } else { of_class };
+    }
     text
 }
 
@@ -321,11 +346,14 @@ pub(crate) fn to_json(config: &Config) -> Value {
         "subscribers": subscribers,
         "forwarding": config.plane.forwarding.name(),
         "propagate_link": config.propagate_link,
+        "control_lane": config.control_lane.is_some(),
         "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),
         "stats": object(stats(config)),
         "ports": ports,
+        "meters": pipeline::meters_to_json(config),
         "tables": Value::from_iter(tables),
+        "stages": pipeline::stages_to_json(config),
         "events": Value::from_iter(config.ports.iter().flat_map(link::events_to_json)),
         "warnings": config.warnings,
     })
@@ -343,6 +371,7 @@ fn port_json(config: &Config, index: usize) -> Map<String, Value> {
     port.insert("numa_node".into(), numa::device_node(&Sysfs::default(), device).into());
     port.insert("kind".into(), device.kind().into());
     port.insert("queue".into(), queue.into());
+    port.insert("classes".into(), classes::to_json(egress, knows_rate(config, index)).into());
     let source = &config.ports[index].link;
     let mut link = object(link::settings(egress, source));
     link.extend(source.profile.map(|profile| ("profile".into(), profile.name.into())));

@@ -1,16 +1,16 @@
 //! A queue's resolved settings.
 
-use pipelines::{Limit, PortConfig};
+use pipelines::{Limit, Plugin, PortConfig};
 
 use super::{Setting, Settings, by_rate, plain};
-use crate::config::queue::disabled_by;
+use crate::config::queue::{disabled_by, plugin_keys};
 
 /// Those that bear on it. Unless it `knows_rate`, the defaults that follow from the rate are left open.
 pub(super) fn settings(port: &PortConfig, knows_rate: bool, has_sqm: bool) -> Settings {
     use Setting::Time;
     let queue = &port.queue;
     let qprot = &port.queue.protection;
-    let rate = port.nominal_rate();
+    let rate = port.default_class.queue_rate(port.nominal_rate());
     let limit = |limit: Limit| match limit {
         Limit::Time(time) => Time(time),
         Limit::Mtus(count) => plain(format!("{count}mtu")),
@@ -23,7 +23,7 @@ pub(super) fn settings(port: &PortConfig, knows_rate: bool, has_sqm: bool) -> Se
         set => Time(set.unwrap_or(ramp_end)),
     };
     let mut settings = vec![
-        ("aqm", plain(queue.aqm.name())),
+        ("aqm", plain(queue.aqm_name())),
         ("scheduler", plain(queue.scheduler().name())),
         ("classic_share", plain(queue.classic_share)),
         ("time_shift", Time(queue.time_shift)),
@@ -78,6 +78,12 @@ pub(super) fn settings(port: &PortConfig, knows_rate: bool, has_sqm: bool) -> Se
         ("qprot_redirect_score", Time(qprot.redirect_score)),
         ("qprot_redirect_idle", Time(qprot.redirect_idle)),
     ]);
-    settings.retain(|(key, _)| disabled_by(queue, has_sqm, key).is_none());
+    if queue.literal {
+        settings.insert(1, ("preset", plain("rfc9332")));
+    }
+    let hidden = plugin_keys(queue);
+    settings.retain(|(key, _)| !hidden.contains(key) && disabled_by(queue, has_sqm, key).is_none());
+    let of_plugin = queue.plugin().into_iter().flat_map(Plugin::keys);
+    settings.extend(of_plugin.map(|(key, value)| (*key, plain(value.as_str()))));
     settings
 }

@@ -34,10 +34,16 @@ pub(crate) fn action(action: &Action, ports: &[&str]) -> Value {
     if let Some(delay) = action.delay {
         keys["delay"] = delay.to_string().into();
     }
+    if let Some(class) = &action.class {
+        keys["class"] = class.as_str().into();
+    }
+    if let Some(meter) = &action.meter {
+        keys["meter"] = meter.as_str().into();
+    }
     keys
 }
 
-fn conditions(rule: &Rule, ports: &[&str]) -> Value {
+pub(crate) fn conditions(rule: &Rule, ports: &[&str]) -> Value {
     let mut fields = Map::new();
     for (field, accepted) in &rule.conditions {
         let words = accepted.iter().map(|&value| values::show(*field, value, ports));

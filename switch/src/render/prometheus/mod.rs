@@ -1,6 +1,8 @@
 //! A snapshot in Prometheus's text format. Every metric's name starts with `twolane_`.
 
+mod classes;
 mod page;
+mod pipeline;
 mod subscribers;
 mod tree;
 
@@ -10,9 +12,6 @@ use self::page::Page;
 use crate::api;
 use crate::stats::convert;
 use crate::stats::snapshot::Snapshot;
-
-/// Only so many rules of each table get a series.
-const MAX_RULES: usize = 1000;
 
 /// A metric with one series for each `T`.
 struct Metric<T> {
@@ -149,7 +148,8 @@ pub(crate) fn render(snapshot: &Snapshot) -> String {
     let mut page = Page::default();
     ports(&mut page, snapshot);
     devices(&mut page, snapshot);
-    tables(&mut page, snapshot);
+    pipeline::add(&mut page, snapshot);
+    bridge(&mut page, snapshot);
     subscribers::add(&mut page, snapshot);
     tree::nodes(&mut page, snapshot);
     switch(&mut page, snapshot);
@@ -185,9 +185,10 @@ fn ports(page: &mut Page, snapshot: &Snapshot) {
     page.begin_as("histogram", "queue_delay_seconds", help);
     for (name, port) in ports.keys().zip(counted) {
         for class in Class::ALL {
-            page.histogram(("port", name), ("queue", class.name()), &port.queue(class).delay);
+            page.histogram(&[("port", name), ("queue", class.name())], &port.queue(class).delay);
         }
     }
+    classes::add(page, &ports, counted);
 }
 
 fn uptake(page: &mut Page, ports: &api::ByName<api::Port>) {
@@ -236,19 +237,7 @@ fn devices(page: &mut Page, snapshot: &Snapshot) {
     }
 }
 
-fn tables(page: &mut Page, snapshot: &Snapshot) {
-    let tables = || snapshot.config.plane.tables.iter().zip(&snapshot.totals.tables);
-    page.begin("table_misses_total", "Packets that matched no rule.");
-    for (table, stats) in tables() {
-        page.sample(&[("table", &table.name)], stats.misses);
-    }
-    let help = "Packets that matched the rule, for the first 1000 rules of each table.";
-    page.begin("rule_hits_total", help);
-    for (table, stats) in tables() {
-        for (rule, hits) in table.rules.iter().zip(&stats.hits).take(MAX_RULES) {
-            page.sample(&[("table", &table.name), ("rule", &rule.name)], hits);
-        }
-    }
+fn bridge(page: &mut Page, snapshot: &Snapshot) {
     page.begin("bridge_stations", "The addresses that the bridge knows.");
     if let Some(count) = snapshot.totals.stations {
         page.sample(&[], count);

@@ -45,7 +45,7 @@ impl Page {
         self.text += &format!(" {value}\n");
     }
 
-    pub(super) fn histogram(&mut self, port: Label<'_>, queue: Label<'_>, delays: &DelayHistogram) {
+    pub(super) fn histogram(&mut self, labels: &[Label<'_>], delays: &DelayHistogram) {
         let mut buckets = delays.buckets().peekable();
         let mut count = 0;
         for bound in BOUNDS.map(Nanos::from_micros) {
@@ -53,11 +53,11 @@ impl Page {
                 count += packets;
             }
             let seconds = bound.as_secs_f64().to_string();
-            self.sample_with_suffix("_bucket", &[port, queue, ("le", &seconds)], count);
+            self.sample_with_suffix("_bucket", &[labels, &[("le", &seconds)]].concat(), count);
         }
-        self.sample_with_suffix("_bucket", &[port, queue, ("le", "+Inf")], delays.count());
-        self.sample_with_suffix("_sum", &[port, queue], delays.total_secs_f64());
-        self.sample_with_suffix("_count", &[port, queue], delays.count());
+        self.sample_with_suffix("_bucket", &[labels, &[("le", "+Inf")]].concat(), delays.count());
+        self.sample_with_suffix("_sum", labels, delays.total_secs_f64());
+        self.sample_with_suffix("_count", labels, delays.count());
     }
 }
 

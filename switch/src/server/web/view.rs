@@ -87,7 +87,7 @@ impl View {
         Overview {
             stats,
             port_names: config.port_names(),
-            aqms: convert::by_port(config, |port| config.plane.ports[port].queue.aqm.name()),
+            aqms: convert::by_port(config, |port| config.plane.ports[port].queue.aqm_name()),
             has_tree: config.network().is_some(),
             events: &self.events,
         }

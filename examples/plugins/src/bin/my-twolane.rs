@@ -1,0 +1,5 @@
+//! `twolane`, with the plug-ins.
+
+fn main() -> std::process::ExitCode {
+    my_plugins::run(twolane::main)
+}
