@@ -44,7 +44,7 @@ perf:
 
 test:
 	@scripts/setup.sh test
-	cargo test --locked
+	cargo test --locked --workspace --exclude twolane-fuzz
 
 test-install:
 	@scripts/setup.sh demo

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -61,6 +61,9 @@ pub fn find(program: &str) -> Result<PathBuf> {
     if program.starts_with("twolane") {
         // Our own programs are taken from beside this one, or from above a test's `deps`.
         let this_program = std::env::current_exe()?;
+        if let Some(path) = with_our_plugins(&this_program, program) {
+            return Ok(path);
+        }
         directories.extend(this_program.ancestors().skip(1).take(2).map(PathBuf::from));
     }
     directories.extend(std::env::split_paths(&path));
@@ -72,6 +75,13 @@ pub fn find(program: &str) -> Result<PathBuf> {
     let found =
         directories.iter().map(|directory| directory.join(program)).find(|path| path.is_file());
     found.with_context(|| format!("{program} is missing; {remedy}"))
+}
+
+/// A build that has plug-ins is called `NAME-bench`, and its switch is the `NAME` beside it.
+fn with_our_plugins(this_program: &Path, program: &str) -> Option<PathBuf> {
+    let name = this_program.file_name()?.to_str()?.strip_suffix("-bench")?;
+    let path = this_program.with_file_name(program.replacen("twolane", name, 1));
+    path.is_file().then_some(path)
 }
 
 fn package(program: &str) -> &str {

@@ -6,6 +6,7 @@ mod bridge;
 mod capture;
 mod conform;
 mod containers;
+mod control_lane;
 mod emulation;
 mod frames;
 mod links;

@@ -150,3 +150,31 @@ fn wrong_arguments_are_refused_before_a_device_is_opened() {
         assert!(code == 2 && stderr.contains(phrase), "{args}: {code}: {stderr}");
     }
 }
+
+#[test]
+fn no_packet_is_lost_while_rules_come_and_go_one_by_one() {
+    use twolane::api::{Changed, Request, RuleChange, RuleOp, RuleRequest};
+
+    let (mut switch, devices, _files) = switch("[[table]]\nname = 't'");
+    let mut client = switch.client().unwrap();
+    let mut changes = 0;
+    let result = std::thread::scope(|scope| {
+        let blast = scope.spawn(|| {
+            json(&format!("blast {devices} --cpu 0 --size 1000 --rate 20mbit --duration 2s"))
+        });
+        while !blast.is_finished() {
+            let action = serde_json::json!({ "queue": "l" });
+            let add = RuleOp::Add { conditions: serde_json::json!({}), action, lifetime: None };
+            let op = if changes % 2 == 0 { add } else { RuleOp::Del };
+            let change = RuleChange { table: "t".into(), name: "r".into(), op, place: None };
+            client.ask::<Changed>(&Request::Rule(RuleRequest::One(change))).unwrap();
+            changes += 1;
+        }
+        blast.join().unwrap()
+    });
+    let queues = switch.stop().unwrap().ports["b"].queues.clone();
+    assert!(result["lost"] == 0 && changes > 100, "{changes} {result}");
+    // Half of the packets are Not-ECT, and some of those have met the rule.
+    let ect1 = figure(&result, "/classes/ect1/sent");
+    assert!(queues.l.forwarded as f64 > ect1 && queues.c.forwarded > 0);
+}

@@ -68,7 +68,10 @@ impl PlaneConfig {
 
     /// The most packets that wait in the rings to one port, where there are several workers. With
     /// subscribers, so many may wait for each of its [`tx_workers`](Self::tx_workers).
-    pub const IN_RINGS: usize = 2 * (RING_PACKETS + CLASS_RING_PACKETS);
+    pub const IN_RINGS: usize = 2 * RING_PACKETS;
+
+    /// The most that wait beside those, in the rings to the port's [classes](PortConfig::classes).
+    pub const IN_CLASS_RINGS: usize = 2 * CLASS_RING_PACKETS;
 
     /// The most packets by which each worker of a port with [helpers](PortConfig::helpers) can take
     /// a buffer beyond its limit, before it has heard of the others' packets.

@@ -3,11 +3,13 @@
 use std::net::Ipv4Addr;
 
 use pipelines::{
-    Aqm, DataPlane, DropReason, Ecn, Hosts, Nanos, PlaneConfig, PortConfig, PortStats, QueueChoice,
-    Rate, RatePlan, Subscriber, SubscriberConfig, SubscriberTable, Update,
+    Aqm, Class, DataPlane, DropReason, Ecn, Field, Hosts, Nanos, PlaneConfig, PortConfig,
+    PortStats, QueueChoice, Rate, RatePlan, Subscriber, SubscriberConfig, SubscriberTable, Update,
+    Value,
 };
 
 use crate::harness::*;
+use crate::tables::{action, rule, table};
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 enum Place {
@@ -436,5 +438,32 @@ fn the_kind_of_queue_changes_under_load_without_loss_or_reordering() {
             let of_flow = switch.out.iter().filter(|(_, packet)| packet.flow == flow);
             assert!(of_flow.is_sorted_by_key(|(_, packet)| packet.born), "{place:?}");
         }
+    }
+}
+
+/// On a link of 40 Mbit/s with seven bulk flows, what becomes of flow 0, and the rate of the others together.
+fn beside_bulk(place: Place, own: Flow, is_steered: bool) -> ((f64, Outcome), f64) {
+    let mut config = config(fq(40 * MBIT), place);
+    if is_steered {
+        let to_l = action(|action| action.queue = Some(Class::L));
+        config.tables = vec![table(vec![rule(&[(Field::SrcPort, &[Value::exactly(0)])], to_l)])];
+    }
+    let flows = [&[own][..], &[flow(Ecn::NotEct, 6 * MBIT); 7]].concat();
+    let mut seen = Switch::new(config).measure(traffic(&flows, Nanos::ZERO, secs(5)), 8);
+    (seen.remove(0), seen.iter().map(|(rate, _)| rate).sum())
+}
+
+#[test]
+fn a_flow_that_a_rule_puts_in_l_goes_first_beyond_its_fair_share_but_cannot_starve_the_rest() {
+    for place in [Place::Port, Place::Subscriber] {
+        let ((fair_rate, _), _) = beside_bulk(place, flow(Ecn::NotEct, 15 * MBIT), false);
+        assert_near("its rate without the rule", fair_rate, 5.0, 0.05);
+
+        let ((rate, outcome), _) = beside_bulk(place, flow(Ecn::NotEct, 15 * MBIT), true);
+        assert_near("its rate", rate, 15.0, 0.01);
+        assert!(outcome.loss() == 0.0 && outcome.quantile(0.99) < ms(1), "{place:?}");
+
+        let (_, others) = beside_bulk(place, flow(Ecn::NotEct, 80 * MBIT), true);
+        assert!(others >= 3.9, "{place:?}: {others}");
     }
 }

@@ -31,7 +31,7 @@ pub fn table(rules: Vec<Rule>) -> Table {
     table
 }
 
-fn wires(ports: usize, tables: Vec<Table>) -> DataPlane<Vec<u8>> {
+pub fn wires(ports: usize, tables: Vec<Table>) -> DataPlane<Vec<u8>> {
     let mut config = PlaneConfig::new(vec![PortConfig::default(); ports]);
     config.forwarding = Forwarding::Wire;
     config.tables = tables;
@@ -54,7 +54,8 @@ pub fn cross(
 }
 
 /// Whether a rule matches, by its definition.
-fn matches(rule: &Rule, port: usize, headers: &Headers) -> bool {
+pub fn matches(rule: &Rule, port: usize, frame: &Vec<u8>) -> bool {
+    let headers = Headers::parse(frame);
     let ip = headers.ip;
     let tag = headers.tags.first();
     let ports = ip.and_then(|ip| {
@@ -81,6 +82,16 @@ fn matches(rule: &Rule, port: usize, headers: &Headers) -> bool {
             Field::DstPort => ports.map(|ports| ports[1].into()),
             Field::SrcMac => mac(1),
             Field::DstMac => mac(0),
+            Field::IcmpType => match ip.map(|ip| ip.transport) {
+                Some(Transport::Icmp(kind, _)) => Some(kind.into()),
+                _ => None,
+            },
+            Field::Ttl => {
+                ip.map(|ip| frame[ip.offset + if ip.src.is_ipv4() { 8 } else { 7 }].into())
+            }
+            Field::PppProtocol if headers.ethertype == Some(0x8864) => {
+                ppp_protocol(frame, &headers)
+            }
             _ => None,
         };
         values.iter().any(|&value| match (value, address) {
@@ -99,6 +110,12 @@ fn matches(rule: &Rule, port: usize, headers: &Headers) -> bool {
     })
 }
 
+/// The two bytes after PPPoE's header.
+fn ppp_protocol(frame: &[u8], headers: &Headers) -> Option<u64> {
+    let bytes = frame.get(20 + 4 * headers.tags.len()..)?.first_chunk()?;
+    Some(u16::from_be_bytes(*bytes).into())
+}
+
 /// Rules and packets draw on the same few values, at the edges of each field, so that they meet.
 fn number(field: Field) -> impl Strategy<Value = u64> {
     let top = field.largest().unwrap();
@@ -106,6 +123,8 @@ fn number(field: Field) -> impl Strategy<Value = u64> {
         Field::InPort => vec![0, 1],
         Field::EtherType => vec![0x0800, 0x0806, 0x86dd, 0x8864],
         Field::Protocol => vec![1, 6, 17, 255],
+        Field::PppProtocol => vec![0x21, 0x57, 0xc021],
+        Field::Ttl => vec![0, 63, 64, 255],
         _ => vec![0, 1, 2, top / 2, top / 2 + 1, top - 1, top],
     })
 }
@@ -142,7 +161,7 @@ fn value(field: Field) -> BoxedStrategy<Value> {
     }
 }
 
-fn any_rule(fields: std::ops::Range<usize>) -> impl Strategy<Value = Rule> {
+pub fn any_rule(fields: std::ops::Range<usize>) -> impl Strategy<Value = Rule> {
     let condition = |field| (Just(field), prop::collection::vec(value(field), 1..3));
     let conditions = prop::sample::subsequence(Field::ALL, fields)
         .prop_flat_map(move |fields| fields.into_iter().map(condition).collect::<Vec<_>>());
@@ -153,7 +172,7 @@ fn any_rule(fields: std::ops::Range<usize>) -> impl Strategy<Value = Rule> {
     })
 }
 
-fn any_frame() -> impl Strategy<Value = Vec<u8>> {
+pub fn any_frame() -> impl Strategy<Value = Vec<u8>> {
     let addresses = any::<bool>().prop_flat_map(|is_v4| (address(is_v4), address(is_v4)));
     let link = (
         number(Field::SrcMac),
@@ -208,11 +227,8 @@ fn compiled_tables_agree_with_a_naive_scan_and_no_rule_called_dead_is_hit() {
                 (0..2).flat_map(|port| frames.iter().map(move |frame| (port, frame)))
             {
                 let headers = Headers::parse(frame);
-                let expected = table
-                    .rules
-                    .iter()
-                    .position(|rule| matches(rule, port, &headers))
-                    .unwrap_or(rules);
+                let expected =
+                    table.rules.iter().position(|rule| matches(rule, port, frame)).unwrap_or(rules);
                 assert_eq!(
                     single.trace(port, Nanos::ZERO, frame.clone()).rules,
                     [expected],
@@ -306,6 +322,8 @@ fn a_header_that_differs_in_one_bit_never_gets_a_remembered_result() {
         Ip::v4(0xb9).frame(&[], 17, &payload),
         Ip::v4(0xb9).frame(&[(0x8100, 0x2005)], 17, &payload),
         Ip::v6(0xb9).frame(&[], 17, &payload),
+        Ip::v4(0xb9).frame(&[], 1, &payload),
+        pppoe(&[], &Ip::v4(0xb9).packet(17, &payload)),
     ];
     let address = |text: &str| {
         Value::Prefix(text.parse().unwrap(), if text.contains(':') { 128 } else { 32 })
@@ -313,8 +331,10 @@ fn a_header_that_differs_in_one_bit_never_gets_a_remembered_result() {
     let numbers = [0, 0x0800, 5, 1, 46, 1, 17, 1000, 2000, 1, 2].map(|n| vec![Value::exactly(n)]);
     let addresses = [["192.0.2.1", "2001:db8::1"], ["192.0.2.2", "2001:db8::2"]]
         .map(|pair| pair.map(address).to_vec());
-    assert_eq!(numbers.len() + addresses.len(), Field::ALL.len(), "each field needs a value here");
-    for (&field, values) in Field::ALL.iter().zip(numbers.into_iter().chain(addresses)) {
+    let further = [3, 0x21, 64].map(|n| vec![Value::exactly(n)]);
+    let values = [&numbers[..], &addresses, &further].concat();
+    assert_eq!(values.len(), Field::ALL.len(), "each field needs a value here");
+    for (&field, values) in Field::ALL.iter().zip(values) {
         // Further fields make the table costly enough to get a cache.
         let unmatched = [Field::SrcMac, Field::DstMac]
             .map(|field| rule(&[(field, &[Value::exactly(0x7777)])], action(|_| ())));
@@ -325,7 +345,7 @@ fn a_header_that_differs_in_one_bit_never_gets_a_remembered_result() {
             for (port, bit) in (0..frame.len() * 8).flat_map(|bit| [(0, bit), (1, bit)]) {
                 let mut near = frame.clone();
                 near[bit / 8] ^= 1 << (bit % 8);
-                let expected = matches(&table.rules[0], port, &Headers::parse(&near));
+                let expected = matches(&table.rules[0], port, &near);
                 plane.trace(0, Nanos::ZERO, frame.clone());
                 assert_eq!(
                     plane.trace(port, Nanos::ZERO, near).rules == [0],

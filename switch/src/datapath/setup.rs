@@ -310,7 +310,8 @@ impl<'a> PortSetup<'a> {
         };
         let tx_workers = u64::from(self.tx_queues);
         let ring_ends = if self.subscriber_buffers > 0 { tx_workers } else { 1 };
-        let in_rings = if self.workers > 1 { ring_ends * PlaneConfig::IN_RINGS as u64 } else { 0 };
+        let at_each_end = (PlaneConfig::IN_RINGS + PlaneConfig::IN_CLASS_RINGS) as u64;
+        let in_rings = if self.workers > 1 { ring_ends * at_each_end } else { 0 };
         let beyond_limit = if tx_workers > 1 { 2 * PlaneConfig::BEYOND_LIMIT } else { 0 };
         let room = self.room();
         room.packets

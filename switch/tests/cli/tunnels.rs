@@ -216,3 +216,28 @@ fn a_port_that_would_not_count_a_tunnels_headers_is_refused() {
         .run("check c.toml")
         .fails(2, &["subscribers.lookup", "overhead of -14"]);
 }
+
+#[test]
+fn flows_are_told_apart_inside_l2tp_and_geneve_without_inner_lookup() {
+    let in_each = |src_port: u16, len: usize| {
+        let inner = ip(&SUBSCRIBER_V4, 1, 17, &udp(src_port, 9, &vec![0; len]));
+        let mut kinds = tunnels(&inner, 1);
+        kinds.retain(|(name, _)| name.starts_with("l2tp") || name.starts_with("geneve"));
+        kinds
+    };
+    for ((name, bulk), (_, light)) in in_each(1, 1200).into_iter().zip(in_each(2, 100)) {
+        let frames = (0..3000).map(|n| if n % 50 == 0 { light.clone() } else { bulk.clone() });
+        let packets = spaced(500_000, frames);
+        for queue in ["aqm = 'fq-codel'", "qprot = true"] {
+            let out = Dir::new(format!("{WIRE}rate = '10mbit'\nqueue.{queue}")).replay(&packets);
+            let times: Vec<u64> = out
+                .iter()
+                .filter(|packet| packet.bytes.len() == light.len())
+                .map(|packet| packet.time - EPOCH)
+                .collect();
+            assert_eq!(times.len(), 60, "{name}, {queue}");
+            let longest = (0..).zip(times).map(|(n, time)| time - n * 25_000_000).max().unwrap();
+            assert!(longest < 6_000_000, "{name}, {queue}: {longest}");
+        }
+    }
+}

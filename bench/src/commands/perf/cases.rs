@@ -1,5 +1,8 @@
 //! What `perf` measures.
 
+use pipelines::Aqm;
+use twolane::config::AqmName;
+
 use super::rules;
 use super::traffic::{SUBSCRIBERS, Traffic};
 
@@ -21,6 +24,8 @@ pub(super) enum Runner {
     Flooded(usize),
     /// `twolane run` under Prague and Cubic flows of full frames, which `load` sends from another CPU.
     ClosedLoop,
+    /// It has a long table, to which rules are added one by one while it is measured.
+    RulesAdded,
     /// Each has a pair of ports.
     TwoWorkers,
     /// One worker receives, and another queues and sends.
@@ -47,9 +52,36 @@ pub(super) struct Stepped {
     pub(super) workers: usize,
     /// The most packets that one poll receives.
     pub(super) burst: usize,
-    pub(super) has_flow_queues: bool,
+    pub(super) queue: Queue,
+    /// What comes first in its config, and what comes last.
+    pub(super) around: [&'static str; 2],
     /// Whether the port's link has a trace, jitter and loss.
     pub(super) has_link: bool,
+}
+
+/// Each is to stand at 15 ms.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Queue {
+    DualPi2,
+    FqCodel,
+    Pi2,
+    /// The first single-queue AQM that this program has registered, with its defaults.
+    Plugin,
+}
+
+impl Queue {
+    /// Its keys in a port's table, unless this program lacks it.
+    pub(super) fn keys(self) -> Option<String> {
+        Some(match self {
+            Self::DualPi2 => String::new(),
+            Self::FqCodel => "queue.aqm = 'fq-codel'\nqueue.target = '15ms'\n".into(),
+            Self::Pi2 => "queue.aqm = 'pi2'\n".into(),
+            Self::Plugin => {
+                let plugin = AqmName::all().into_iter().find(|named| named.aqm == Aqm::Custom)?;
+                format!("queue.aqm = {:?}\n", plugin.name)
+            }
+        })
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -95,9 +127,16 @@ impl Case {
         Self { traffic, ..self }
     }
 
-    const fn with_flow_queues(mut self) -> Self {
+    const fn with_queue(mut self, queue: Queue) -> Self {
         if let Runner::Stepped(stepped) = &mut self.runner {
-            stepped.has_flow_queues = true;
+            stepped.queue = queue;
+        }
+        self
+    }
+
+    const fn between(mut self, first: &'static str, last: &'static str) -> Self {
+        if let Runner::Stepped(stepped) = &mut self.runner {
+            stepped.around = [first, last];
         }
         self
     }
@@ -129,7 +168,8 @@ const fn stepped(name: &'static str, bottleneck: Bottleneck, workers: usize, bur
             bottleneck,
             workers,
             burst,
-            has_flow_queues: false,
+            queue: Queue::DualPi2,
+            around: [""; 2],
             has_link: false,
         }),
     )
@@ -163,6 +203,16 @@ const ALL_CLASSIC: &str = "congested, all Classic";
 const CONGESTED_PIPES: &str = "4,096 congested pipes";
 const FULL_FRAME_PIPES: &str = "1,514 bytes, congested pipes";
 const IMIX_PIPES: &str = "IMIX, congested pipes";
+const CONGESTED_PI2: &str = "congested pi2";
+const BLOCK_LIST: &str = "a list of 50,000 rules";
+
+const CONTROL_LANE: &str = "control_lane = true\n";
+const METER: &str = "[[table]]\nname = 't'\ndefault.meter = 'm'\n\
+                     [[meter]]\nname = 'm'\nrate = '1gbit'\nper = 'dst_ip'\n";
+/// Half of the flows go to the second.
+const TWO_CLASSES: &str = "[[port.class]]\nname = 'c'\nqueue.limit_packets = 262144\n\
+                           [[table]]\nname = 't'\n\
+                           [[table.rule]]\nmatch.dst_port = '5000-5007'\naction.class = 'c'\n";
 
 /// Too many for a table's cache.
 const MANY: Traffic = Traffic::Flows(40_000);
@@ -229,18 +279,29 @@ pub(super) const CASES: &[Case] = &[
     backlogged("IMIX, subscribers beneath full nodes", Bottleneck::Nodes, Traffic::ImixEach)
         .beside(IMIX_PIPES),
     sched(IMIX_PIPES, Some(SUBSCRIBERS), true).on(Traffic::ImixEach),
-    stepped("flow queues", Bottleneck::Port, 1, 32).with_flow_queues(),
+    stepped("flow queues", Bottleneck::Port, 1, 32).with_queue(Queue::FqCodel),
     stepped("flow queues, all Classic", Bottleneck::Port, 1, 32)
-        .with_flow_queues()
+        .with_queue(Queue::FqCodel)
         .on(Traffic::Classic)
         .beside(ALL_CLASSIC),
     stepped("flow queues, two workers", Bottleneck::Port, 2, 32)
-        .with_flow_queues()
+        .with_queue(Queue::FqCodel)
         .beside("flow queues"),
     stepped("flow queues of 4,096 subscribers at their limits", Bottleneck::Plans, 1, 32)
-        .with_flow_queues()
+        .with_queue(Queue::FqCodel)
         .on(SUBSCRIBED)
         .beside(AT_LIMITS),
+    stepped("congested, with a control lane", Bottleneck::Port, 1, 32).between(CONTROL_LANE, ""),
+    backlogged("subscribers at their limits, with a control lane", Bottleneck::Plans, SUBSCRIBED)
+        .between(CONTROL_LANE, "")
+        .beside(AT_LIMITS),
+    stepped("congested, with a meter for each address", Bottleneck::Port, 1, 32).between("", METER),
+    stepped("congested, in two classes", Bottleneck::Port, 1, 32).between("", TWO_CLASSES),
+    stepped(CONGESTED_PI2, Bottleneck::Port, 1, 32).with_queue(Queue::Pi2).on(Traffic::Classic),
+    stepped("congested plug-in AQM", Bottleneck::Port, 1, 32)
+        .with_queue(Queue::Plugin)
+        .on(Traffic::Classic)
+        .beside(CONGESTED_PI2),
     // With an empty queue.
     case("IMIX testpmd", Runner::Testpmd).on(Traffic::Imix),
     twolane("IMIX", String::new).on(Traffic::Imix).beside("IMIX testpmd"),
@@ -276,6 +337,8 @@ pub(super) const CASES: &[Case] = &[
     twolane("1 rule", || rules::table(1)),
     twolane("1,000 rules", || rules::table(1_000)),
     twolane("10,000 rules", || rules::table(10_000)),
+    twolane(BLOCK_LIST, rules::block_list),
+    case("a list of 50,000 rules, while 10,000 are added", Runner::RulesAdded).beside(BLOCK_LIST),
     twolane("40,000 flows, no rules", String::new).on(MANY),
     twolane("40,000 flows, 1,000 rules", || rules::table(1_000))
         .on(MANY)

@@ -3,10 +3,10 @@
 use std::fs::File;
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::cases::{BACKLOG, Bottleneck, Stepped};
+use super::cases::{BACKLOG, Bottleneck, Queue, Stepped};
 use super::subscribers::{self, Plans, Tree};
 use super::traffic::{SUBSCRIBERS, Traffic};
 use crate::util::frames;
@@ -110,14 +110,9 @@ impl Configs {
     /// That rate is the one at which `BACKLOG` packets wait for the target's delay.
     pub(super) fn stepped(&self, traffic: Traffic, case: Stepped) -> Result<(String, Option<f64>)> {
         // A port's L queue stays short, so the backlog is all Classic. A subscriber has one flow, of either kind.
-        let is_port_dualq = case.bottleneck == Bottleneck::Port && !case.has_flow_queues;
+        let is_port_dualq = case.bottleneck == Bottleneck::Port && case.queue == Queue::DualPi2;
         let waiting_share = if is_port_dualq { traffic.classic_share() } else { 1.0 };
-        // CoDel is to stand where PI2 does.
-        let aqm = if case.has_flow_queues {
-            "queue.aqm = 'fq-codel'\nqueue.target = '15ms'\n"
-        } else {
-            ""
-        };
+        let aqm = case.queue.keys().context("this program has no plug-in AQM")?;
         let packets_per_second = BACKLOG as f64 / waiting_share / TARGET_SECONDS;
         let rate = packets_per_second * traffic.bits_per_frame();
         let share_mbps = rate / 1e6 / f64::from(SUBSCRIBERS);
@@ -149,7 +144,8 @@ impl Configs {
                 with_subscribers(traffic.ample_rate(), exact)? + &network(false)?
             }
         };
-        Ok((config, Some(1e9 / packets_per_second)))
+        let [first, last] = case.around;
+        Ok((format!("{first}{config}{last}"), Some(1e9 / packets_per_second)))
     }
 
     /// The keys of a link whose rate changes every 10 ms, and is never above `rate`.

@@ -11,6 +11,7 @@ use twolane::api::{Request, Stats};
 use super::cases::{BACKLOG, Bottleneck, Case, Runner, Stepped};
 use super::closed_loop;
 use super::configs::{Configs, SINK};
+use super::rules;
 use super::traffic::Traffic;
 use crate::runners::lab::Switch;
 use crate::util::figures::ratio;
@@ -69,8 +70,9 @@ impl Rig {
             | Runner::HandOver
             | Runner::ClosedLoop
             | Runner::Subscribers { shared: true, .. } => has_two_cpus,
-            Runner::Flooded(workers) | Runner::Stepped(Stepped { workers, .. }) => {
-                workers == 1 || has_two_cpus
+            Runner::Flooded(workers) => workers == 1 || has_two_cpus,
+            Runner::Stepped(Stepped { workers, queue, .. }) => {
+                (workers == 1 || has_two_cpus) && queue.keys().is_some()
             }
             _ => true,
         }
@@ -103,6 +105,9 @@ impl Rig {
                     closed_loop::highest_held(configs, self.closed_loop_rate, self.time.as_secs())?;
                 self.closed_loop_rate = held.rate;
                 return Ok((held.packets_per_second, held.note));
+            }
+            Runner::RulesAdded => {
+                return rules::while_adding(&configs.plain(traffic, &rules::block_list())?);
             }
             Runner::Flooded(workers) => return self.flooded(case, workers),
             Runner::Stepped(stepped) => {

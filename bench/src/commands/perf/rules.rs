@@ -1,9 +1,13 @@
-//! A table of mixed rules for the benchmark's traffic.
+//! Tables for the benchmark's traffic, and what it costs to load and to change them.
 
+use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use serde_json::json;
+use twolane::api::{Changed, Request, RuleChange, RuleOp, RuleRequest, Stats};
 
+use crate::runners::lab::Switch;
 use crate::util::figures::median;
 use crate::util::frames;
 use crate::util::process::{PATIENCE, Process};
@@ -65,4 +69,50 @@ pub(super) fn load_seconds(count: u64) -> Result<f64> {
         Ok(start.elapsed().as_secs_f64())
     };
     Ok(median((0..3).map(load).collect::<Result<Vec<f64>>>()?))
+}
+
+const LISTED: u32 = 50_000;
+const ADDED: u32 = 10_000;
+
+/// An address of 10.0.0.0/8, from which no traffic comes. Each `n` has its own.
+fn blocked(n: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(10 << 24 | n.wrapping_mul(40_503) & 0xff_ffff)
+}
+
+/// Every packet is looked up in it, and none matches.
+pub(super) fn block_list() -> String {
+    let rule = |n| format!("[[table.rule]]\nmatch.src_ip = '{}'\naction = 'drop'\n", blocked(n));
+    format!("[[table]]\nname = 'block'\n{}", (0..LISTED).map(rule).collect::<String>())
+}
+
+/// Adds rules one by one to the [`block_list`] of `config`. Returns the packets that are delivered in a
+/// second meanwhile, and how long that takes beside a reload.
+pub(super) fn while_adding(config: &str) -> Result<(f64, String)> {
+    let mut switch = Switch::with_config(&[], config)?;
+    let mut client = switch.client()?;
+    let mut reloads = Vec::new();
+    for _ in 0..3 {
+        let start = Instant::now();
+        client.ask::<Changed>(&Request::Reload)?;
+        reloads.push(start.elapsed().as_secs_f64());
+    }
+
+    let before: Stats = client.ask(&Request::Stats { histograms: false })?;
+    for n in LISTED..LISTED + ADDED {
+        let conditions = json!({ "src_ip": blocked(n) });
+        let op = RuleOp::Add { conditions, action: "drop".into(), lifetime: None };
+        let change = RuleChange { table: "block".into(), name: format!("r{n}"), op, place: None };
+        client.ask::<Changed>(&Request::Rule(RuleRequest::One(change)))?;
+    }
+    let after: Stats = client.ask(&Request::Stats { histograms: false })?;
+    switch.stop()?;
+
+    let seconds = after.elapsed_s - before.elapsed_s;
+    let sent = after.ports["out"].counts.tx_packets - before.ports["out"].counts.tx_packets;
+    let dropped: u64 = after.ports.values().flat_map(|port| port.counts.drops.values()).sum();
+    let note = format!(
+        "they take {seconds:.2} s, or {:.1} reloads; {dropped} packets are dropped",
+        seconds / median(reloads)
+    );
+    Ok((sent as f64 / seconds, note))
 }
