@@ -39,12 +39,11 @@ fn under_floods_of_four_times_the_rate_bfd_and_arp_all_cross_at_once() {
         let green =
             |meter: &str| figure(&stats, &format!("/meters/control_lane.{meter}/green/packets"));
         assert!(green("bfd-neighbour") == BFD_PACKETS as f64 && green("arp") >= 2.0, "{stats:#}");
-        let lane =
-            |key: &str| figure(&stats, &format!("/ports/sw1/classes/control/queues/c/{key}"));
-        assert!(lane("forwarded") > BFD_PACKETS as f64 && lane("forwarded") == lane("arrived"));
-        assert!(lane("delay_us/p50") < 1000.0, "{stats:#}");
+        let lane = |key: &str| figure(&stats, &format!("/ports/sw1/classes/control/queues/{key}"));
+        assert!(lane("l/forwarded") == BFD_PACKETS as f64 && lane("c/forwarded") >= 1.0);
+        assert!(lane("l/delay_us/p50") < 1000.0, "{stats:#}");
         let lost = count(&stats, "sw1/drops/aqm") + count(&stats, "sw1/drops/buffer_full");
         assert!(lost > 20_000, "{stats:#}");
-        println!("p50 {} us, p99 {} us", lane("delay_us/p50"), lane("delay_us/p99"));
+        println!("p50 {} us, p99 {} us", lane("l/delay_us/p50"), lane("l/delay_us/p99"));
     });
 }

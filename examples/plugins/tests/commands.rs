@@ -1,7 +1,8 @@
 //! The three plug-ins in each command that takes them.
 
+use std::io::{BufRead, BufReader};
 use std::path::Path;
-use std::process::{Command, Output};
+use std::process::{Command, Output, Stdio};
 
 use serde_json::Value;
 
@@ -45,17 +46,19 @@ fn stats_in(dir: &Path) -> Value {
 
 #[test]
 fn pie_holds_its_target_and_fills_the_link() {
-    for (rate, flows, target) in [
-        ("40mbit", "reno,count=10", 15.0),
-        ("100mbit", "cubic,count=20,ecn=true", 5.0),
-        ("10mbit", "udp,rate=15mbit", 30.0),
+    // Ten flows hold drop_prob at 0.01. There the RFC's auto-tuning steps down four times as far as up.
+    for (rate, flows, target, tolerance) in [
+        ("40mbit", "reno,count=10", 15.0, 0.15),
+        ("40mbit", "reno,count=20", 15.0, 0.05),
+        ("100mbit", "cubic,count=20,ecn=true", 5.0, 0.05),
+        ("10mbit", "udp,rate=15mbit", 30.0, 0.05),
     ] {
         let result = bench(&format!(
             "sim --rate {rate} --rtt 20ms --aqm pie --queue target={target}ms --flow {flows} --duration 60s --warm-up 20s"
         ));
-        let delay = figure(&result, "/queues/c/delay_ms/mean");
+        let delay = figure(&result, "/queues/c/delay_us/mean") / 1e3;
         println!("{rate}, {flows}: {delay:.1} ms for a target of {target}");
-        assert!((delay / target - 1.0).abs() < 0.1, "{flows}: {delay}");
+        assert!((delay / target - 1.0).abs() < tolerance, "{flows}: {delay}");
         assert!(figure(&result, "/utilization") > 0.97 && result["aqm"] == "pie", "{result}");
     }
 }
@@ -67,12 +70,12 @@ fn the_control_and_the_stage_run_in_sim_and_are_in_its_report() {
     let share = figure(&result, "/flows/0/goodput_mbps") / figure(&result, "/flows/1/goodput_mbps");
     assert!((0.5..2.0).contains(&share), "{share}");
     assert!(
-        figure(&result, "/queues/l/delay_ms/mean") < 1.0
+        figure(&result, "/queues/l/delay_us/mean") < 1e3
             && figure(&result, "/stages/sizes/long") > 50_000.0
     );
 
     let dir = tempfile::tempdir().unwrap();
-    text(BENCH, dir.path(), &format!("{args} --html report.html"));
+    text(BENCH, dir.path(), &format!("{args} --report report.html"));
     let page = std::fs::read_to_string(dir.path().join("report.html")).unwrap();
     assert!(page.contains("scalable") && page.contains("sizes"));
 }
@@ -114,14 +117,21 @@ fn replay_takes_them_from_a_config_and_from_what_check_prints_of_it() {
 
 #[test]
 fn load_sends_by_the_control_through_a_running_switch_that_has_the_other_two() {
-    let device =
-        |n, role| format!("net_memif{n},role={role},socket=memif{n},socket-abstract=no,rsize=12");
+    let sockets = tempfile::tempdir().unwrap();
+    let device = |n, role| {
+        let folder = sockets.path().display();
+        format!("net_memif{n},role={role},socket={folder}/{n},socket-abstract=no,rsize=12")
+    };
     let dir = configured([&device(0, "server"), &device(1, "server")]);
     let mut switch = Command::new(SWITCH)
-        .args("run c.toml --duration 8s --no-control --stats s.json".split(' '))
+        .args("run c.toml --duration 7s --no-control --stats s.json".split(' '))
         .current_dir(dir.path())
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
         .spawn()
         .unwrap();
+    let mut log = BufReader::new(switch.stderr.take().unwrap()).lines();
+    let _ready = log.find(|line| line.as_ref().unwrap().contains(" ready: "));
     let args = format!(
         "load {} {} --cores 0 --flow scalable,rtt=10ms --duration 3s --json",
         device(0, "client"),

@@ -127,11 +127,15 @@ impl ControlLane {
         let mut text = format!("name = '{NAME}'\n");
         for (protocol, matches) in METERS {
             let name = format!("{NAME}.{protocol}");
+            // So a flood from afar that copies a neighbour's addresses and ports has another flow queue.
+            let queue = if protocol.ends_with("-neighbour") { "l" } else { "c" };
             for (index, conditions) in matches.iter().enumerate() {
                 let suffix = if index == 0 { "" } else { "-reply" };
                 text +=
                     &format!("[[rule]]\nname = '{protocol}{suffix}'\nmatch = {{ {conditions} }}\n");
-                text += &format!("action = {{ class = '{CLASS}', meter = '{name}' }}\n");
+                text += &format!(
+                    "action = {{ class = '{CLASS}', queue = '{queue}', meter = '{name}' }}\n"
+                );
             }
             let mut meter = Meter::new(name, MeterUnit::Bits, self.rate.bits_per_second(), burst);
             meter.per = Some(MeterKey::InPort);

@@ -38,7 +38,7 @@ fn each_example_passes_and_what_check_prints_means_the_same() {
     let examples = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../examples")).unwrap();
     let examples: Vec<_> = examples
         .map(|entry| entry.unwrap().path())
-        .filter(|path| path.extension().unwrap() == "toml")
+        .filter(|path| path.extension().is_some_and(|extension| extension == "toml"))
         .collect();
     let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/../examples/");
     let read = |path| {

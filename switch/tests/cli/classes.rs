@@ -65,8 +65,8 @@ fn htb_classes_get_their_rates_and_borrow_by_prio_up_to_their_ceil() {
     assert_eq!(mbits(&dir), [3.0, 2.0, 5.0]);
     let config: Value =
         serde_json::from_str(&dir.run("check c.toml --json").succeeds().stdout).unwrap();
-    let aqm = |index: usize| &config["port"][1]["class"][index]["queue"]["aqm"];
-    assert_eq!([aqm(0), aqm(1)], [&json!("fifo"), &json!("fq-codel")]);
+    let aqm = |class: &str| &config["ports"]["b"]["classes"][class]["queue"]["aqm"];
+    assert_eq!([aqm("1:10"), aqm("1:20")], [&json!("fifo"), &json!("fq-codel")]);
 }
 
 #[test]

@@ -125,8 +125,11 @@ fn under_a_flood_of_any_codepoint_at_any_address_it_loses_nothing_and_waits_unde
 fn a_flood_that_is_dressed_as_one_protocol_gets_its_meters_rate_and_spares_a_neighbour_and_the_rest()
  {
     let bgp = with_ttl(ip(&ROUTER, 0, 6, &tcp(40_001, 179, &[0; 1400])), 60);
+    // The floods of BFD have the very addresses and ports of the neighbour.
+    let mut ect1 = bfd(254, 400);
+    ect1[15] = 1;
     // The session of BGP that has a TTL of 1 cannot be told from that flood.
-    for (flood, most_lost) in [(bfd(60, 1400), 0), (bfd(254, 400), 0), (bgp, 75)] {
+    for (flood, most_lost) in [(bfd(60, 1400), 0), (ect1, 0), (bgp, 75)] {
         for (lane, bytes_per_second) in [("true", 100_000.0), ("'2mbit'", 250_000.0)] {
             let dir = config(&format!("control_lane = {lane}"), true);
             let (lost, longest, flood_bytes) = under(&dir, &flood);
@@ -141,7 +144,9 @@ fn a_flood_that_is_dressed_as_one_protocol_gets_its_meters_rate_and_spares_a_nei
 fn check_prints_the_rules_that_it_stands_for_and_doctor_warns_without_it() {
     let dir = config("control_lane = true", false);
     let printed = dir.run("check c.toml").succeeds().stdout;
-    for phrase in ["control_lane = true", "# name = \"control_lane.bfd-neighbour\"", "ttl = 255"] {
+    for phrase in
+        ["control_lane = true", "# name = \"control_lane.bfd-neighbour\"", "ttl = [\"255\"]"]
+    {
         assert!(printed.contains(phrase), "no {phrase} in {printed}");
     }
     dir.write("c.toml", &printed);

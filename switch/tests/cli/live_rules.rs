@@ -22,7 +22,7 @@ fn a_rule_acts_at_once_counts_on_through_changes_and_reloads_and_goes_with_its_t
     let dir = Dir::new(flooded("'b'", TABLE));
     let switch = Running::start(&dir, "--metrics 127.0.0.1:0");
     let stats = || switch.json("stats --json");
-    let own_hits = || stats()["tables"]["t"]["rules"]["own"].as_u64().unwrap();
+    let own_hits = || stats()["tables"]["t"]["rules"]["own"]["hits"].as_u64().unwrap();
     eventually(|| (own_hits() > 0).then_some(()));
 
     dir.run("rule add t deny --match in_port=a --action drop").succeeds();
@@ -36,11 +36,11 @@ fn a_rule_acts_at_once_counts_on_through_changes_and_reloads_and_goes_with_its_t
     assert_eq!(
         switch.json("rule list --json")[1],
         json!({
-            "table": "t", "name": "dns", "match": { "protocol": "udp", "dst_port": [53, 853] },
+            "table": "t", "name": "dns", "match": { "protocol": ["udp"], "dst_port": ["53", "853"] },
             "action": { "queue": "l" }, "hits": 0, "expires_in_s": null
         })
     );
-    assert!(dir.run("rule list").succeeds().stdout.contains("dst_port = [53, 853]"));
+    assert!(dir.run("rule list").succeeds().stdout.contains("dst_port = [\"53\", \"853\"]"));
     assert!(switch.metrics().contains("twolane_rule_hits_total{table=\"t\",rule=\"dns\"} 0"));
 
     dir.run("rule del t deny").succeeds();

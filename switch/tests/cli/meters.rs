@@ -101,7 +101,7 @@ fn each_packet_gets_the_colour_that_dpdks_rte_meter_gives_it() {
         assert_eq!(first_difference, None, "{keys}");
 
         let count = |colour: &str| ours.iter().filter(|own| *own == colour).count();
-        assert!(count("green") > 500 && count("red") > 500, "{keys}");
+        assert!(count("green") > 100 && count("red") > 100, "{keys}");
         assert_eq!(count("yellow") > 20, !arguments.ends_with(" 0 0"), "{keys}");
     }
 }

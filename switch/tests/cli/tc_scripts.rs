@@ -93,11 +93,7 @@ fn a_class_borrows_up_to_its_ceil_and_the_default_class_is_the_ports() {
             "",
             &script(ceil),
             expected,
-            &[
-                "line 3: the class of `htb` is passed",
-                "line 5: the qdisc `fq_codel`",
-                "line 7: a filter",
-            ],
+            &["line 7: a filter", "no rule names its classes 1:10"],
         );
     }
 }
@@ -336,7 +332,7 @@ fn nothing_around_a_scripts_commands_changes_them_in_silence() {
         "",
         &elsewhere,
         expected,
-        &["line 3: it is not beneath HTB's default class", "line 4"],
+        &["line 3: it is not beneath HTB's default class", "no rule names its classes 1:2"],
     );
 
     let shown = "qdisc fq_codel 1: root limit 1001p";

@@ -62,6 +62,7 @@ impl Options {
             ("bleach", scenario.bleach, "use `ecn = \"bleach\"` under [link]"),
             ("subscribers", scenario.subscribers.is_some(), "remove it"),
             ("workers", scenario.workers > 1, "remove it"),
+            ("stage", !scenario.stages.is_empty(), "remove it"),
         ];
         match (lacking.iter().find(|(_, is_set, _)| *is_set), &self.scenario) {
             (Some((key, _, remedy)), Some(path)) => {

@@ -45,7 +45,9 @@ pub(super) struct Classes<P> {
 impl<P: Packet> Classes<P> {
     pub(super) fn new(config: &EgressConfig<'_>, hasher: Hasher) -> Self {
         let port = config.port;
-        let link = port.link_params();
+        let mut link = port.link_params();
+        // The port's catch-up counts alike, whether it is set or follows from its rate.
+        link.catch_up = Some(link.catch_up());
         let queue = |class| ClassQueue::new(class, (port, &link), config.overload_hold, hasher);
         let all_rates = port.classes.iter().map(|class| class.rates).chain([port.default_class]);
         let members: Vec<_> = all_rates.map(|rates| rates.for_scheduler(&link)).collect();
