@@ -45,6 +45,14 @@ fn requests() -> Vec<Value> {
         json!({ "command": "set", "node": "Tower A", "values": { "download": "9mbit" } }),
         json!({ "command": "set", "subscriber": "1001", "values": { "download": "50mbit" } }),
         json!({ "command": "reload" }),
+        json!({ "command": "rule", "op": "batch", "changes": [
+            { "op": "add", "table": "t", "name": "brief", "match": {}, "action": "drop" },
+            { "op": "del", "table": "t", "name": "brief" },
+        ] }),
+        json!({ "command": "rule", "op": "add", "table": "t", "name": "dns",
+                "match": { "dst_port": 53 }, "action": { "queue": "l" }, "for": "1h" }),
+        json!({ "command": "rule", "op": "list" }),
+        json!({ "command": "rule", "op": "del", "table": "t", "name": "dns" }),
     ]);
     requests
 }

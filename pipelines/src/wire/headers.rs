@@ -40,6 +40,8 @@ pub struct IpHeader {
     pub dscp: u8,
     /// The ECN codepoint.
     pub ecn: Ecn,
+    /// The TTL, or the hop limit.
+    pub ttl: u8,
     /// The protocol after any extension headers.
     pub protocol: u8,
     /// Which fragment it is, if it is one.
@@ -86,6 +88,7 @@ impl IpHeader {
             dst,
             dscp: ip.traffic_class() >> 2,
             ecn: Ecn::from_bits(ip.traffic_class()),
+            ttl: ip.ttl(),
             protocol: payload.protocol,
             fragment: payload.fragment,
             transport: payload.transport(),

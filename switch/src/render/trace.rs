@@ -127,6 +127,7 @@ impl TracedPacket<'_> {
                 "dst": ip.dst,
                 "dscp": ip.dscp,
                 "ecn": ip.ecn.name(),
+                "ttl": ip.ttl,
                 "protocol": ip.protocol,
                 "fragment": ip.fragment.map(fragment_name),
             });
