@@ -29,9 +29,7 @@ install -D -m644 -t "$root/lib/systemd/system" packaging/twolane.service
 install -D -m644 -t "$doc" README.md
 install -D -m644 LICENSE-MIT "$doc/copyright"
 printf '\nAt your option, /usr/share/common-licenses/Apache-2.0 applies instead.\n' >>"$doc/copyright"
-for directory in docs examples monitoring; do
-    install -D -m644 -t "$doc/$directory" "$directory"/*
-done
+find docs examples monitoring -type f -exec install -D -m644 {} "$doc/{}" \;
 install -t "$root/DEBIAN" packaging/postinst packaging/prerm
 echo /etc/twolane/twolane.toml >"$root/DEBIAN/conffiles"
 

@@ -140,7 +140,7 @@ fn load_sends_by_the_control_through_a_running_switch_that_has_the_other_two() {
     let load = run(BENCH, dir.path(), &args);
     assert!(switch.wait().unwrap().success() && load.status.success(), "{load:?}");
     let result: Value = serde_json::from_slice(&load.stdout).unwrap();
-    assert!(figure(&result, "/flows/0/goodput_mbps") > 5.0, "{result}");
+    assert!(figure(&result, "/groups/0/goodput_mbps") > 5.0, "{result}");
     let stats = stats_in(dir.path());
     assert!(figure(&stats, "/ports/b/queues/c/ecn_marked") > 0.0, "{stats:#}");
     assert!(

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::actions::{ActionSet, CompiledAction};
 use super::meters::Meters;
 use super::names::Names;
-use super::tables::{Cache, Classifier, Depth, Key, LiveRule, LiveRules, Scratch};
+use super::tables::{Cache, Classifier, Depth, Key, LiveRule, LiveRules, Prefilter, Scratch};
 use super::{Observer, Stage, StageAction, StagePacket};
 use crate::base::{BURST, DropReason, Instance, Nanos, Packet, PortId};
 use crate::stats::{MeterStats, StageStats, TableStats};
@@ -62,6 +62,13 @@ impl RunningTable {
             rules,
         }
     }
+
+    #[inline(always)]
+    fn count_misses(&mut self, packets: usize, observer: &mut impl Observer) {
+        let Some((default, rules)) = self.rules.split_last_mut() else { return };
+        default.hits += packets as u64;
+        observer.on_rule(rules.len());
+    }
 }
 
 /// What the tables have found so far. Each list has an item for each packet of the burst.
@@ -77,6 +84,8 @@ struct BurstState {
 #[derive(Debug)]
 pub(crate) struct Pipeline {
     pub(super) tables: Vec<RunningTable>,
+    /// It stands for all of the `tables`.
+    prefilter: Option<Arc<Prefilter>>,
     /// `None` until it is given any.
     pub(super) live_rules: Option<LiveRules>,
     pub(super) meters: Meters,
@@ -104,6 +113,7 @@ struct Passage<'a, P, O> {
 impl Pipeline {
     pub(super) fn new(
         tables: Vec<RunningTable>,
+        prefilter: Option<Arc<Prefilter>>,
         meters: Meters,
         stages: Vec<Instance<dyn Stage>>,
         names: Arc<Names>,
@@ -119,6 +129,7 @@ impl Pipeline {
             depth: depths.max().unwrap_or(Depth::Link),
             is_empty: tables.is_empty() && stages.is_empty(),
             tables,
+            prefilter,
             live_rules: None,
             meters,
             stages,
@@ -157,16 +168,25 @@ impl Pipeline {
     ) {
         let state = &mut *self.burst;
         let has_live_rules = self.live_rules.as_ref().is_some_and(|rules| !rules.is_empty());
+        if state.has_acted {
+            state.action_sets = [ActionSet::default(); BURST];
+            state.has_acted = false;
+        }
+        if let Some(prefilter) = &self.prefilter
+            && !has_live_rules
+            && prefilter.clears(packets, metas)
+        {
+            for table in &mut self.tables {
+                table.count_misses(packets.len(), observer);
+            }
+            return;
+        }
+
         let depth = if has_live_rules { Depth::Transport } else { self.depth };
         for ((packet, key), meta) in packets.iter().zip(&mut state.keys).zip(&mut *metas) {
             *meta = key.read(packet, port, depth);
         }
         state.queues = [QueueOverride::default(); BURST];
-        if state.has_acted {
-            state.action_sets = [ActionSet::default(); BURST];
-            state.has_acted = false;
-        }
-
         let count = packets.len().min(BURST);
         let meters = &mut self.meters;
         let mut passage = Passage { now, port, depth, packets, metas, state, meters, observer };

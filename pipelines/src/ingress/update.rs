@@ -9,6 +9,7 @@ use super::actions::CompiledAction;
 use super::meters::{KeptMeter, Meters, Subscribers};
 use super::names::Names;
 use super::pipeline::{CompiledTable, Pipeline, RunningTable};
+use super::tables::Prefilter;
 use super::{Action, LiveRules, Meter, Stage, Table};
 use crate::base::{ConfigError, Hasher, Instance, Plugin};
 
@@ -44,10 +45,19 @@ impl PipelineConfig<'_> {
         let tables: Vec<_> =
             self.tables.iter().map(|table| self.compile(table)).collect::<Result<_, _>>()?;
         let meters = Meters::new(self.meters, &self.names, self.subscribers.clone(), hasher)?;
+        // A stage must see every packet.
+        let prefilter =
+            if self.stages.is_empty() { Prefilter::new(self.tables).map(Arc::new) } else { None };
         let for_worker = |_| {
             let tables = tables.iter().map(RunningTable::new).collect();
             let stages = self.stages.iter().map(Instance::new).collect();
-            Pipeline::new(tables, meters.clone(), stages, Arc::clone(&self.names))
+            Pipeline::new(
+                tables,
+                prefilter.clone(),
+                meters.clone(),
+                stages,
+                Arc::clone(&self.names),
+            )
         };
         Ok((0..workers).map(for_worker).collect())
     }

@@ -88,7 +88,7 @@ fn ours(frame: &[u8]) -> Option<Fields> {
 }
 
 /// An IP packet with options or extension headers, often a fragment.
-fn ip_packet() -> impl Strategy<Value = Vec<u8>> {
+pub fn ip_packet() -> impl Strategy<Value = Vec<u8>> {
     let protocol = prop::sample::select(&[6_u8, 17, 132, 1, 58, 50, 253][..]);
     let fragment = prop::sample::select(&[0_u16, 0, 1, 8, 9][..]);
     let extensions =

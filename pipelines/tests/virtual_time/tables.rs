@@ -252,6 +252,35 @@ fn compiled_tables_agree_with_a_naive_scan_and_no_rule_called_dead_is_hit() {
 }
 
 #[test]
+fn the_hint_that_a_table_is_seldom_hit_changes_no_result() {
+    let mut runner = TestRunner::new(crate::seeded(1));
+    let frames = prop::collection::vec(any_frame(), 300).new_tree(&mut runner).unwrap().current();
+    let others = prop::collection::vec(crate::parser::ip_packet(), 100);
+    let others = others.new_tree(&mut runner).unwrap().current().into_iter().flat_map(|ip| {
+        let kind = if ip[0] >> 4 == 4 { IPV4 } else { IPV6 };
+        [ethernet(&[], kind, &ip), mpls(&[], 2, &ip)]
+    });
+    let frames: Vec<_> = frames.into_iter().chain(others).collect();
+    let mut hits = 0;
+    for _ in 0..600 {
+        let rules = prop::collection::vec(any_rule(1..4), 1..3);
+        let plain = table(rules.new_tree(&mut runner).unwrap().current());
+        let mut hinted = plain.clone();
+        hinted.is_seldom_hit = true;
+        let [plain, hinted] = [plain, hinted].map(|table| {
+            let mut plane = wires(2, vec![table]);
+            for burst in frames.chunks(2) {
+                plane.receive(0, Nanos::ZERO, burst.to_vec());
+            }
+            (plane.table_stats().remove(0), plane.stats()[0].rx_ecn)
+        });
+        hits += plain.0.hits.iter().sum::<u64>();
+        assert_eq!(plain, hinted);
+    }
+    assert!(hits > 10_000, "{hits}");
+}
+
+#[test]
 fn later_tables_see_earlier_edits_and_replace_earlier_choices() {
     let first = rule(
         &[(Field::DstPort, &[Value::exactly(53)])],

@@ -143,7 +143,8 @@ impl ControlLane {
         }
         let mut warnings = Vec::new();
         let mut reader = Reader::new(ports, plane, &mut warnings);
-        let table = read_bytes(NAME, text.as_bytes(), |value| reader.table(value, &[]))?;
+        let mut table = read_bytes(NAME, text.as_bytes(), |value| reader.table(value, &[]))?;
+        table.is_seldom_hit = true;
         plane.tables.push(table);
         Ok(())
     }

@@ -235,6 +235,8 @@ pub struct Table {
     pub rules: Vec<Rule>,
     /// The action for packets that match no rule.
     pub default: Action,
+    /// A hint that most bursts hold no packet which a rule matches. It changes only the speed.
+    pub is_seldom_hit: bool,
 }
 
 impl Table {
