@@ -167,7 +167,7 @@ fn no_packet_is_lost_while_rules_come_and_go_one_by_one() {
             let add = RuleOp::Add { conditions: serde_json::json!({}), action, lifetime: None };
             let op = if changes % 2 == 0 { add } else { RuleOp::Del };
             let change = RuleChange { table: "t".into(), name: "r".into(), op, place: None };
-            client.ask::<Changed>(&Request::Rule(RuleRequest::One(change))).unwrap();
+            client.ask::<Changed>(&Request::Rule(RuleRequest::One(change.into()))).unwrap();
             changes += 1;
         }
         blast.join().unwrap()

@@ -1,6 +1,7 @@
 //! The detector's integers against the paper's formulas in floating point.
 
 use pipelines::Nanos;
+use twolane_bench::scenario::flow::Variant;
 use twolane_bench::transport::fallback::CarryLog;
 use twolane_bench::transport::fallback::Detector;
 use twolane_bench::transport::fallback::Smoother;
@@ -68,7 +69,11 @@ fn the_score_follows_the_formula_in_floating_point() {
 
 /// A detector whose RTTs are plainly Classic, after a mark and so many rounds.
 fn suspicious(rounds: usize) -> Detector {
-    let mut detector = Detector::default();
+    suspicious_of(Variant::Twolane, rounds)
+}
+
+fn suspicious_of(variant: Variant, rounds: usize) -> Detector {
+    let mut detector = Detector::new(variant);
     for n in 0..20_000 {
         detector.on_rtt(Nanos::ZERO, Nanos::from_micros(wave(n, 20_000, 6_000)), 64);
     }
@@ -174,4 +179,36 @@ fn a_reroute_shows_neither_as_deviation_nor_as_depth() {
             );
         }
     }
+}
+
+#[test]
+fn the_papers_detector_sends_no_pairs_never_backs_off_and_keeps_its_minimum_through_a_reroute() {
+    let mut detector = suspicious_of(Variant::Paper, 5);
+    assert!(!detector.take_pair());
+    detector.on_packet_time(Nanos::from_millis(3));
+    probe(&mut detector, 100, false);
+    assert_eq!(detector.score(), 8.0);
+
+    let triplets = probe(&mut suspicious_of(Variant::Paper, 0), 2600, true).len();
+    assert!(triplets > 200, "{triplets}");
+
+    let mut smoother = Smoother::new(Variant::Paper);
+    for n in 0..40_000 {
+        smoother.update(Nanos::ZERO, wave(n, if n < 20_000 { 20_000 } else { 40_000 }, 400), 64);
+        if n % 64 == 0 {
+            smoother.on_round();
+        }
+    }
+    assert!(smoother.depth() > 19_000, "{smoother:?}");
+}
+
+#[test]
+fn one_option_of_a_flow_chooses_the_papers_detector() {
+    // On a slow link, only ours allows for the packet or two that even L holds.
+    let run = |flow: &str| {
+        crate::json(&format!("sim --rate 2mbit --flow {flow} --flow cubic --duration 60s"))
+    };
+    let [ours, papers] = ["prague", "prague,detector=paper"].map(run);
+    assert_eq!(ours["flows"][0]["verdict"], "L4S");
+    assert_ne!(ours["flows"][0]["sent_packets"], papers["flows"][0]["sent_packets"]);
 }

@@ -287,3 +287,16 @@ fn a_ports_flows_are_listed_with_their_codepoints() {
     }
     assert_eq!(browser.faults(), [json!(null); 0]);
 }
+
+#[test]
+fn a_class_is_listed_by_its_name_and_counts_in_what_its_port_sends() {
+    let more_config =
+        "[[port.class]]\nname = '<b>x'\n[[table]]\nname = 't'\ndefault.class = '<b>x'\n";
+    let frames = vec![frame("10.0.0.1", 0)];
+    let site = Site::start(Setup { frames, repeats_frames: true, more_config, ..Setup::default() });
+    let Some(mut browser) = Browser::start() else { return };
+    browser.open(&site.url(""));
+    browser.expect("table.classes", "<b>x");
+    assert!(tile(&mut browser, "data-port=lan", "Sending")[0] > 10.0);
+    assert_eq!(browser.faults(), [json!(null); 0]);
+}

@@ -23,6 +23,8 @@ pub struct Setup<'a> {
     /// They arrive at port `wan`, and go to `lan`.
     pub frames: Vec<Vec<u8>>,
     pub repeats_frames: bool,
+    /// It goes into the config after port `lan`.
+    pub more_config: &'a str,
     pub token: Option<&'a [u8]>,
     pub flags: &'a [&'a str],
 }
@@ -59,6 +61,7 @@ impl Site {
             "stats.tcp = true\n[[port]]\nname = 'wan'\ndevice = '{source}'\n\
              [[port]]\nname = 'lan'\ndevice = 'net_null0,no-rx=1'\nrate = '20mbit'\ncatch_up = '100ms'\n"
         );
+        config += setup.more_config;
         if let Some((rows, network)) = setup.subscribers {
             fs::write(path("s.csv"), format!("{LIST_HEADER}{rows}")).unwrap();
             fs::write(path("n.json"), network).unwrap();

@@ -77,6 +77,8 @@ impl QueueConfig {
             ("l4s", !self.l4s),
             ("ecn", !self.ecn),
             ("any_ect", self.any_ect),
+            ("flow_aware_ce", self.flow_aware_ce),
+            ("slot_aware", self.slot_aware),
         ];
         departures.into_iter().find(|&(_, departs)| departs).map(|(key, _)| key)
     }

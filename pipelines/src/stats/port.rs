@@ -101,6 +101,13 @@ pub struct ClassStats {
     pub totals: PortStats,
 }
 
+impl ClassStats {
+    /// The name of the class, unless this is a place that none has filled in.
+    pub fn name(&self) -> Option<&str> {
+        self.name.as_deref()
+    }
+}
+
 impl PortStats {
     /// What has been counted since `earlier`, an older copy of the same port's totals.
     /// What is not a count, such as `queued`, stays as it is here.

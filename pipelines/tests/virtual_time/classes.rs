@@ -318,3 +318,18 @@ fn the_way_through_classes_allocates_nothing() {
     assert_eq!(allocation_counter::measure(|| switch.play(packets)).count_total, 0);
     assert!(switch.stats().class("c0").unwrap().tx_packets > 1000);
 }
+
+#[test]
+fn a_removed_class_drains_without_holding_up_a_higher_one_or_reordering_its_flow() {
+    let plain = rates(0, 1, 0, 0);
+    let mut old = config(&[rates(1, 1, 0, 0), rates(-1, 1, 0, 10), plain]);
+    old.ports[1].classes[1].queue.aqm = Aqm::Fifo;
+    let mut switch = Switch::new(old, 1);
+    let flows = loads(&[1, 50]);
+    switch.play(traffic(&flows, Nanos::ZERO, secs(1)));
+    assert!(switch.stats().class("c1").unwrap().queued > 500);
+    switch.change(config(&[rates(1, 1, 0, 0), plain]));
+    switch.play(traffic(&flows, secs(1), secs(2)));
+    assert!(switch.longest_wait(0) < us(250), "{:?}", switch.longest_wait(0));
+    assert!(switch.sent(1, Nanos::ZERO, Nanos::MAX).map(|(_, packet)| packet.born).is_sorted());
+}

@@ -256,7 +256,7 @@ fn seeded_traffic(rate: u64, seed: u64) -> Vec<Probe> {
     let flow = |n: u64| {
         let draw = |what: u64| random_fraction(16 * n + what + 1, seed);
         let start = Nanos((26e9 * draw(0)) as u64);
-        let most = if n % 5 == 0 { 2.5 } else { 0.9 };
+        let most = if n.is_multiple_of(5) { 2.5 } else { 0.9 };
         Flow {
             ecn: [Ecn::Ect1, Ecn::NotEct, Ecn::Ect0, Ecn::Ect1, Ecn::Ect0, Ecn::Ce][n as usize % 6],
             bits_per_second: (rate as f64 * most * (0.1 + 0.9 * draw(1))) as u64,

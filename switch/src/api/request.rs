@@ -256,7 +256,7 @@ impl RuleRequest {
                 let changes = items.into_iter().zip(1..).map(change);
                 Ok(Self::Batch { changes: changes.collect::<Result<_, _>>()? })
             }
-            _ => Ok(Self::One(RuleChange::parse(keys)?)),
+            _ => Ok(Self::One(RuleChange::parse(keys)?.into())),
         }
     }
 }
@@ -361,8 +361,8 @@ mod tests {
         };
         let add = RuleChange { op, place: Some("f:1".into()), ..del.clone() };
         let others = [
-            Request::Rule(RuleRequest::One(add.clone())),
-            Request::Rule(RuleRequest::One(del.clone())),
+            Request::Rule(RuleRequest::One(add.clone().into())),
+            Request::Rule(RuleRequest::One(del.clone().into())),
             Request::Rule(RuleRequest::Batch { changes: vec![del, add] }),
             Request::Rule(RuleRequest::List { table: None }),
             Request::Rule(RuleRequest::List { table: Some("t".into()) }),

@@ -17,7 +17,7 @@ pub enum RuleRequest {
     },
     /// [`Changed`](super::Changed)
     #[serde(untagged)]
-    One(RuleChange),
+    One(Box<RuleChange>),
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize)]

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Qprot;
+use super::{ByName, Qprot};
 
 /// One port of `show ports`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -22,6 +22,9 @@ pub struct PortInfo {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Flows {
     pub qprot: Qprot,
+    /// The same for each of its classes but the default.
+    #[serde(default, skip_serializing_if = "ByName::is_empty")]
+    pub classes: ByName<Qprot>,
 }
 
 /// `show macs`

@@ -44,10 +44,20 @@ fn read_rates(table: &Table<'_>) -> Result<ClassRates, Error> {
     let mut rates = ClassRates::default();
     table.set(&mut rates.priority, "priority", |value| value.parse(priority))?;
     table.set(&mut rates.weight, "weight", |value| value.integer(1..=ClassRates::MAX_WEIGHT))?;
-    table.set(&mut rates.rate, "rate", |value| value.parse(units::rate))?;
+    match table.read("rate", |value| value.parse(percent))?.flatten() {
+        Some(percent) => rates.percent = Some(percent),
+        None => table.set(&mut rates.rate, "rate", |value| value.parse(units::rate))?,
+    }
     table.set(&mut rates.min_rate, "min_rate", |value| value.parse(units::rate))?;
     rates.validate().map_err(|error| Error::Input(table.locate(&error)))?;
     Ok(rates)
+}
+
+/// `None` for a word that is no percentage.
+fn percent(word: &str) -> Result<Option<u32>, String> {
+    let Some(digits) = word.strip_suffix('%') else { return Ok(None) };
+    let percent = digits.trim().parse().map(Some);
+    percent.map_err(|_| format!("{word:?} does not fit; use a whole percentage, like \"25%\""))
 }
 
 fn priority(word: &str) -> Result<i32, String> {
@@ -151,6 +161,9 @@ pub(super) fn settle_scripts(config: &mut Config) {
                 settings.rate = script.total_rate;
             }
             continue;
+        }
+        if script.total_rate > settings.rate {
+            config.classes_without_rates.extend(script.names.iter().cloned());
         }
         let mut outcome = "so they have no traffic";
         if has_several_workers && settings.check_shareable().is_err() {

@@ -1,7 +1,7 @@
 //! `control_lane`: a class, meters and a last table, which keep routing and link protocols out of any flood.
 
 use pipelines::{
-    Aqm, ClassConfig, ClassRates, Meter, MeterKey, MeterUnit, Nanos, PlaneConfig, Rate,
+    Aqm, Class, ClassConfig, ClassRates, Meter, MeterKey, MeterUnit, Nanos, PlaneConfig, Rate,
 };
 
 use super::document::{SourceLocation, Value, read_bytes};
@@ -24,43 +24,27 @@ const BURST_TIME: Nanos = Nanos::from_millis(5);
 const LEAST_BURST: u64 = 16_000;
 const QUEUE_PACKETS: u32 = 2048;
 
-/// Each meter, and what its rules match.
-///
-/// A packet with a TTL of 255 has crossed no router (RFC 5082), so no flood from afar shares its meter.
-/// BFD from afar has no well-known source port, which spares the replies of servers to a client on its port.
-const METERS: &[(&str, &[&str])] = &[
-    (
-        "bgp-neighbour",
-        &[
-            "protocol = 'tcp', dst_port = 179, ttl = 255",
-            "protocol = 'tcp', src_port = 179, ttl = 255",
-        ],
-    ),
-    (
-        "bgp",
-        &[
-            "protocol = 'tcp', dst_port = 179, ttl = '0-254'",
-            "protocol = 'tcp', src_port = 179, ttl = '0-254'",
-        ],
-    ),
-    ("bfd-neighbour", &["protocol = 'udp', dst_port = [3784, 3785, 4784, 6784], ttl = 255"]),
-    ("bfd", &["protocol = 'udp', src_port = '1024-65535', dst_port = [3784, 3785, 4784, 6784]"]),
-    ("ospf-neighbour", &["protocol = 'ospf', ttl = 255"]),
-    ("ospf", &["protocol = 'ospf', ttl = '0-254'"]),
-    (
-        "ldp-neighbour",
-        &[
-            "protocol = ['tcp', 'udp'], dst_port = 646, ttl = 255",
-            "protocol = 'tcp', src_port = 646, ttl = 255",
-        ],
-    ),
-    (
-        "ldp",
-        &[
-            "protocol = ['tcp', 'udp'], dst_port = 646, ttl = '0-254'",
-            "protocol = 'tcp', src_port = 646, ttl = '0-254'",
-        ],
-    ),
+/// The lane leaves the rest of a port to other traffic, however slow that port becomes.
+const PERCENT_OF_PORT: u32 = 75;
+
+/// What shows that a packet has crossed no router, so that no flood from afar shares its meter: a TTL of
+/// 255 (RFC 5082), or a destination that no router forwards to.
+const OF_NEIGHBOUR: [&str; 2] =
+    ["ttl = 255", "dst_ip = ['224.0.0.0/24', 'ff02::/16', 'fe80::/10']"];
+
+/// What the rules of each protocol match. It has one meter for neighbours, and one for all others.
+const ROUTED: &[(&str, &[&str])] = &[
+    ("bgp", &["protocol = 'tcp', dst_port = 179", "protocol = 'tcp', src_port = 179"]),
+    ("bfd", &["protocol = 'udp', dst_port = [3784, 3785, 4784, 6784]"]),
+    ("ospf", &["protocol = 'ospf'"]),
+    ("ldp", &["protocol = ['tcp', 'udp'], dst_port = 646", "protocol = 'tcp', src_port = 646"]),
+];
+/// A NAT may give one of BFD's ports to any client. So from afar, only the source ports of RFC 5881 §4
+/// count, and not that of WireGuard's servers among them.
+const OF_BFD_FROM_AFAR: &str = "src_port = ['49152-51819', '51821-65535']";
+
+/// The protocols that no router forwards have one meter each.
+const ON_LINK: &[(&str, &[&str])] = &[
     (
         "is-is",
         &["ethertype = ['0-1500', 0x8870], dst_mac = ['01:80:c2:00:00:14', '01:80:c2:00:00:15', \
@@ -72,6 +56,39 @@ const METERS: &[(&str, &[&str])] = &[
     ("pppoe-discovery", &["ethertype = 'pppoe-discovery'"]),
     ("ppp-lcp", &["ppp_protocol = 'lcp'"]),
 ];
+
+/// One of the lane's meters.
+struct LaneMeter {
+    name: String,
+    /// A flood from afar that copies a neighbour's addresses and ports thus has another flow queue.
+    queue: Class,
+    /// The conditions of each of its rules.
+    matches: Vec<String>,
+}
+
+/// In the order of their rules.
+fn meters() -> Vec<LaneMeter> {
+    let mut meters = Vec::new();
+    for &(protocol, matches) in ROUTED {
+        let with = |more: &'static str| matches.iter().map(move |own| format!("{own}, {more}"));
+        let near = OF_NEIGHBOUR.into_iter().flat_map(with).collect();
+        meters.push(LaneMeter {
+            name: format!("{protocol}-neighbour"),
+            queue: Class::L,
+            matches: near,
+        });
+        let far = match protocol {
+            "bfd" => with(OF_BFD_FROM_AFAR).collect(),
+            _ => matches.iter().map(ToString::to_string).collect(),
+        };
+        meters.push(LaneMeter { name: protocol.to_owned(), queue: Class::C, matches: far });
+    }
+    for &(protocol, matches) in ON_LINK {
+        let matches = matches.iter().map(ToString::to_string).collect();
+        meters.push(LaneMeter { name: protocol.to_owned(), queue: Class::C, matches });
+    }
+    meters
+}
 
 /// What the key has added to a config. Its meters and its table come after the config's own.
 #[derive(Debug, Clone)]
@@ -86,7 +103,7 @@ pub(crate) struct ControlLane {
 
 impl ControlLane {
     /// The number of its meters.
-    pub(crate) const METERS: usize = METERS.len();
+    pub(crate) const METERS: usize = 2 * ROUTED.len() + ON_LINK.len();
 
     /// Reads the key, and gives each port of `plane` the class, so that the config's own rules can name it.
     pub(super) fn read(value: &Value<'_>, plane: &mut PlaneConfig) -> Result<Option<Self>, Error> {
@@ -123,19 +140,20 @@ impl ControlLane {
         {
             return Err(self.place.error(format!("it needs the name {name:?}; rename yours")));
         }
+        if plane.tables.len() == PlaneConfig::MAX_TABLES {
+            let most = PlaneConfig::MAX_TABLES;
+            return Err(self
+                .place
+                .error(format!("it needs one of the {most} tables; merge two of yours")));
+        }
         let burst = self.rate.bytes_in(BURST_TIME).max(LEAST_BURST);
         let mut text = format!("name = '{NAME}'\n");
-        for (protocol, matches) in METERS {
-            let name = format!("{NAME}.{protocol}");
-            // So a flood from afar that copies a neighbour's addresses and ports has another flow queue.
-            let queue = if protocol.ends_with("-neighbour") { "l" } else { "c" };
-            for (index, conditions) in matches.iter().enumerate() {
-                let suffix = if index == 0 { "" } else { "-reply" };
-                text +=
-                    &format!("[[rule]]\nname = '{protocol}{suffix}'\nmatch = {{ {conditions} }}\n");
-                text += &format!(
-                    "action = {{ class = '{CLASS}', queue = '{queue}', meter = '{name}' }}\n"
-                );
+        for LaneMeter { name: own_name, queue, matches } in meters() {
+            let name = format!("{NAME}.{own_name}");
+            let action = format!("class = '{CLASS}', queue = '{}', meter = '{name}'", queue.name());
+            for (conditions, number) in matches.iter().zip(1..) {
+                text += &format!("[[rule]]\nname = '{own_name}-{number}'\n");
+                text += &format!("match = {{ {conditions} }}\naction = {{ {action} }}\n");
             }
             let mut meter = Meter::new(name, MeterUnit::Bits, self.rate.bits_per_second(), burst);
             meter.per = Some(MeterKey::InPort);
@@ -150,15 +168,16 @@ impl ControlLane {
     }
 }
 
-/// Only the meters limit it, so that a burst leaves at the port's rate. Its minimum covers them all, and so it
-/// goes ahead of other minimums. Flow queues keep one session from waiting behind another's burst.
+/// Its minimum covers all its meters, and so it goes ahead of other minimums. Flow queues keep one session
+/// from waiting behind another's burst.
 fn class(meter_rate: Rate) -> ClassConfig {
     let mut class = ClassConfig::default();
     class.name = CLASS.to_owned();
     class.rates.priority = ClassRates::MAX_PRIORITY;
     class.rates.min_rate = Rate::from_bits_per_second(
-        meter_rate.bits_per_second().saturating_mul(METERS.len() as u64),
+        meter_rate.bits_per_second().saturating_mul(ControlLane::METERS as u64),
     );
+    class.rates.percent = Some(PERCENT_OF_PORT);
     class.queue.aqm = Aqm::FqCodel;
     class.queue.limit_packets = Some(QUEUE_PACKETS);
     class

@@ -69,6 +69,8 @@ pub struct Config {
     /// Whether a wire takes one of its ports down while the other has no link.
     pub(crate) propagate_link: bool,
     pub(crate) control_lane: Option<ControlLane>,
+    /// Those of `tc` scripts whose ports get their whole rates only once a rule of the config names one.
+    pub(crate) classes_without_rates: Vec<String>,
     pub(crate) dpdk: Dpdk,
     pub(crate) subscribers: Option<subscribers::Subscribers>,
     pub(crate) warnings: Vec<String>,
@@ -228,6 +230,7 @@ impl Config {
             subscribers: None,
             warnings,
             interval,
+            classes_without_rates: Vec::new(),
             path: None,
             flags_link: LinkChange::default(),
         };
@@ -282,6 +285,7 @@ impl Config {
             plane: PlaneConfig::new(vec![settings.clone(); specs.len()]),
             ports: specs.iter().copied().map(port).collect(),
             propagate_link: false,
+            classes_without_rates: Vec::new(),
             control_lane: None,
             dpdk: Dpdk::default(),
             subscribers: None,

@@ -271,6 +271,8 @@ fn protection(value: &Value<'_>) -> Result<&'static str, Error> {
     value.choice(&["false", "true", "docsis"], |word| word)
 }
 
+const VIDEO_RAMP_MIN: Nanos = Nanos::from_millis(12);
+
 /// A set of a queue's keys that has a name.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Preset {
@@ -278,7 +280,7 @@ enum Preset {
     Video,
     /// Appendix A's figures to the letter.
     Rfc9332,
-    /// It undoes that.
+    /// It undoes either.
     None,
 }
 
@@ -296,7 +298,9 @@ impl Preset {
     fn apply(self, queue: &mut QueueConfig) {
         queue.literal = self == Self::Rfc9332;
         if self == Self::Video {
-            queue.ramp_min = Nanos::from_millis(12);
+            queue.ramp_min = VIDEO_RAMP_MIN;
+        } else if queue.ramp_min == VIDEO_RAMP_MIN {
+            queue.ramp_min = QueueConfig::default().ramp_min;
         }
     }
 }

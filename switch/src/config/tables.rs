@@ -44,7 +44,16 @@ impl Config {
     ) -> Result<Rule, Error> {
         let ports = self.port_names();
         let mut reader = Reader::new(&ports, &self.plane, warnings);
-        read_json(keys, |value| reader.rule(value, 0, &field_names(), &HashSet::new()))
+        let rule = read_json(keys, |value| reader.rule(value, 0, &field_names(), &HashSet::new()))?;
+        match &rule.action.class {
+            Some(class) if self.classes_without_rates.contains(class) => {
+                Err(Error::Input(format!(
+                    "action.class: the port has the rate for {class:?} only once a rule of the config \
+                 names one of its script's classes; add such a rule, and reload"
+                )))
+            }
+            _ => Ok(rule),
+        }
     }
 }
 

@@ -82,8 +82,8 @@ impl Dashboard {
         let top_talkers =
             last_interval(&self.stats).and_then(|interval| interval.subscribers.as_ref());
         let height = frame.area().height;
-        // The table has a header, and two lines for each port.
-        let ports_height = (2 * self.stats.ports.len() as u16 + 1).min((height * 2 / 5) | 1);
+        // The table has a header, and two lines in each row.
+        let ports_height = (2 * self.port_rows().0.len() as u16 + 1).min((height * 2 / 5) | 1);
         let flows_height = if top_talkers.is_some() { 3 } else { 5 };
         let spare =
             height.saturating_sub(TITLE_HEIGHT + ports_height + flows_height + MIN_CHART_HEIGHT);
@@ -130,6 +130,35 @@ impl Dashboard {
         frame.render_widget(line, area);
     }
 
+    /// A row for each port, and for each of its classes that has had packets in the last interval. Also
+    /// returns the place of the selected port.
+    fn port_rows(&self) -> (Vec<Row<'static>>, usize) {
+        let mut rows = Vec::new();
+        let mut selected = 0;
+        for (index, (name, totals)) in self.stats.ports.iter().enumerate() {
+            if index == self.selected() {
+                selected = rows.len();
+            }
+            let interval = last_interval(&self.stats).and_then(|interval| interval.ports.get(name));
+            let figures =
+                interval.map(|port| (&port.queues, port.utilization, port.base_probability));
+            rows.push(queues_row(
+                [Line::from(printable(name)), port_state(totals).into()],
+                figures,
+            ));
+            for (name, class) in interval.into_iter().flat_map(|port| &port.classes) {
+                if class.queues.iter().any(|(_, queue)| queue.counts.arrived > 0) {
+                    let label = [format!("  {}", printable(name)).into(), "  class".dim().into()];
+                    rows.push(queues_row(
+                        label,
+                        Some((&class.queues, None, class.base_probability)),
+                    ));
+                }
+            }
+        }
+        (rows, selected)
+    }
+
     fn draw_ports(&self, frame: &mut Frame<'_>, area: Rect) {
         let titles = ["Mbit/s", "mean ms", "p99 ms", "mark %", "drop %", "used %", "p' %"];
         let mut header = vec![Cell::from("port"), Cell::default()];
@@ -139,12 +168,9 @@ impl Dashboard {
         let mut widths = vec![Constraint::Max(24), Constraint::Length(1)];
         widths.extend(std::iter::repeat_n(Constraint::Length(7), figures));
 
-        let interval = last_interval(&self.stats);
-        let rows = self.stats.ports.iter().map(|(name, totals)| {
-            port_row(name, totals, interval.and_then(|interval| interval.ports.get(name)))
-        });
+        let (rows, selected) = self.port_rows();
         let table = Table::new(rows, widths).header(Row::new(header).bold()).highlight_symbol("> ");
-        let mut state = TableState::new().with_selected(self.selected());
+        let mut state = TableState::new().with_selected(selected);
         frame.render_stateful_widget(table, area, &mut state);
     }
 
@@ -161,16 +187,16 @@ impl Dashboard {
     }
 }
 
-/// A port has no figures until its first `interval` has ended.
-fn port_row(name: &str, totals: &api::Port, interval: Option<&api::PortInterval>) -> Row<'static> {
+/// The `figures` are the queues, the utilization and p'. There are none until the first interval has ended.
+fn queues_row(
+    label: [Line<'static>; 2],
+    figures: Option<(&Queues<api::QueueInterval>, Option<f64>, f64)>,
+) -> Row<'static> {
     let queue_names = Class::ALL.map(|class| Line::from(queue_name(class)).fg(colour(class)));
-    let mut cells = vec![
-        Cell::from(vec![Line::from(printable(name)), Line::from(port_state(totals))]),
-        Cell::from(queue_names.to_vec()),
-    ];
-    if let Some(port) = interval {
+    let mut cells = vec![Cell::from(label.to_vec()), Cell::from(queue_names.to_vec())];
+    if let Some((queues, utilization, base_probability)) = figures {
         let of_both = |figure: fn(&api::QueueInterval) -> f64| {
-            let lines = port.queues.iter().map(|(class, queue)| {
+            let lines = queues.iter().map(|(class, queue)| {
                 Line::from(three_figures(figure(queue))).right_aligned().fg(colour(class))
             });
             Cell::from(lines.collect::<Vec<_>>())
@@ -181,8 +207,8 @@ fn port_row(name: &str, totals: &api::Port, interval: Option<&api::PortInterval>
             of_both(|queue| queue.counts.delay_us.p99 / 1e3),
             of_both(|queue| 100.0 * queue.mark_probability),
             of_both(|queue| 100.0 * queue.drop_probability),
-            flush_right(port.utilization.map_or(NONE.into(), percent)),
-            flush_right(percent(port.base_probability)),
+            flush_right(utilization.map_or(NONE.into(), percent)),
+            flush_right(percent(base_probability)),
         ]);
     }
     Row::new(cells).height(2)

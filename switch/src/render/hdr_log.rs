@@ -8,15 +8,15 @@ use std::time::{Duration, SystemTime};
 use hdrhistogram::Histogram;
 use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
-use pipelines::Class;
+use pipelines::{Class, PortStats};
 
 use crate::stats::snapshot::Interval;
 
-/// `PORT.l` or `PORT.c`. A tag may hold no comma or space, so all but plain characters are
+/// `NAME.l` or `NAME.c`. A tag may hold no comma or space, so all but plain characters are
 /// percent-encoded.
-fn tag(port: &str, class: Class) -> String {
+fn tag(name: &str, class: Class) -> String {
     let mut tag = String::new();
-    for byte in port.bytes() {
+    for byte in name.bytes() {
         if byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) {
             tag.push(byte.into());
         } else {
@@ -24,6 +24,18 @@ fn tag(port: &str, class: Class) -> String {
         }
     }
     format!("{tag}.{}", class.name())
+}
+
+/// Each port, and each of its classes as `PORT.CLASS`.
+fn with_classes<'a>(names: &[String], ports: &'a [PortStats]) -> Vec<(String, &'a PortStats)> {
+    let mut all = Vec::new();
+    for (name, port) in names.iter().zip(ports) {
+        all.push((name.clone(), port));
+        for class in &port.classes {
+            all.extend(class.name().map(|own| (format!("{name}.{own}"), &class.totals)));
+        }
+    }
+    all
 }
 
 /// Runs until `intervals` ends.
@@ -43,13 +55,13 @@ pub(crate) fn write(
     for interval in intervals {
         let start = Duration::from_nanos(interval.start.0);
         let length = Duration::from_nanos(interval.length.0);
-        for (name, port) in port_names.iter().zip(&interval.ports) {
+        for (name, port) in with_classes(port_names, &interval.ports) {
             for class in Class::ALL {
                 histogram.reset();
                 for (delay, count) in port.queue(class).delay.buckets() {
                     histogram.saturating_record_n(delay.0, count);
                 }
-                log.write_histogram(&histogram, start, length, Tag::new(&tag(name, class)))?;
+                log.write_histogram(&histogram, start, length, Tag::new(&tag(&name, class)))?;
             }
         }
     }

@@ -50,8 +50,13 @@ pub(crate) fn live_rules(rules: &[api::LiveRule]) -> String {
 }
 
 pub(crate) fn flows(ports: &ByName<api::Flows>) -> String {
-    let qprots = ports.iter().map(|(name, port)| (name, &port.qprot));
-    stats::flows(qprots, 0).or("Queue protection has listed no flow.")
+    let mut qprots = Vec::new();
+    for (name, port) in ports {
+        qprots.push((name.clone(), &port.qprot));
+        qprots.extend(port.classes.iter().map(|(class, qprot)| (format!("{name}/{class}"), qprot)));
+    }
+    stats::flows(qprots.iter().map(|(name, qprot)| (name, *qprot)), 0)
+        .or("Queue protection has listed no flow.")
 }
 
 pub(crate) fn stations(stations: &api::Stations) -> String {

@@ -138,8 +138,14 @@ fn ports(snapshot: &Snapshot) -> ByName<api::PortInfo> {
 }
 
 fn flows(snapshot: &Snapshot) -> ByName<api::Flows> {
-    let qprot = |index: usize| convert::qprot(&snapshot.totals.ports[index].protection);
-    convert::by_port(&snapshot.config, |index| api::Flows { qprot: qprot(index) })
+    convert::by_port(&snapshot.config, |index| {
+        let port = &snapshot.totals.ports[index];
+        let of_class = |class: &pipelines::PortStats| convert::qprot(&class.protection);
+        api::Flows {
+            qprot: convert::qprot(&port.protection),
+            classes: convert::by_class(&snapshot.config, index, port, of_class),
+        }
+    })
 }
 
 /// Those of the last interval. Before the first has ended, the lists are empty.

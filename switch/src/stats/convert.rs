@@ -136,7 +136,7 @@ fn overload(stats: &PortStats) -> api::Overload {
 }
 
 /// Something of each class but the default, made from its part of the `stats` of the port numbered `index`.
-fn by_class<T>(
+pub(crate) fn by_class<T>(
     config: &Config,
     index: usize,
     stats: &PortStats,

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::frames::*;
+use crate::running::*;
 use crate::support::*;
 
 /// Rules that send UDP port n to the nth of the `classes`.
@@ -124,4 +125,18 @@ fn a_wrong_class_is_refused_with_its_line_and_remedy() {
         let dir = Dir::new(format!("{WIRE}[[port.class]]\nname = 'x'\n{keys}"));
         dir.run("check c.toml").fails(2, &[place, remedy]);
     }
+}
+
+#[test]
+fn a_running_switch_shows_a_class_in_its_histogram_log_its_flows_and_its_metrics() {
+    let class = "[[port.class]]\nname = 'x y'\n[[table]]\nname = 't'\ndefault.class = 'x y'\n";
+    let dir = Dir::new(flooded("'b'", class));
+    let switch = Running::start(&dir, "--hdr-log log --metrics 127.0.0.1:0");
+    eventually(|| {
+        String::from_utf8(dir.read("log")).unwrap().contains("Tag=b.x%20y.c,").then_some(())
+    });
+    assert_eq!(switch.json("show flows --json")["b"]["classes"]["x y"]["sanctioned"], 0);
+    assert!(
+        switch.metrics().contains("twolane_class_forwarded_packets_total{port=\"b\",class=\"x y\"")
+    );
 }

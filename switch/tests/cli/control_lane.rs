@@ -145,7 +145,7 @@ fn check_prints_the_rules_that_it_stands_for_and_doctor_warns_without_it() {
     let dir = config("control_lane = true", false);
     let printed = dir.run("check c.toml").succeeds().stdout;
     for phrase in
-        ["control_lane = true", "# name = \"control_lane.bfd-neighbour\"", "ttl = [\"255\"]"]
+        ["control_lane = true", "# name = \"control_lane.bfd-neighbour\"", "ttl = [\"255\"]", "75%"]
     {
         assert!(printed.contains(phrase), "no {phrase} in {printed}");
     }
@@ -153,4 +153,35 @@ fn check_prints_the_rules_that_it_stands_for_and_doctor_warns_without_it() {
     assert_eq!(dir.run("check c.toml").succeeds().stdout, printed);
     assert!(!dir.run("doctor c.toml").stdout.contains("control_lane"));
     assert!(config("", false).run("doctor c.toml").stdout.contains("set `control_lane = true`"));
+}
+
+#[test]
+fn floods_of_every_protocol_leave_other_traffic_a_quarter_of_a_port_that_has_slowed_down() {
+    let events = "[[event]]\nat = '1ms'\nport = 'b'\nrate = '4mbit'\n";
+    let dir = Dir::new(format!("control_lane = true\n{WIRE}rate = '1gbit'\n{events}"));
+    let bgp = with_ttl(ip(&ROUTER, 0, 6, &tcp(40_001, 179, &[0; 1400])), 60);
+    let user = ethernet(&datagram(&SUBSCRIBER_V4, 0, 1212));
+    let frames = [bgp, bfd(255, 1400), user.clone()].into_iter().cycle().take(6000);
+    let out = dir.replay(&spaced(500_000, frames));
+    let second = EPOCH + 1_000_000_000..EPOCH + 2_000_000_000;
+    let sent = out.iter().filter(|packet| second.contains(&packet.time) && packet.bytes == user);
+    assert!((98..=102).contains(&sent.count()));
+}
+
+#[test]
+fn a_flood_of_ospf_from_afar_spares_hellos_and_a_vpn_that_a_nat_has_put_on_bfds_port_is_not_metered()
+ {
+    let dir = config("control_lane = true", false);
+    let hello = with_ttl(ip(&[224, 0, 0, 5], 0, 89, &[0; 1300]), 1);
+    let flood = with_ttl(ip(&ROUTER, 0, 89, &[0; 200]), 1);
+    let vpn = |port| ethernet(&ip(&SUBSCRIBER_V4, 0, 17, &udp(port, 4784, &[0; 1000])));
+    let frame = |n: usize| match n % 100 {
+        0 => hello.clone(),
+        1..20 => vpn([4500, 51_820][n % 2]),
+        _ => flood.clone(),
+    };
+    let out = dir.replay(&spaced(300_000, (0..5000).map(frame)));
+    let count = |like: &[u8]| out.iter().filter(|packet| packet.bytes.len() == like.len()).count();
+    assert_eq!([count(&hello), count(&vpn(0))], [50, 950]);
+    assert!(count(&flood) < 800);
 }

@@ -138,3 +138,14 @@ fn a_reload_that_would_take_a_live_rules_meter_or_class_away_is_refused() {
     dir.run("reload").succeeds();
     assert_accounted(&switch.stop());
 }
+
+#[test]
+fn a_rule_cannot_be_added_for_a_scripts_class_that_the_port_has_no_rate_for() {
+    let script = "queue.tc = '''\ntc qdisc add dev eth1 root handle 1: htb default 2\n\
+                  tc class add dev eth1 parent 1: classid 1:1 htb rate 80mbit\n\
+                  tc class add dev eth1 parent 1: classid 1:2 htb rate 20mbit\n\
+                  tc qdisc add dev eth1 parent 1:2 dualpi2'''\n";
+    let dir = Dir::new(format!("{WIRE}{script}{TABLE}"));
+    let _switch = Running::start(&dir, "");
+    dir.run("rule add t x --action class=1:1").fails(2, &["add such a rule, and reload"]);
+}

@@ -217,3 +217,16 @@ fn statistics_name_the_flow_that_protection_sanctions() {
     );
     assert_eq!(port["qprot"]["flows"][0]["flow"], "26.27.28.29 > 30.31.32.33 protocol 23");
 }
+
+#[test]
+fn the_preset_of_the_rfc_replaces_another_and_refuses_what_its_figures_lack() {
+    for key in ["qprot", "slot_aware", "drop_enqueue"] {
+        let dir = config(&format!("preset = 'rfc9332'\n{key} = true"));
+        dir.run("check c.toml").fails(2, &[key, "no such setting"]);
+    }
+    let dir = config("preset = 'video'");
+    let _switch = crate::running::Running::start(&dir, "");
+    dir.run("set b preset=rfc9332").succeeds();
+    let shown = dir.run("show config").succeeds().stdout;
+    assert!(shown.contains("preset = \"rfc9332\"") && !shown.contains("12ms"), "{shown}");
+}

@@ -102,7 +102,7 @@ pub(super) fn while_adding(config: &str) -> Result<(f64, String)> {
         let conditions = json!({ "src_ip": blocked(n) });
         let op = RuleOp::Add { conditions, action: "drop".into(), lifetime: None };
         let change = RuleChange { table: "block".into(), name: format!("r{n}"), op, place: None };
-        client.ask::<Changed>(&Request::Rule(RuleRequest::One(change)))?;
+        client.ask::<Changed>(&Request::Rule(RuleRequest::One(change.into())))?;
     }
     let after: Stats = client.ask(&Request::Stats { histograms: false })?;
     switch.stop()?;

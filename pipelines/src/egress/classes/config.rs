@@ -25,11 +25,13 @@ pub struct ClassRates {
     pub min_rate: Option<Rate>,
     /// The most that it gets. The default is all that the port has.
     pub rate: Option<Rate>,
+    /// The most that it gets of the port's rate, in percent, whatever that becomes.
+    pub percent: Option<u32>,
 }
 
 impl Default for ClassRates {
     fn default() -> Self {
-        Self { priority: 0, weight: 1, min_rate: None, rate: None }
+        Self { priority: 0, weight: 1, min_rate: None, rate: None, percent: None }
     }
 }
 
@@ -49,6 +51,9 @@ impl ClassRates {
         if let Some(rate) = self.rate {
             rate.check("rate")?;
         }
+        if let Some(percent) = self.percent {
+            within("rate", percent, 1..=100)?;
+        }
         let Some(min_rate) = self.min_rate else { return Ok(()) };
         min_rate.check("min_rate")?;
         if let Some(rate) = self.rate.filter(|&rate| rate < min_rate) {
@@ -60,7 +65,19 @@ impl ClassRates {
 
     /// The rate that its queue goes by, on a port of this one.
     pub fn queue_rate(&self, port: Option<Rate>) -> Option<Rate> {
-        [self.rate, port].into_iter().flatten().min()
+        self.maximum(port).into_iter().chain(port).min()
+    }
+
+    /// The most that it gets on a port of this rate.
+    fn maximum(&self, port: Option<Rate>) -> Option<Rate> {
+        let part = |(percent, port): (u32, Rate)| {
+            Rate::from_bits_per_second(port.bits_per_second() / 100 * u64::from(percent))
+        };
+        self.percent.zip(port).and_then(part).into_iter().chain(self.rate).min()
+    }
+
+    pub(super) fn has_maximum(&self) -> bool {
+        self.rate.is_some() || self.percent.is_some()
     }
 
     /// The `port`'s link, as its queue sees it.
@@ -71,9 +88,10 @@ impl ClassRates {
 
     pub(super) fn for_scheduler(&self, port: &LinkParams) -> (i32, LeafRates) {
         let weight = Rate::from_bits_per_second(u64::from(self.weight) * UNIT_WEIGHT_BITS);
+        let max = self.maximum(port.rate);
         let rates = LeafRates {
-            min: self.min_rate.map(|min| min_rate(port, min)),
-            max: shaping_rate(port, self.rate),
+            min: self.min_rate.map(|min| min_rate(port, min.min(max.unwrap_or(min)))),
+            max: shaping_rate(port, max),
             weight: shaping_rate(port, weight),
         };
         (self.priority, rates)
@@ -81,7 +99,7 @@ impl ClassRates {
 
     /// Whether it has a minimum or a maximum.
     pub(super) fn has_rates(&self) -> bool {
-        self.rate.is_some() || self.min_rate.is_some()
+        self.has_maximum() || self.min_rate.is_some()
     }
 }
 
@@ -127,7 +145,7 @@ impl ClassConfig {
 impl PortConfig {
     /// Whether it has any class but the default, or gives that a maximum.
     pub fn has_classes(&self) -> bool {
-        !self.classes.is_empty() || self.default_class.rate.is_some()
+        !self.classes.is_empty() || self.default_class.has_maximum()
     }
 
     pub(in crate::egress) fn validate_classes(&self) -> Result<(), ConfigError> {

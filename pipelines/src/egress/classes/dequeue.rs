@@ -140,11 +140,21 @@ impl<P: Packet> TxBurst<'_, '_, P> {
 impl<P: Packet> Classes<P> {
     /// When a class next has a packet and is within its maximum.
     fn ready_at(&self, default: &Leaves<P>) -> Option<Nanos> {
-        let all_leaves = self.queues.iter().map(|class| &class.leaves).chain([default]);
-        let scheduled = all_leaves.enumerate().filter_map(|(index, leaves)| {
+        let ready_at = |index: usize, leaves: &Leaves<P>| {
             Some(leaves.ready_at()?.max(self.picker.opens_at(index, leaves.occupancy())))
-        });
-        scheduled.chain(self.retired.iter().filter_map(|class| class.leaves.ready_at())).min()
+        };
+        let retired = self.retired.iter().find(|class| class.leaves.len() > 0);
+        let last = retired.map_or(default, |class| &class.leaves);
+        let all_leaves = self.queues.iter().map(|class| &class.leaves).chain([last]);
+        all_leaves.enumerate().filter_map(|(index, leaves)| ready_at(index, leaves)).min()
+    }
+
+    /// What waits for the default's turns.
+    fn default_occupancy(&self, burst: &TxBurst<'_, '_, P>) -> Occupancy {
+        match self.retired.iter().find(|class| class.leaves.len() > 0) {
+            Some(class) => class.leaves.occupancy(),
+            None => burst.default_occupancy(),
+        }
     }
 
     /// Returns the packets that it has sent.
@@ -156,11 +166,6 @@ impl<P: Packet> Classes<P> {
         // The default class would count the time in which it is held to its maximum.
         let lost_time = burst.counters.lost_link_time + self.lost_time(&burst);
         let max = burst.room;
-        for class in &mut self.retired {
-            if class.leaves.len() > 0 && burst.is_open() {
-                burst.serve(class, usize::MAX);
-            }
-        }
         self.serve_turns(&mut burst);
         self.count_packets();
         burst.counters.lost_link_time = lost_time;
@@ -181,7 +186,7 @@ impl<P: Packet> Classes<P> {
         for (index, class) in self.queues.iter().enumerate() {
             self.picker.queue(index, class.leaves.occupancy());
         }
-        self.picker.queue(self.queues.len(), burst.default_occupancy());
+        self.picker.queue(self.queues.len(), self.default_occupancy(burst));
 
         while burst.is_open()
             && let Some((index, turn)) = self.picker.next_turn()
@@ -189,7 +194,13 @@ impl<P: Packet> Classes<P> {
             let packets = self.turn_packets[index];
             let (sent, occupancy) = match self.queues.get_mut(index) {
                 Some(class) => (burst.serve(class, packets), class.leaves.occupancy()),
-                None => (burst.serve_default(packets), burst.default_occupancy()),
+                None => {
+                    let sent = match self.retired.iter_mut().find(|class| class.leaves.len() > 0) {
+                        Some(class) => burst.serve(class, packets),
+                        None => burst.serve_default(packets),
+                    };
+                    (sent, self.default_occupancy(burst))
+                }
             };
             // A class that could send nothing has no further turn in this burst.
             let occupancy = if sent.packets == 0 { Occupancy::Empty } else { occupancy };

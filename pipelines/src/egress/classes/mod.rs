@@ -29,7 +29,8 @@ const MAX_RETIRED: usize = 2 * ClassConfig::MAX_PER_PORT;
 pub(super) struct Classes<P> {
     /// By [`ClassId`].
     queues: Vec<ClassQueue<P>>,
-    /// Those that a change of config has removed. They go first until they are empty.
+    /// Those that a change of config has removed. They take the default's turns until they are empty, so
+    /// that no flow which has moved there is reordered.
     retired: Vec<ClassQueue<P>>,
     /// The default class comes after the `queues` here, and in `turn_packets`.
     picker: ClassPicker,
@@ -56,7 +57,7 @@ impl<P: Packet> Classes<P> {
             retired: Vec::with_capacity(MAX_RETIRED),
             picker: ClassPicker::new(&members, &link),
             turn_packets: vec![1; members.len()],
-            has_default_maximum: port.default_class.rate.is_some(),
+            has_default_maximum: port.default_class.has_maximum(),
             lead: if config.is_shared { SHARED_LEAD } else { Nanos::ZERO },
             full_frame: link.full_frame(),
             len: 0,

@@ -87,7 +87,10 @@ impl Profile {
             tokens.min(u128::from(u64::MAX / 2)) as u64
         };
         self.committed.earned = earned_at(self.rate);
-        self.outer.earned = self.peak_rate.map_or(self.committed.earned, earned_at);
+        self.outer.earned = match self.peak_rate {
+            Some(peak_rate) => earned_at(peak_rate),
+            None => self.committed.earned,
+        };
         self.now = now;
     }
 }

@@ -71,7 +71,7 @@ enum Change {
 pub(super) fn run(RuleArgs { command, target }: &RuleArgs) -> Result<(), Error> {
     match command {
         RuleCommand::Change(change) => {
-            target.change(&Request::Rule(RuleRequest::One(change.to_request(None)?)))
+            target.change(&Request::Rule(RuleRequest::One(change.to_request(None)?.into())))
         }
         RuleCommand::Batch { file } => {
             target.change(&Request::Rule(RuleRequest::Batch { changes: read_batch(file)? }))

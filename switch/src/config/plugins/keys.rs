@@ -27,7 +27,6 @@ impl PluginError {
 #[derive(Debug)]
 pub struct Keys(pub(super) Vec<(&'static str, String)>);
 
-#[expect(clippy::missing_errors_doc, reason = "each fails if the value is not of its kind")]
 impl Keys {
     /// The value as it is written.
     pub fn text(&self, key: &'static str) -> Result<&str, PluginError> {

@@ -1,7 +1,5 @@
 //! The plug-ins that this program has registered.
 
-#![expect(clippy::missing_errors_doc, reason = "each error names a key and its remedy")]
-
 use std::sync::{Arc, Mutex};
 
 use pipelines::{Aqm, CustomAqm, Plugin, Stage};

@@ -13,6 +13,7 @@ fn rates(name: &str, rates: &ClassRates) -> Settings {
     ];
     settings.extend(rates.min_rate.map(|rate| ("min_rate", Setting::Rate(Some(rate)))));
     settings.extend(rates.rate.map(|rate| ("rate", Setting::Rate(Some(rate)))));
+    settings.extend(rates.percent.map(|percent| ("rate", plain(format!("{percent}%")))));
     settings
 }
 

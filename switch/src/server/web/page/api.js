@@ -20,7 +20,7 @@
  * @property {boolean} held_down
  * @property {number | null} rate_bps
  */
-/** @typedef {{ queues: Queues<Queue & Flow>, link_rate_bps: number | null, utilization: number | null }} PortInterval */
+/** @typedef {{ queues: Queues<Queue & Flow>, classes?: Record<string, { queues: Queues<Queue & Flow> }>, link_rate_bps: number | null, utilization: number | null }} PortInterval */
 /**
  * @typedef {object} Usage
  * @property {string} id

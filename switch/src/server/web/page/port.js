@@ -4,7 +4,7 @@ import { get } from "./api.js";
 import { HISTORY_S, chart } from "./chart.js";
 import { element, tag } from "./dom.js";
 import { NONE, count, counted, delay, percent, rate, sum } from "./format.js";
-import { bar, link, period, tile } from "./parts.js";
+import { bar, link, period, table, tile } from "./parts.js";
 
 /** @typedef {import("./api.js").Overview} Overview */
 /** @typedef {import("./api.js").Point} Point */
@@ -67,6 +67,7 @@ export function portCard({ stats, aqms }, name, history) {
     { "data-port": name },
     tag("header", tag("h2", link("port", name)), state(port), tag("span.remark", facts.filter(Boolean).join(" · ")), link("flows", name, "Flows")),
     figures(port, stats.interval?.ports[name]),
+    classTable(stats.interval?.ports[name]),
     history && charts(history, port.rate_bps),
     history && uptake(port),
   );
@@ -88,7 +89,8 @@ function state(port) {
  * @returns {Element}
  */
 function figures(port, interval) {
-  const queues = interval ? [interval.queues.l, interval.queues.c] : [];
+  const classes = interval ? [interval, ...Object.values(interval.classes ?? {})] : [];
+  const queues = classes.flatMap(({ queues }) => [queues.l, queues.c]);
   const delayTile = (/** @type {"l" | "c"} */ queue) => {
     const counts = interval?.queues[queue];
     const label = `${queue.toUpperCase()} delay`;
@@ -106,6 +108,22 @@ function figures(port, interval) {
     tile("Marked", count(port.queues.l.ecn_marked + port.queues.c.ecn_marked), "since the start"),
     tile("Dropped", count(sum(Object.values(port.drops))), mainDropReason(port)),
   );
+}
+
+/**
+ * The classes that have sent packets, beside the default, which has the delays above and the charts below.
+ * @param {import("./api.js").PortInterval | undefined} interval
+ * @returns {Element | undefined}
+ */
+function classTable(interval) {
+  const active = Object.entries(interval?.classes ?? {}).filter(([, { queues }]) => queues.l.forwarded + queues.c.forwarded > 0);
+  if (active.length === 0) return undefined;
+  const rows = active.map(([name, { queues: { l, c } }]) => [
+    tag("bdi", name),
+    rate(l.bits_per_second + c.bits_per_second),
+    ...[l, c].map((queue) => (queue.forwarded ? delay(queue.delay_us.mean) : NONE)),
+  ]);
+  return table("table.classes", ["Class", "Sending", "L delay", "C delay"], rows);
 }
 
 /**
