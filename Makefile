@@ -66,7 +66,7 @@ lint:
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --locked -p pipelines -p dpdk-bindings
 	tsc --noEmit --allowJs --checkJs --strict --noUnusedLocals --target es2021 switch/src/server/web/page/app.js
 	tsc --noEmit --allowJs --checkJs --strict --target es2021 bench/src/commands/call/peer.js
-	shellcheck .ci/run scripts/*.sh docker/*.sh packaging/postinst packaging/prerm
+	shellcheck .ci/run scripts/*.sh docker/*.sh packaging/postinst packaging/prerm packaging/postrm
 
 compat:
 	@scripts/setup.sh test

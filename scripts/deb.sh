@@ -25,12 +25,12 @@ for program in twolane twolane-bench; do
 done
 gzip -9n "$share"/man/man1/*
 install -D -m644 examples/wire.toml "$root/etc/twolane/twolane.toml"
-install -D -m644 -t "$root/lib/systemd/system" packaging/twolane.service
+install -D -m644 -t "$root/usr/lib/systemd/system" packaging/twolane.service
 install -D -m644 -t "$doc" README.md
 install -D -m644 LICENSE-MIT "$doc/copyright"
 printf '\nAt your option, /usr/share/common-licenses/Apache-2.0 applies instead.\n' >>"$doc/copyright"
 find docs examples monitoring -type f -exec install -D -m644 {} "$doc/{}" \;
-install -t "$root/DEBIAN" packaging/postinst packaging/prerm
+install -t "$root/DEBIAN" packaging/postinst packaging/prerm packaging/postrm
 echo /etc/twolane/twolane.toml >"$root/DEBIAN/conffiles"
 
 # dpkg-shlibdeps insists on a source tree.
@@ -48,11 +48,19 @@ else
 fi
 version=$("$binaries/twolane" --version | cut -d' ' -f2)
 architecture=$(dpkg --print-architecture)
+maintainer=${DEB_MAINTAINER:-Twolane <twolane@example.org>}
+gzip -9n >"$doc/changelog.gz" <<END
+twolane ($version) unstable; urgency=medium
+
+  * Twolane $version. The history of its source lists each change.
+
+ -- $maintainer  $(date -R -d "@${SOURCE_DATE_EPOCH:-$(date +%s)}")
+END
 cat >"$root/DEBIAN/control" <<END
 Package: twolane
 Version: $version
 Architecture: $architecture
-Maintainer: ${DEB_MAINTAINER:-Twolane <root@localhost>}
+Maintainer: $maintainer
 Installed-Size: $(du -sk "$root" | cut -f1)
 Depends: $libraries, librte-mempool-ring$abi, $drivers
 Recommends: iperf3, iproute2, iputils-ping

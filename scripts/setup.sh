@@ -7,7 +7,7 @@ lab=(iperf3 iproute2 iputils-ping util-linux)
 case "${1:-}" in
 build) ;;
 deb) packages+=(binutils dpkg-dev) ;;
-docker) packages+=(binutils curl debootstrap dpkg-dev) ;;
+docker) packages+=(binutils curl debootstrap dpkg-dev lintian) ;;
 demo) packages+=("${lab[@]}") ;;
 linux) packages+=("${lab[@]}" bc bison debian-archive-keyring dpkg-dev flex xz-utils) ;;
 perf) packages+=(dpdk-dev util-linux valgrind) ;;

@@ -37,6 +37,7 @@ if [[ -n ${BINARIES:-} ]]; then
     export DPKG_DEB_COMPRESSOR_TYPE=none
     scripts/deb.sh "$BINARIES" "$work/deb/nics"
     scripts/deb.sh "$BINARIES" "$work/deb/lab" --without-nics
+    lintian --allow-root --fail-on error --display-level '>=error' "$work"/deb/nics/*.deb
     export BUILD_IMAGE=twolane-test-deb
     printf 'FROM %s\nCOPY deb /deb\n' "${RUNTIME_IMAGE:-debian:bookworm-slim}" | docker build -q -t $BUILD_IMAGE -f - "$work"
 fi

@@ -9,6 +9,7 @@
 #include <string.h>
 
 #include <rte_ethdev.h>
+#include <rte_flow.h>
 #include <rte_mbuf_dyn.h>
 
 #define RSS_FLOWS (RTE_ETH_RSS_IP | RTE_ETH_RSS_TCP | RTE_ETH_RSS_UDP)
@@ -200,8 +201,10 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 		memcpy(keys[port], options->rss_key, sizeof(options->rss_key));
 		rss->rss_key = keys[port];
 		rss->rss_key_len = info.hash_key_size ? info.hash_key_size : sizeof(options->rss_key);
-		rss->rss_hf = info.flow_type_rss_offloads & RTE_ETH_RSS_IP;
-		rss->rss_hf |= options->by_source ? RTE_ETH_RSS_L3_SRC_ONLY : RTE_ETH_RSS_L3_DST_ONLY;
+	}
+	if (by_address && !options->by_flow_rules) {
+		uint64_t only = options->by_source ? RTE_ETH_RSS_L3_SRC_ONLY : RTE_ETH_RSS_L3_DST_ONLY;
+		conf.rx_adv_conf.rss_conf.rss_hf = (info.flow_type_rss_offloads & RTE_ETH_RSS_IP) | only;
 	}
 
 	*step = "configure the device";
@@ -216,9 +219,16 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 	if ((status = rte_eth_dev_adjust_nb_rx_tx_desc(port, &rx, &tx)) != 0)
 		return status;
 	*step = "set up the receive queue";
-	for (uint16_t queue = 0; queue < options->rx_queues; queue++)
-		if ((status = rte_eth_rx_queue_setup(port, queue, rx, socket, NULL, pool)) != 0)
+	/* Otherwise ixgbe, igb and igc hold every queue's frames back while one ring is full. */
+	struct rte_eth_rxconf rx_conf = info.default_rxconf;
+	rx_conf.rx_drop_en |= options->rx_queues > 1;
+	for (uint16_t queue = 0; queue < options->rx_queues; queue++) {
+		if ((status = rte_eth_rx_queue_setup(port, queue, rx, socket, &rx_conf, pool)) != 0)
 			return status;
+		/* ixgbe and igc then count all of those drops as the first queue's errors. */
+		if (options->rx_queues > 1)
+			rte_eth_dev_set_rx_queue_stats_mapping(port, queue, 0);
+	}
 	*step = "set up the transmit queue";
 	for (uint16_t queue = 0; queue < options->tx_queues; queue++)
 		if ((status = rte_eth_tx_queue_setup(port, queue, tx, socket, NULL)) != 0)
@@ -230,6 +240,54 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 	if (by_address && fill_rss_table(port, options->rss_queues) != 0)
 		RTE_LOG(WARNING, USER1, "port %u keeps its own RSS table\n", port);
 	return 0;
+}
+
+/* What RSS is to hash of one kind of packet. */
+struct rss_rule {
+	enum rte_flow_item_type network, transport;
+	uint64_t types;
+};
+
+/* ice and i40e take no key and no queues in such a rule, so those are the port's own. */
+static int add_rss_rule(uint16_t port, struct rss_rule rule, bool by_source, bool is_trial)
+{
+	struct rte_flow_attr attributes = { .ingress = 1 };
+	struct rte_flow_item pattern[] = { { .type = RTE_FLOW_ITEM_TYPE_ETH },
+					   { .type = rule.network },
+					   { .type = rule.transport },
+					   { .type = RTE_FLOW_ITEM_TYPE_END } };
+	struct rte_flow_action_rss rss = {
+		.types = rule.types | (by_source ? RTE_ETH_RSS_L3_SRC_ONLY : RTE_ETH_RSS_L3_DST_ONLY),
+	};
+	struct rte_flow_action actions[] = { { .type = RTE_FLOW_ACTION_TYPE_RSS, .conf = &rss },
+					     { .type = RTE_FLOW_ACTION_TYPE_END } };
+	struct rte_flow_error error;
+
+	if (is_trial)
+		return rte_flow_validate(port, &attributes, pattern, actions, &error);
+	if (rte_flow_create(port, &attributes, pattern, actions, &error))
+		return 0;
+	return rte_errno ? -rte_errno : -EINVAL;
+}
+
+/* All rules are tried first, and none is taken back: on i40e that would turn its kind's RSS off. */
+int tl_port_steer(uint16_t port, bool by_source)
+{
+	static const struct rss_rule rules[] = {
+		{ RTE_FLOW_ITEM_TYPE_IPV4, RTE_FLOW_ITEM_TYPE_END, RTE_ETH_RSS_IPV4 },
+		{ RTE_FLOW_ITEM_TYPE_IPV4, RTE_FLOW_ITEM_TYPE_TCP, RTE_ETH_RSS_NONFRAG_IPV4_TCP },
+		{ RTE_FLOW_ITEM_TYPE_IPV4, RTE_FLOW_ITEM_TYPE_UDP, RTE_ETH_RSS_NONFRAG_IPV4_UDP },
+		{ RTE_FLOW_ITEM_TYPE_IPV6, RTE_FLOW_ITEM_TYPE_END, RTE_ETH_RSS_IPV6 },
+		{ RTE_FLOW_ITEM_TYPE_IPV6, RTE_FLOW_ITEM_TYPE_TCP, RTE_ETH_RSS_NONFRAG_IPV6_TCP },
+		{ RTE_FLOW_ITEM_TYPE_IPV6, RTE_FLOW_ITEM_TYPE_UDP, RTE_ETH_RSS_NONFRAG_IPV6_UDP },
+	};
+	int status = 0;
+
+	for (size_t i = 0; i < RTE_DIM(rules) && status == 0; i++)
+		status = add_rss_rule(port, rules[i], by_source, true);
+	for (size_t i = 0; i < RTE_DIM(rules) && status == 0; i++)
+		status = add_rss_rule(port, rules[i], by_source, false);
+	return status;
 }
 
 void tl_port_queue_info(uint16_t port, struct tl_queue_info *rx, struct tl_queue_info *tx)

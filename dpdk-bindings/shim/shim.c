@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/mman.h>
 
 #include <rte_cycles.h>
@@ -27,6 +28,9 @@ int tl_eal_init(int argc, char **argv)
 {
 	/* Standard output is for results, and syslog is not ours to fill. */
 	rte_openlog_stream(stderr);
+	/* Where bpffs is mounted, libxdp would attach its dispatcher in place of AF_XDP's own program.
+	 * After a crash, that could not be told from a stranger's. */
+	setenv("LIBXDP_SKIP_DISPATCHER", "1", 0);
 	if (rte_eal_init(argc, argv) < 0)
 		return -(rte_errno ? rte_errno : EINVAL);
 	silence("libbpf.so.1", "libbpf_set_print");

@@ -35,6 +35,8 @@ struct tl_port_options {
 	bool physical, exact_mtu, one_pool, timestamps;
 	/* With either, RSS takes that address alone, and uses this key and this table. */
 	bool by_source, by_destination;
+	/* With this too, it gets only the key and the table, and tl_port_steer does the rest. */
+	bool by_flow_rules;
 	uint8_t rss_key[40];
 	uint16_t rss_queues[64];
 };
@@ -86,6 +88,7 @@ uint32_t tl_port_top_speed(uint16_t port);
 int tl_port_info(uint16_t port, struct tl_port_info *info);
 int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_options *options,
 		  const char **step);
+int tl_port_steer(uint16_t port, bool by_source);
 void tl_port_queue_info(uint16_t port, struct tl_queue_info *rx, struct tl_queue_info *tx);
 int tl_port_clock(uint16_t port, uint64_t *ticks);
 bool tl_mbuf_timestamp(const struct rte_mbuf *mbuf, uint64_t *ticks);

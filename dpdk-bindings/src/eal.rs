@@ -89,7 +89,8 @@ pub fn driver_directory() -> PathBuf {
     unsafe { CStr::from_ptr(ffi::tl_driver_directory()) }.to_string_lossy().into_owned().into()
 }
 
-/// Whether DPDK was built to read firmware files that end in `.xz` or `.zst`. It needs no EAL.
+/// Whether DPDK was built to read firmware files that end in `.xz`, and from some releases on `.zst`. It
+/// needs no EAL.
 pub fn reads_compressed_firmware() -> bool {
     // SAFETY: it returns a constant.
     unsafe { ffi::tl_reads_compressed_firmware() }

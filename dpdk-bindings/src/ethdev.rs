@@ -110,6 +110,7 @@ impl Device {
             one_pool: physical && Mempool::is_only_one(),
             by_source: rss.is_some_and(|rss| rss.by_source),
             by_destination: rss.is_some_and(|rss| !rss.by_source),
+            by_flow_rules: rss.is_some_and(|rss| rss.needs_flow_rules),
             rss_key: rss.map_or([0; 40], |rss| rss.key),
             rss_queues: rss.map_or([0; 64], |rss| rss.queues),
         };
@@ -198,6 +199,12 @@ impl Device {
         let _control = control_lock();
         // SAFETY: the port is open and the lock is held.
         check(unsafe { ffi::tl_port_promiscuous(self.id) }, "accept frames for all addresses")
+    }
+
+    pub(crate) fn add_steering_rules(&self, by_source: bool) -> Result<(), Error> {
+        let _control = control_lock();
+        // SAFETY: the port is open and the lock is held.
+        check(unsafe { ffi::tl_port_steer(self.id, by_source) }, "hash on one address")
     }
 
     pub(crate) fn link_speed(&self) -> Option<u32> {

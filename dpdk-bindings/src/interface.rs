@@ -13,6 +13,8 @@ use crate::{LinkStatus, netlink, socket};
 const ETHTOOL_GSET: u32 = 0x01;
 const ETHTOOL_GDRVINFO: u32 = 0x03;
 const ETHTOOL_GRINGPARAM: u32 = 0x10;
+const ETHTOOL_GPAUSEPARAM: u32 = 0x12;
+const ETHTOOL_GFLAGS: u32 = 0x25;
 const ETHTOOL_GCHANNELS: u32 = 0x3c;
 
 // Where their answers have each field, in 32-bit words.
@@ -26,6 +28,11 @@ const BUS_INFO: Range<usize> = 25..33;
 // struct ethtool_ringparam
 const RX_PENDING: usize = 5;
 const TX_PENDING: usize = 8;
+// struct ethtool_pauseparam
+const RX_PAUSE: usize = 2;
+// struct ethtool_value
+const FLAGS: usize = 1;
+const ETH_FLAG_RXVLAN: u32 = 1 << 8;
 // struct ethtool_channels
 const RX_COUNT: usize = 5;
 const COMBINED_COUNT: usize = 8;
@@ -60,6 +67,10 @@ pub struct Interface {
     pub rx_ring: Option<u32>,
     /// The descriptors of each transmit ring, likewise.
     pub tx_ring: Option<u32>,
+    /// Whether it is set to stop sending when it gets a pause frame.
+    pub obeys_pause: bool,
+    /// Whether it takes VLAN tags out of the frames that it receives, as with `rxvlan on`.
+    pub strips_vlan_tags: bool,
 }
 
 impl Interface {
@@ -100,6 +111,8 @@ impl Interface {
             firmware: text(&info[FW_VERSION]),
             rx_ring: Some(rings[RX_PENDING]).filter(|&descriptors| descriptors > 0),
             tx_ring: Some(rings[TX_PENDING]).filter(|&descriptors| descriptors > 0),
+            obeys_pause: query.ethtool(ETHTOOL_GPAUSEPARAM)[RX_PAUSE] != 0,
+            strips_vlan_tags: query.ethtool(ETHTOOL_GFLAGS)[FLAGS] & ETH_FLAG_RXVLAN != 0,
         })
     }
 
@@ -161,7 +174,7 @@ impl Query {
         words[0] = command;
         let mut request = self.request;
         request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
-        // SAFETY: the longest answer to our four commands has 196 bytes, and `words` has 256.
+        // SAFETY: the longest answer to our commands has 196 bytes, and `words` has 256.
         unsafe { libc::ioctl(self.socket.as_raw_fd(), libc::SIOCETHTOOL, &raw mut request) };
         words
     }

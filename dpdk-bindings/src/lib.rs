@@ -9,6 +9,7 @@
 #![allow(unsafe_code)]
 
 mod deprecated;
+mod descriptors;
 mod device_info;
 mod eal;
 mod error;
@@ -34,6 +35,7 @@ mod ffi {
 
 #[allow(deprecated)]
 pub use deprecated::{Finisher, Promiscuity, Sent};
+pub use descriptors::close_descriptors_on_exec;
 pub use device_info::{DeviceInfo, Health, Pause, QueueInfo};
 pub use eal::{
     Eal, Lcore, driver_directory, numa_is_forbidden, reads_compressed_firmware, tsc, version,

@@ -55,7 +55,8 @@ pub struct PortOptions {
     pub is_physical: bool,
     /// Whether a NIC is given `mtu` as it is, with no room beyond it for stacked tags.
     pub is_mtu_exact: bool,
-    /// Only for a device that [can](DeviceInfo::has_address_rss). Without it, RSS goes by flow.
+    /// Only for a device that [can](DeviceInfo::has_address_rss), or that [takes rules](AddressRss::needs_flow_rules).
+    /// Without it, RSS goes by flow.
     pub address_rss: Option<AddressRss>,
     /// Whether to have frames [stamped](crate::Mbuf::timestamp), if the driver does that and tells its
     /// [clock](RxQueue::clock).
@@ -72,12 +73,14 @@ pub struct AddressRss {
     pub key: [u8; 40],
     /// The receive queue for each value of the hash's low six bits.
     pub queues: [u16; 64],
+    /// Whether the driver takes the choice of address only by [`Port::add_steering_rules`], as ice and i40e do.
+    pub needs_flow_rules: bool,
 }
 
 impl AddressRss {
     /// From its fields.
     pub fn new(by_source: bool, key: [u8; 40], queues: [u16; 64]) -> Self {
-        Self { by_source, key, queues }
+        Self { by_source, key, queues, needs_flow_rules: false }
     }
 }
 
@@ -200,6 +203,14 @@ impl Port {
             // A packet socket always is.
             None => Ok(()),
         }
+    }
+
+    /// Has RSS go by the one address of `rss`, with `rte_flow`.
+    ///
+    /// # Errors
+    /// If the driver refuses. RSS then goes by flow.
+    pub fn add_steering_rules(&self, rss: &AddressRss) -> Result<(), Error> {
+        self.device().map_or(Ok(()), |device| device.add_steering_rules(rss.by_source))
     }
 
     /// The speed in Mbit/s that a DPDK driver reports, while the link is up. It is 0 if unknown.

@@ -14,6 +14,7 @@ mod load;
 mod operations;
 mod prague;
 mod priority;
+mod restart;
 mod subscribers;
 mod support;
 mod traffic;

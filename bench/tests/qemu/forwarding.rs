@@ -64,6 +64,17 @@ fn e1000e_passes_frames_whole_and_marked_and_again_after_a_link_flap() {
         for sent in [frame(1, 0, 60), full, frame(3, 0xba, 4000), frame(4, 3, 9014), tagged] {
             assert_crosses(&a, &b, &sent);
         }
+        // The service goes on as a new process, but not with a wrong config.
+        let main_process = "systemctl show --value -p MainPID twolane";
+        let first = guest.sh(main_process);
+        guest.write(CONFIG, "port = 3");
+        assert_eq!(guest.try_sh("twolane restart").0, 2);
+        assert_eq!(guest.sh(main_process), first);
+        guest.write(CONFIG, &config);
+        guest.sh("twolane restart && systemctl is-active twolane");
+        assert_ne!(guest.sh(main_process), first);
+        assert_crosses(&a, &b, &frame(1, 0, 60));
+
         assert_marks(&mut guest, &a, &b);
         for (is_up, logged) in [(false, "\"b\": link down"), (true, "\"b\": link up")] {
             guest.set_link("b", is_up);

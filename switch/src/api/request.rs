@@ -40,6 +40,8 @@ pub enum Request {
     },
     /// [`Changed`]
     Reload,
+    /// Nothing, since the process ends. It replies only if it runs on.
+    Restart,
     /// Null, and then pcapng in place of further lines.
     Capture(Capture),
     /// Null, and then each [`RecordItem`](super::RecordItem).
@@ -116,8 +118,10 @@ impl Request {
         let keys = serde_json::from_slice(line).map(Keys).map_err(|error| {
             Error::Input(format!("{error}; send a line like {{\"command\": \"stats\"}}"))
         })?;
-        let commands =
-            ["stats", "watch", "events", "show", "set", "reload", "capture", "record", "rule"];
+        let commands = [
+            "stats", "watch", "events", "show", "set", "reload", "restart", "capture", "record",
+            "rule",
+        ];
         match keys.one_of("command", &commands)? {
             "stats" => {
                 keys.allow_only(&["histograms"])?;
@@ -154,6 +158,7 @@ impl Request {
                 Ok(match command {
                     "watch" => Self::Watch,
                     "events" => Self::Events,
+                    "restart" => Self::Restart,
                     _ => Self::Reload,
                 })
             }
@@ -374,6 +379,7 @@ mod tests {
             Request::SetSubscriber { subscriber: "1001".into(), values: values.clone() },
             Request::Set { port: "lan".into(), values },
             Request::Reload,
+            Request::Restart,
             Request::Record(Record {
                 port: "lan".into(),
                 interval: Some("1s".into()),

@@ -88,6 +88,8 @@ impl<W: Write> LiveWriter<W> {
             timestamp: now,
             options: vec![
                 InterfaceStatisticsOption::IsbFilterAccept(self.written + lost),
+                // Wireshark shows only this one of the two.
+                InterfaceStatisticsOption::IsbIfDrop(lost),
                 InterfaceStatisticsOption::IsbOsDrop(lost),
                 InterfaceStatisticsOption::IsbUsrDeliv(self.written),
             ],

@@ -16,12 +16,13 @@ pub(crate) mod record;
 pub(crate) mod resources;
 mod rules;
 mod sampling;
+pub(crate) mod successor;
 pub(crate) mod supervisor;
 pub(crate) mod watchdog;
 
 use std::collections::HashMap;
 use std::sync::mpsc::Sender;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Instant;
 
 use pipelines::{Nanos, PortStats, TopTalkers};
@@ -31,6 +32,7 @@ use self::events::{Notifier, Subscription, Wanted};
 use self::lost_time::LostTimeWatch;
 use self::resources::PortResources;
 use self::sampling::LeftOutOverloads;
+use self::successor::Successor;
 use crate::config::Config;
 use crate::datapath::mailbox::Mailbox;
 use crate::render;
@@ -49,6 +51,8 @@ pub(crate) struct ControlPlane {
     /// Changes take turns by this lock. It is taken before that of `state`.
     requested: Mutex<Requested>,
     supervisor: Sender<supervisor::Request>,
+    /// Only a switch that can restart itself has one.
+    pub(crate) successor: OnceLock<Successor>,
 }
 
 struct State {
@@ -102,6 +106,7 @@ impl ControlPlane {
                 events_until: Nanos::ZERO,
             }),
             supervisor,
+            successor: OnceLock::new(),
         }
     }
 

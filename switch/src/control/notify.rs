@@ -17,6 +17,17 @@ pub(crate) fn alive() {
     let _ = send("WATCHDOG=1");
 }
 
+pub(crate) fn has_manager() -> bool {
+    std::env::var_os("NOTIFY_SOCKET").is_some()
+}
+
+/// The service goes on as the process of this `id`.
+pub(crate) fn main_process(id: u32) {
+    if let Err(error) = send(&format!("MAINPID={id}")) {
+        tracing::warn!("cannot name the new process to the service manager: {error}");
+    }
+}
+
 /// The unit's `WatchdogSec`, if it has one.
 pub(crate) fn watchdog_limit() -> Option<Duration> {
     std::env::var("WATCHDOG_USEC").ok()?.parse().ok().map(Duration::from_micros)

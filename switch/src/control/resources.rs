@@ -1,10 +1,24 @@
 //! Fits a changed config to what a running switch cannot change: its devices and its pool.
 
-use pipelines::{PortConfig, QueueConfig, Rate};
+use pipelines::{Framing, PortConfig, QueueConfig, Rate};
 
 use crate::config::{Config, Port};
 use crate::datapath::setup::{PortSetup, Room};
 use crate::util::error::Error;
+
+const ETHERNET_HEADER: u32 = 14;
+/// Ethernet's FCS, preamble and gap.
+const ON_WIRE: u32 = 24;
+/// A transmit ring that is full of shorter frames than this empties within about the shaper's catch-up.
+const HARMLESS_FRAME: u32 = 240;
+
+/// The rate, by `framing`, at which frames of `len` bytes fill a `link`. It is never above the link's own.
+fn rate_that_fills(link: Rate, framing: Framing, len: u32) -> Rate {
+    let charged = u64::from(framing.charge(len).min(len + ON_WIRE));
+    let bits = link.bits_per_second() * charged / u64::from(len + ON_WIRE);
+    // Whole kbit/s read better in a message.
+    Rate::from_bits_per_second(bits / 1000 * 1000).unwrap_or(link)
+}
 
 /// How a port was opened, and the rate of its link if it is physical.
 #[derive(Clone)]
@@ -110,17 +124,29 @@ impl PortResources {
         settings.validate().map_err(|error| error.to_string())
     }
 
-    /// At no more than the link's rate, the NIC's ring holds no more than the shaper's catch-up.
+    /// At no more than the link carries, the NIC's ring holds no more than the shaper's catch-up.
     fn clamp_rate(&self, settings: &mut PortConfig, warnings: &mut Vec<String>) {
         let (Some(rate), Some(link)) = (settings.rate, self.link_rate) else { return };
-        if rate <= link || self.has_nominal_speed {
+        if self.has_nominal_speed {
             return;
         }
-        settings.rate = Some(link);
+        let framing = settings.framing();
+        let filled_at = |len: u32| rate_that_fills(link, framing, len);
+        let most = filled_at(settings.mtu + ETHERNET_HEADER);
         // A link's rate is a little below its speed. To ask for that speed deserves no warning.
-        let is_well_above = rate.bits_per_second() / 1001 > link.bits_per_second() / 1000;
-        if is_well_above {
-            warnings.push(format!("its link is slower than {rate}, so it is shaped to {link}"));
+        if rate.bits_per_second() / 1001 > most.bits_per_second() / 1000 {
+            let how = if most == link { "" } else { " by its framing" };
+            warnings
+                .push(format!("its link is slower than {rate}{how}, so it is shaped to {most}"));
+        }
+        let rate = rate.min(most);
+        settings.rate = Some(rate);
+        let safe = filled_at(HARMLESS_FRAME);
+        if rate > safe {
+            warnings.push(format!(
+                "its framing charges less than its link takes, so short frames can queue in the NIC; \
+                 lower `rate` to {safe}, or use the framing \"ethernet\""
+            ));
         }
     }
 
@@ -235,5 +261,32 @@ mod tests {
             assert_eq!(ports[0].rate, Rate::from_bits_per_second(expected));
             assert_eq!(ports[1].rate, Rate::from_bits_per_second(9_998_000_000));
         }
+    }
+
+    /// The Mbit/s that a port with this `overhead` gets on a link of 1 Gbit/s, and the number of warnings.
+    fn clamped(mbits: u64, overhead: u32) -> (u64, usize) {
+        let mut settings = PortConfig::default();
+        settings.rate = Rate::from_bits_per_second(mbits * 1_000_000);
+        settings.overhead = overhead;
+        let resources = PortResources {
+            settings: settings.clone(),
+            room: Room { packets: 0, in_delay_line: 0 },
+            link_rate: link_rate(1000),
+            has_nominal_speed: false,
+        };
+        let mut warnings = Vec::new();
+        resources.clamp_rate(&mut settings, &mut warnings);
+        (settings.rate.unwrap().bits_per_second() / 1_000_000, warnings.len())
+    }
+
+    #[test]
+    fn a_rate_is_held_to_what_the_link_carries_by_the_ports_framing() {
+        assert_eq!(
+            [990, 1000, 2000].map(|mbits| clamped(mbits, 24)),
+            [(990, 0), (999, 0), (999, 1)]
+        );
+        // Of the 1,538 bytes that a full frame takes, 1,514 are charged. Of a short one's 264, 240 are.
+        assert_eq!([900, 950, 990].map(|mbits| clamped(mbits, 0)), [(900, 0), (950, 1), (984, 2)]);
+        assert_eq!(clamped(2000, 50), (999, 1));
     }
 }

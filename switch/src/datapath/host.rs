@@ -131,7 +131,39 @@ pub(crate) fn eal_args(
     if pci.is_empty() {
         args.extend(["--no-pci", "--iova-mode=va"].map(String::from));
     }
+    // From 25.11 on, DPDK refuses most options if they are given twice.
+    args.retain(|ours| option(ours) == "--log-level" || !user_gives_option(dpdk, option(ours)));
     args.extend(pci.iter().map(|spec| format!("--allow={spec}")));
     args.extend(dpdk.eal_args.iter().cloned());
     args
+}
+
+/// An argument without its value.
+fn option(arg: &str) -> &str {
+    arg.split_once('=').map_or(arg, |(name, _)| name)
+}
+
+fn user_gives_option(dpdk: &Dpdk, name: &str) -> bool {
+    // `-l` is now short for `--lcores`.
+    dpdk.eal_args.iter().any(|arg| option(arg) == name)
+        || name == "--lcores" && user_gives(dpdk, &["-l"])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_option_is_given_twice_but_those_that_are_lists() {
+        let cpus = Cpus { workers: vec![1], control: vec![0] };
+        let theirs =
+            ["--no-huge", "--no-telemetry", "--iova-mode", "pa", "-l0", "--log-level=eal:debug"];
+        let dpdk = Dpdk { eal_args: theirs.map(String::from).into(), ..Dpdk::default() };
+        let args = eal_args(&dpdk, &cpus, &[], false, 0);
+        // The fourth of ours is `-m`.
+        assert_eq!(args.len(), 4 + theirs.len(), "{args:?}");
+        for kept in ["--log-level=*:warning", "--no-shconf", "--no-pci"] {
+            assert!(args.iter().any(|arg| arg == kept), "{args:?}");
+        }
+    }
 }

@@ -45,6 +45,33 @@ pub(crate) fn merged_frames(interface: &Interface) -> Option<String> {
     })
 }
 
+/// XDP sees a frame only after the NIC has taken its tag out.
+pub(crate) fn stripped_tags(interface: &Interface) -> Option<String> {
+    let name = &interface.name;
+    (is_nic(interface) && interface.strips_vlan_tags).then(|| {
+        format!("AF_XDP would lose the VLAN tags of {name}; run `ethtool -K {name} rxvlan off`")
+    })
+}
+
+/// The settings of a NIC that keep it from being a wire with its queue in the AQM's sight.
+pub(crate) fn warnings(interface: &Interface) -> Vec<String> {
+    let name = &interface.name;
+    let mut warnings = Vec::new();
+    if interface.obeys_pause {
+        warnings.push(format!(
+            "{name} obeys pause frames, which hold packets where the AQM cannot see them; \
+             run `ethtool -A {name} rx off tx off`"
+        ));
+    }
+    if interface.driver == "i40e" {
+        warnings.push(format!(
+            "the firmware of {name} keeps LLDP frames for itself, unless you have run \
+             `ethtool --set-priv-flags {name} disable-fw-lldp on`"
+        ));
+    }
+    warnings
+}
+
 /// `mtu` is the largest of all ports, whose buffers come from one pool.
 pub(crate) fn xdp_obstacle(interface: &Interface, port_mtu: u32, mtu: u32) -> Option<String> {
     if !dpdk_bindings::xdp_is_permitted() {
@@ -71,5 +98,26 @@ pub(crate) fn xdp_obstacle(interface: &Interface, port_mtu: u32, mtu: u32) -> Op
         ))
     } else {
         None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nic_that_strips_tags_obeys_pause_or_keeps_lldp_is_named_with_its_remedy() {
+        let mut nic = Interface::find("lo").unwrap();
+        nic.strips_vlan_tags = true;
+        assert_eq!((stripped_tags(&nic), warnings(&nic)), (None, Vec::new()));
+
+        nic.bus = "0000:03:00.0".into();
+        nic.driver = "i40e".into();
+        nic.obeys_pause = true;
+        assert!(stripped_tags(&nic).unwrap().contains("`ethtool -K lo rxvlan off`"));
+        let [pause, lldp] = &warnings(&nic)[..] else { panic!() };
+        assert!(
+            pause.contains("`ethtool -A lo rx off tx off`") && lldp.contains("disable-fw-lldp")
+        );
     }
 }

@@ -7,6 +7,7 @@ use dpdk_bindings::{
     Device, Eal, Interface, Mempool, Port, PortOptions, PromiscuousGuard, RxQueue, TxQueue,
 };
 
+use super::frame::RX_BURST;
 use super::host::Cpus;
 use super::pools::Pools;
 use super::probe::{Probed, Scope, probe};
@@ -32,6 +33,22 @@ impl PortQueues {
         let mut all_tx = vec![Some(tx)];
         all_tx.resize_with(options.tx_queues.into(), || port.another_tx_queue());
         (port, Self { rx: rx.into_iter().map(Some).collect(), tx: all_tx })
+    }
+
+    /// Drops the frames that wait in its receive rings.
+    pub(crate) fn discard_received(&mut self) {
+        /// This is more than any ring holds, and ends the work under a flood.
+        const MOST_BURSTS: usize = 256;
+        let mut burst = Vec::with_capacity(RX_BURST);
+        for queue in self.rx.iter_mut().flatten() {
+            for _ in 0..MOST_BURSTS {
+                burst.clear();
+                queue.receive(&mut burst);
+                if burst.is_empty() {
+                    break;
+                }
+            }
+        }
     }
 
     /// With a place for each queue of a port that was started with `options`.
@@ -61,11 +78,27 @@ pub(crate) struct Opened {
     promiscuous_guards: Vec<PromiscuousGuard>,
 }
 
+/// DPDK, with its probed devices and its pools. No port has been started.
+pub(crate) struct Prepared {
+    probed: Probed,
+    pools: Pools,
+}
+
 pub(crate) fn open(
     config: &Config,
     cpus: &Cpus,
     setups: &mut [PortSetup<'_>],
 ) -> Result<Opened, Error> {
+    let prepared = prepare(config, cpus, setups)?;
+    start(config, prepared, setups)
+}
+
+/// It touches no kernel interface.
+pub(crate) fn prepare(
+    config: &Config,
+    cpus: &Cpus,
+    setups: &mut [PortSetup<'_>],
+) -> Result<Prepared, Error> {
     let sysfs = Sysfs::default();
     let mut probed = Probed::new(config, cpus, setups, Scope::All)?;
     let mut pools = probed.make_pools()?;
@@ -77,7 +110,15 @@ pub(crate) fn open(
     {
         tracing::warn!("{warning}");
     }
+    Ok(Prepared { probed, pools })
+}
 
+pub(crate) fn start(
+    config: &Config,
+    Prepared { probed, pools }: Prepared,
+    setups: &mut [PortSetup<'_>],
+) -> Result<Opened, Error> {
+    let sysfs = Sysfs::default();
     let mut opened = Opened {
         eal: probed.eal,
         pools,
@@ -139,6 +180,14 @@ fn start_device(
             options.mtu, options.rx_queues, options.rx_ring, options.tx_queues, options.tx_ring
         ))
     })?;
+    if let Some(rss) = options.address_rss.filter(|rss| rss.needs_flow_rules)
+        && let Err(error) = port.add_steering_rules(&rss)
+    {
+        tracing::warn!(
+            "port {:?}: {error}, so subscribers' packets are handed over between workers",
+            setup.port.name
+        );
+    }
     let mode = setup.family.promiscuous_mode;
     let failure = port.set_promiscuous().err().map(|error| error.to_string());
     // Most vdevs have no address filter to turn off.

@@ -48,7 +48,8 @@ impl Probed {
 
         // A link's speed is known only once its port has a pool, so the pool allows for the highest.
         let mut devices = Vec::new();
-        let mut warnings = Vec::new();
+        let mut warnings: Vec<String> =
+            setups.iter().flat_map(PortSetup::interface_warnings).collect();
         for (index, setup) in setups.iter_mut().enumerate() {
             if !matches!(setup.backend, Backend::Dpdk)
                 || (scope == Scope::PciOnly && !setup.is_pci())

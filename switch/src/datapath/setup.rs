@@ -2,7 +2,7 @@
 
 use std::io::ErrorKind;
 
-use dpdk_bindings::{DeviceInfo, Interface, PortOptions};
+use dpdk_bindings::{AddressRss, DeviceInfo, Interface, PortOptions};
 use pipelines::{PlaneConfig, PortConfig, Rate, SubscriberConfig};
 
 use super::frame::{FRAMING, RX_BURST, TX_BURST};
@@ -11,9 +11,9 @@ use crate::config::Config;
 use crate::config::Port;
 use crate::config::device::{Device, Driver, argument};
 use crate::nic;
-use crate::nic::Family;
 use crate::nic::queues::{DEFAULT_RING, Queues, Wanted};
 use crate::nic::steering::Steering;
+use crate::nic::{AddressRssBy, Family};
 use crate::nic::{queues, readiness};
 use crate::util::error::Error;
 use crate::util::sysfs::Sysfs;
@@ -139,6 +139,7 @@ impl<'a> PortSetup<'a> {
         self.has_nominal_speed = self.family.has_nominal_speed;
         // A virtual function names no speed until it has started, which is too late for its pool.
         let is_known_nic = !self.has_nominal_speed && self.family.is_known();
+        let top_speed = if self.family.understates_speed { None } else { top_speed };
         self.on_link_speed(top_speed.or(is_known_nic.then_some(self.family.top_mbps)));
         // A vdev's queues are filled by its other end, which needs no RSS for that.
         device.has_rss |= !self.is_pci();
@@ -150,7 +151,15 @@ impl<'a> PortSetup<'a> {
         }
         self.queues(&mut warnings);
         warnings.extend(self.memif_caveat());
+        warnings.extend(self.steering_caveat());
         Ok(warnings.iter().map(|warning| format!("port {:?}: {warning}", self.port.name)).collect())
+    }
+
+    fn steering_caveat(&self) -> Option<String> {
+        let is_for_card = self.family.address_rss == AddressRssBy::FlowRulesOfCard;
+        let message = "its card has one hash for all its ports, which downloads get, so uploads are \
+                       handed over between workers; to avoid that, use a port of another card";
+        (is_for_card && self.steering.as_ref()?.gives_way_on_card()).then(|| message.into())
     }
 
     /// DPDK's memif server accepts a client with fewer queues, and then points its spare ones at the
@@ -182,6 +191,12 @@ impl<'a> PortSetup<'a> {
         Some(format!(
             "the device has transmit queues for {most} of the {wanted} workers that would share it"
         ))
+    }
+
+    /// What the user should change about its kernel interface.
+    pub(crate) fn interface_warnings(&self) -> Vec<String> {
+        let warnings = self.interface().into_iter().flat_map(interfaces::warnings);
+        warnings.map(|warning| format!("port {:?}: {warning}", self.port.name)).collect()
     }
 
     /// Checks the settings once the device has had its say on rate and MTU.
@@ -248,14 +263,24 @@ impl<'a> PortSetup<'a> {
         options.tx_queues = queues.tx_queues;
         options.rx_ring = queues.rx_ring;
         options.tx_ring = queues.tx_ring;
-        if self.device.has_address_rss && queues.rx_queues > 1 {
-            options.address_rss =
-                self.steering.as_ref().map(|steering| steering.rss(queues.rx_queues));
-        }
+        options.address_rss = self.address_rss(queues.rx_queues);
         options.is_physical = self.is_pci();
         options.wants_timestamps = self.wants_timestamps;
         options.is_mtu_exact = self.family.needs_exact_mtu;
         options
+    }
+
+    fn address_rss(&self, rx_queues: u16) -> Option<AddressRss> {
+        let steering = self.steering.as_ref()?;
+        let mut rss = steering.rss(rx_queues);
+        let is_possible = match self.family.address_rss {
+            _ if self.device.has_address_rss => true,
+            AddressRssBy::Offloads => false,
+            AddressRssBy::FlowRules => true,
+            AddressRssBy::FlowRulesOfCard => !steering.gives_way_on_card(),
+        };
+        rss.needs_flow_rules = !self.device.has_address_rss;
+        (is_possible && rx_queues > 1).then_some(rss)
     }
 
     pub(crate) fn on_link_speed(&mut self, mbps: Option<u32>) {
@@ -345,7 +370,8 @@ pub(crate) fn for_ports(config: &Config) -> Result<Vec<PortSetup<'_>>, Error> {
         let Backend::Xdp { interface, or_packet } = &setup.backend else { continue };
         let mut obstacle = interfaces::xdp_obstacle(interface, setup.settings.mtu, mtu);
         if obstacle.is_none() && *or_packet {
-            obstacle = interfaces::merged_frames(interface);
+            obstacle =
+                interfaces::merged_frames(interface).or(interfaces::stripped_tags(interface));
         }
         if obstacle.is_none() && setup.tx_queues > 1 {
             obstacle = Some("with AF_XDP only one worker can send".into());
@@ -404,4 +430,25 @@ fn setup_port<'a>(
     setup.has_nominal_speed = has_nominal_speed;
     setup.on_link_speed(speed);
     Ok(setup)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_e810_without_a_module_gets_the_rings_of_its_top_speed() {
+        let text =
+            "port = [{ name = 'a', device = '03:00.0' }, { name = 'b', device = '03:00.1' }]";
+        let config = Config::from_bytes("c.toml", text.as_bytes()).unwrap();
+        let tx_ring = |driver: &str| {
+            let no_host = Sysfs("/nonexistent".into());
+            let mut setup = PortSetup::of_device(&config.ports[0], PortConfig::default(), &no_host);
+            let mut device = DeviceInfo::default();
+            device.driver = driver.into();
+            setup.on_probe(device, Some(25_000)).unwrap();
+            setup.options().tx_ring
+        };
+        assert_eq!(["net_ice", "net_i40e"].map(tx_ring), [2048, 512]);
+    }
 }

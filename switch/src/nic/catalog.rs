@@ -1,12 +1,15 @@
 //! The common NICs, with what DPDK 22.11's drivers do and need.
 
-use super::family::{Binding, Family, LinkControl, PromiscuousMode, RxQueueRule};
+use super::family::{AddressRssBy, Binding, Family, LinkControl, PromiscuousMode, RxQueueRule};
 use super::losses::Loss;
 
 const INTEL: u16 = 0x8086;
 
 /// These NICs take packets while they have no link, and drop them.
 const DROPPED_WITHOUT_LINK: &[(&str, Loss)] = &[("tx_link_down_dropped", Loss::TxErrors)];
+
+/// With several receive queues, the frames that found a ring full. DPDK itself names this counter.
+pub(super) const RING_FULL: &[(&str, Loss)] = &[("rx_q0_errors", Loss::RxMissed)];
 
 /// What most NICs with a cable of their own have in common. An unknown NIC is taken to be like this.
 pub(super) const PHYSICAL: Family = Family {
@@ -20,6 +23,9 @@ pub(super) const PHYSICAL: Family = Family {
     firmware: None,
     link_control: LinkControl::SetLink,
     has_nominal_speed: false,
+    understates_speed: false,
+    address_rss: AddressRssBy::Offloads,
+    lldp_caveat: None,
     rx_queue_rule: RxQueueRule::Any,
     buffers_per_rx_descriptor: 1,
     needs_exact_mtu: false,
@@ -81,6 +87,7 @@ pub(super) const FAMILIES: &[Family] = &[
             0x0d9f, 0x125b, 0x125c, 0x125d, 0x125f, 0x15f2, 0x15f3, 0x15f8, 0x3100, 0x3102, 0x5503,
         ],
         top_mbps: 2_500,
+        xstat_losses: RING_FULL,
         has_vector_code: false,
         ..PHYSICAL
     },
@@ -96,6 +103,7 @@ pub(super) const FAMILIES: &[Family] = &[
             0x15ac, 0x15ad, 0x15ae, 0x15b0, 0x15c2, 0x15c3, 0x15c4, 0x15c6, 0x15c7, 0x15c8, 0x15ca,
             0x15cc, 0x15ce, 0x15d1, 0x15e4, 0x15e5,
         ],
+        xstat_losses: RING_FULL,
         top_mbps: 10_000,
         ..PHYSICAL
     },
@@ -110,6 +118,10 @@ pub(super) const FAMILIES: &[Family] = &[
             0x37d0, 0x37d1, 0x37d2, 0x37d3,
         ],
         top_mbps: 40_000,
+        address_rss: AddressRssBy::FlowRulesOfCard,
+        lldp_caveat: Some(
+            "with firmware below 6.01, or 3.33 on an X722, it keeps LLDP frames for itself; if yours is, update it",
+        ),
         // After a start, its `rte_eth_dev_set_link_up` would turn autonegotiation off.
         link_control: LinkControl::Stop,
         xstat_losses: DROPPED_WITHOUT_LINK,
@@ -126,6 +138,8 @@ pub(super) const FAMILIES: &[Family] = &[
             0x1893, 0x1894, 0x1897, 0x1898, 0x1899, 0x189a, 0x579c, 0x579d, 0x579e, 0x579f,
         ],
         top_mbps: 100_000,
+        understates_speed: true,
+        address_rss: AddressRssBy::FlowRules,
         firmware: Some("intel/ice/ddp/ice.pkg"),
         xstat_losses: DROPPED_WITHOUT_LINK,
         ..PHYSICAL

@@ -37,6 +37,17 @@ pub(crate) enum RxQueueRule {
     PairedWithTx,
 }
 
+/// How its RSS can be made to go by one address.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum AddressRssBy {
+    /// With `rss_hf`, if the driver offers that.
+    Offloads,
+    /// With `rte_flow`.
+    FlowRules,
+    /// The same, but the rules set registers that all ports of its card share.
+    FlowRulesOfCard,
+}
+
 /// Whether it can receive the frames of other hosts. A driver may report success even if not.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum PromiscuousMode {
@@ -75,6 +86,11 @@ pub(crate) struct Family {
     pub(crate) link_control: LinkControl,
     /// Whether the speed that it reports says nothing of what it can carry.
     pub(crate) has_nominal_speed: bool,
+    /// Whether `speed_capa` leaves out the speeds that the module of the moment, or the lack of one, does not have.
+    pub(crate) understates_speed: bool,
+    pub(crate) address_rss: AddressRssBy,
+    /// When its firmware keeps LLDP frames for itself, and the remedy.
+    pub(crate) lldp_caveat: Option<&'static str>,
     pub(crate) rx_queue_rule: RxQueueRule,
     /// vmxnet3 fills two rings for each receive queue.
     pub(crate) buffers_per_rx_descriptor: u16,

@@ -74,7 +74,7 @@ impl Sub for Losses {
 
 #[cfg(test)]
 mod tests {
-    use super::super::catalog::FAMILIES;
+    use super::super::catalog::{FAMILIES, RING_FULL};
     use super::*;
     use crate::nic::Family;
 
@@ -95,7 +95,7 @@ mod tests {
 
     #[test]
     fn each_xstat_that_we_read_is_named_in_the_installed_driver() {
-        for family in FAMILIES {
+        for family in FAMILIES.iter().filter(|family| family.xstat_losses != RING_FULL) {
             let library = format!("librte_net_{}.so", family.library);
             let bytes = std::fs::read(dpdk_bindings::driver_directory().join(library)).unwrap();
             for (name, _) in family.xstat_losses {

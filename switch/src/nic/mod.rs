@@ -11,4 +11,6 @@ pub(crate) mod queues;
 pub(crate) mod readiness;
 pub(crate) mod steering;
 
-pub(crate) use self::family::{Binding, Family, LinkControl, PromiscuousMode, has_nominal_speed};
+pub(crate) use self::family::{
+    AddressRssBy, Binding, Family, LinkControl, PromiscuousMode, has_nominal_speed,
+};

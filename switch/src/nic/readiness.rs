@@ -44,7 +44,9 @@ pub(crate) fn check(sysfs: &Sysfs, device: &Device, eal_args: &[String]) -> Vec<
     if let Some(file) = family.firmware
         && !is_waived
     {
-        let outcome = firmware(sysfs, file, dpdk_bindings::reads_compressed_firmware());
+        let has_libarchive = dpdk_bindings::reads_compressed_firmware();
+        let outcome =
+            firmware(sysfs, file, readable_suffixes(has_libarchive, &dpdk_bindings::version()));
         checks.push(Check { topic: "firmware", outcome });
     }
     checks
@@ -135,8 +137,21 @@ fn abi() -> String {
     name.trim_start_matches("pmds-").chars().take_while(char::is_ascii_digit).collect()
 }
 
-/// The driver looks in these two places, and takes a compressed file only if DPDK has libarchive.
-fn firmware(sysfs: &Sysfs, file: &str, reads_compressed: bool) -> Result<String, String> {
+/// Those of the compressed firmware that DPDK of this `version` reads, which is like `DPDK 23.11.1`.
+fn readable_suffixes(has_libarchive: bool, version: &str) -> &'static [&'static str] {
+    let mut numbers = version.split([' ', '.', '-']).filter_map(|word| word.parse::<u32>().ok());
+    let release = [(); 3].map(|()| numbers.next().unwrap_or(0));
+    // Zstandard came with 24.07, and went back into two stable branches.
+    let reads_zstd = matches!(release, [22, 11, (6..)] | [23, 11, (2..)]) || release >= [24, 7, 0];
+    match (has_libarchive, reads_zstd) {
+        (false, _) => &[],
+        (true, false) => &[".xz"],
+        (true, true) => &[".xz", ".zst"],
+    }
+}
+
+/// The driver looks in these two places. A compressed file must have one of the `readable` suffixes.
+fn firmware(sysfs: &Sysfs, file: &str, readable: &[&str]) -> Result<String, String> {
     let find = |suffix: &str| {
         let paths =
             ["lib/firmware/updates", "lib/firmware"].map(|at| format!("{at}/{file}{suffix}"));
@@ -147,7 +162,7 @@ fn firmware(sysfs: &Sysfs, file: &str, reads_compressed: bool) -> Result<String,
     }
     for (suffix, unpacker) in [(".xz", "xzcat"), (".zst", "zstdcat")] {
         let Some(path) = find(suffix) else { continue };
-        if reads_compressed {
+        if readable.contains(&suffix) {
             return Ok(format!("/{path} is there"));
         }
         let copy = Path::new("/lib/firmware/updates").join(file);
@@ -168,6 +183,14 @@ mod tests {
     use super::*;
 
     #[test]
+    fn only_some_releases_read_zstandard() {
+        let reads =
+            |release: &str| readable_suffixes(true, &format!("DPDK {release}")).contains(&".zst");
+        assert!(["22.11.6", "23.11.2", "24.07.0", "25.11.0-rc1"].into_iter().all(reads));
+        assert!(!["22.11.5", "23.07.0", "23.11.0", "23.11.1", "24.03.0"].into_iter().any(reads));
+    }
+
+    #[test]
     fn compressed_firmware_does_only_for_a_dpdk_that_can_read_it() {
         let root = tempfile::tempdir().unwrap();
         let sysfs = Sysfs(root.path().into());
@@ -175,7 +198,13 @@ mod tests {
             std::fs::create_dir_all(sysfs.path(path).parent().unwrap()).unwrap();
             std::fs::write(sysfs.path(path), "").unwrap();
         };
-        let check = |reads_compressed| firmware(&sysfs, "intel/ice/ddp/ice.pkg", reads_compressed);
+        let check = |has_libarchive| {
+            firmware(
+                &sysfs,
+                "intel/ice/ddp/ice.pkg",
+                readable_suffixes(has_libarchive, "DPDK 24.11.1"),
+            )
+        };
 
         assert!(check(true).unwrap_err().contains("firmware-misc-nonfree"));
         add("lib/firmware/intel/ice/ddp/ice.pkg.zst");

@@ -7,6 +7,7 @@ use dpdk_bindings::AddressRss;
 use pipelines::{AddressHash, Direction};
 
 use crate::config::Config;
+use crate::config::device::Device;
 use crate::config::placement::Placement;
 
 #[derive(Clone)]
@@ -16,6 +17,14 @@ pub(crate) struct Steering {
     ingress: Placement,
     /// The workers that share the subscribers of the port that sends.
     shards: Vec<usize>,
+    /// Whether the two ports of the subscribers are on one card.
+    is_on_one_card: bool,
+}
+
+/// A PCI address without its function.
+fn card(device: &Device) -> Option<&str> {
+    let Device::Pci(_) = device else { return None };
+    Some(device.name().rsplit_once('.')?.0)
 }
 
 impl Steering {
@@ -32,7 +41,15 @@ impl Steering {
         let ingress = placement[port].clone();
         let are_the_same = ingress.rx.len() == shards.len()
             && shards.iter().all(|worker| ingress.rx.contains(worker));
-        (shards.len() > 1 && are_the_same).then_some(Self { direction, ingress, shards })
+        let [one, other] = subscribers.ports.map(|port| card(&config.ports[port].device));
+        let is_on_one_card = one.is_some() && one == other;
+        let steering = Self { direction, ingress, shards, is_on_one_card };
+        (steering.shards.len() > 1 && are_the_same).then_some(steering)
+    }
+
+    /// Whether it must do without, if its card has one hash for all its ports. Downloads have most packets.
+    pub(crate) fn gives_way_on_card(&self) -> bool {
+        self.is_on_one_card && self.direction == Direction::Upload
     }
 
     /// For a device with so many receive `queues`.
@@ -68,6 +85,18 @@ mod tests {
         assert_eq!((downloads.by_source, &downloads.queues[..6]), (false, &[2, 0, 1, 2, 0, 1][..]));
         let uploads = Steering::of(&config, 1).unwrap().rss(2);
         assert_eq!((uploads.by_source, &uploads.queues[..4]), (true, &[0, 1, 0, 1][..]));
+    }
+
+    #[test]
+    fn on_one_card_only_uploads_give_way() {
+        let cores = "rx_cores = [4, 5], tx_cores = [4, 5]";
+        let mut config = config(cores, cores);
+        let gives_way = |config: &Config| {
+            [0, 1].map(|port| Steering::of(config, port).unwrap().gives_way_on_card())
+        };
+        assert_eq!(gives_way(&config), [false, true]);
+        config.ports[1].device = Device::Pci("0000:04:00.1".into());
+        assert_eq!(gives_way(&config), [false, false]);
     }
 
     #[test]

@@ -68,6 +68,7 @@ pub(super) fn answer<'a>(
         Request::Rule(RuleRequest::List { table }) => {
             Answer::with(control_plane.list_rules(table.as_deref())?)
         }
+        Request::Restart => return Err(control_plane.restart()),
         Request::Reload => Answer::with(Changed { warnings: control_plane.reload()? }),
     })
 }

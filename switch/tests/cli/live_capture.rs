@@ -159,6 +159,9 @@ fn a_reader_that_stalls_loses_captured_packets_which_are_counted_while_forwardin
     assert_eq!((code, captured + lost), (Some(0), count(&last, "/queues/c/arrived")), "{log}");
     dir.write("f", pcapng);
     assert_eq!(tshark(&dir.path("f"), "-T fields -e frame.len").lines().count() as u64, captured);
+    // Wireshark shows isb_ifdrop, whose code is 5.
+    let option = [&5_u16.to_ne_bytes()[..], &8_u16.to_ne_bytes(), &lost.to_ne_bytes()].concat();
+    assert!(dir.read("f").windows(option.len()).any(|bytes| bytes == option));
 }
 
 #[test]

@@ -9,7 +9,9 @@ const CHUNKS: usize = 1 << CHUNK_BITS;
 const FILTER_BITS: u32 = 12;
 const FILTER_WORDS: usize = (1 << FILTER_BITS) / 64;
 
+/// Each copy of the table writes its count of references. The alignment keeps that off the lines that workers read.
 #[derive(Debug, Clone)]
+#[repr(align(128))]
 struct Chunk<T> {
     /// It has the bit of each item's hash, so that most misses end here.
     filter: [u64; FILTER_WORDS],

@@ -1,7 +1,7 @@
 //! A quick look at a packet's protocol and ports, which shows that it can match no rule of some tables.
 //!
 //! A burst in which no packet may match passes those tables by. With the control lane's, that saves
-//! 105 instructions a packet.
+//! 109 instructions a packet.
 
 use super::{Action, Field, Rule, Table, Value};
 use crate::base::Packet;

@@ -40,17 +40,13 @@ impl<P: Packet> FlowQueues<'_, P> {
             packet.prefetch();
         }
         let departing = Forwarded::new(packet, class, entry, now);
-        let verdict = self.verdict(params, turn.flow, now, departing.sojourn, entry.meta);
-        if verdict != Verdict::Drop {
-            if !turn.is_sparse {
-                self.charge(turn, entry.meta.size() as i16);
-                self.lists.was_held_up = departing.sojourn > HELD_UP;
-            } else if entry.meta.is_steered_to_l() {
-                self.charge_steered(turn, entry.meta.size());
-            } else {
-                self.charge(turn, entry.meta.size() as i16);
-            }
-        }
+        let verdict = if entry.meta.is_steered_to_l() {
+            self.settle_steered(params, turn, now, entry)
+        } else {
+            let verdict = self.verdict(params, turn.flow, now, departing.sojourn, entry.meta);
+            self.charge_unless_dropped(turn, verdict, departing.sojourn, entry.meta);
+            verdict
+        };
         verdict.carry_out(params, &mut counters[class as usize], departing, sink);
     }
 
@@ -137,27 +133,68 @@ impl<P: Packet> FlowQueues<'_, P> {
         if signals {
             return if response == Response::Loss { Verdict::Drop } else { Verdict::Mark };
         }
-        let likelihood = match response {
-            Response::Scalable if meta.applies_ramp() => aqm.native.probability_at(sojourn),
-            // RFC 9332 §2.5.1.1. Not-ECT is left to CoDel, as queue protection would leave it alone.
-            Response::Classic if meta.is_steered_to_l() && meta.applies_ramp() => {
-                aqm.coupling.classic_equivalent(aqm.native.probability_at(sojourn))
-            }
-            _ => return Verdict::Forward,
-        };
-        let is_marked = self.lists.ramp.recur(likelihood, &mut self.pool.random);
+        let is_marked = response == Response::Scalable
+            && meta.applies_ramp()
+            && self.lists.ramp.recur(aqm.native.probability_at(sojourn), &mut self.pool.random);
         if is_marked { Verdict::Mark } else { Verdict::Forward }
+    }
+
+    /// Decides on a packet that a rule has put in L, and charges its flow.
+    #[cold]
+    #[inline(never)]
+    fn settle_steered(
+        &mut self,
+        params: &QueueParams,
+        turn: FlowTurn,
+        now: Nanos,
+        entry: Entry,
+    ) -> Verdict {
+        let Entry { arrival, meta } = entry;
+        let sojourn = now - arrival;
+        let mut verdict = self.verdict(params, turn.flow, now, sojourn, meta);
+        // RFC 9332 §2.5.1.1. Not-ECT is left to CoDel, as queue protection would leave it alone.
+        if verdict == Verdict::Forward
+            && params.classifier.response(meta) == Response::Classic
+            && meta.applies_ramp()
+        {
+            let aqm = &params.aqm;
+            let likelihood = aqm.coupling.classic_equivalent(aqm.native.probability_at(sojourn));
+            if self.lists.ramp.recur(likelihood, &mut self.pool.random) {
+                verdict = Verdict::Mark;
+            }
+        }
+        if turn.is_sparse && verdict != Verdict::Drop {
+            self.charge_steered(turn, meta.size());
+        } else {
+            self.charge_unless_dropped(turn, verdict, sojourn, meta);
+        }
+        verdict
     }
 
     /// A flow that a rule has put in L stays sparse while it leaves the bulk flows a tenth of the link.
     /// It then lets the other sparse flows go first, so that they need not wait out its bursts.
-    #[inline(never)]
     fn charge_steered(&mut self, turn: FlowTurn, bytes: u32) {
         let discount = STEERED_WEIGHT * u32::from(self.lists.bulk.len().max(1));
         self.charge(turn, bytes.div_ceil(discount) as i16);
         if self.lists.sparse.front() == Some(turn.flow) {
             self.lists.sparse.pop(&self.pool.flows);
             self.lists.sparse.push(&mut self.pool.flows, turn.flow);
+        }
+    }
+
+    #[inline(always)]
+    fn charge_unless_dropped(
+        &mut self,
+        turn: FlowTurn,
+        verdict: Verdict,
+        sojourn: Nanos,
+        meta: PacketMeta,
+    ) {
+        if verdict != Verdict::Drop {
+            self.charge(turn, meta.size() as i16);
+            if !turn.is_sparse {
+                self.lists.was_held_up = sojourn > HELD_UP;
+            }
         }
     }
 

@@ -3,12 +3,12 @@
 use std::io::{self, BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use crate::api::{Reply, Request};
+use crate::api::{Reply, Request, Topic};
 use crate::server::socket;
 use crate::util::error::Error;
 use crate::util::text::{json_line, printable};
@@ -58,7 +58,23 @@ impl Client {
         self.reader.get_ref().set_read_timeout(None).map_err(|error| failure(&self.path, &error))
     }
 
-    pub(super) fn stream(&self) -> &UnixStream {
+    /// Returns once the switch's next process answers at the same socket.
+    pub(super) fn restart(mut self) -> Result<(), Error> {
+        let _ = self.reader.get_mut().write_all(json_line(&Request::Restart).as_bytes());
+        self.next_item::<()>()?;
+        let give_up = Instant::now() + TIMEOUT;
+        loop {
+            let request = Request::Show(Topic::Ports);
+            let answer =
+                Self::connect(Some(&self.path)).and_then(|mut new| new.ask::<Value>(&request));
+            if answer.is_ok() || Instant::now() > give_up {
+                return answer.map(drop);
+            }
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
+    pub(crate) fn stream(&self) -> &UnixStream {
         self.reader.get_ref()
     }
 

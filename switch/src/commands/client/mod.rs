@@ -101,6 +101,8 @@ pub(crate) enum Command {
     Rule(rule::RuleArgs),
     /// Read the config file again, without losing a packet
     Reload(Target),
+    /// Have the service start its next process, which prepares all it can before the old one lets go
+    Restart(Target),
 }
 
 impl Target {
@@ -176,6 +178,10 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
             target.change(&set_request(words, node.clone(), subscriber.clone())?)
         }
         Command::Rule(args) => rule::run(args),
+        Command::Restart(target) => {
+            target.connect()?.restart()?;
+            print("The new process forwards.\n")
+        }
         Command::Reload(target) => target.change(&Request::Reload),
     }
 }

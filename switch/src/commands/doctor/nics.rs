@@ -7,7 +7,7 @@ use crate::nic::readiness;
 use crate::nic::readiness::UIO_DRIVERS;
 use crate::nic::{Binding, LinkControl};
 
-const UNIT: &str = "lib/systemd/system/twolane.service";
+const UNIT: &str = "usr/lib/systemd/system/twolane.service";
 const DROP_INS: &str = "etc/systemd/system/twolane.service.d";
 
 impl Doctor<'_> {
@@ -70,6 +70,9 @@ impl Doctor<'_> {
         };
         if let Some(condition) = family.promiscuous_mode.caveat() {
             self.note(Grade::Warn, "driver", format!("{address}: {condition}"));
+        }
+        if let Some(caveat) = family.lldp_caveat {
+            self.note(Grade::Warn, "firmware", format!("{address}: {caveat}"));
         }
         if self.config.propagate_link && family.link_control == LinkControl::None {
             self.note(Grade::Warn, "driver", format!("{address}: {}", LinkControl::LACKING));

@@ -9,7 +9,7 @@ const NIC: &str = "sys/bus/pci/devices/0000:03:00.0";
 const NODE_PAGES: &str = "sys/devices/system/node/node0/hugepages/hugepages-2048kB/free_hugepages";
 const ALL_PAGES: &str = "sys/kernel/mm/hugepages/hugepages-2048kB/free_hugepages";
 const CLOCK: &str = "sys/devices/system/clocksource/clocksource0/current_clocksource";
-const UNIT: &str = "lib/systemd/system/twolane.service";
+const UNIT: &str = "usr/lib/systemd/system/twolane.service";
 const PORTS: &str =
     "port = [{ name = 'a', device = '03:00.0' }, { name = 'b', device = 'net_null0' }]";
 
@@ -120,7 +120,9 @@ fn each_fault_of_a_nic_is_found_alone_and_comes_with_its_remedy() {
 
     let ena =
         [("NIC/vendor", "0x1d0f"), ("NIC/device", "0xec20"), ("DRIVERS/librte_net_ena.so.23", "")];
-    let doubtful: [(&Files<'_>, &str); 4] = [
+    let x710 = [("NIC/device", "0x1572"), ("DRIVERS/librte_net_i40e.so.23", "")];
+    let doubtful: [(&Files<'_>, &str); 5] = [
+        (&x710, "keeps LLDP frames"),
         (&[("NIC/current_link_width", "4"), ("NIC/max_link_width", "16")], "faster slot"),
         (&[("NIC/driver", ">uio_pci_generic")], "twolane.service denies"),
         (&[("NIC/device", "0xffff")], "8086:ffff"),

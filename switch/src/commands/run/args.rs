@@ -37,6 +37,9 @@ pub(crate) struct RunArgs {
     /// Have no control socket
     #[arg(long, conflicts_with = "control")]
     pub(super) no_control: bool,
+    /// Take over from the switch that runs, once all is prepared that needs no device; if that fails, it runs on
+    #[arg(long, conflicts_with = "no_control")]
+    pub(super) replace: bool,
     /// Serve Prometheus metrics at this address, such as 127.0.0.1:9332
     #[arg(long, value_name = "ADDR:PORT", value_parser = http::address)]
     pub(super) metrics: Option<SocketAddr>,

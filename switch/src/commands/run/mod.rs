@@ -1,9 +1,11 @@
 //! `twolane run`: opens the ports, and starts the workers and the services.
 
 mod args;
+mod predecessor;
 mod services;
 mod signals;
 pub(crate) mod stepped;
+mod takeover;
 mod threads;
 mod wait;
 
@@ -16,11 +18,14 @@ use dpdk_bindings::Port;
 use pipelines::{DataPlane, DropReason, Nanos};
 
 pub(crate) use self::args::RunArgs;
+use self::predecessor::Predecessor;
 use self::services::Services;
 use self::signals::Signals;
+use self::takeover::Takeover;
 use self::threads::WorkerThreads;
 use crate::config::Config;
 use crate::control::resources::{PortResources, clamp_to_resources};
+use crate::control::successor::Successor;
 use crate::control::supervisor::Supervisor;
 use crate::control::{ControlPlane, notify};
 use crate::datapath::idle::Idling;
@@ -28,7 +33,7 @@ use crate::datapath::mailbox::Mailbox;
 use crate::datapath::ports::Opening;
 use crate::datapath::setup::{self, Backend, PortSetup};
 use crate::datapath::worker::Worker;
-use crate::datapath::{claim, host, interfaces, ports};
+use crate::datapath::{host, interfaces};
 use crate::stats::convert;
 use crate::stats::sample::Load;
 use crate::stats::snapshot::{Snapshot, Totals};
@@ -48,7 +53,11 @@ pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
     let stdout_is_free = !files.iter().any(Output::is_stdout);
     let hdr_log = if args.hdr_log.is_some() { files.pop() } else { None };
     let stats_file = files.pop();
-    let mut services = Services::open(args, hdr_log)?;
+    let mut services = Services::new(hdr_log);
+    // The switch that it replaces still has those addresses.
+    if !args.replace {
+        services.bind(args)?;
+    }
 
     let totals = convert::live_stats(&forward(&config, args, &mut services)?);
 
@@ -65,16 +74,19 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
     // From here on a signal waits its turn, so that no device is left half set up.
     let signals = Signals::catch().map_err(|error| Error::cannot("handle signals", error))?;
 
+    let successor = args.control.as_ref().and_then(|_| Successor::of_service());
+    let predecessor = args.replace.then(|| Predecessor::find(args.control.as_deref()));
+    let mut takeover = Takeover::new(predecessor.transpose()?);
+
     // The devices.
     let cpus = host::cpus(config)?;
     if let Some(limit) = args.wait {
         wait::for_interfaces(config, limit.unwrap_or(Nanos::MAX), &signals)?;
     }
     let mut setups = setup::for_ports(config)?;
-    let _claims = claim::claim(&setups)?;
-    let mut opened = ports::open(config, &cpus, &mut setups)?;
+    let mut opened = takeover.open_ports(config, &cpus, &mut setups)?;
     let ports = std::mem::take(&mut opened.ports);
-    let queues = std::mem::take(&mut opened.queues);
+    let mut queues = std::mem::take(&mut opened.queues);
     let pools = &opened.pools;
     let resources: Vec<PortResources> = setups.iter().map(PortResources::of).collect();
     let running = as_opened(config, &setups, &ports, &resources)?;
@@ -83,6 +95,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
     let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &config.owners())
         .map_err(|error| Error::Input(error.to_string()))?;
     let totals = Totals::of(&planes[0], Nanos::ZERO);
+    takeover.before_forwarding(&mut queues)?;
     let guesses_checksums = |port: usize| setups[port].guesses_checksums(ports[port].0.driver);
     let workers = Worker::all(planes, queues, &running.placement(), guesses_checksums);
     let needs_polling = config.workers_cooperate() || setups.iter().any(|setup| setup.is_physical);
@@ -117,7 +130,12 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
         start,
         to_supervisor,
     ));
-    services.start(&control_plane, started)?;
+    if let Some(successor) = successor {
+        control_plane.successor.get_or_init(|| successor);
+    }
+    if !args.replace {
+        services.start(&control_plane, started)?;
+    }
 
     let idling =
         if busy_poll { Idling::BusyPoll } else { Idling::Sleep { spin: config.dpdk.spin() } };
@@ -129,6 +147,16 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
         raise_priority: cpus.leave_one_free(),
     };
     let mut last = threads.run(workers, &control_plane, || {
+        if args.replace {
+            let served = takeover
+                .claim_devices(&setups)
+                .and_then(|()| services.bind(args))
+                .and_then(|()| services.start(&control_plane, started));
+            // The old switch has gone, so to give up now would cut the link.
+            if let Err(error) = served {
+                tracing::error!("{error}; it forwards without that");
+            }
+        }
         tracing::info!(
             "ready: {} workers on CPUs {:?}, {} buffers {} huge pages, {}",
             if busy_poll { "busy-polling" } else { "adaptive" },
@@ -202,16 +230,16 @@ fn log_port(setup: &PortSetup<'_>, driver: &str) {
         settings.queue.aqm_name(),
         settings.delay,
     );
-    if let (Backend::Xdp { interface, .. }, "af_xdp") = (&setup.backend, driver)
-        && let Some(warning) = interfaces::merged_frames(interface)
-    {
-        tracing::warn!("port {:?}: {warning}, or use the driver af_packet", setup.port.name);
+    let (Backend::Xdp { interface, .. }, "af_xdp") = (&setup.backend, driver) else { return };
+    let name = &setup.port.name;
+    let losses = [interfaces::merged_frames(interface), interfaces::stripped_tags(interface)];
+    for warning in losses.into_iter().flatten() {
+        tracing::warn!("port {name:?}: {warning}, or use the driver af_packet");
     }
-    if driver == "af_xdp" {
+    if !interfaces::is_nic(interface) {
         tracing::warn!(
-            "port {:?}: AF_XDP loses VLAN tags that are offloaded, as a VLAN interface's on a veth's peer are; \
-             for tagged traffic use the driver af_packet, or `ethtool -K IFACE txvlan off tx-vlan-stag-hw-insert off` on the peer (on a NIC, `rxvlan off`)",
-            setup.port.name
+            "port {name:?}: AF_XDP loses VLAN tags that are offloaded, as a VLAN interface's on a veth's peer are; \
+             for tagged traffic use the driver af_packet, or `ethtool -K IFACE txvlan off tx-vlan-stag-hw-insert off` on the peer"
         );
     }
 }

@@ -31,17 +31,24 @@ pub(super) struct Services {
 }
 
 impl Services {
+    /// It has no sockets yet.
+    pub(super) fn new(hdr_log: Option<Output>) -> Self {
+        let streams = Arc::new(());
+        Self { control: None, metrics: None, web: None, hdr_log, hdr_log_outcome: None, streams }
+    }
+
     /// Binds the sockets, but serves nothing yet.
-    pub(super) fn open(args: &RunArgs, hdr_log: Option<Output>) -> Result<Self, Error> {
-        let control = match &args.control {
+    pub(super) fn bind(&mut self, args: &RunArgs) -> Result<(), Error> {
+        self.control = match &args.control {
             _ if args.no_control => None,
             Some(path) => Some(Listener::at(path)?),
             None => Listener::in_runtime_directory(),
         };
-        let metrics = args.metrics.map(|address| http::listen("--metrics", address)).transpose()?;
-        let web =
+        self.metrics =
+            args.metrics.map(|address| http::listen("--metrics", address)).transpose()?;
+        self.web =
             args.web.map(|endpoint| Web::open(endpoint, args.web_token.as_deref())).transpose()?;
-        Ok(Self { control, metrics, web, hdr_log, hdr_log_outcome: None, streams: Arc::new(()) })
+        Ok(())
     }
 
     pub(super) fn start(

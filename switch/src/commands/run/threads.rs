@@ -157,7 +157,12 @@ pub(super) fn keep_time(
         let next_due = (last_interval + length).min(end);
         let until_event = control_plane.run_events();
         match signals.wait((next_due - clock()).min(TICK).min(until_event)) {
-            Some(Signal::Stop) => return Ok(()),
+            Some(Signal::Stop) => {
+                if let Some(successor) = control_plane.successor.get() {
+                    successor.hand_over();
+                }
+                return Ok(());
+            }
             // The outcome is an event, and so is logged.
             Some(Signal::Reload) => {
                 let _ = control_plane.reload();

@@ -5,11 +5,12 @@ use std::net::IpAddr;
 use csv::StringRecord;
 use pipelines::{QueueChoice, RatePlan};
 
-use super::cells;
 use super::parents::NodeCells;
 use super::titles::{
-    ADDRESSES, ALWAYS_READ, ID, MAX, MIN, NAME, NODES, SQM, TITLES, is_v1, title_of, v1_title_of,
+    ADDRESSES, ALWAYS_READ, ID, MAX, MIN, NAME, NODES, SQM, TITLES, anchor_title_of, is_v1,
+    title_of, v1_title_of,
 };
+use super::{cells, shaping_inputs};
 
 /// The ways of fitting a short row to the header that are tried.
 const MAX_LAYOUTS: usize = 64;
@@ -81,6 +82,8 @@ pub(super) struct Columns {
     delimiter: u8,
     /// Whether it is a `Shaper.csv`, in which each row is a subscriber.
     pub(super) is_v1: bool,
+    /// Whether it stands for a `shaping_inputs.json`.
+    pub(super) is_json: bool,
     /// The titles of the columns that are passed over.
     pub(super) others: Vec<String>,
 }
@@ -103,12 +106,14 @@ impl Columns {
             padded_width: header.len(),
             delimiter,
             is_v1: is_v1(header),
+            is_json: false,
             others: Vec::new(),
         };
         let is_v1 = columns.is_v1;
         for (at, cell) in header.iter().enumerate().filter(|(_, cell)| !cell.trim().is_empty()) {
             let old_title = || {
-                let title = if is_v1 { v1_title_of(cell, header) } else { None };
+                let title =
+                    if is_v1 { v1_title_of(cell, header) } else { anchor_title_of(cell, header) };
                 title.filter(|&title| columns.cells[title].is_none())
             };
             let Some(title) = title_of(cell).or_else(old_title).filter(|&title| wanted.has(title))
@@ -169,6 +174,9 @@ impl Columns {
     /// Names a column for a message.
     pub(super) fn place(&self, title: Option<usize>) -> String {
         let named = title.and_then(|title| {
+            if self.is_json {
+                return Some(format!(" ({})", shaping_inputs::key_of(title)?));
+            }
             Some(format!(", column {} ({})", self.cells[title]? + 1, TITLES[title]))
         });
         named.unwrap_or_default()

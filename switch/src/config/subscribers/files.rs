@@ -6,7 +6,7 @@ use pipelines::{Network, PortConfig, Subscriber, SubscriberConfig, SubscriberTab
 
 use super::parents::Parents;
 use super::skipping::{self, OnError, Skipping};
-use super::{list, network};
+use super::{list, network, staleness};
 use crate::api::SkippedRows;
 use crate::config::document::{SourceLocation, Table, Value};
 use crate::util::error::Error;
@@ -49,7 +49,7 @@ impl NamedFile {
     }
 }
 
-/// LibreQoS's `ShapedDevices.csv` and `network.json`.
+/// LibreQoS's `ShapedDevices.csv` and `network.json`, or the two files that it derives from those.
 #[derive(Debug, Clone)]
 pub struct SubscriberFiles {
     /// The subscribers.
@@ -119,6 +119,7 @@ impl SubscriberFiles {
         let mut parents = None;
         if let Some(file) = &mut self.network {
             let (name, bytes) = file.read(MAX_NETWORK)?;
+            warnings.extend(staleness::warning(&file.path, false));
             let (network, names) = network::read(&name, &bytes, warnings)?;
             parents = Some(Parents::new(settings.network.insert(network.into()), names));
         }
@@ -128,6 +129,7 @@ impl SubscriberFiles {
         let skipping = (self.on_error == OnError::Skip).then(|| Skipping::new(earlier, ports));
 
         let (name, bytes) = self.list.read(MAX_LIST)?;
+        warnings.extend(staleness::warning(&self.list.path, true));
         let (list, skipped) = list::read(&name, bytes, parents, self.sqm, skipping, warnings)?;
         let table = earlier
             .updated(list)

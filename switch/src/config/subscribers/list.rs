@@ -2,13 +2,13 @@
 
 use pipelines::Subscriber;
 
-use super::cells;
 use super::circuits::{Circuits, Resolved, made_up_id};
 use super::columns::{Columns, Entry, Finding, OPEN_QUOTE, Wanted};
 use super::findings::{Findings, LISTED};
 use super::parents::Parents;
 use super::sheet::{self, Quotes, Row, Sheet};
 use super::skipping::Skipping;
+use super::{cells, shaping_inputs};
 use crate::api::SkippedRows;
 use crate::util::error::Error;
 use crate::util::text;
@@ -50,7 +50,9 @@ impl<'network> Reader<'_, 'network, '_> {
         let mut rows = sheet.rows_after(0).peekable();
         let mut usual_len = self.columns.width();
         let mut stray_quotes = 0;
-        while let Some(row) = rows.next() {
+        while let Some(mut row) = rows.next() {
+            // A circuit of a JSON file goes by its place in the list, which has no header there.
+            row.line -= u64::from(self.columns.is_json);
             if !ends_its_line && rows.peek().is_none() && !row.is_comment() {
                 self.check_unended(&row, usual_len)?;
             }
@@ -249,11 +251,16 @@ pub(super) fn read(
     let refuse = |fault: &str| Error::Input(format!("{name}: {fault}"));
     let mut file = text::decode(&bytes).map_err(refuse)?;
     drop(bytes);
+    let is_json = shaping_inputs::is_json(&file.text);
+    if is_json {
+        file.text = shaping_inputs::to_list(&file.text, sqm).map_err(|fault| refuse(&fault))?;
+    }
     let last_line = file.text.rsplit('\n').next().unwrap_or_default();
     let ends_its_line = last_line.trim().is_empty() || sheet::is_comment(last_line);
     file.text = sheet::without_comments(&file.text);
     let wanted = Wanted { nodes: parents.is_some(), sqm };
-    let sheet = Sheet::open(&file.text, wanted).map_err(|fault| refuse(&fault))?;
+    let mut sheet = Sheet::open(&file.text, wanted).map_err(|fault| refuse(&fault))?;
+    sheet.columns.is_json = is_json;
     let mut reader = Reader {
         name,
         columns: &sheet.columns,
@@ -261,7 +268,8 @@ pub(super) fn read(
         parents,
         skipping,
         has_float_ids: false,
-        has_dotted_ids: false,
+        // No spreadsheet has been at those IDs.
+        has_dotted_ids: is_json,
         circuits: Circuits::default(),
         rows: 0,
         faults: Findings::default(),

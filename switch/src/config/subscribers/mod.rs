@@ -9,8 +9,10 @@ mod list;
 mod network;
 mod parents;
 mod set;
+mod shaping_inputs;
 mod sheet;
 mod skipping;
+mod staleness;
 mod titles;
 
 use std::path::Path;

@@ -64,6 +64,12 @@ pub(super) fn v1_title_of(cell: &str, header: &StringRecord) -> Option<usize> {
     spelt.find(is_free).map(|&(_, title)| title)
 }
 
+/// Beside `Circuit ID`, LibreQoS takes `id` for `Anchor Node ID`.
+pub(super) fn anchor_title_of(cell: &str, header: &StringRecord) -> Option<usize> {
+    let has_own_title = header.iter().any(|cell| title_of(cell) == Some(NODES[0]));
+    (is_spelling_of("id", cell) && !has_own_title).then_some(NODES[0])
+}
+
 pub(super) fn is_header(cells: &StringRecord) -> bool {
     let titles = cells.iter().filter_map(title_of).filter(|&title| title < ALWAYS_READ).count();
     let has_hostname = cells.iter().any(|cell| is_spelling_of("Hostname", cell));

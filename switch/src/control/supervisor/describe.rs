@@ -4,6 +4,7 @@ use dpdk_bindings::{Interface, Port, QueueCount, QueueInfo};
 
 use super::port::SupervisedPort;
 use crate::api::{NicQueue, NicReport, NicRings};
+use crate::datapath::interfaces;
 
 impl SupervisedPort<'_> {
     pub(super) fn describe(&mut self) -> NicReport {
@@ -65,6 +66,9 @@ fn queues(cpus: &[usize], counts: &[QueueCount], is_tx: bool) -> Vec<NicQueue> {
 fn describe_interface(at_start: &Interface, report: &mut NicReport) {
     let interface = Interface::find(&at_start.name).unwrap_or_else(|_| at_start.clone());
     report.driver = Some(interface.driver.clone()).filter(|driver| !driver.is_empty());
+    if interfaces::is_nic(&interface) {
+        report.obeys_pause = Some(interface.obeys_pause);
+    }
     report.firmware = Some(interface.firmware.clone()).filter(|version| !version.is_empty());
     for (direction, ring) in
         [(&mut report.rx, interface.rx_ring), (&mut report.tx, interface.tx_ring)]
