@@ -20,6 +20,9 @@ use crate::util::sysfs::Sysfs;
 /// How long a NIC may take to negotiate a link.
 pub(crate) const LINK_WAIT: Duration = Duration::from_secs(10);
 
+/// Linux frees a queue of its AF_XDP socket only some time after the process that had it has ended.
+const XDP_RELEASE_WAIT: Duration = Duration::from_secs(2);
+
 type Started = (Port, Vec<RxQueue>, TxQueue);
 
 /// One port's queues, each at its own index. A place is empty while a worker has that queue.
@@ -268,7 +271,7 @@ impl Opened {
                 packet(interface)
             }
             Backend::Xdp { interface, or_packet } => {
-                match self.start_xdp(interface, &pool, options) {
+                match self.start_xdp(interface, &pool, options, setup.is_just_released) {
                     Ok(started) => Ok(("af_xdp", started)),
                     Err(error) if *or_packet => {
                         tracing::info!(
@@ -295,12 +298,21 @@ impl Opened {
         interface: &Interface,
         pool: &Mempool,
         options: PortOptions,
+        is_just_released: bool,
     ) -> Result<Started, dpdk_bindings::Error> {
         // Without huge pages a buffer may straddle two pages, where a NIC cannot write.
         let copy = u8::from(!self.huge_pages);
         let spec =
             format!("net_af_xdp{},iface={},force_copy={copy}", interface.index, interface.name);
         self.promiscuous_guards.push(PromiscuousGuard::new(interface)?);
-        Port::start(Device::probe(self.eal, &spec)?, pool, options)
+        let give_up = Instant::now() + XDP_RELEASE_WAIT;
+        loop {
+            match Port::start(Device::probe(self.eal, &spec)?, pool, options) {
+                Err(_) if is_just_released && Instant::now() < give_up => {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                outcome => return outcome,
+            }
+        }
     }
 }

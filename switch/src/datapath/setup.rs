@@ -69,6 +69,8 @@ pub(crate) struct PortSetup<'a> {
     pub(crate) workers: usize,
     /// Whether a NIC that can is to note when each frame arrives. The switch has no use for that.
     pub(crate) wants_timestamps: bool,
+    /// Whether another switch has had the device until just now.
+    pub(crate) is_just_released: bool,
 }
 
 impl<'a> PortSetup<'a> {
@@ -89,6 +91,7 @@ impl<'a> PortSetup<'a> {
             steering: None,
             workers: 1,
             wants_timestamps: false,
+            is_just_released: false,
         }
     }
 

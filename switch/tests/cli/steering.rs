@@ -13,7 +13,7 @@ fn ice_and_i40e_are_steered_by_the_subscribers_address_or_the_switch_says_that_t
     let port =
         |name, n| format!("[[port]]\nname = '{name}'\ndevice = 'net_null{n},no-rx=1'\n{cores}");
     let dir = Dir::new(format!(
-        "dpdk.cores = {cpus:?}\n{}{}{TABLE}buffers = 1000",
+        "dpdk.cores = {cpus:?}\n{}{}{TABLE}buffers = 4096",
         port("a", 0),
         port("b", 1)
     ));

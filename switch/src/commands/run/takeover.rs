@@ -41,6 +41,9 @@ impl Takeover {
         if setups.iter().any(PortSetup::is_xdp) {
             self.claim_devices(setups)?;
         }
+        for setup in setups.iter_mut() {
+            setup.is_just_released = self.predecessor.is_some();
+        }
         ports::start(config, prepared, setups)
     }
 
