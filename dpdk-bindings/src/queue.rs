@@ -83,7 +83,7 @@ impl RxQueue {
 
     /// Appends received frames to `burst`, up to its capacity: this never allocates.
     /// Returns the number of further frames that were discarded for being too long.
-    #[inline]
+    #[inline(always)]
     pub fn receive(&mut self, burst: &mut Vec<Mbuf>) -> u64 {
         let before = burst.len();
         let oversize = self.receive_uncounted(burst);

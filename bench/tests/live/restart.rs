@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use rustix::process::Signal;
-use twolane_bench::runners::lab::{Lab, Switch};
+use twolane_bench::runners::lab::Lab;
 use twolane_bench::util::process::{self, PATIENCE};
 
 use crate::support::*;
@@ -40,23 +39,5 @@ fn a_replacement_takes_over_under_traffic_repeats_no_frame_and_gives_up_on_a_wro
         old.process.finish(PATIENCE).unwrap();
         let ports = lab.switch.run(&format!("twolane show ports --control {control}")).unwrap();
         assert!(ports.contains("50mbit") && ports.contains(driver), "{ports}");
-    });
-}
-
-#[test]
-fn where_bpffs_is_mounted_a_killed_switch_leaves_nothing_in_the_way_of_the_next() {
-    in_a_lab(2, |lab| {
-        if !dpdk_bindings::xdp_is_permitted() {
-            return skip("AF_XDP needs root");
-        }
-        let mut prefix = lab.switch.prefix().unwrap();
-        let script = "mount -t bpf bpf /sys/fs/bpf && exec \"$0\" \"$@\"";
-        prefix.extend(["unshare", "--mount", "sh", "-c", script].map(String::from));
-        for _ in 0..2 {
-            let mut switch = Switch::start(&prefix, &["sw0", "sw1", "--driver", "af_xdp"]).unwrap();
-            lab.hosts[0].run(&format!("ping -c 1 {}", Lab::ipv4(1))).unwrap();
-            switch.process.signal(Signal::KILL).unwrap();
-            switch.process.wait(PATIENCE).unwrap();
-        }
     });
 }

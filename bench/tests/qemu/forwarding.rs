@@ -251,5 +251,18 @@ fn vmxnet3_is_not_held_to_the_10g_that_it_always_reports() {
         assert!(guest.journal().contains("\"a\" has no known speed"));
         assert_marks(&mut guest, &a, &b);
         guest.stop();
+        assert_af_xdp_starts_again_after_a_kill(&mut guest);
     });
+}
+
+/// systemd has mounted bpffs, and Debian's kernel can take libxdp's dispatcher.
+fn assert_af_xdp_starts_again_after_a_kill(guest: &mut Guest) {
+    guest.sh("ip link add x0 type veth peer name x1 && ip link set x0 up && ip link set x1 up");
+    let run = "twolane run x0 x1 --driver af_xdp --queue limit_packets=100 --no-control";
+    guest.sh(&format!(
+        "{run} 2>/tmp/log & until grep -q ' ready: ' /tmp/log; do kill -0 $! || exit; sleep 1; done
+        kill -KILL $!; wait; sleep 1"
+    ));
+    assert!(guest.sh("ip -details link show x0").contains("xsk_def_prog"));
+    guest.sh(&format!("{run} --duration 1ms"));
 }

@@ -139,9 +139,9 @@ impl<P: Packet> FlowQueues<'_, P> {
         if is_marked { Verdict::Mark } else { Verdict::Forward }
     }
 
-    /// Decides on a packet that a rule has put in L, and charges its flow.
-    #[cold]
-    #[inline(never)]
+    /// Decides on a packet that a rule has put in L, and charges its flow. As a call of its own, it would
+    /// cost all other packets 11 instructions.
+    #[inline(always)]
     fn settle_steered(
         &mut self,
         params: &QueueParams,
@@ -173,6 +173,7 @@ impl<P: Packet> FlowQueues<'_, P> {
 
     /// A flow that a rule has put in L stays sparse while it leaves the bulk flows a tenth of the link.
     /// It then lets the other sparse flows go first, so that they need not wait out its bursts.
+    #[inline(always)]
     fn charge_steered(&mut self, turn: FlowTurn, bytes: u32) {
         let discount = STEERED_WEIGHT * u32::from(self.lists.bulk.len().max(1));
         self.charge(turn, bytes.div_ceil(discount) as i16);

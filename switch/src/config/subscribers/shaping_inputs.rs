@@ -8,7 +8,6 @@ use serde_json::Value;
 use super::titles::{ADDRESSES, ID, MAX, MIN, NAME, NODES, SQM, TITLES};
 use crate::util::text::printable;
 
-const SCHEMA_VERSION: u64 = 1;
 /// Each column, and the key that it comes from. A rate is first, since a row that starts with `#` is a comment.
 const COLUMNS: [(usize, &str); 11] = [
     (MAX[0], "download_max_mbps"),
@@ -26,7 +25,8 @@ const COLUMNS: [(usize, &str); 11] = [
 
 #[derive(Deserialize)]
 struct File {
-    schema_version: Option<u64>,
+    #[serde(default)]
+    schema_version: Value,
     circuits: Vec<Circuit>,
 }
 
@@ -106,9 +106,10 @@ pub(super) fn to_list(text: &str, sqm: bool) -> Result<String, String> {
             printable(&error.to_string())
         )
     })?;
-    if let Some(version) = file.schema_version.filter(|&version| version != SCHEMA_VERSION) {
+    let version = cell(&file.schema_version);
+    if !["", "1", "1.0"].contains(&version.as_str()) {
         return Err(format!(
-            "its schema_version is {version}, and only {SCHEMA_VERSION} is known; update Twolane"
+            "its schema_version is {version:.20?}, and only 1 is known; update Twolane"
         ));
     }
     let width = COLUMNS.len() - usize::from(!sqm);
