@@ -58,12 +58,6 @@ fn e1000e_passes_frames_whole_and_marked_and_again_after_a_link_flap() {
         guest.sh("dpdk-devbind.py --bind=vfio-pci 0000:01:00.0 0000:02:00.0");
         guest.start(&config);
 
-        // One at a time nothing queues, so each frame must come out as it went in.
-        let full = frame(1, 1, 1514);
-        let tagged = [&full[..12], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7], &full[12..]].concat();
-        for sent in [frame(1, 0, 60), full, frame(3, 0xba, 4000), frame(4, 3, 9014), tagged] {
-            assert_crosses(&a, &b, &sent);
-        }
         // The service goes on as a new process, but not with a wrong config.
         let main_process = "systemctl show --value -p MainPID twolane";
         let first = guest.sh(main_process);
@@ -73,8 +67,13 @@ fn e1000e_passes_frames_whole_and_marked_and_again_after_a_link_flap() {
         guest.write(CONFIG, &config);
         guest.sh("twolane restart && systemctl is-active twolane");
         assert_ne!(guest.sh(main_process), first);
-        assert_crosses(&a, &b, &frame(1, 0, 60));
 
+        // One at a time nothing queues, so each frame must come out as it went in.
+        let full = frame(1, 1, 1514);
+        let tagged = [&full[..12], &[0x88, 0xa8, 0, 5, 0x81, 0, 0, 7], &full[12..]].concat();
+        for sent in [frame(1, 0, 60), full, frame(3, 0xba, 4000), frame(4, 3, 9014), tagged] {
+            assert_crosses(&a, &b, &sent);
+        }
         assert_marks(&mut guest, &a, &b);
         for (is_up, logged) in [(false, "\"b\": link down"), (true, "\"b\": link up")] {
             guest.set_link("b", is_up);
