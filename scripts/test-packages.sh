@@ -37,7 +37,9 @@ if [[ -n ${BINARIES:-} ]]; then
     export DPKG_DEB_COMPRESSOR_TYPE=none
     scripts/deb.sh "$BINARIES" "$work/deb/nics"
     scripts/deb.sh "$BINARIES" "$work/deb/lab" --without-nics
-    lintian --allow-root --fail-on error --display-level '>=error' "$work"/deb/nics/*.deb
+    # Only these test packages are left uncompressed.
+    lintian --allow-root --fail-on error "$work"/deb/nics/*.deb \
+        --suppress-tags uses-no-compression-for-control-tarball,uses-no-compression-for-data-tarball
     export BUILD_IMAGE=twolane-test-deb
     printf 'FROM %s\nCOPY deb /deb\n' "${RUNTIME_IMAGE:-debian:bookworm-slim}" | docker build -q -t $BUILD_IMAGE -f - "$work"
 fi
