@@ -123,3 +123,17 @@ fn a_column_id_beside_circuit_id_is_the_anchor_node() {
     let shown = Running::start(&dir, "").json("show subscriber 1 --json");
     assert_eq!(shown["nodes"], json!(["Hill", "North"]));
 }
+
+#[test]
+fn a_sync_that_has_changed_nothing_gets_no_warning_and_flat_modes_parents_are_no_bottlenecks() {
+    let mut flat = circuit("1", json!([device(&["192.0.2.1"], &[])]));
+    flat["resolution_source"] = "flat_bucket".into();
+    let dir = derived(json!([flat]), "");
+    for (file, seconds) in [("topology_import.json", 60), ("topology_runtime_status.json", 61)] {
+        let file = std::fs::File::create(dir.path(&format!("state/topology/{file}"))).unwrap();
+        file.set_modified(SystemTime::now() + Duration::from_secs(seconds)).unwrap();
+    }
+    assert_eq!(dir.run("check c.toml").succeeds().stderr, "");
+    let shown = Running::start(&dir, "").json("show subscriber 1 --json");
+    assert!(shown["id"] == "1" && shown.get("nodes").is_none(), "{shown:#}");
+}

@@ -42,6 +42,7 @@ struct Circuit {
     circuit_name: Value,
     effective_parent_node_id: Value,
     effective_parent_node_name: Value,
+    resolution_source: Value,
     sqm_override: Value,
     devices: Vec<Device>,
 }
@@ -67,6 +68,9 @@ impl Circuit {
         let addresses = |of: fn(&Device) -> &Vec<String>| {
             self.devices.iter().flat_map(of).map(String::as_str).collect::<Vec<_>>().join(",")
         };
+        // Without a tree, LibreQoS makes up a parent for each of its CPUs. Those are no bottlenecks.
+        let is_made_up = self.resolution_source == "flat_bucket";
+        let node = |value: &Value| if is_made_up { String::new() } else { cell(value) };
         // An empty row would be passed over in silence.
         let download = if self.download_max_mbps.is_null() {
             "0".into()
@@ -82,8 +86,8 @@ impl Circuit {
             cell(&self.circuit_name),
             addresses(|device| &device.ipv4),
             addresses(|device| &device.ipv6),
-            cell(&self.effective_parent_node_id),
-            cell(&self.effective_parent_node_name),
+            node(&self.effective_parent_node_id),
+            node(&self.effective_parent_node_name),
             cell(&self.sqm_override),
         ]
     }

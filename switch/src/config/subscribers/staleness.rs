@@ -12,6 +12,8 @@ const CIRCUITS: &str = "shaping_inputs.json";
 const TREE: &str = "network.effective.json";
 const IMPORT: &str = "topology_import.json";
 const OVERRIDES: &str = "lqos_overrides.json";
+/// LibreQoS writes it whenever it derives its files, but those only if they have changed.
+const STATUS: &str = "topology_runtime_status.json";
 /// Where those may lie, from LibreQoS's own folder or from one of its state.
 const FOLDERS: [&str; 8] = [
     ".",
@@ -46,7 +48,8 @@ pub(super) fn warning(read: &Path, is_list: bool) -> Option<String> {
         if !is_list {
             return None;
         }
-        let source = newer(read, IMPORT).or_else(|| newer(read, OVERRIDES))?;
+        let last_derived = newer(read, STATUS).unwrap_or_else(|| read.to_owned());
+        let source = newer(&last_derived, IMPORT).or_else(|| newer(&last_derived, OVERRIDES))?;
         return Some(format!(
             "{}: {} is newer, so it may be stale; see that LibreQoS's scheduler runs, and reload after it",
             show(read),
