@@ -5,9 +5,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
+/// As long as systemd gives a service to start.
+const RESTART_LIMIT: Duration = Duration::from_secs(90);
+
 /// The switch forwards.
-pub(crate) fn ready() {
-    if let Err(error) = send("READY=1") {
+pub(crate) fn ready(is_successor: bool) {
+    // This ends the longer limit of a restart.
+    let limit = watchdog_limit().map(|limit| format!("\nWATCHDOG_USEC={}", limit.as_micros()));
+    let limit = if is_successor { limit.unwrap_or_default() } else { String::new() };
+    if let Err(error) = send(&format!("READY=1{limit}")) {
         tracing::warn!("cannot notify the service manager: {error}");
     }
 }
@@ -23,7 +29,12 @@ pub(crate) fn has_manager() -> bool {
 
 /// The service goes on as the process of this `id`.
 pub(crate) fn main_process(id: u32) {
-    if let Err(error) = send(&format!("MAINPID={id}")) {
+    let mut message = format!("MAINPID={id}");
+    // It cannot feed the watchdog while it waits for the devices and their links.
+    if watchdog_limit().is_some() {
+        message += &format!("\nWATCHDOG_USEC={}", RESTART_LIMIT.as_micros());
+    }
+    if let Err(error) = send(&message) {
         tracing::warn!("cannot name the new process to the service manager: {error}");
     }
 }

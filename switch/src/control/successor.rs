@@ -86,11 +86,12 @@ impl ControlPlane {
                            start the next one with `twolane run --replace`";
             return Error::Input(message.into());
         };
-        // The new process would say the same, but only in the log.
-        let checked = self.config().path.as_deref().map(Config::load).transpose();
-        match checked.and_then(|_| successor.start()) {
-            Ok(()) => successor.await_failure(),
-            Err(error) => error,
+        if let Err(error) = successor.start() {
+            return error;
         }
+        let failure = successor.await_failure();
+        // The new process has said why only in the log, and most often it is the config.
+        let config_fault = self.config().path.as_deref().and_then(|path| Config::load(path).err());
+        config_fault.unwrap_or(failure)
     }
 }

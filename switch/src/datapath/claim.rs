@@ -8,7 +8,9 @@ use crate::util::error::Error;
 
 /// The claims last for as long as the result is held.
 /// An abstract socket's name belongs to the network namespace, and goes with the process.
-pub(crate) fn claim(setups: &[PortSetup<'_>]) -> Result<Vec<UnixDatagram>, Error> {
+pub(crate) fn claim<'a>(
+    setups: impl IntoIterator<Item = &'a PortSetup<'a>>,
+) -> Result<Vec<UnixDatagram>, Error> {
     let mut claims = Vec::new();
     for setup in setups {
         let device = setup.port.device.name();
@@ -17,13 +19,16 @@ pub(crate) fn claim(setups: &[PortSetup<'_>]) -> Result<Vec<UnixDatagram>, Error
             None if setup.is_pci() => format!("twolane/pci/{device}"),
             None => continue,
         };
-        let bound =
-            SocketAddr::from_abstract_name(name).and_then(|at| UnixDatagram::bind_addr(&at));
-        claims.push(bound.map_err(|error| {
+        claims.push(claim_name(&name).map_err(|error| {
             let message =
                 format!("cannot claim {device}: {error}; stop the switch that runs on it");
             setup.port.device_place.failure(message)
         })?);
     }
     Ok(claims)
+}
+
+/// Only one process at a time can have `name`.
+pub(crate) fn claim_name(name: &str) -> std::io::Result<UnixDatagram> {
+    UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?)
 }

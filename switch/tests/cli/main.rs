@@ -21,6 +21,7 @@ mod metrics;
 mod nics;
 mod offloaded;
 mod replay;
+mod restart;
 mod round_trip;
 mod run;
 mod running;

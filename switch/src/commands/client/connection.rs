@@ -67,8 +67,13 @@ impl Client {
             let request = Request::Show(Topic::Ports);
             let answer =
                 Self::connect(Some(&self.path)).and_then(|mut new| new.ask::<Value>(&request));
-            if answer.is_ok() || Instant::now() > give_up {
-                return answer.map(drop);
+            if answer.is_ok() {
+                return Ok(());
+            }
+            if Instant::now() > give_up {
+                let message =
+                    "the old process has ended, and the new one does not answer; see the log";
+                return Err(Error::Runtime(message.into()));
             }
             std::thread::sleep(Duration::from_millis(20));
         }

@@ -18,7 +18,6 @@ use dpdk_bindings::Port;
 use pipelines::{DataPlane, DropReason, Nanos};
 
 pub(crate) use self::args::RunArgs;
-use self::predecessor::Predecessor;
 use self::services::Services;
 use self::signals::Signals;
 use self::takeover::Takeover;
@@ -75,15 +74,15 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
     let signals = Signals::catch().map_err(|error| Error::cannot("handle signals", error))?;
 
     let successor = args.control.as_ref().and_then(|_| Successor::of_service());
-    let predecessor = args.replace.then(|| Predecessor::find(args.control.as_deref()));
-    let mut takeover = Takeover::new(predecessor.transpose()?);
 
     // The devices.
     let cpus = host::cpus(config)?;
-    if let Some(limit) = args.wait {
+    // Beside a switch that runs, an interface that is missing is a mistake in the config.
+    if let (Some(limit), false) = (args.wait, args.replace) {
         wait::for_interfaces(config, limit.unwrap_or(Nanos::MAX), &signals)?;
     }
     let mut setups = setup::for_ports(config)?;
+    let mut takeover = Takeover::begin(args, &setups)?;
     let mut opened = takeover.open_ports(config, &cpus, &mut setups)?;
     let ports = std::mem::take(&mut opened.ports);
     let mut queues = std::mem::take(&mut opened.queues);
@@ -148,12 +147,10 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
     };
     let mut last = threads.run(workers, &control_plane, || {
         if args.replace {
-            let served = takeover
-                .claim_devices(&setups)
-                .and_then(|()| services.bind(args))
-                .and_then(|()| services.start(&control_plane, started));
+            takeover.end_predecessor(&setups)?;
             // The old switch has gone, so to give up now would cut the link.
-            if let Err(error) = served {
+            let outcomes = [services.bind(args), services.start(&control_plane, started)];
+            for error in outcomes.into_iter().filter_map(Result::err) {
                 tracing::error!("{error}; it forwards without that");
             }
         }
@@ -165,7 +162,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
             if opened.huge_pages { "in" } else { "without" },
             dpdk_bindings::version(),
         );
-        notify::ready();
+        notify::ready(args.replace);
         let keep_time = || threads::keep_time(&control_plane, &signals, args, start, pools);
         threads::supervise(
             &control_plane,

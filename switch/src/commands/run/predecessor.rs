@@ -1,5 +1,6 @@
 //! The switch that `--replace` takes over from.
 
+use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -7,10 +8,13 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fd::OwnedFd;
 use rustix::net::sockopt::socket_peercred;
 use rustix::process::{PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
+use serde::Deserialize;
 use serde_json::Value;
 
-use crate::api::Request;
+use crate::api::{ByName, PortInfo, Request, Topic};
 use crate::commands::client::connection::Client;
+use crate::config::device::Device;
+use crate::datapath::claim::claim_name;
 use crate::util::error::Error;
 
 /// A driver may take seconds to close each of its devices.
@@ -19,18 +23,56 @@ const PATIENCE: Duration = Duration::from_secs(60);
 pub(super) struct Predecessor {
     client: Client,
     process: OwnedFd,
+    /// It has one successor at most.
+    _claim: UnixDatagram,
+    /// Each as a config's `device`.
+    pub(super) devices: Vec<String>,
+    pub(super) eal_args: Vec<String>,
     has_halted: bool,
+}
+
+/// What is needed of `show config`.
+#[derive(Deserialize)]
+struct Shown {
+    config: ShownConfig,
+}
+
+#[derive(Deserialize)]
+struct ShownConfig {
+    dpdk: ShownDpdk,
+}
+
+#[derive(Deserialize)]
+struct ShownDpdk {
+    eal_args: Vec<String>,
 }
 
 impl Predecessor {
     /// The one with this `control` socket, or else the one that runs.
     pub(super) fn find(control: Option<&Path>) -> Result<Self, Error> {
-        let client = Client::connect(control)
+        let mut client = Client::connect(control)
             .map_err(|error| Error::Runtime(format!("--replace: {error}")))?;
-        let process = socket_peercred(client.stream())
-            .and_then(|peer| pidfd_open(peer.pid, PidfdFlags::empty()))
-            .map_err(|error| Error::cannot("find the process to replace", error))?;
-        Ok(Self { client, process, has_halted: false })
+        let unknown = |error| Error::cannot("find the process to replace", error);
+        let id = socket_peercred(client.stream()).map_err(unknown)?.pid;
+        let process = pidfd_open(id, PidfdFlags::empty()).map_err(unknown)?;
+        let claim = claim_name(&format!("twolane/successor/{}", id.as_raw_nonzero()))
+            .map_err(|_| Error::Runtime("--replace: a restart is under way; wait for it".into()))?;
+
+        let ports: ByName<PortInfo> = client.ask(&Request::Show(Topic::Ports))?;
+        let shown: Shown = client.ask(&Request::Show(Topic::Config))?;
+        Ok(Self {
+            client,
+            process,
+            _claim: claim,
+            devices: ports.into_values().map(|port| port.device).collect(),
+            eal_args: shown.config.dpdk.eal_args,
+            has_halted: false,
+        })
+    }
+
+    /// Whether it has `device`, with whatever arguments.
+    pub(super) fn has(&self, device: &Device) -> bool {
+        self.devices.iter().any(|spec| spec.split(',').next() == Some(device.name()))
     }
 
     /// Stops it, and returns once its workers have halted. It may still hold its devices.
