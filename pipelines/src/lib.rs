@@ -63,7 +63,7 @@ pub use base::{
     Cells, Class, ConfigError, DropReason, Ecn, Framing, MAX_FRAME, Nanos, Packet, Plugin,
     Probability, Rate,
 };
-pub use egress::{ClassConfig, ClassRates, PortConfig};
+pub use egress::{ClassConfig, ClassRates, PortConfig, TrunkConfig};
 /// The earlier name of [`ForwardReason`], which is deprecated.
 // A type alias could carry `#[deprecated]`, but would break `use pipelines::Path::Wire`.
 pub use ingress::ForwardReason as Path;

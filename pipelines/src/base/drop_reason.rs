@@ -37,6 +37,8 @@ pub enum DropReason {
     Meter,
     /// A [`Stage`](crate::Stage) dropped it.
     Stage,
+    /// It came on a trunk without the tag of any of its ports.
+    UnknownVlan,
 }
 
 impl DropReason {
@@ -58,6 +60,7 @@ impl DropReason {
         Self::LinkLimit,
         Self::Meter,
         Self::Stage,
+        Self::UnknownVlan,
     ];
 
     /// The reason's name in statistics.
@@ -79,6 +82,7 @@ impl DropReason {
             Self::LinkLimit => "link_limit",
             Self::Meter => "meter",
             Self::Stage => "stage",
+            Self::UnknownVlan => "unknown_vlan",
         }
     }
 }

@@ -1,6 +1,6 @@
 //! What a user sets for a port's egress, and the checks on it.
 
-use super::{ClassConfig, ClassRates};
+use super::{ClassConfig, ClassRates, TrunkConfig};
 use crate::aqm::QueueConfig;
 use crate::base::{ConfigError, Framing, LinkParams, MAX_FRAME, MAX_PACKETS, Nanos, Rate, within};
 use crate::link::{LinkConfig, RateTrace};
@@ -42,6 +42,8 @@ pub struct PortConfig {
     /// the port, and [transmits](crate::DataPlane::transmit) them. Together they are one queue at one
     /// rate. On a port with subscribers, they share those instead. The default is none.
     pub helpers: Vec<usize>,
+    /// The device that it shares with other ports. By default it has one of its own.
+    pub trunk: Option<TrunkConfig>,
 }
 
 impl Default for PortConfig {
@@ -62,6 +64,7 @@ impl Default for PortConfig {
             classes: Vec::new(),
             default_class: ClassRates::default(),
             helpers: Vec::new(),
+            trunk: None,
         }
     }
 }
@@ -161,6 +164,9 @@ impl PortConfig {
     pub fn validate(&self) -> Result<(), ConfigError> {
         if let Some(rate) = self.rate {
             rate.check("rate")?;
+        }
+        if let Some(rate) = self.trunk.and_then(|trunk| trunk.rate) {
+            rate.check("trunk_rate")?;
         }
         self.framing().validate()?;
         within("delay", self.delay, Nanos::ZERO..=Nanos::from_secs(10))?;

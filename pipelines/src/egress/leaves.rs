@@ -17,6 +17,22 @@ pub(super) enum Pace<'a> {
     Bytes(u64),
 }
 
+impl Pace<'_> {
+    /// For one part of a burst. What that sends must be [spent](Self::spend) here.
+    pub(super) fn for_part(&mut self) -> Pace<'_> {
+        match self {
+            Self::Shaper(shaper) => Pace::Shaper(shaper),
+            Self::Bytes(bytes) => Pace::Bytes(*bytes),
+        }
+    }
+
+    pub(super) fn spend(&mut self, bytes: u64) {
+        if let Self::Bytes(left) = self {
+            *left = left.saturating_sub(bytes);
+        }
+    }
+}
+
 #[derive(Debug)]
 pub(super) enum Leaves<P> {
     /// Without subscribers, the port's own queue has the link to itself, and needs no scheduler.

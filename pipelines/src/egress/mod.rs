@@ -12,6 +12,7 @@ mod leaves;
 mod link;
 mod port;
 mod to_classes;
+mod trunk;
 mod update;
 
 use std::sync::Arc;
@@ -21,6 +22,8 @@ pub use self::config::PortConfig;
 pub(crate) use self::handoff::{CLASS_RING_PACKETS, RING_PACKETS, RingEnds};
 use self::handoff::{Handoff, RingChoice};
 use self::port::Port;
+pub use self::trunk::TrunkConfig;
+pub(crate) use self::trunk::{Trunk, TrunkPort};
 use self::update::Shape;
 pub(crate) use self::update::{EgressConfig, EgressUpdate};
 use crate::aqm::EcnClassifier;
@@ -36,6 +39,13 @@ use crate::wire::{Batch, MAX_BATCH, PacketMeta};
 /// One poll takes bursts from a ring until it has this many packets, which is as many as a worker
 /// usually sends at a time.
 const HANDOFF_QUOTA: usize = 64;
+
+/// What the workers that queue for a port have in common.
+pub(crate) struct PortSharing {
+    /// Its own queue, if there are several of them.
+    pub(crate) queue: Option<Arc<SharedQueue>>,
+    pub(crate) trunk: Option<Arc<TrunkPort>>,
+}
 
 #[derive(Debug)]
 pub(crate) struct Egress<P> {
@@ -62,7 +72,7 @@ impl<P: Packet> Egress<P> {
         config: &EgressConfig<'_>,
         shard: Option<ShardId>,
         home: ShardId,
-        shared: Option<&Arc<SharedQueue>>,
+        shared: &PortSharing,
         (rings, class_rings): (RingEnds<P>, RingEnds<InClass<P>>),
         hasher: Hasher,
     ) -> Self {

@@ -1,15 +1,15 @@
 //! A live port, on a worker that queues for it: its leaves and classes, then its shaper, then any emulated link.
 
-use std::sync::Arc;
-
+use super::PortSharing;
 use super::admission::Admission;
 use super::classes::Queues;
 use super::leaves::{Leaves, Pace};
 use super::link::Link;
+use super::trunk::TrunkShare;
 use super::update::{LeavesUpdate, PortUpdate};
 use crate::aqm::Backlog;
 use crate::base::{Class, ClassId, DropReason, LeafId, Nanos, Packet, Probability, Rate, ShardId};
-use crate::leaf::{Alone, Entry, RingLeaf, SharedLeaf, SharedQueue};
+use crate::leaf::{Alone, Entry, RingLeaf, SharedLeaf};
 use crate::shaper::Shaper;
 use crate::stats::PortCounters;
 use crate::subscribers::Shard;
@@ -32,15 +32,11 @@ pub(super) struct Port<P> {
 
 impl<P: Packet> Port<P> {
     /// `buffers` is the number of packets that this worker's subscribers may have queued together.
-    /// A port without any has a `shared` queue if several workers queue for it.
-    pub(super) fn new(
-        first: PortUpdate<P>,
-        buffers: u32,
-        shared: Option<&Arc<SharedQueue>>,
-    ) -> Self {
-        let PortUpdate { shard_id, admission, leaves, classes, shaper, link, counted_rate } = first;
+    pub(super) fn new(first: PortUpdate<P>, buffers: u32, shared: &PortSharing) -> Self {
+        let PortUpdate { shard_id, admission, leaves, classes, shaper, trunk, link, counted_rate } =
+            first;
         let leaves = match leaves {
-            LeavesUpdate::Single(leaf) => match shared {
+            LeavesUpdate::Single(leaf) => match &shared.queue {
                 None => Leaves::Single(leaf),
                 Some(queue) => {
                     Leaves::Shared(Box::new(SharedLeaf::new(*leaf, shaper.rate(), shard_id, queue)))
@@ -52,7 +48,8 @@ impl<P: Packet> Port<P> {
                 Leaves::Scheduled(Box::new(shard))
             }
         };
-        let mut queues = Queues { leaves, classes };
+        let trunk = shared.trunk.as_ref().map(|port| Box::new(TrunkShare::new(port, trunk)));
+        let mut queues = Queues { leaves, classes, trunk };
         let mut link = link.filter(|link| link.is_needed);
         if let Some(link) = &mut link {
             link.start(&mut queues, Nanos::ZERO);
@@ -98,6 +95,9 @@ impl<P: Packet> Port<P> {
             std::mem::swap(&mut self.queues.classes, &mut update.classes);
         }
         self.shaper.set_rate(now, update.shaper.rate());
+        if let Some(trunk) = &mut self.queues.trunk {
+            trunk.reconfigure(now, update.trunk);
+        }
         self.counted_rate = update.counted_rate;
         if let (Some(link), Some(new)) = (&mut self.link, &mut update.link) {
             link.reconfigure(&mut self.queues, now, new);
@@ -133,6 +133,7 @@ impl<P: Packet> Port<P> {
         if let Some(link) = &mut self.link {
             link.advance(&mut self.queues, counters, now);
         }
+        self.queues.advance_trunk(now);
         let classes = self.queues.classes.as_deref();
         match &mut self.queues.leaves {
             Leaves::Single(leaf) => {

@@ -8,6 +8,7 @@ use super::admission::Admission;
 use super::classes::Classes;
 use super::handoff::RingChoice;
 use super::link::Link;
+use super::trunk::TrunkParams;
 use crate::aqm::EcnClassifier;
 use crate::base::{ClassId, Framing, Hasher, Nanos, Packet, Rate, ShardId};
 use crate::leaf::{FlowNeeds, RingLeaf};
@@ -42,7 +43,8 @@ impl EgressConfig<'_> {
                 flow_needs: *flow_needs,
             },
         );
-        Shape { framing: self.port.framing(), subscribers }
+        let trunk = self.port.trunk.map(|trunk| trunk.device);
+        Shape { framing: self.port.framing(), subscribers, trunk }
     }
 }
 
@@ -51,6 +53,7 @@ impl EgressConfig<'_> {
 pub(super) struct Shape {
     framing: Framing,
     subscribers: Option<SubscriberShape>,
+    trunk: Option<usize>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -110,6 +113,7 @@ pub(super) struct PortUpdate<P> {
     /// They are there for the owner of a port that has classes, or has had some until now.
     pub(super) classes: Option<Box<Classes<P>>>,
     pub(super) shaper: Shaper,
+    pub(super) trunk: Option<TrunkParams>,
     /// It is there until a port takes it, even if it is not needed.
     pub(super) link: Option<Box<Link<P>>>,
     /// That of the shaper, on the worker that counts the port's capacity.
@@ -160,6 +164,7 @@ impl<P: Packet> PortUpdate<P> {
             leaves,
             classes: needs_classes.then(|| Box::new(Classes::new(config, hasher))),
             shaper: Shaper::new(&link),
+            trunk: TrunkParams::new(port),
             link: Some(Box::new(Link::new(old, config, shard_id))),
             counted_rate: port.rate.filter(|_| shard_id == ShardId::OWNER),
         }

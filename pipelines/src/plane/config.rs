@@ -136,11 +136,21 @@ impl PlaneConfig {
         if let Some(subscribers) = &self.subscribers {
             subscribers.validate(&self.ports)?;
         }
+        self.validate_trunks()?;
         self.validate_meters()?;
         let pipeline = self.pipeline();
         let of_meters = self.meters.iter().flat_map(|meter| &meter.actions);
         for action in self.tables.iter().flat_map(Table::actions).chain(of_meters) {
             pipeline.check_names(action)?;
+        }
+        Ok(())
+    }
+
+    fn validate_trunks(&self) -> Result<(), ConfigError> {
+        let all = || self.ports.iter().filter_map(|port| port.trunk);
+        if all().any(|one| all().any(|other| other.device == one.device && other != one)) {
+            let message = "the ports of a trunk have one rate; give each of them the same";
+            return Err(ConfigError::new("trunk_rate", message));
         }
         Ok(())
     }

@@ -8,6 +8,7 @@ mod taps;
 mod trace;
 mod update;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 pub use self::config::{Forwarding, PlaneConfig};
@@ -17,7 +18,9 @@ pub use self::subscriber_config::SubscriberConfig;
 pub use self::trace::{Output, Trace};
 pub use self::update::{Update, UpdateError};
 use crate::base::{BURST, ConfigError, Hasher, Nanos, Packet, PortId, Slot};
-use crate::egress::{CLASS_RING_PACKETS, Egress, RING_PACKETS, RingEnds};
+use crate::egress::{
+    CLASS_RING_PACKETS, Egress, PortSharing, RING_PACKETS, RingEnds, Trunk, TrunkPort,
+};
 use crate::ingress::{Bridge, Ingress, PortBatch, Station};
 use crate::leaf::{Entry, SharedQueue};
 use crate::stats::{MeterStats, PortStats, RxCounters, StageStats, TableStats};
@@ -78,10 +81,18 @@ impl<P: Packet> DataPlane<P> {
             });
         }
 
+        let mut trunks = BTreeMap::new();
         for (port, &owner) in owners.iter().enumerate() {
             let egress = config.egress(port);
             let tx_workers = config.tx_workers(port, owner);
-            let shared = SharedQueue::new(tx_workers.len());
+            let trunk = egress
+                .port
+                .trunk
+                .map(|trunk| trunks.entry(trunk.device).or_insert_with(Trunk::new));
+            let shared = PortSharing {
+                queue: SharedQueue::new(tx_workers.len()),
+                trunk: trunk.map(|trunk| TrunkPort::new(trunk)),
+            };
             let home = |worker| config.home_of(port, owner, worker);
             let all_rings = if config.has_subscribers(port) {
                 RingEnds::connect(workers, &tx_workers, (RING_PACKETS, workers - 1), |_, _| true)
@@ -95,8 +106,7 @@ impl<P: Packet> DataPlane<P> {
             let class_rings = RingEnds::connect(workers, &[owner], class_room, |_, _| true);
             for (worker, rings) in all_rings.into_iter().zip(class_rings).enumerate() {
                 let shard = config.shard_of(port, owner, worker);
-                let part =
-                    Egress::new(&egress, shard, home(worker), shared.as_ref(), rings, hasher);
+                let part = Egress::new(&egress, shard, home(worker), &shared, rings, hasher);
                 planes[worker].egresses.push(part);
             }
         }

@@ -2,7 +2,7 @@
 
 use super::{Forwarding, PlaneConfig};
 use crate::base::{ConfigError, Hasher, Nanos, Packet, ShardId};
-use crate::egress::{EgressConfig, EgressUpdate};
+use crate::egress::{EgressConfig, EgressUpdate, PortConfig};
 use crate::ingress::{LiveRules, Meter, PipelineUpdate};
 
 /// All that [`DataPlane::try_apply`](crate::DataPlane::try_apply) needs, so that it allocates nothing.
@@ -143,6 +143,7 @@ fn changed_fixed_key(old: &PlaneConfig, new: &PlaneConfig) -> Option<&'static st
         _ => false,
     };
     let ports = || old.ports.iter().zip(&new.ports);
+    let trunk_of = |port: &PortConfig| port.trunk.map(|trunk| trunk.device);
     if old.ports.len() != new.ports.len() {
         Some("port")
     } else if !keeps_subscriber_layout {
@@ -153,6 +154,8 @@ fn changed_fixed_key(old: &PlaneConfig, new: &PlaneConfig) -> Option<&'static st
         Some("size")
     } else if ports().any(|(old, new)| old.helpers != new.helpers) {
         Some("helpers")
+    } else if ports().any(|(old, new)| trunk_of(old) != trunk_of(new)) {
+        Some("trunk")
     } else if ports().any(|(old, new)| old.framing().overhead != new.framing().overhead) {
         Some("overhead")
     } else if ports().any(|(old, new)| old.framing() != new.framing()) {

@@ -32,6 +32,7 @@ mod steering;
 mod subscribers;
 mod tables;
 mod taps;
+mod trunks;
 mod updates;
 mod uptake;
 mod workers;

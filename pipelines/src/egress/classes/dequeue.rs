@@ -21,6 +21,22 @@ impl<P: Packet> Queues<P> {
         pace: Pace<'_>,
         now: Nanos,
         max: usize,
+        sink: impl FnMut(P, PacketMeta),
+    ) -> usize {
+        if self.trunk.as_ref().is_some_and(|trunk| trunk.has_rate()) {
+            return self.dequeue_on_trunk(counters, pace, now, max, sink);
+        }
+        self.dequeue_at_pace(counters, pace, now, max, sink)
+    }
+
+    /// The same, whatever a trunk allows.
+    #[inline(always)]
+    pub(super) fn dequeue_at_pace(
+        &mut self,
+        counters: &mut PortCounters,
+        pace: Pace<'_>,
+        now: Nanos,
+        max: usize,
         mut sink: impl FnMut(P, PacketMeta),
     ) -> usize {
         match self.classes.as_deref_mut() {
@@ -36,17 +52,23 @@ impl<P: Packet> Queues<P> {
 
     /// When [`dequeue`](Self::dequeue) next has work, or `None` if they hold no packets.
     pub(in crate::egress) fn next_deadline(&self, shaper: &Shaper) -> Option<Nanos> {
-        let Some(classes) = self.contended() else { return self.leaves.next_deadline(shaper) };
-        let port_opens_at = self.leaves.port_free_at(shaper) - classes.lead;
-        Some(classes.ready_at(&self.leaves)?.max(port_opens_at))
+        let deadline = match self.contended() {
+            Some(classes) => {
+                let port_opens_at = self.leaves.port_free_at(shaper) - classes.lead;
+                classes.ready_at(&self.leaves)?.max(port_opens_at)
+            }
+            None => self.leaves.next_deadline(shaper)?,
+        };
+        Some(deadline.max(self.trunk_opens_at()))
     }
 
-    /// When a packet could leave if the link had no limit, or `None` if they hold no packets.
+    /// When a packet could leave if the port's link had no limit, or `None` if they hold no packets.
     pub(in crate::egress) fn ready_at(&self) -> Option<Nanos> {
-        match self.contended() {
-            Some(classes) => classes.ready_at(&self.leaves),
-            None => self.leaves.ready_at(),
-        }
+        let ready_at = match self.contended() {
+            Some(classes) => classes.ready_at(&self.leaves)?,
+            None => self.leaves.ready_at()?,
+        };
+        Some(ready_at.max(self.trunk_opens_at()))
     }
 }
 
@@ -104,10 +126,7 @@ impl<P: Packet> TxBurst<'_, '_, P> {
     /// The default class charges the port by itself.
     fn serve_default(&mut self, packets: usize) -> TurnSent {
         let bytes_before = self.counters.link_bytes;
-        let pace = match &mut self.pace {
-            Pace::Shaper(shaper) => Pace::Shaper(shaper),
-            Pace::Bytes(bytes) => Pace::Bytes(*bytes),
-        };
+        let pace = self.pace.for_part();
         let max = packets.min(self.room);
         let packets = self.default.dequeue(self.counters, pace, self.now, max, &mut *self.sink);
         self.end_turn(packets, bytes_before)
@@ -130,9 +149,7 @@ impl<P: Packet> TxBurst<'_, '_, P> {
     fn end_turn(&mut self, packets: usize, bytes_before: u64) -> TurnSent {
         let bytes = self.counters.link_bytes - bytes_before;
         self.room -= packets;
-        if let Pace::Bytes(left) = &mut self.pace {
-            *left = left.saturating_sub(bytes);
-        }
+        self.pace.spend(bytes);
         TurnSent { packets, bytes }
     }
 }

@@ -7,12 +7,14 @@
 mod class;
 mod config;
 mod dequeue;
+mod on_trunk;
 
 use std::mem::swap;
 
 use self::class::ClassQueue;
 pub use self::config::{ClassConfig, ClassRates};
 use super::leaves::Leaves;
+use super::trunk::TrunkShare;
 use super::update::EgressConfig;
 use crate::base::{Class, ClassId, DropReason, Hasher, LinkCondition, Nanos, Packet};
 use crate::leaf::Entry;
@@ -160,6 +162,8 @@ pub(super) struct Queues<P> {
     pub(super) leaves: Leaves<P>,
     /// `None` on other workers than the owner, and on a port that has never had any.
     pub(super) classes: Option<Box<Classes<P>>>,
+    /// `None` for a port that has a device of its own.
+    pub(super) trunk: Option<Box<TrunkShare>>,
 }
 
 impl<P: Packet> Queues<P> {
