@@ -63,17 +63,45 @@ impl Mbuf {
             )
         }?;
         copy.data_mut().copy_from_slice(self.data());
+        if let Some(tci) = self.stripped_vlan_tci() {
+            copy.set_stripped_vlan_tci(tci);
+        }
         Some(copy)
+    }
+
+    /// The priority and the VLAN of a tag that has been taken off the frame.
+    #[inline(always)]
+    pub fn stripped_vlan_tci(&self) -> Option<u16> {
+        // SAFETY: ol_flags is a u64, and vlan_tci a u16.
+        let (flags, tci) = unsafe {
+            (
+                self.field::<u64>(ffi::TL_MBUF_OL_FLAGS).read(),
+                self.field::<u16>(ffi::TL_MBUF_VLAN_TCI).read(),
+            )
+        };
+        (flags & u64::from(ffi::TL_MBUF_F_VLAN_STRIPPED) != 0).then_some(tci)
+    }
+
+    /// Keeps those beside the frame, as a NIC that strips tags does. No driver acts on them.
+    #[inline(always)]
+    pub fn set_stripped_vlan_tci(&mut self, tci: u16) {
+        // SAFETY: the types are as above, and `self` is borrowed exclusively.
+        unsafe {
+            *self.field::<u64>(ffi::TL_MBUF_OL_FLAGS) |= u64::from(ffi::TL_MBUF_F_VLAN_STRIPPED);
+            self.field::<u16>(ffi::TL_MBUF_VLAN_TCI).write(tci);
+        }
     }
 
     /// Adds `count` bytes of unspecified value in front. Returns false if there is no room.
     #[must_use]
+    #[inline]
     pub fn grow_front(&mut self, count: usize) -> bool {
         let Some(offset) = self.offset().checked_sub(count) else { return false };
         self.set_extent(offset, self.len() + count)
     }
 
     /// Removes the first `count` bytes, or all of a shorter frame.
+    #[inline]
     pub fn shrink_front(&mut self, count: usize) {
         let count = count.min(self.len());
         self.set_extent(self.offset() + count, self.len() - count);
@@ -121,6 +149,7 @@ impl Mbuf {
         prefetch(self.field(0));
     }
 
+    #[inline]
     fn set_extent(&mut self, offset: usize, len: usize) -> bool {
         let fits = offset.saturating_add(len) <= self.capacity();
         if fits {

@@ -132,3 +132,13 @@ pub fn write_pcap(
     }
     Ok(pcap.flush()?)
 }
+
+/// The types of the tags of 802.1Q and 802.1ad.
+pub const DOT1Q: u16 = 0x8100;
+pub const DOT1AD: u16 = 0x88a8;
+
+/// `frame` with a further outer tag.
+pub fn tagged(frame: &[u8], tag_type: u16, tci: u16) -> Vec<u8> {
+    let (addresses, rest) = frame.split_at(frame.len().min(12));
+    [addresses, &tag_type.to_be_bytes(), &tci.to_be_bytes(), rest].concat()
+}

@@ -18,3 +18,4 @@ mod restart;
 mod subscribers;
 mod support;
 mod traffic;
+mod trunk;

@@ -136,9 +136,15 @@ impl Capture {
         Self(tcpdump, file)
     }
 
-    fn frames(&self) -> Vec<Vec<u8>> {
+    /// What has arrived so far, with the times.
+    pub fn timed(&self) -> Vec<(Duration, Vec<u8>)> {
         let Ok(reader) = PcapReader::new(self.1.reopen().unwrap()) else { return Vec::new() };
-        reader.into_iter().map_while(Result::ok).map(|packet| packet.data().to_vec()).collect()
+        let packets = reader.into_iter().map_while(Result::ok);
+        packets.map(|packet| (packet.timestamp(), packet.data().to_vec())).collect()
+    }
+
+    fn frames(&self) -> Vec<Vec<u8>> {
+        self.timed().into_iter().map(|(_, frame)| frame).collect()
     }
 
     /// The frames before `last`, which must arrive.

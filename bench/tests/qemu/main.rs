@@ -11,3 +11,4 @@ mod guest;
 mod links;
 mod manual;
 mod recovery;
+mod trunk;

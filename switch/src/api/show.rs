@@ -8,6 +8,9 @@ use super::{ByName, Qprot};
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct PortInfo {
     pub device: String,
+    /// On a trunk, the port's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub vlan: Option<u16>,
     pub driver: String,
     pub link_up: bool,
     #[serde(default)]

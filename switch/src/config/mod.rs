@@ -18,6 +18,7 @@ mod stages;
 mod subscribers;
 mod tables;
 mod tc;
+pub(crate) mod trunk;
 pub mod units;
 pub(crate) mod values;
 
@@ -180,6 +181,7 @@ impl Config {
             ports.push(port);
             settings.push(config);
         }
+        trunk::join(&root.list("port"), &mut ports, &mut settings)?;
         let mut plane = PlaneConfig::new(settings);
         root.set(&mut plane.forwarding, "forwarding", |value| {
             value.choice(Forwarding::ALL, Forwarding::name)
@@ -199,6 +201,12 @@ impl Config {
         if propagate_link && plane.forwarding != Forwarding::Wire && ports.len() != 2 {
             let message =
                 "a bridge's ports have no pairs; remove it, or set `forwarding = \"wire\"`";
+            return Err(root.place("propagate_link").error(message));
+        }
+
+        if propagate_link && let Some(port) = ports.iter().find(|port| port.vlan.is_some()) {
+            let message =
+                format!("port {:?} is a VLAN, with no link of its own; remove it", port.name);
             return Err(root.place("propagate_link").error(message));
         }
 
@@ -267,6 +275,7 @@ impl Config {
                 name: device.name().to_owned(),
                 device,
                 device_place,
+                vlan: None,
                 sets_rate,
                 sets_mtu: false,
                 has_rate_from_tc: false,
@@ -302,11 +311,12 @@ impl Config {
             if let Some(fault) = port.device.fault() {
                 return Err(port.device_place.error(fault));
             }
-            if let Some(other) =
-                self.ports[..index].iter().find(|other| other.device.name() == port.device.name())
-            {
+            let clashes = |other: &&Port| {
+                other.device.name() == port.device.name() && !other.shares_trunk_with(port)
+            };
+            if let Some(other) = self.ports[..index].iter().find(clashes) {
                 let message = format!(
-                    "port {:?} already uses this device; give each port its own",
+                    "port {:?} already uses this device; give each port its own, or each a `vlan`",
                     other.name
                 );
                 return Err(port.device_place.error(message));

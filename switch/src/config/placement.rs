@@ -26,6 +26,15 @@ impl Placement {
     }
 }
 
+/// One device's ports and workers.
+#[derive(Debug, Clone)]
+pub(crate) struct DevicePlacement {
+    /// There are several only on a trunk. The device is known by the first.
+    pub(crate) ports: Vec<usize>,
+    /// Its `tx_workers` are those of all these ports, and each has one transmit queue.
+    pub(crate) workers: Placement,
+}
+
 fn core(value: &Value<'_>) -> Result<(usize, SourceLocation), Error> {
     Ok((value.integer(0..=1023)? as usize, value.place()))
 }
@@ -116,6 +125,15 @@ pub(super) fn check(config: &mut Config) -> Result<(), Error> {
             return Err(place.error(reason.message));
         }
     }
+    for device in config.devices() {
+        let port = &config.ports[device.ports[0]];
+        let is_xdp = matches!(port.device, Device::Interface(_, Driver::AfXdp));
+        if is_xdp && device.workers.tx_workers.len() > 1 {
+            return Err(port.device_place.error(
+                "with AF_XDP only one worker can send; give the trunk's ports one `tx_core`, or use the driver af_packet",
+            ));
+        }
+    }
     for (worker, (core, place)) in config.dpdk.cores.iter().enumerate() {
         let serves =
             |port: &Placement| port.tx_workers.contains(&worker) || port.rx.contains(&worker);
@@ -147,6 +165,16 @@ fn unfed_worker(config: &Config, port: usize) -> Option<String> {
     )))
 }
 
+fn without_repeats(workers: impl Iterator<Item = usize>) -> Vec<usize> {
+    let mut list = Vec::new();
+    for worker in workers {
+        if !list.contains(&worker) {
+            list.push(worker);
+        }
+    }
+    list
+}
+
 impl Config {
     /// The CPUs that the config names.
     pub(crate) fn cores(&self) -> Vec<usize> {
@@ -171,6 +199,18 @@ impl Config {
             Placement { rx: self.rx_workers(port), tx, tx_workers: self.plane.tx_workers(port, tx) }
         };
         (0..self.ports.len()).map(of_port).collect()
+    }
+
+    /// In the order of their first ports.
+    pub(crate) fn devices(&self) -> Vec<DevicePlacement> {
+        let placement = self.placement();
+        let of_device = |ports: Vec<usize>| {
+            let mut workers = placement[ports[0]].clone();
+            let all = ports.iter().flat_map(|&port| placement[port].tx_workers.iter().copied());
+            workers.tx_workers = without_repeats(all);
+            DevicePlacement { ports, workers }
+        };
+        self.ports_by_device().into_iter().map(of_device).collect()
     }
 
     /// By port, the worker that has its egress queue.
@@ -202,9 +242,18 @@ impl Config {
         workers
     }
 
+    /// The workers that read the device of `port`. A NIC is read by those of all its ports.
+    fn rx_workers(&self, port: usize) -> Vec<usize> {
+        let mut ports = self.ports_beside(port);
+        if !matches!(self.ports[port].device, Device::Pci(_)) {
+            ports.truncate(1);
+        }
+        without_repeats(ports.into_iter().flat_map(|port| self.own_rx_workers(port)))
+    }
+
     /// By default a port is read by the workers that its packets leave by. Workers beyond the number
     /// of ports are dealt out to the NICs, for further receive queues.
-    fn rx_workers(&self, port: usize) -> Vec<usize> {
+    fn own_rx_workers(&self, port: usize) -> Vec<usize> {
         let named = &self.ports[port].rx_cores;
         if !named.is_empty() {
             return named.iter().map(|&(core, _)| self.worker_on(core)).collect();

@@ -11,13 +11,17 @@ use super::events::Event;
 use super::link::{self, LinkChange, LinkSource, PortRate};
 use super::plugins::registry::queue_keys;
 use super::tc::{OwnSettings, TcClasses};
-use super::{classes, framing, placement, queue};
+use super::trunk::Vlan;
+use super::{classes, framing, placement, queue, trunk};
 use crate::util::error::Error;
 
 pub(super) const KEYS: &[&str] = &[
     "name",
     "device",
     "driver",
+    "vlan",
+    "vlan_protocol",
+    "trunk_rate",
     "mtu",
     "rate",
     "framing",
@@ -43,10 +47,12 @@ pub(crate) struct Port {
     pub(crate) name: String,
     pub(crate) device: Device,
     pub(crate) device_place: SourceLocation,
+    /// With one, the port is on a trunk.
+    pub(crate) vlan: Option<Vlan>,
     /// Whether the config sets these. If not, the device has the last word.
     pub(crate) sets_rate: bool,
     pub(crate) sets_mtu: bool,
-    /// Whether that rate is a `tc` script's, a netem line's or a profile's, which another may replace.
+    /// Whether that rate is a `tc` script's, a netem line's, a profile's or its trunk's, which another may replace.
     pub(crate) has_rate_from_tc: bool,
     /// Whether it has a `delay` of its own, which no profile replaces.
     pub(crate) sets_delay: bool,
@@ -152,6 +158,7 @@ pub(super) fn read(
     if let Some(rate) = table.read("rate", |value| value.parse(PortRate::parse))? {
         rate.apply(&mut config);
     }
+    let vlan = trunk::read(&table, &mut config)?;
     table.set(&mut config.mtu, "mtu", Value::count)?;
     config.framing = framing::read(&table)?;
     table.set(&mut config.delay, "delay", Value::time)?;
@@ -220,6 +227,7 @@ pub(super) fn read(
             name: name.to_owned(),
             device,
             device_place: spec.place(),
+            vlan,
             sets_rate,
             sets_mtu,
             has_rate_from_tc,

@@ -53,11 +53,13 @@ impl ControlPlane {
 
     /// It waits while a device is being restarted.
     pub(crate) fn nic(&self, name: &str) -> Result<NicReport, Error> {
-        let port = values::port(name, &self.config().port_names()).map_err(Error::Input)?;
+        let config = self.config();
+        let port = values::port(name, &config.port_names()).map_err(Error::Input)?;
         let (reply, report) = mpsc::channel();
         // If the supervisor has gone, the request is dropped, and no report comes.
         let _ = self.supervisor.send(Request::Describe(port, reply));
-        report.recv().map_err(|_| Error::stopping())
+        let report = report.recv().map_err(|_| Error::stopping())?;
+        Ok(NicReport { port: config.ports[port].name.clone(), ..report })
     }
 
     pub(crate) fn stop_supervisor(&self) {

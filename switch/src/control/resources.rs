@@ -3,10 +3,10 @@
 use pipelines::{Framing, PortConfig, QueueConfig, Rate};
 
 use crate::config::{Config, Port};
+use crate::datapath::frame::ETHERNET_HEADER;
 use crate::datapath::setup::{PortSetup, Room};
 use crate::util::error::Error;
 
-const ETHERNET_HEADER: u32 = 14;
 /// Ethernet's FCS, preamble and gap.
 const ON_WIRE: u32 = 24;
 /// A transmit ring that is full of shorter frames than this empties within about the shaper's catch-up.
@@ -18,6 +18,11 @@ fn rate_that_fills(link: Rate, framing: Framing, len: u32) -> Rate {
     let bits = link.bits_per_second() * charged / u64::from(len + ON_WIRE);
     // Whole kbit/s read better in a message.
     Rate::from_bits_per_second(bits / 1000 * 1000).unwrap_or(link)
+}
+
+/// A link's rate is a little below its speed. To ask for that speed deserves no warning.
+fn is_well_above(rate: Rate, link: Rate) -> bool {
+    rate.bits_per_second() / 1001 > link.bits_per_second() / 1000
 }
 
 /// How a port was opened, and the rate of its link if it is physical.
@@ -61,8 +66,11 @@ pub(crate) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
     if old.placement() != new.placement() {
         return Some("`rx_cores`, `tx_core` and `tx_cores`".into());
     }
-    let (_, moved) =
-        old.ports.iter().zip(&new.ports).find(|(old, new)| old.device != new.device)?;
+    let ports = || old.ports.iter().zip(&new.ports);
+    if let Some((_, moved)) = ports().find(|(old, new)| old.vlan != new.vlan) {
+        return Some(format!("the VLAN of port {:?}", moved.name));
+    }
+    let (_, moved) = ports().find(|(old, new)| old.device != new.device)?;
     Some(format!("the device or the driver of port {:?}", moved.name))
 }
 
@@ -119,9 +127,27 @@ impl PortResources {
             settings.rate = self.link_rate;
         }
         self.clamp_rate(settings, warnings);
+        if let Some(trunk) = &mut settings.trunk {
+            trunk.rate = self.trunk_rate(trunk.rate, warnings);
+        }
         self.clamp_delay_line(settings, is_shared, warnings)?;
         self.clamp_queue(settings, warnings)?;
         settings.validate().map_err(|error| error.to_string())
+    }
+
+    /// The rate that was `asked` for, or else the link's. It is never above a real link's.
+    fn trunk_rate(&self, asked: Option<Rate>, warnings: &mut Vec<String>) -> Option<Rate> {
+        let (Some(rate), Some(link)) = (asked, self.link_rate) else {
+            return asked.or(self.link_rate);
+        };
+        if self.has_nominal_speed {
+            return asked;
+        }
+        if is_well_above(rate, link) {
+            warnings
+                .push(format!("its link is slower than {rate}, so its trunk is shaped to {link}"));
+        }
+        Some(rate.min(link))
     }
 
     /// At no more than the link carries, the NIC's ring holds no more than the shaper's catch-up.
@@ -133,8 +159,7 @@ impl PortResources {
         let framing = settings.framing();
         let filled_at = |len: u32| rate_that_fills(link, framing, len);
         let most = filled_at(settings.mtu + ETHERNET_HEADER);
-        // A link's rate is a little below its speed. To ask for that speed deserves no warning.
-        if rate.bits_per_second() / 1001 > most.bits_per_second() / 1000 {
+        if is_well_above(rate, most) {
             let how = if most == link { "" } else { " by its framing" };
             warnings
                 .push(format!("its link is slower than {rate}{how}, so it is shaped to {most}"));
@@ -142,7 +167,8 @@ impl PortResources {
         let rate = rate.min(most);
         settings.rate = Some(rate);
         let safe = filled_at(HARMLESS_FRAME);
-        if rate > safe {
+        // A trunk charges what the link takes, whatever its ports do.
+        if rate > safe && settings.trunk.is_none() {
             warnings.push(format!(
                 "its framing charges less than its link takes, so short frames can queue in the NIC; \
                  lower `rate` to {safe}, or use the framing \"ethernet\""

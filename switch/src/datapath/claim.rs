@@ -12,7 +12,7 @@ pub(crate) fn claim<'a>(
     setups: impl IntoIterator<Item = &'a PortSetup<'a>>,
 ) -> Result<Vec<UnixDatagram>, Error> {
     let mut claims = Vec::new();
-    for setup in setups {
+    for setup in setups.into_iter().filter(|setup| setup.opens_device()) {
         let device = setup.port.device.name();
         let name = match setup.interface() {
             Some(interface) => format!("twolane/interface/{}", interface.index),

@@ -3,6 +3,9 @@
 use dpdk_bindings::Mbuf;
 use pipelines::Packet;
 
+pub(crate) const ETHERNET_HEADER: u32 = 14;
+/// A VLAN tag.
+pub(crate) const TAG: u32 = 4;
 /// Room for an Ethernet header with three VLAN tags.
 pub(crate) const FRAMING: u32 = 26;
 pub(crate) const RX_BURST: usize = 32;

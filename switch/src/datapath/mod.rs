@@ -7,7 +7,7 @@
 
 pub(crate) mod claim;
 pub(crate) mod devices;
-mod frame;
+pub(crate) mod frame;
 pub(crate) mod host;
 pub(crate) mod idle;
 pub(crate) mod interfaces;

@@ -76,6 +76,7 @@ pub(crate) struct Opened {
     pub(crate) eal: Eal,
     pub(crate) pools: Pools,
     pub(crate) huge_pages: bool,
+    /// These two are by device, as in [`Config::devices`].
     pub(crate) ports: Vec<(Opening, Port)>,
     pub(crate) queues: Vec<PortQueues>,
     promiscuous_guards: Vec<PromiscuousGuard>,
@@ -131,6 +132,9 @@ pub(crate) fn start(
         promiscuous_guards: Vec::new(),
     };
     for (setup, device) in setups.iter().zip(probed.devices) {
+        if !setup.opens_device() {
+            continue;
+        }
         if let Some(interface) = setup.interface().filter(|interface| !interface.is_up) {
             interface.set_up(true).map_err(|error| setup.port.device_place.failure(error))?;
         }
@@ -151,11 +155,15 @@ pub(crate) fn start(
         );
     }
     let give_up = Instant::now() + LINK_WAIT;
-    for (setup, (_, port)) in
-        setups.iter_mut().zip(&opened.ports).filter(|(setup, _)| setup.is_pci())
-    {
-        await_link(setup, port, give_up);
-        warn_of_driver(config, setup, port);
+    for (members, (_, port)) in config.ports_by_device().iter().zip(&opened.ports) {
+        if !setups[members[0]].is_pci() {
+            continue;
+        }
+        let link = await_link(&setups[members[0]], port, give_up);
+        for &member in members {
+            follow_link(&mut setups[member], link);
+        }
+        warn_of_driver(config, &setups[members[0]], port);
     }
     Ok(opened)
 }
@@ -217,19 +225,24 @@ fn warn_of_driver(config: &Config, setup: &PortSetup<'_>, port: &Port) {
     }
 }
 
-/// The pool was sized for the rate that the plan has now, so a link may only lower it.
-fn await_link(setup: &mut PortSetup<'_>, port: &Port, give_up: Instant) {
+/// Returns its speed, as [`Port::link_speed`] does.
+fn await_link(setup: &PortSetup<'_>, port: &Port, give_up: Instant) -> Option<u32> {
     while port.link_speed().is_none() && Instant::now() < give_up {
         std::thread::sleep(Duration::from_millis(50));
     }
-    let packets = setup.settings.queue.limit_packets(setup.settings.nominal_rate());
-    let delayed = setup.settings.delay_limit();
     let link = port.link_speed();
-    let speed = link.filter(|&mbps| mbps > 0);
-    setup.on_link_speed(speed);
     if link.is_none() {
         tracing::warn!("port {:?} has no link; check its cable", setup.port.name);
     }
+    link
+}
+
+/// The pool was sized for the rate that the plan has now, so a link may only lower it.
+fn follow_link(setup: &mut PortSetup<'_>, link: Option<u32>) {
+    let packets = setup.settings.queue.limit_packets(setup.settings.nominal_rate());
+    let delayed = setup.settings.delay_limit();
+    let speed = link.filter(|&mbps| mbps > 0);
+    setup.on_link_speed(speed);
     if (speed.is_none() || setup.has_nominal_speed) && !setup.port.sets_rate {
         tracing::warn!(
             "port {:?} has no known speed, so its queue may form elsewhere; set `rate`",

@@ -15,7 +15,7 @@ use crate::util::sysfs::Sysfs;
 /// DPDK, with the devices that it has probed.
 pub(crate) struct Probed {
     pub(crate) eal: Eal,
-    /// For each port.
+    /// For each port, if it opens one.
     pub(crate) devices: Vec<Option<Device>>,
     pub(crate) size: PoolSize,
     pub(crate) needs: Vec<Need>,
@@ -47,7 +47,7 @@ impl Probed {
         let eal = start_eal(config, cpus, setups, huge_pages, size)?;
 
         // A link's speed is known only once its port has a pool, so the pool allows for the highest.
-        let mut devices = Vec::new();
+        let mut devices: Vec<Option<Device>> = Vec::new();
         let mut warnings: Vec<String> =
             setups.iter().flat_map(PortSetup::interface_warnings).collect();
         for (index, setup) in setups.iter_mut().enumerate() {
@@ -57,11 +57,15 @@ impl Probed {
                 devices.push(None);
                 continue;
             }
-            let device = probe(eal, setup)?;
+            let own = setup.opens_device().then(|| probe(eal, setup)).transpose()?;
+            devices.push(own);
+            let Some(device) = &devices[setup.opened_by.unwrap_or(index)] else { continue };
             let info = device.info().map_err(|error| setup.port.device_place.failure(error))?;
-            warnings.extend(setup.on_probe(info, device.top_speed())?);
+            let of_device = setup.on_probe(info, device.top_speed())?;
+            if setup.opens_device() {
+                warnings.extend(of_device);
+            }
             setup.place(config, index);
-            devices.push(Some(device));
         }
         let size = PoolSize::of(setups);
         let needs = pools::needs(config, &sysfs, size);
@@ -114,7 +118,7 @@ fn start_eal(
 ) -> Result<Eal, Error> {
     let pci: Vec<&str> = setups
         .iter()
-        .filter(|setup| setup.is_pci())
+        .filter(|setup| setup.is_pci() && setup.opens_device())
         .map(|setup| setup.port.device.spec())
         .collect();
     let args = host::eal_args(&config.dpdk, cpus, &pci, huge_pages, size.buffers);

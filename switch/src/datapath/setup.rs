@@ -5,11 +5,12 @@ use std::io::ErrorKind;
 use dpdk_bindings::{AddressRss, DeviceInfo, Interface, PortOptions};
 use pipelines::{PlaneConfig, PortConfig, Rate, SubscriberConfig};
 
-use super::frame::{FRAMING, RX_BURST, TX_BURST};
+use super::frame::{ETHERNET_HEADER, FRAMING, RX_BURST, TAG, TX_BURST};
 use super::interfaces;
 use crate::config::Config;
 use crate::config::Port;
 use crate::config::device::{Device, Driver, argument};
+use crate::config::trunk::VlanProtocol;
 use crate::nic;
 use crate::nic::queues::{DEFAULT_RING, Queues, Wanted};
 use crate::nic::steering::Steering;
@@ -45,6 +46,8 @@ pub(crate) enum Backend {
 pub(crate) struct PortSetup<'a> {
     pub(crate) port: &'a Port,
     pub(crate) backend: Backend,
+    /// On a trunk, the earlier port that opens the device for it.
+    pub(crate) opened_by: Option<usize>,
     /// With the device's MTU, and its link speed once that is known.
     pub(crate) settings: PortConfig,
     pub(crate) is_physical: bool,
@@ -57,7 +60,7 @@ pub(crate) struct PortSetup<'a> {
     device: DeviceInfo,
     /// One for each of its `rx_cores`.
     pub(crate) rx_queues: u16,
-    /// One for each worker that queues for it.
+    /// One for each worker that queues for its device.
     pub(crate) tx_queues: u16,
     /// A generator's, in place of those two.
     queue_pairs: Option<u16>,
@@ -78,6 +81,7 @@ impl<'a> PortSetup<'a> {
         Self {
             port,
             backend,
+            opened_by: None,
             settings,
             is_physical,
             link_rate: None,
@@ -97,7 +101,12 @@ impl<'a> PortSetup<'a> {
 
     /// Gives it the queues and buffers of the port numbered `index`.
     pub(crate) fn place(&mut self, config: &Config, index: usize) {
-        let place = &config.placement()[index];
+        let devices = config.devices();
+        let Some(device) = devices.iter().find(|device| device.ports.contains(&index)) else {
+            return;
+        };
+        self.opened_by = Some(device.ports[0]).filter(|&first| first != index);
+        let place = &device.workers;
         self.rx_queues = place.rx.len() as u16;
         let lost_helpers = config.plane.ports[index].helpers.len() - self.settings.helpers.len();
         self.tx_queues = (place.tx_workers.len() - lost_helpers) as u16;
@@ -112,6 +121,10 @@ impl<'a> PortSetup<'a> {
         self.subscriber_buffers = config.plane.subscribers.as_ref().and_then(buffers).unwrap_or(0);
     }
 
+    pub(crate) fn opens_device(&self) -> bool {
+        self.opened_by.is_none()
+    }
+
     /// It keeps these, whatever the config's workers would need.
     pub(crate) fn set_queue_pairs(&mut self, count: u16) {
         self.queue_pairs = Some(count);
@@ -121,7 +134,8 @@ impl<'a> PortSetup<'a> {
 
     /// A PCI device or a vdev, as far as it is known before it is probed.
     pub(crate) fn of_device(port: &'a Port, mut settings: PortConfig, sysfs: &Sysfs) -> Self {
-        settings.max_frame = settings.mtu + FRAMING;
+        let trunks_tag = if port.vlan.is_some() { TAG } else { 0 };
+        settings.max_frame = settings.mtu + FRAMING - trunks_tag;
         let mut setup =
             Self::new(port, Backend::Dpdk, settings, matches!(port.device, Device::Pci(_)));
         if setup.is_pci() {
@@ -186,7 +200,7 @@ impl<'a> PortSetup<'a> {
         let most = self.device.max_tx_queues.max(1);
         let has_default_helpers =
             self.port.tx_cores.is_empty() && !self.settings.helpers.is_empty();
-        if !has_default_helpers || self.tx_queues <= most {
+        if !has_default_helpers || self.tx_queues <= most || self.port.vlan.is_some() {
             return None;
         }
         let wanted = std::mem::replace(&mut self.tx_queues, most);
@@ -198,7 +212,16 @@ impl<'a> PortSetup<'a> {
 
     /// What the user should change about its kernel interface.
     pub(crate) fn interface_warnings(&self) -> Vec<String> {
-        let warnings = self.interface().into_iter().flat_map(interfaces::warnings);
+        let Some(interface) = self.interface() else { return Vec::new() };
+        let of_device = self.opens_device().then(|| interfaces::warnings(interface));
+        let (name, mtu) = (&interface.name, self.settings.mtu);
+        let lacks_room = (self.settings.max_frame < mtu + ETHERNET_HEADER).then(|| {
+            format!(
+                "{name} has no room for an 802.1ad tag on a full frame; set `mtu = {mtu}`, and run `ip link set {name} mtu {}`",
+                mtu + TAG
+            )
+        });
+        let warnings = of_device.into_iter().flatten().chain(lacks_room);
         warnings.map(|warning| format!("port {:?}: {warning}", self.port.name)).collect()
     }
 
@@ -244,6 +267,8 @@ impl<'a> PortSetup<'a> {
     }
 
     fn wanted(&self) -> Wanted {
+        let of_trunk = self.settings.trunk.map(|trunk| trunk.rate.or(self.link_rate));
+        let egress_rate = of_trunk.unwrap_or(self.settings.rate);
         Wanted {
             rx_queues: self.rx_queues,
             tx_queues: self.tx_queues,
@@ -251,7 +276,7 @@ impl<'a> PortSetup<'a> {
             tx_ring: self.port.tx_ring,
             mtu: self.settings.mtu,
             link_rate: if self.is_pci() { self.link_rate } else { None },
-            egress_rate: if self.is_pci() { self.settings.rate } else { None },
+            egress_rate: if self.is_pci() { egress_rate } else { None },
         }
     }
 
@@ -331,6 +356,7 @@ impl<'a> PortSetup<'a> {
     /// The buffers that this port can hold at once: in its queue, its delay line and its driver.
     pub(crate) fn buffers(&self) -> u64 {
         let in_driver = match self.backend {
+            _ if !self.opens_device() => 0,
             // Fill, transmit and completion.
             _ if self.is_xdp() => 3 * u64::from(DEFAULT_RING),
             Backend::Packet(_) => 0,
@@ -376,6 +402,9 @@ pub(crate) fn for_ports(config: &Config) -> Result<Vec<PortSetup<'_>>, Error> {
             obstacle =
                 interfaces::merged_frames(interface).or(interfaces::stripped_tags(interface));
         }
+        if obstacle.is_none() && *or_packet && setup.port.vlan.is_some() && !setup.is_physical {
+            obstacle = Some("AF_XDP would not see the tags that a veth's peer offloads".into());
+        }
         if obstacle.is_none() && setup.tx_queues > 1 {
             obstacle = Some("with AF_XDP only one worker can send".into());
         }
@@ -386,7 +415,9 @@ pub(crate) fn for_ports(config: &Config) -> Result<Vec<PortSetup<'_>>, Error> {
                 .device_place
                 .failure(format!("{obstacle}, or use the driver af_packet")));
         }
-        tracing::info!("{} falls back to AF_PACKET: {obstacle}", interface.name);
+        if setup.opens_device() {
+            tracing::info!("{} falls back to AF_PACKET: {obstacle}", interface.name);
+        }
         setup.backend = Backend::Packet(interface.clone());
     }
     Ok(setups)
@@ -419,8 +450,15 @@ fn setup_port<'a>(
             .failure(format!("{name} has an MTU of {has}; run `ip link set {name} mtu {wants}`")));
     }
     // The kernel would drop a longer frame without our knowing why.
-    settings.max_frame = settings.mtu + 14;
+    settings.max_frame = settings.mtu + ETHERNET_HEADER;
     settings.tag_is_free = true;
+    if let Some(vlan) = port.vlan {
+        // The kernel allows for one tag beyond the MTU, but only for one of 802.1Q. That is now the trunk's.
+        let free = if vlan.protocol == VlanProtocol::Dot1Q { TAG } else { 0 };
+        let room = interface.mtu + ETHERNET_HEADER + free - TAG;
+        settings.max_frame = room.min(settings.mtu + FRAMING - TAG);
+        settings.tag_is_free = false;
+    }
 
     let is_physical = interfaces::is_nic(&interface);
     let has_nominal_speed = nic::has_nominal_speed(&interface.driver);

@@ -30,7 +30,11 @@ fn card(device: &Device) -> Option<&str> {
 impl Steering {
     /// `None` unless the packets that `port` receives are for subscribers that several workers share,
     /// and the same workers receive them. Any other receiver would be left without work.
+    /// A trunk has none either: its one hash cannot serve both directions.
     pub(crate) fn of(config: &Config, port: usize) -> Option<Self> {
+        if config.ports_beside(port).len() > 1 {
+            return None;
+        }
         let subscribers = config.plane.subscribers.as_ref()?;
         let direction = match subscribers.direction(port)? {
             Direction::Download => Direction::Upload,

@@ -17,7 +17,7 @@ pub(crate) fn ports(ports: &ByName<api::PortInfo>) -> String {
         };
         section.row([
             name.clone(),
-            port.device.clone(),
+            port.vlan.map_or(port.device.clone(), |vlan| format!("{}, VLAN {vlan}", port.device)),
             port.driver.clone(),
             link.into(),
             port.aqm.clone(),

@@ -127,6 +127,7 @@ fn ports(snapshot: &Snapshot) -> ByName<api::PortInfo> {
         let device = &snapshot.devices[index];
         api::PortInfo {
             device: config.ports[index].device.spec().to_owned(),
+            vlan: config.ports[index].vlan.map(|vlan| vlan.id),
             driver: device.driver.to_owned(),
             link_up: device.has_link,
             held_down: device.is_held_down,

@@ -33,6 +33,7 @@ mod tables;
 mod tc;
 mod tc_scripts;
 mod tree;
+mod trunks;
 mod tunnels;
 mod uptake;
 mod virtual_workers;

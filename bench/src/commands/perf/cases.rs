@@ -57,6 +57,8 @@ pub(super) struct Stepped {
     pub(super) around: [&'static str; 2],
     /// Whether the port's link has a trace, jitter and loss.
     pub(super) has_link: bool,
+    /// Whether its two ports are VLANs of one device, which has the egress port's rate.
+    pub(super) is_on_trunk: bool,
 }
 
 /// Each is to stand at 15 ms.
@@ -148,6 +150,13 @@ impl Case {
         self
     }
 
+    const fn on_trunk(mut self) -> Self {
+        if let Runner::Stepped(stepped) = &mut self.runner {
+            stepped.is_on_trunk = true;
+        }
+        self
+    }
+
     const fn beside(self, peer: &'static str) -> Self {
         Self { peer: Some(peer), ..self }
     }
@@ -171,6 +180,7 @@ const fn stepped(name: &'static str, bottleneck: Bottleneck, workers: usize, bur
             queue: Queue::DualPi2,
             around: [""; 2],
             has_link: false,
+            is_on_trunk: false,
         }),
     )
 }
@@ -245,6 +255,12 @@ pub(super) const CASES: &[Case] = &[
         .on(SUBSCRIBED)
         .beside(AT_LIMITS),
     stepped(FULL_PORT, Bottleneck::FullPort, 1, 32).on(SUBSCRIBED).beside(CONGESTED_PIPES),
+    backlogged("subscribers at their limits, on a trunk", Bottleneck::Plans, SUBSCRIBED)
+        .on_trunk()
+        .beside(AT_LIMITS),
+    backlogged("subscribers on a full trunk", Bottleneck::FullPort, SUBSCRIBED)
+        .on_trunk()
+        .beside(FULL_PORT),
     sched(CONGESTED_PIPES, Some(4096), true).on(SUBSCRIBED),
     stepped(FULL_NODES, Bottleneck::Nodes, 1, 32).on(SUBSCRIBED).beside(FULL_PORT),
     stepped("4,096 subscribers beneath full nodes, two workers", Bottleneck::Nodes, 2, 32)

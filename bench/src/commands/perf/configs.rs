@@ -26,10 +26,14 @@ pub(super) struct Configs {
 impl Configs {
     /// The device that replays `traffic` on so many receive queues.
     pub(super) fn source(&self, traffic: Traffic, queues: usize) -> Result<String> {
+        self.replay((0..queues).map(|queue| traffic.frames(queue, queues)))
+    }
+
+    /// The device that replays these frames, by receive queue. It discards what it is given.
+    fn replay(&self, queues: impl IntoIterator<Item = Vec<Vec<u8>>>) -> Result<String> {
         let mut device = "net_pcap0,infinite_rx=1".to_owned();
-        for queue in 0..queues {
+        for (queue, frames) in queues.into_iter().enumerate() {
             let capture = self.files.path().join(format!("traffic{queue}.pcap"));
-            let frames = traffic.frames(queue, queues);
             frames::write_pcap(File::create(&capture)?, Duration::ZERO, frames)?;
             device += &format!(",rx_pcap={}", capture.display());
         }
@@ -55,6 +59,16 @@ impl Configs {
         let from = port("in", &self.source(traffic, workers)?, &format!("rx_cores = {cpus:?}"));
         let to = sink("out", SINK, rate, &format!("tx_cores = {cpus:?}\n{rest}"));
         Ok([self.header(workers), from, to].concat())
+    }
+
+    /// The same for one worker, with both ports on a trunk. `rate` counts the frames without their tags.
+    fn trunk(&self, traffic: Traffic, rate: f64, rest: &str) -> Result<String> {
+        let tag = |frame: Vec<u8>| frames::tagged(&frame, frames::DOT1Q, 10);
+        let device = self.replay([traffic.frames(0, 1).into_iter().map(tag).collect()])?;
+        let with_tags = rate * (1.0 + 32.0 / traffic.bits_per_frame());
+        let from = port("in", &device, &format!("vlan = 10\ntrunk_rate = '{with_tags:.0}bit'"));
+        let to = port("out", &device, &format!("vlan = 20\n{rest}"));
+        Ok([self.header(1), from, to].concat())
     }
 
     pub(super) fn plain(&self, traffic: Traffic, rest: &str) -> Result<String> {
@@ -117,12 +131,12 @@ impl Configs {
         let rate = packets_per_second * traffic.bits_per_frame();
         let share_mbps = rate / 1e6 / f64::from(SUBSCRIBERS);
         let with_subscribers = |port_rate: f64, plans: Plans| -> Result<String> {
-            let wire = self.wire(
-                traffic,
-                case.workers,
-                port_rate,
-                &format!("{aqm}queue.limit_packets = 10000"),
-            )?;
+            let rest = format!("{aqm}queue.limit_packets = 10000");
+            let wire = if case.is_on_trunk {
+                self.trunk(traffic, port_rate, &rest)?
+            } else {
+                self.wire(traffic, case.workers, port_rate, &rest)?
+            };
             let table = subscribers::table(self.files.path(), SUBSCRIBERS, plans)?;
             Ok(format!("{wire}{table}buffers = {}\n", 2 * BACKLOG))
         };

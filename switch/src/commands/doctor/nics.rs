@@ -13,7 +13,8 @@ const DROP_INS: &str = "etc/systemd/system/twolane.service.d";
 impl Doctor<'_> {
     pub(super) fn check_devices(&mut self) {
         self.check_iommu();
-        for port in &self.config.ports {
+        for members in self.config.ports_by_device() {
+            let port = &self.config.ports[members[0]];
             match &port.device {
                 Device::Pci(_) => self.check_nic(&port.device),
                 Device::Vdev(_) => self.check_vdev(port.device.name()),

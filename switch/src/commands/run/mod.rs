@@ -95,8 +95,10 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
         .map_err(|error| Error::Input(error.to_string()))?;
     let totals = Totals::of(&planes[0], Nanos::ZERO);
     takeover.before_forwarding(&mut queues)?;
-    let guesses_checksums = |port: usize| setups[port].guesses_checksums(ports[port].0.driver);
-    let workers = Worker::all(planes, queues, &running.placement(), guesses_checksums);
+    let by_device = config.ports_by_device();
+    let guesses_checksums =
+        |device: usize| setups[by_device[device][0]].guesses_checksums(ports[device].0.driver);
+    let workers = Worker::all(planes, queues, &running, guesses_checksums);
     let needs_polling = config.workers_cooperate() || setups.iter().any(|setup| setup.is_physical);
     let busy_poll = args.busy_poll || config.dpdk.busy_poll.unwrap_or(needs_polling);
     let mut mailboxes = Vec::new();
@@ -194,12 +196,15 @@ fn as_opened(
 ) -> Result<Config, Error> {
     let mut running = config.clone();
     running.plane.seed = RandomState::new().hash_one(());
-    for (index, (setup, (opening, _))) in setups.iter().zip(ports).enumerate() {
-        setup.validate()?;
-        log_port(setup, opening.driver);
-        running.plane.ports[index] = setup.settings.clone();
-        running.ports[index].sets_rate = true;
-        running.ports[index].sets_mtu = true;
+    for (members, (opening, _)) in config.ports_by_device().into_iter().zip(ports) {
+        for index in members {
+            let setup = &setups[index];
+            setup.validate()?;
+            log_port(setup, opening.driver);
+            running.plane.ports[index] = setup.settings.clone();
+            running.ports[index].sets_rate = true;
+            running.ports[index].sets_mtu = true;
+        }
     }
     for warning in render::config::impairments(config) {
         tracing::warn!("{warning}");
@@ -218,8 +223,9 @@ fn as_opened(
 
 fn log_port(setup: &PortSetup<'_>, driver: &str) {
     let settings = &setup.settings;
+    let vlan = setup.port.vlan.map(|vlan| format!("VLAN {} of ", vlan.id)).unwrap_or_default();
     tracing::info!(
-        "port {:?}: {} by {driver}, MTU {}, {}, {}, delay {}",
+        "port {:?}: {vlan}{} by {driver}, MTU {}, {}, {}, delay {}",
         setup.port.name,
         setup.port.device.name(),
         settings.mtu,

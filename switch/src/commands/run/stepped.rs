@@ -43,7 +43,7 @@ impl SteppedWorker {
         let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &config.owners())
             .map_err(|error| Error::Input(error.to_string()))?;
         let queues = std::mem::take(&mut opened.queues);
-        let workers = Worker::all(planes, queues, &running.placement(), |_| false);
+        let workers = Worker::all(planes, queues, &running, |_| false);
 
         let eal = opened.eal;
         let work = |index: usize, mut worker: Worker| {

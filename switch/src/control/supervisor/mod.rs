@@ -35,8 +35,11 @@ pub(crate) enum Request {
 
 pub(crate) struct Supervisor<'a> {
     eal: Eal,
+    /// One for each device.
     ports: Vec<SupervisedPort<'a>>,
-    /// With `propagate_link`: wire `n` joins the ports `2n` and `2n + 1`.
+    /// The index among those of each port's device.
+    device_of: Vec<usize>,
+    /// With `propagate_link`, which no trunk has: wire `n` joins the ports `2n` and `2n + 1`.
     wires: Vec<Wire>,
 }
 
@@ -49,15 +52,17 @@ impl<'a> Supervisor<'a> {
         ports: Vec<(Opening, Port)>,
         cpus: &[usize],
     ) -> Self {
-        let placement = config.placement();
         let mut supervised = Vec::new();
-        for (index, (setup, (opening, port))) in setups.iter().zip(ports).enumerate() {
+        let mut device_of = vec![0; setups.len()];
+        for (index, (device, (opening, port))) in config.devices().iter().zip(ports).enumerate() {
+            for &member in &device.ports {
+                device_of[member] = index;
+            }
             supervised.push(SupervisedPort::new(
-                index,
-                setup,
+                &setups[device.ports[0]],
                 opening,
                 port,
-                &placement[index],
+                device,
                 cpus,
             ));
         }
@@ -67,11 +72,13 @@ impl<'a> Supervisor<'a> {
                 wires.push(Wire::new(pair.each_ref().map(|setup| setup.is_physical)));
             }
         }
-        Self { eal, ports: supervised, wires }
+        Self { eal, ports: supervised, device_of, wires }
     }
 
+    /// By port.
     pub(crate) fn states(&self) -> Vec<DeviceState> {
-        self.ports.iter().map(SupervisedPort::state).collect()
+        let of_port = |(port, &device): (usize, &usize)| self.ports[device].state_for(port);
+        self.device_of.iter().enumerate().map(of_port).collect()
     }
 
     /// Runs until it is asked to stop. `pulse` is busy while it is in a driver.
@@ -98,8 +105,9 @@ impl<'a> Supervisor<'a> {
             match requests.recv_timeout(next_poll.saturating_duration_since(Instant::now())) {
                 Ok(Request::Describe(port, reply)) => {
                     let _busy = pulse.busy();
+                    let report = self.ports[self.device_of[port]].describe();
                     // The client may have gone.
-                    let _ = reply.send(self.ports[port].describe());
+                    let _ = reply.send(report);
                 }
                 Err(RecvTimeoutError::Timeout) => {}
                 Ok(Request::Stop) | Err(RecvTimeoutError::Disconnected) => return,

@@ -9,7 +9,7 @@ use super::restart::Restart;
 use super::symptoms::{HangDetector, SkewDetector};
 use crate::api::Losses;
 use crate::api::{EventKind, RestartCause};
-use crate::config::placement::Placement;
+use crate::config::placement::DevicePlacement;
 use crate::control::ControlPlane;
 use crate::datapath::ports::{Opening, PortQueues};
 use crate::datapath::setup::PortSetup;
@@ -27,7 +27,10 @@ pub(super) enum Hold {
 }
 
 pub(super) struct SupervisedPort<'a> {
+    /// That of the port. A trunk is supervised as its first port.
     pub(super) index: usize,
+    /// All ports of the device.
+    members: Vec<usize>,
     pub(super) setup: &'a PortSetup<'a>,
     pub(super) opening: Opening,
     /// The CPU of each receive queue's worker, and of each transmit queue's.
@@ -55,17 +58,18 @@ pub(super) struct SupervisedPort<'a> {
 
 impl<'a> SupervisedPort<'a> {
     pub(super) fn new(
-        index: usize,
         setup: &'a PortSetup<'a>,
         opening: Opening,
         port: Port,
-        placement: &Placement,
+        device: &DevicePlacement,
         cpus: &[usize],
     ) -> Self {
+        let placement = &device.workers;
         let rx_workers =
             (0..opening.options.rx_queues).map(|queue| placement.rx_worker(queue.into()));
         let mut this = Self {
-            index,
+            index: device.ports[0],
+            members: device.ports.clone(),
             setup,
             opening,
             rx_cpus: rx_workers.map(|worker| cpus[worker]).collect(),
@@ -101,6 +105,12 @@ impl<'a> SupervisedPort<'a> {
         }
     }
 
+    /// Only the first port of a trunk has the device's losses, so that sums count them once.
+    pub(super) fn state_for(&self, port: usize) -> DeviceState {
+        let state = self.state();
+        if port == self.index { state } else { DeviceState { losses: Losses::default(), ..state } }
+    }
+
     /// A kernel interface's speed takes several more calls, so it is read only `with_speed`.
     pub(super) fn read_link(&mut self, with_speed: bool) {
         // To ask ixgbe for the link of a held port could turn its laser on again.
@@ -133,7 +143,9 @@ impl<'a> SupervisedPort<'a> {
 
     /// Tells the statistics, the clients and the workers what has changed.
     pub(super) fn publish(&mut self, control_plane: &ControlPlane) {
-        control_plane.note_device(self.index, self.state());
+        for &port in &self.members {
+            control_plane.note_device(port, self.state_for(port));
+        }
         // A vdev has no link until its other end connects, and its packets should wait for that.
         let has_link = self.has_link() || self.opening.driver == "vdev";
         if has_link != self.workers_see_link {

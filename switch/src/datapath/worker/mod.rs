@@ -1,13 +1,15 @@
 //! The poll-mode worker: receive a burst from each port, then transmit what is due.
 //!
-//! This file has the loop. `rx_port` and `tx_port` join the drivers to the data plane, and `requests`
+//! This file has the loop. `rx_port`, `tx_device` and `tx_port` join the drivers to the data plane, and `requests`
 //! answers the other threads.
 //!
 //! While packets flow, the loop makes no allocation, takes no lock and writes no log.
 
 mod requests;
 mod rx_port;
+mod tagging;
 mod tx_buffer;
+mod tx_device;
 mod tx_port;
 
 use std::time::Instant;
@@ -16,12 +18,14 @@ use dpdk_bindings::Mbuf;
 use pipelines::{DataPlane, Nanos};
 
 use self::rx_port::RxPort;
+use self::tagging::Tag;
+use self::tx_device::TxDevice;
 use self::tx_port::TxPort;
 use super::frame::{Frame, RX_BURST, TX_BURST};
 use super::idle::{self, Idling};
 use super::mailbox::{Mailbox, WorkerRequest};
 use super::ports::PortQueues;
-use crate::config::placement::Placement;
+use crate::config::Config;
 use crate::stats::sample::{Load, Sample};
 
 /// A round that takes longer than this was interrupted.
@@ -33,7 +37,7 @@ const HANDOFF_INTERVAL: Nanos = Nanos::from_micros(4);
 pub(crate) struct Worker {
     plane: DataPlane<Frame>,
     rx_ports: Vec<RxPort>,
-    tx_ports: Vec<TxPort>,
+    tx_devices: Vec<TxDevice>,
     burst: Vec<Mbuf>,
     load: Load,
     /// Whether other workers may hand it packets.
@@ -43,18 +47,19 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    /// One for each of `planes`, with the queues that `placement` gives it.
+    /// One for each of `planes`, with the queues that `config` gives it. Both `queues` and
+    /// `guesses_checksums` are by device.
     pub(crate) fn all(
         planes: Vec<DataPlane<Frame>>,
         queues: Vec<PortQueues>,
-        placement: &[Placement],
+        config: &Config,
         guesses_checksums: impl Fn(usize) -> bool,
     ) -> Vec<Self> {
         let has_peers = planes.len() > 1;
         let new = |plane| Self {
             plane,
             rx_ports: Vec::new(),
-            tx_ports: Vec::new(),
+            tx_devices: Vec::new(),
             burst: Vec::with_capacity(RX_BURST),
             load: Load::default(),
             has_peers,
@@ -62,16 +67,26 @@ impl Worker {
             is_halted: false,
         };
         let mut workers: Vec<Self> = planes.into_iter().map(new).collect();
-        for (port, (mut queues, port_placement)) in queues.into_iter().zip(placement).enumerate() {
+        let placement = config.placement();
+        let tag = |port: usize| config.ports[port].vlan.map(Tag::new);
+        for (index, (mut queues, device)) in queues.into_iter().zip(config.devices()).enumerate() {
+            let first = device.ports[0];
+            let vlans: Vec<_> =
+                device.ports.iter().filter_map(|&port| Some((port, tag(port)?))).collect();
             for queue in 0..queues.rx.len() {
-                let rx_port = RxPort::new(port, queue, guesses_checksums(port));
-                workers[port_placement.rx_worker(queue)].rx_ports.push(rx_port);
+                let rx_port = RxPort::new(first, queue, &vlans, guesses_checksums(index));
+                workers[device.workers.rx_worker(queue)].rx_ports.push(rx_port);
             }
-            for (queue, &worker) in port_placement.tx_workers.iter().enumerate() {
-                workers[worker].tx_ports.push(TxPort::new(port, queue));
+            for (queue, &worker) in device.workers.tx_workers.iter().enumerate() {
+                let own = device
+                    .ports
+                    .iter()
+                    .filter(|&&port| placement[port].tx_workers.contains(&worker));
+                let ports = own.map(|&port| TxPort::new(port, tag(port))).collect();
+                workers[worker].tx_devices.push(TxDevice::new(first, queue, ports));
             }
             for worker in &mut workers {
-                worker.swap_queues(port, &mut queues);
+                worker.swap_queues(first, &mut queues);
             }
         }
         workers
@@ -85,13 +100,13 @@ impl Worker {
         self.burst = Vec::with_capacity(packets.min(RX_BURST));
     }
 
-    /// Exchanges those of the port's queues that are ours for what `queues` has in their places.
+    /// Exchanges our queues on the device of this first `port` for what `queues` has in their places.
     fn swap_queues(&mut self, port: usize, queues: &mut PortQueues) {
         for rx_port in self.rx_ports.iter_mut().filter(|rx_port| rx_port.port == port) {
             rx_port.swap_queue(queues);
         }
-        for tx_port in self.tx_ports.iter_mut().filter(|tx_port| tx_port.port == port) {
-            tx_port.swap_queue(queues);
+        for device in self.tx_devices.iter_mut().filter(|device| device.first_port == port) {
+            device.swap_queue(queues);
         }
     }
 
@@ -161,8 +176,8 @@ impl Worker {
         let mut has_moved = taken_over > 0;
         // It must be able to send all that a poll brings, or a queue would form on a link with room.
         for _ in 0..=taken_over / TX_BURST {
-            for tx_port in &mut self.tx_ports {
-                has_moved |= tx_port.transmit(&mut self.plane, now);
+            for device in &mut self.tx_devices {
+                has_moved |= device.transmit(&mut self.plane, now);
             }
         }
         has_moved
@@ -172,7 +187,7 @@ impl Worker {
     #[inline(always)]
     fn poll_handoff(&mut self, now: Nanos) -> usize {
         let mut most = 0;
-        for tx_port in &self.tx_ports {
+        for tx_port in self.tx_devices.iter().flat_map(|device| &device.ports) {
             most = most.max(self.plane.poll_handoff(tx_port.port, now) as usize);
         }
         if most < TX_BURST {
@@ -196,6 +211,6 @@ impl Worker {
     }
 
     fn next_deadline(&self, now: Nanos) -> Option<Nanos> {
-        self.tx_ports.iter().filter_map(|tx_port| tx_port.next_deadline(&self.plane, now)).min()
+        self.tx_devices.iter().filter_map(|device| device.next_deadline(&self.plane, now)).min()
     }
 }

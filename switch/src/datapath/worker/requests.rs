@@ -27,7 +27,9 @@ impl Worker {
             }
             WorkerRequest::SwapQueues { port, queues } => self.swap_queues(*port, queues),
             WorkerRequest::Link { port, is_up } => {
-                for tx_port in self.tx_ports.iter_mut().filter(|tx_port| tx_port.port == *port) {
+                let devices =
+                    self.tx_devices.iter_mut().filter(|device| device.first_port == *port);
+                for tx_port in devices.flat_map(|device| &mut device.ports) {
                     tx_port.has_link = *is_up;
                 }
             }
@@ -79,7 +81,7 @@ impl Worker {
         for rx_port in &mut self.rx_ports {
             rx_port.take_counts(&mut sample.ports[rx_port.port]);
         }
-        for tx_port in &mut self.tx_ports {
+        for tx_port in self.tx_devices.iter_mut().flat_map(|device| &mut device.ports) {
             tx_port.take_counts(&mut sample.ports[tx_port.port], sample.is_last);
         }
     }

@@ -134,6 +134,15 @@ fn port(config: &Config, index: usize) -> Settings {
             mtu = Setting::Later("the interface's");
         }
     }
+    if let (Some(vlan), Some(trunk)) = (port.vlan, egress.trunk) {
+        let rate = match trunk.rate {
+            None => Setting::Later("a physical port's link speed, else unshaped"),
+            rate => Setting::Rate(rate),
+        };
+        settings.push(("vlan", plain(vlan.id)));
+        settings.push(("vlan_protocol", plain(vlan.protocol.name())));
+        settings.push(("trunk_rate", rate));
+    }
     let rate = match knows_rate {
         _ if egress.link.is_down => Setting::ZeroRate,
         true => Setting::Rate(egress.rate),
