@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use serde_json::Value;
 use twolane_bench::runners::lab::{Lab, Switch};
 use twolane_bench::util::frames::{self, DOT1AD, DOT1Q, tagged};
 
@@ -44,13 +45,19 @@ fn a_frame_changes_its_outer_vlan_and_nothing_else_and_other_vlans_are_counted()
 }
 
 /// The Mbit/s that come back in each direction, of 12 in each for 3 s, once the queues stand.
-fn download_and_upload(lab: &Lab) -> [f64; 2] {
+fn download_and_upload(lab: &Lab, midway: impl FnOnce() + Send) -> [f64; 2] {
     let [server, home] = ["198.51.100.1:9", "192.0.2.1:9"].map(|end| end.parse().unwrap());
     let down = tagged(&frames::udp(server, home, 0, 1500), DOT1Q, 10);
     let up = tagged(&frames::udp(home, server, 0, 1500), DOT1Q, 20);
     let both: Vec<_> = [down, up].into_iter().cycle().take(6000).collect();
     let capture = Capture::start(&lab.hosts[0]);
-    inject(&lab.hosts[0], "eth0", Duration::from_micros(500), &both);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            std::thread::sleep(Duration::from_secs(2));
+            midway();
+        });
+        inject(&lab.hosts[0], "eth0", Duration::from_micros(500), &both);
+    });
     let timed = capture.timed();
     let start = timed[0].0 + Duration::from_millis(700);
     let window = start..start + Duration::from_secs(2);
@@ -71,9 +78,18 @@ fn a_trunk_holds_plans_in_both_directions_and_its_rate_bounds_them_together() {
             "[subscribers]\nfile = {:?}\ndownstream = 'lan'\nupstream = 'wan'",
             list.path()
         );
-        for (rate, expected) in [("100mbit", [10.0, 3.0]), ("9mbit", [6.0, 3.0])] {
+        for (rate, expected, limit) in
+            [("100mbit", [10.0, 3.0], "plan"), ("9mbit", [6.0, 3.0], "port")]
+        {
             let mut switch = trunk(lab, &format!("trunk_rate = '{rate}'"), &table);
-            let got = download_and_upload(lab);
+            let show = format!(
+                "twolane show subscriber 1 --json --control {}",
+                switch.control_socket().display()
+            );
+            let got = download_and_upload(lab, || {
+                let shown: Value = serde_json::from_str(&lab.switch.run(&show).unwrap()).unwrap();
+                assert_eq!(shown["download"]["limited_by"]["kind"], limit, "{shown}");
+            });
             println!("{rate}: {got:?}");
             let is_near = |n: usize| (got[n] / expected[n] - 1.0_f64).abs() < 0.03;
             assert!(is_near(0) && is_near(1), "{got:?}");

@@ -97,7 +97,10 @@ impl<P: Packet> Link<P> {
         now: Nanos,
     ) {
         let Some(service) = &mut self.service else { return };
-        counters.lost_link_time += service.advance(now, queues.ready_at());
+        let lost_time = service.advance(now, queues.ready_at());
+        if !queues.is_held_by_trunk() {
+            counters.lost_link_time += lost_time;
+        }
         let condition = self.condition_at(now);
         if condition != self.condition {
             self.condition = condition;
@@ -179,7 +182,10 @@ impl<P: Packet> Link<P> {
     pub(super) fn next_deadline(&self, queues: &Queues<P>, shaper: &Shaper) -> Option<Nanos> {
         let from_queues = match &self.service {
             _ if self.delay_line.room() == 0 => None,
-            Some(service) => queues.ready_at().and_then(|ready| service.opens_at(ready)),
+            Some(service) => {
+                let opens_at = queues.ready_at().and_then(|ready| service.opens_at(ready));
+                opens_at.map(|time| time.max(queues.trunk_opens_at()))
+            }
             None => queues.next_deadline(shaper),
         };
         [from_queues, self.delay_line.next_due()].into_iter().flatten().min()

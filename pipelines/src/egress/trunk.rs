@@ -88,12 +88,12 @@ pub(super) struct TrunkParams {
 impl TrunkParams {
     pub(super) fn new(port: &PortConfig) -> Option<Self> {
         let rate = port.trunk?.rate;
-        let link =
-            LinkParams { rate, mtu: port.mtu, catch_up: port.catch_up, ..Default::default() };
-        let rate = ShapingRate::new(&link);
+        let link = LinkParams { rate, mtu: port.mtu, ..LinkParams::default() };
+        let rate = ShapingRate::new(&LinkParams { catch_up: port.catch_up, ..link });
         let longest_frame = size_on_trunk(port.mtu + LONGEST_HEADER);
-        // With less than two frames, a port of long ones would overtake the others for good.
-        let most_behind = rate.bytes_in(rate.catch_up())?.max(2 * longest_frame);
+        // With less than two frames, a port of long ones would overtake the others for good. With the port's
+        // own catch-up, one port could hold the others up for as long as it liked.
+        let most_behind = rate.bytes_in(link.catch_up())?.max(2 * longest_frame);
         Some(Self { rate, most_behind, longest_frame })
     }
 }
@@ -156,6 +156,10 @@ impl TrunkShare {
 
     pub(super) fn has_rate(&self) -> bool {
         self.params.is_some()
+    }
+
+    pub(super) fn is_held(&self) -> bool {
+        self.is_held && self.has_rate()
     }
 
     #[inline(always)]

@@ -254,6 +254,29 @@ fn classes_and_a_delay_work_on_a_trunk_whose_rate_changes_under_load() {
 }
 
 #[test]
+fn a_link_with_slots_keeps_its_rate_on_a_trunk_with_room_and_its_part_of_a_full_one() {
+    let mut config = config(2, 200);
+    config.ports[1].rate = Rate::from_bits_per_second(150 * MBIT);
+    config.ports[1].link.slot = ms(4);
+    let mut switch = Switch::new(config, 1);
+    let late = Flow { start: secs(2), ..sized(1514, 200) };
+    switch.play(&[sized(1514, 170), late], &[1, 0], Nanos::ZERO, secs(4));
+    switch.assert_mbits(secs(1), secs(2), &[150.0, 0.0]);
+    switch.assert_mbits(secs(3), secs(4), &[100.0, 100.0]);
+    assert_eq!(switch.lost_time(), Nanos::ZERO);
+}
+
+#[test]
+fn a_long_catch_up_gives_a_late_port_no_lead_over_the_others() {
+    let mut config = config(2, 100);
+    config.ports[0].catch_up = Some(secs(1));
+    let mut switch = Switch::new(config, 1);
+    let late = Flow { start: secs(2), ..sized(1514, 100) };
+    switch.play(&[sized(1514, 110), late], &[1, 0], Nanos::ZERO, secs(3));
+    switch.assert_mbits(secs(2), secs(2) + ms(200), &[50.0, 50.0]);
+}
+
+#[test]
 fn a_trunk_has_one_rate_and_keeps_its_ports() {
     let old = config(2, 100);
     let mut new = old.clone();

@@ -92,7 +92,8 @@ pub(crate) fn only_bottleneck(config: &Config) -> Option<usize> {
         let mut ports = (0..config.ports.len()).filter(|&index| has(&config.ports[index]));
         ports.next().filter(|_| ports.next().is_none())
     };
-    only(|port| port.link.is_emulated).or_else(|| only(|port| port.sets_rate))
+    only(|port| port.link.is_emulated)
+        .or_else(|| only(|port| port.sets_rate && !port.has_trunks_rate))
 }
 
 impl Event {

@@ -120,7 +120,15 @@ impl Config {
         if link.is_empty() {
             return Ok(warnings);
         }
-        if self.plane.ports.iter().all(|port| port.nominal_rate().is_none()) {
+        let has_own_rate = |port: &Port, settings: &PortConfig| {
+            settings.nominal_rate().is_some() && !port.has_trunks_rate
+        };
+        if !self
+            .ports
+            .iter()
+            .zip(&self.plane.ports)
+            .any(|(port, settings)| has_own_rate(port, settings))
+        {
             let message = "--link: no port of the config has a `rate`; give the bottleneck one";
             return Err(Error::Input(message.into()));
         }
@@ -130,7 +138,7 @@ impl Config {
             if let Some(delay) = profiles_delay.filter(|&delay| delay > Nanos::ZERO) {
                 settings.delay = delay;
             }
-            if settings.nominal_rate().is_none() {
+            if !has_own_rate(port, settings) {
                 continue;
             }
             if link.trace_path().is_some() {
@@ -279,6 +287,7 @@ impl Config {
                 sets_rate,
                 sets_mtu: false,
                 has_rate_from_tc: false,
+                has_trunks_rate: false,
                 sets_delay: false,
                 link: LinkSource::default(),
                 events: Vec::new(),

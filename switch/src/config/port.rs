@@ -54,6 +54,8 @@ pub(crate) struct Port {
     pub(crate) sets_mtu: bool,
     /// Whether that rate is a `tc` script's, a netem line's, a profile's or its trunk's, which another may replace.
     pub(crate) has_rate_from_tc: bool,
+    /// Whether it is its trunk's, and so does not mark the port as a lab's bottleneck.
+    pub(crate) has_trunks_rate: bool,
     /// Whether it has a `delay` of its own, which no profile replaces.
     pub(crate) sets_delay: bool,
     pub(crate) link: LinkSource,
@@ -231,6 +233,7 @@ pub(super) fn read(
             sets_rate,
             sets_mtu,
             has_rate_from_tc,
+            has_trunks_rate: false,
             sets_delay: own.delay,
             link: source,
             events: Vec::new(),

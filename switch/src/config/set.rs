@@ -78,7 +78,9 @@ impl Sorted {
             } else if port::KEYS.contains(&plain) && !LIVE_KEYS.contains(&plain) {
                 return Err(Error::Input(match plain {
                     "link" => "link: give its keys one by one, like profile=wifi or loss=1%".into(),
-                    "class" => "class: change it in the config, and reload".into(),
+                    "class" | "trunk_rate" => {
+                        format!("{plain}: change it in the config, and reload")
+                    }
                     _ => format!(
                         "{}: it cannot change while packets flow; restart to change it",
                         printable(plain)

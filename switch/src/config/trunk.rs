@@ -93,6 +93,7 @@ impl DeviceKeys {
             settings.rate = self.rate;
             port.sets_rate = true;
             port.has_rate_from_tc = true;
+            port.has_trunks_rate = true;
         }
     }
 }

@@ -40,7 +40,8 @@ struct Period<'a> {
     /// Whether any of its packets had to wait, or was marked or dropped.
     is_held_back: bool,
     nodes: &'a TreeCounts,
-    port_bits: u64,
+    /// By port.
+    link_bits: &'a dyn Fn(usize) -> u64,
 }
 
 /// A rate that might be the limit.
@@ -57,7 +58,6 @@ pub(crate) fn between(
     [before, after]: [&Reading; 2],
 ) -> Now {
     let Some(settings) = &config.plane.subscribers else { return Now::default() };
-    let port = settings.ports[direction as usize];
     let stats = [before, after].map(|reading| &reading.subscriber[direction as usize]);
     let has_queued = stats.iter().any(|stats| stats.queued != [0; 2]);
     let period = Period {
@@ -66,7 +66,7 @@ pub(crate) fn between(
         bytes: increase(stats, |counts| counts.bytes),
         is_held_back: has_queued || increase(stats, |counts| counts.marked + counts.dropped) > 0,
         nodes: &after.nodes.passed_since(&before.nodes),
-        port_bits: after.link_bits[port].wrapping_sub(before.link_bits[port]),
+        link_bits: &|port| after.link_bits[port].wrapping_sub(before.link_bits[port]),
     };
     judge(config, settings, subscriber, direction, &period)
 }
@@ -86,7 +86,7 @@ pub(crate) fn in_interval(
         bytes: usage.bytes,
         is_held_back: usage.is_backlogged || usage.marked > 0 || usage.dropped > 0,
         nodes: &interval.nodes,
-        port_bits: interval.ports[settings.ports[direction as usize]].link_bits,
+        link_bits: &|port| interval.ports[port].link_bits,
     };
     judge(config, settings, subscriber, direction, &period)
 }
@@ -114,11 +114,14 @@ fn judge(
             });
         }
     }
-    candidates.push(Candidate {
-        limit: Limit::Port { name: config.ports[port].name.clone() },
-        rate: link.rate,
-        bits: period.port_bits as f64,
-    });
+    let limit = Limit::Port { name: config.ports[port].name.clone() };
+    let of_port = (period.link_bits)(port);
+    candidates.push(Candidate { limit: limit.clone(), rate: link.rate, bits: of_port as f64 });
+    // A full trunk counts as a full port.
+    if let Some(trunk) = link.trunk {
+        let of_trunk: u64 = config.ports_beside(port).into_iter().map(period.link_bits).sum();
+        candidates.push(Candidate { limit, rate: trunk.rate, bits: of_trunk as f64 });
+    }
 
     let fills_plan = bits >= FULL * seconds * plan.bits_per_second() as f64;
     let limited_by = (period.is_held_back || fills_plan)

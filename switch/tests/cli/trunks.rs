@@ -56,6 +56,7 @@ fn a_reload_changes_a_trunks_rate_but_no_vlan_and_untagged_frames_are_counted() 
     let b = &switch.json("show ports --json")["b"];
     assert_eq!(json!([b["vlan"], b["rate_bps"]]), json!([20, 8_000_000]));
     assert_eq!(switch.json("show nic b --json")["port"], "b");
+    dir.run("set b trunk_rate=1mbit").fails(2, &["and reload"]);
     dir.write("c.toml", trunk("vlan = 10", "vlan = 21"));
     dir.run("reload").fails(2, &["the VLAN of port \"b\""]);
 
@@ -75,4 +76,12 @@ fn replay_holds_a_port_to_its_trunks_rate_with_the_tag_counted() {
     let out = dir.replay(&burst);
     // Each takes 1,250 bytes on the trunk, which is 10 ms.
     assert_eq!(out[19].time - out[9].time, 100_000_000);
+}
+
+#[test]
+fn the_port_with_a_rate_of_its_own_is_the_bottleneck_that_events_mean() {
+    let ports = trunk("vlan = 10\ntrunk_rate = '1gbit'", "vlan = 20\nrate = '9mbit'");
+    let dir = Dir::new(ports + "[[event]]\nat = '1s'\nrate = '5mbit'\n");
+    let printed = dir.run("check c.toml").succeeds().stdout;
+    assert!(printed.contains("port = \"b\""), "{printed}");
 }

@@ -62,13 +62,12 @@ impl<P: Packet> Queues<P> {
         Some(deadline.max(self.trunk_opens_at()))
     }
 
-    /// When a packet could leave if the port's link had no limit, or `None` if they hold no packets.
+    /// When a packet could leave if the link and any trunk had no limit, or `None` if they hold no packets.
     pub(in crate::egress) fn ready_at(&self) -> Option<Nanos> {
-        let ready_at = match self.contended() {
-            Some(classes) => classes.ready_at(&self.leaves)?,
-            None => self.leaves.ready_at()?,
-        };
-        Some(ready_at.max(self.trunk_opens_at()))
+        match self.contended() {
+            Some(classes) => classes.ready_at(&self.leaves),
+            None => self.leaves.ready_at(),
+        }
     }
 }
 

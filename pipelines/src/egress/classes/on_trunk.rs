@@ -20,7 +20,11 @@ impl<P: Packet> Queues<P> {
         }
     }
 
-    pub(super) fn trunk_opens_at(&self) -> Nanos {
+    pub(in crate::egress) fn is_held_by_trunk(&self) -> bool {
+        self.trunk.as_ref().is_some_and(|trunk| trunk.is_held())
+    }
+
+    pub(in crate::egress) fn trunk_opens_at(&self) -> Nanos {
         self.trunk.as_ref().map_or(Nanos::ZERO, |trunk| trunk.opens_at())
     }
 
@@ -58,7 +62,8 @@ impl<P: Packet> Queues<P> {
             }
             let lost_by_trunk = trunk.end_burst(&burst, now);
             if burst.follows_wait {
-                counters.lost_link_time = lost_before + lost_by_trunk;
+                // The worker is late only for time in which both the port and the trunk were free.
+                counters.lost_link_time = counters.lost_link_time.min(lost_before + lost_by_trunk);
             }
         }
         self.trunk = Some(trunk);
