@@ -5,6 +5,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Duration;
 
+use rustix::process::Pid;
+
 /// As long as systemd gives a service to start.
 const RESTART_LIMIT: Duration = Duration::from_secs(90);
 
@@ -28,8 +30,8 @@ pub(crate) fn has_manager() -> bool {
 }
 
 /// The service goes on as the process of this `id`.
-pub(crate) fn main_process(id: u32) {
-    let mut message = format!("MAINPID={id}");
+pub(crate) fn main_process(id: Pid) {
+    let mut message = format!("MAINPID={}", id.as_raw_nonzero());
     // It cannot feed the watchdog while it waits for the devices and their links.
     if watchdog_limit().is_some() {
         message += &format!("\nWATCHDOG_USEC={}", RESTART_LIMIT.as_micros());
