@@ -21,11 +21,11 @@ fn configs() -> Vec<(PathBuf, String)> {
     for directory in ["docs", "examples"] {
         for file in std::fs::read_dir(project().join(directory)).unwrap() {
             let path = file.unwrap().path();
-            let text = String::from_utf8_lossy(&std::fs::read(&path).unwrap()).into_owned();
+            let text = || std::fs::read_to_string(&path).unwrap();
             match path.extension().and_then(|extension| extension.to_str()) {
                 Some("md") => configs
-                    .extend(blocks(&text, "toml").into_iter().map(|block| (path.clone(), block))),
-                Some("toml") => configs.push((path, text)),
+                    .extend(blocks(&text(), "toml").into_iter().map(|block| (path.clone(), block))),
+                Some("toml") => configs.push((path.clone(), text())),
                 _ => {}
             }
         }
