@@ -73,7 +73,8 @@ pub use ingress::{
 };
 pub use link::{Chance, Distribution, EcnFault, LinkConfig, Loss, Pause, RateTrace, Reorder};
 pub use plane::{
-    DataPlane, Forwarding, Output, PlaneConfig, SubscriberConfig, Trace, Update, UpdateError,
+    DataPlane, Forwarding, Output, PlaneConfig, SubscriberConfig, SubscriberWire, Trace, Update,
+    UpdateError,
 };
 #[allow(deprecated)]
 pub use plane::{Roster, Survey};
@@ -84,8 +85,8 @@ pub use stats::{
 };
 pub use subscribers::{
     AddressHash, Direction, Lookup, Network, NetworkNode, NodeCounts, QueueChoice, Ranking,
-    RatePlan, Share, Subscriber, SubscriberCounts, SubscriberStats, SubscriberTable, TopTalkers,
-    Unlisted, Usage,
+    RatePlan, Share, Subscriber, SubscriberCounts, SubscriberOverload, SubscriberStats,
+    SubscriberTable, TopTalkers, Unlisted, Usage,
 };
 pub use tap::{
     DelayCounts, FlowCount, FlowCounts, Tap, TapConfig, TapEvent, TapId, TapReader, TapRecord,

@@ -36,6 +36,11 @@ impl PortSet {
     }
 
     #[inline(always)]
+    pub(crate) fn contains(self, port: PortId) -> bool {
+        self.0 & (1 << port.0) != 0
+    }
+
+    #[inline(always)]
     pub(crate) fn insert(&mut self, port: PortId) {
         self.0 |= 1 << port.0;
     }

@@ -369,11 +369,11 @@ impl<P: Packet> Egress<P> {
         }
     }
 
-    /// Returns whether its part of the scan is done.
-    pub(crate) fn scan_top_talkers(&mut self, top: &mut TopTalkers) -> bool {
+    /// Returns whether its part of the scan is done. It is the port numbered `index`.
+    pub(crate) fn scan_top_talkers(&mut self, index: usize, top: &mut TopTalkers) -> bool {
         let shard = self.port.as_mut().and_then(Port::shard_mut);
         match (shard, &self.lookup) {
-            (Some(shard), Some(lookup)) => shard.scan_top_talkers(lookup, top),
+            (Some(shard), Some(lookup)) => shard.scan_top_talkers(index, lookup, top),
             _ => true,
         }
     }
@@ -394,10 +394,12 @@ fn locate_burst<P: Packet>(
     metas: &mut [PacketMeta],
     locations: &mut [Location],
 ) {
-    for ((packet, meta), location) in packets.iter().zip(metas).zip(locations) {
+    for ((packet, meta), location) in packets.iter().zip(metas).zip(&mut *locations) {
         *location = lookup.locate(lookup.slot(packet.bytes(), meta));
         if location.shard == shard.id {
             shard.prefetch_for_arrival(location.leaf);
         }
     }
+    let own = locations.iter().take(packets.len()).filter(|location| location.shard == shard.id);
+    shard.prefetch_plans(own.map(|location| location.leaf));
 }

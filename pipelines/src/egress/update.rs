@@ -35,7 +35,8 @@ impl EgressConfig<'_> {
 
     pub(super) fn shape(&self) -> Shape {
         let subscribers = self.subscribers.as_ref().map(
-            |SubscriberSettings { lookup, tree, flow_needs, .. }| SubscriberShape {
+            |SubscriberSettings { lookup, tree, flow_needs, lag, .. }| SubscriberShape {
+                members: lag.as_ref().map_or(1, |lag| lag.members),
                 direction: lookup.direction,
                 shards: lookup.shards,
                 leaves_per_shard: lookup.leaves_per_shard(),
@@ -59,6 +60,7 @@ pub(super) struct Shape {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct SubscriberShape {
     direction: Direction,
+    members: usize,
     shards: u32,
     leaves_per_shard: usize,
     nodes: usize,

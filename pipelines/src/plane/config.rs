@@ -7,6 +7,7 @@ use crate::base::{ConfigError, Nanos, Plugin, ShardId, within};
 use crate::egress::{CLASS_RING_PACKETS, EgressConfig, PortConfig, RING_PACKETS};
 use crate::ingress::{Action, BridgeConfig, Meter, MeterKey, Names, PipelineConfig, Stage, Table};
 use crate::leaf::BEYOND_LIMIT;
+use crate::subscribers::Direction;
 use crate::wire::{DelayId, MAX_BATCH};
 
 /// Where a packet goes if no rule says.
@@ -134,7 +135,7 @@ impl PlaneConfig {
             return Err(ConfigError::new("table", message));
         }
         if let Some(subscribers) = &self.subscribers {
-            subscribers.validate(&self.ports)?;
+            subscribers.validate(self)?;
         }
         self.validate_trunks()?;
         self.validate_meters()?;
@@ -219,16 +220,16 @@ impl PlaneConfig {
         let of_port = self.ports.get(port).map_or(&[][..], |port| &port.helpers);
         let mut helpers = of_port.to_vec();
         if let Some(subscribers) = &self.subscribers
-            && let Some(direction) = subscribers.direction(port)
+            && let Some((direction, wire)) = subscribers.place_of(port)
         {
-            let of_subscribers = &subscribers.helpers[direction as usize];
+            let of_subscribers = &subscribers.wires()[wire].helpers[direction as usize];
             helpers.extend(of_subscribers.iter().filter(|worker| !of_port.contains(worker)));
         }
         helpers
     }
 
     pub(super) fn has_subscribers(&self, port: usize) -> bool {
-        self.subscribers.as_ref().is_some_and(|subscribers| subscribers.ports.contains(&port))
+        self.subscribers.as_ref().is_some_and(|subscribers| subscribers.direction(port).is_some())
     }
 
     /// The shard that takes the packets of `worker` for the port's own queue. Workers that do not
@@ -249,17 +250,20 @@ impl PlaneConfig {
         Some(ShardId(place as u32))
     }
 
-    /// All that the port numbered `index` takes from this config.
-    pub(super) fn egress(&self, index: usize) -> EgressConfig<'_> {
-        let port = &self.ports[index];
-        let subscribers = self.subscribers.as_ref().and_then(|subscribers| {
-            let shards = 1 + self.helpers(index).len();
-            let direction = subscribers.direction(index)?;
-            Some(subscribers.settings(direction, port, shards as u32, self.overload_hold))
-        });
-        let rule_delays = Table::delays(&self.tables);
-        let is_shared = !self.helpers(index).is_empty();
+    /// All that each port takes from this config.
+    pub(super) fn egresses(&self) -> Vec<EgressConfig<'_>> {
+        let lag_members = || self.subscribers.as_ref().map(SubscriberConfig::lag_members);
+        let lags = Direction::ALL.map(|_| lag_members().unwrap_or_default());
         let overload_hold = self.overload_hold;
-        EgressConfig { index, port, rule_delays, subscribers, overload_hold, is_shared }
+        let egress = |(index, port)| {
+            let shards = 1 + self.helpers(index).len() as u32;
+            let subscribers = self.subscribers.as_ref().and_then(|subscribers| {
+                subscribers.settings((index, port), shards, overload_hold, &lags)
+            });
+            let rule_delays = Table::delays(&self.tables);
+            let is_shared = shards > 1;
+            EgressConfig { index, port, rule_delays, subscribers, overload_hold, is_shared }
+        };
+        self.ports.iter().enumerate().map(egress).collect()
     }
 }

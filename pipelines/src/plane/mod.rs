@@ -14,7 +14,7 @@ use std::ops::Range;
 pub use self::config::{Forwarding, PlaneConfig};
 #[allow(deprecated)]
 pub use self::deprecated::{Roster, Survey};
-pub use self::subscriber_config::SubscriberConfig;
+pub use self::subscriber_config::{SubscriberConfig, SubscriberWire};
 pub use self::trace::{Output, Trace};
 pub use self::update::{Update, UpdateError};
 use crate::base::{BURST, ConfigError, Hasher, Nanos, Packet, PortId, Slot};
@@ -82,8 +82,8 @@ impl<P: Packet> DataPlane<P> {
         }
 
         let mut trunks = BTreeMap::new();
-        for (port, &owner) in owners.iter().enumerate() {
-            let egress = config.egress(port);
+        for (egress, &owner) in config.egresses().iter().zip(owners) {
+            let port = egress.index;
             let tx_workers = config.tx_workers(port, owner);
             let trunk = egress
                 .port
@@ -106,7 +106,7 @@ impl<P: Packet> DataPlane<P> {
             let class_rings = RingEnds::connect(workers, &[owner], class_room, |_, _| true);
             for (worker, rings) in all_rings.into_iter().zip(class_rings).enumerate() {
                 let shard = config.shard_of(port, owner, worker);
-                let part = Egress::new(&egress, shard, home(worker), &shared, rings, hasher);
+                let part = Egress::new(egress, shard, home(worker), &shared, rings, hasher);
                 planes[worker].egresses.push(part);
             }
         }
@@ -302,7 +302,8 @@ impl<P: Packet> DataPlane<P> {
         }
     }
 
-    /// The counters of the subscriber in `slot`, if this worker has its queue.
+    /// The counters of the subscriber in `slot`, if this worker has its queue. On a LAG they are the sum of
+    /// the queues that it has, to which those of the other workers must be [added](SubscriberStats::add).
     pub fn subscriber_stats(
         &mut self,
         now: Nanos,
@@ -310,7 +311,13 @@ impl<P: Packet> DataPlane<P> {
         slot: usize,
     ) -> Option<SubscriberStats> {
         let slot = Slot(u32::try_from(slot).ok()?);
-        self.egresses.iter_mut().find_map(|egress| egress.subscriber_stats(now, direction, slot))
+        let egresses = self.egresses.iter_mut();
+        let of_members =
+            egresses.filter_map(|egress| egress.subscriber_stats(now, direction, slot));
+        of_members.reduce(|mut sum, stats| {
+            sum.add(&stats);
+            sum
+        })
     }
 
     /// Adds to `sums`, which has a place for each node of the [`Network`](crate::Network), what this
@@ -322,7 +329,8 @@ impl<P: Packet> DataPlane<P> {
     }
 
     /// Adds to `list` the busy addresses of no subscriber, in no order. Only the owner of the direction's
-    /// port has any. It does not allocate if `list` has room for [`Unlisted::MAX_ADDRESSES`].
+    /// port has any, and each member of a LAG has its own. It does not allocate if `list` has room for
+    /// [`Unlisted::MAX_ADDRESSES`] of each.
     pub fn add_unlisted(&mut self, direction: Direction, list: &mut Vec<Unlisted>) {
         for egress in &mut self.egresses {
             egress.add_unlisted(direction, list);
@@ -330,10 +338,11 @@ impl<P: Packet> DataPlane<P> {
     }
 
     /// Ranks some of the subscribers that have had a packet since the last scan, few enough to do
-    /// between two bursts. Call it again until it returns true.
+    /// between two bursts. Call it again until it returns true. With a LAG, [join](TopTalkers::join_members)
+    /// the result once every worker has done so.
     pub fn scan_top_talkers(&mut self, top: &mut TopTalkers) -> bool {
-        for egress in &mut self.egresses {
-            let is_done = egress.scan_top_talkers(top);
+        for (port, egress) in self.egresses.iter_mut().enumerate() {
+            let is_done = egress.scan_top_talkers(port, top);
             if !is_done {
                 return false;
             }

@@ -44,7 +44,8 @@ impl<P: Packet> Update<P> {
     /// The same for one of [several workers](crate::DataPlane::for_workers), given the ports that it `owns`.
     ///
     /// # Errors
-    /// As for [`new`](Self::new), or if a port has helpers, or if the workers would have to share a new meter.
+    /// As for [`new`](Self::new), or if a port has helpers, or if the workers would have to share a new
+    /// meter or a LAG.
     pub fn for_worker(
         old: &PlaneConfig,
         new: &PlaneConfig,
@@ -55,8 +56,13 @@ impl<P: Packet> Update<P> {
             return Err(ConfigError::new("helpers", message));
         }
         let is_new = |meter: &Meter| !old.meters.iter().any(|old| old.has_buckets_of(meter));
-        if new.meters.iter().any(is_new) && !(0..old.ports.len()).all(&owns) {
+        let owns_all = (0..old.ports.len()).all(&owns);
+        if new.meters.iter().any(is_new) && !owns_all {
             return Err(ConfigError::new("meter", message));
+        }
+        let has_lag = old.subscribers.as_ref().is_some_and(|all| !all.lag.is_empty());
+        if has_lag && !owns_all {
+            return Err(ConfigError::new("subscribers", message));
         }
         let shard_of = |_, port| owns(port).then_some(ShardId::OWNER);
         Ok(Self::for_shards(old, new, 1, shard_of)?.swap_remove(0))
@@ -132,7 +138,7 @@ fn checked_egresses<'a>(
         let message = "it cannot change while packets flow; restart to change it";
         return Err(ConfigError::new(key, message));
     }
-    Ok((0..new.ports.len()).map(|port| [old.egress(port), new.egress(port)]).collect())
+    Ok(old.egresses().into_iter().zip(new.egresses()).map(<[_; 2]>::from).collect())
 }
 
 /// The first setting that differs, among those that only a new data plane can change.

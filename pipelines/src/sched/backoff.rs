@@ -53,10 +53,11 @@ impl LeafScheduler {
         let all = Window { start: 0, len: node.max_backoff.0 };
         let [for_reserve, for_minimums, for_shares] =
             [all.part(1, 3, 16), all.part(4, 8, 16), all.part(9, 16, 16)];
+        let lead = self.lead_of_full_member(id, service);
         if service == Service::Minimum {
-            return free_at + self.backoff(id, service, for_minimums);
+            return free_at + self.backoff(id, service, for_minimums) - lead;
         }
-        let start = free_at + self.backoff(id, service, for_shares);
+        let start = free_at + self.backoff(id, service, for_shares) - lead;
         if start <= reserve_due_at {
             return start;
         }
@@ -67,11 +68,18 @@ impl LeafScheduler {
     /// virtual time has the first two thirds, and one that is ahead of it the last.
     fn backoff(&mut self, mut id: NodeId, mut service: Service, mut window: Window) -> Nanos {
         while let Some((child, key)) = self.first_child(id, service.priority()) {
-            let time = self.nodes.current(id).time(service).served.0;
+            let [key, time] = self.nodes.current(id).on_common_scale(service, key);
             let power = u64::from((key.abs_diff(time) + 1).ilog2()).min(POWERS - 1);
             let is_behind = key < time;
+            if is_behind
+                && let Some(steps) = self.nodes[id].steps_behind_lag(service, key, 3 * POWERS)
+            {
+                // By powers alone, those that are behind would be too close together for one slow poll to tell apart.
+                let place = 4 * POWERS - 1 - power - steps;
+                return Nanos(window.part(place, place + 1, 6 * POWERS).start);
+            }
             let shared_child = match child {
-                Child::Node(node) if self.nodes[node].shared.is_some() => Some(node),
+                Child::Node(node) if self.nodes[node].is_shared() => Some(node),
                 _ => None,
             };
             window = match (is_behind, shared_child) {

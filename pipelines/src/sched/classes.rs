@@ -39,6 +39,7 @@ impl ClassPicker {
             rate: ShapingRate::new(&LinkParams { rate: None, ..*link }),
             min: None,
             shared: None,
+            in_lag: None,
             max_backoff: Nanos::ZERO,
         };
         let level = |_| {

@@ -6,9 +6,9 @@ use crate::leaf::Occupancy;
 use crate::shaper::{ShapingRate, VirtualClock};
 
 /// L may go so many full frames ahead of its leaf's minimum or fair share, and pays that back later.
-pub(super) const SHARE_BORROW_FRAMES: u64 = 3;
+const SHARE_BORROW_FRAMES: u64 = 3;
 /// It may go so many ahead of the plan, so that it need not wait out a Classic packet.
-pub(super) const PLAN_BORROW_FRAMES: u64 = 2;
+const PLAN_BORROW_FRAMES: u64 = 2;
 
 /// All leaves on one plan have the same.
 #[derive(Debug, Clone, Copy)]
@@ -17,9 +17,48 @@ pub(crate) struct LeafRates {
     pub(crate) max: ShapingRate,
     /// Fair shares are in proportion to this.
     pub(crate) weight: ShapingRate,
+    /// How far L may go ahead of the plan.
+    pub(super) plan_borrow: Nanos,
+    /// The full frames by which it may go ahead of its minimum or fair share.
+    share_borrow_frames: u64,
+    /// The leaves that have the plan together: one for each member of a LAG.
+    members: u64,
 }
 
 impl LeafRates {
+    /// For a leaf that has these rates to itself.
+    pub(crate) fn new(min: Option<ShapingRate>, max: ShapingRate, weight: ShapingRate) -> Self {
+        let plan_borrow = max.frames(PLAN_BORROW_FRAMES);
+        Self { min, max, weight, plan_borrow, share_borrow_frames: SHARE_BORROW_FRAMES, members: 1 }
+    }
+
+    /// For one on each of so many `members` of a LAG. L need not wait out a packet on any of them.
+    pub(crate) fn on_members(self, members: usize) -> Self {
+        let members = members as u64;
+        Self {
+            plan_borrow: self.max.frames(PLAN_BORROW_FRAMES + members),
+            share_borrow_frames: SHARE_BORROW_FRAMES + members,
+            members,
+            ..self
+        }
+    }
+
+    /// The furthest that a leaf can get ahead of its plan.
+    pub(super) fn most_plan_debt(&self) -> Nanos {
+        self.plan_borrow + self.max.frames(self.members)
+    }
+
+    /// The same for a minimum or a fair share of this `weight`, and a leaf with this `occupancy`.
+    pub(super) fn most_share_debt(&self, occupancy: Occupancy, weight: ShapingRate) -> Nanos {
+        self.share_borrow(occupancy, weight) + weight.frames(1 + self.members)
+    }
+
+    /// How far a leaf with this `occupancy` may go ahead of a minimum or a fair share of this `weight`.
+    #[inline(always)]
+    pub(super) fn share_borrow(&self, occupancy: Occupancy, weight: ShapingRate) -> Nanos {
+        if_has_l(occupancy, weight.frames(self.share_borrow_frames))
+    }
+
     /// Minimums that a node cannot give are cut in proportion, so each is its own weight.
     #[inline(always)]
     pub(super) fn weight_for(&self, service: Service) -> Option<ShapingRate> {
@@ -58,13 +97,13 @@ impl LeafState {
     /// When its plan next lets it send, with this `occupancy`.
     #[inline(always)]
     pub(super) fn plan_opens_at(&self, rates: &LeafRates, occupancy: Occupancy) -> Nanos {
-        self.max_clock.due() - borrowed(occupancy, PLAN_BORROW_FRAMES, rates.max)
+        self.max_clock.due() - if_has_l(occupancy, rates.plan_borrow)
     }
 
     /// When it is next owed its minimum, if it has one.
     #[inline(always)]
     pub(super) fn minimum_due_at(&self, rates: &LeafRates, occupancy: Occupancy) -> Option<Nanos> {
-        Some(self.min_clock.due() - borrowed(occupancy, SHARE_BORROW_FRAMES, rates.min?))
+        Some(self.min_clock.due() - rates.share_borrow(occupancy, rates.min?))
     }
 }
 
@@ -92,7 +131,7 @@ impl Leaf<'_> {
     #[inline(always)]
     pub(super) fn try_borrow(&mut self, node: &Node, now: Nanos) -> bool {
         let is_within = |due: Nanos, time: Nanos, rate: ShapingRate| {
-            due.0 < time.0.wrapping_add(rate.frames(SHARE_BORROW_FRAMES).0)
+            due.0 < time.0.wrapping_add(self.rates.share_borrow(Occupancy::HasL, rate).0)
         };
         let may_use =
             |service, weight| is_within(self.start_tag(service), node.time(service).served, weight);
@@ -132,8 +171,8 @@ impl Leaf<'_> {
     }
 }
 
-/// The time of so many `frames` at `rate`, for a leaf that has packets in L.
+/// Only a leaf that has packets in L may borrow this `time`.
 #[inline(always)]
-pub(super) fn borrowed(occupancy: Occupancy, frames: u64, rate: ShapingRate) -> Nanos {
-    if occupancy == Occupancy::HasL { rate.frames(frames) } else { Nanos::ZERO }
+fn if_has_l(occupancy: Occupancy, time: Nanos) -> Nanos {
+    if occupancy == Occupancy::HasL { time } else { Nanos::ZERO }
 }

@@ -29,12 +29,14 @@
 //! `leaf` and `node` have the state. `turns` picks a leaf and charges for what it sends, and `waiting`
 //! keeps the heaps in order. `buffer` divides the shared buffer among the nodes, and `share` measures
 //! what a leaf gets. Workers share a node through `shared`, and `backoff` decides which of them goes
-//! first. `tree` builds all this from a config. `classes` uses it again, for the classes of a port.
+//! first. `lag` joins the schedulers of a LAG's members. `tree` builds all this from a config. `classes` uses
+//! it again, for the classes of a port.
 
 mod backoff;
 mod buffer;
 mod classes;
 mod heap;
+mod lag;
 mod leaf;
 mod node;
 mod port;
@@ -47,9 +49,11 @@ mod waiting;
 
 pub(crate) use self::classes::ClassPicker;
 use self::heap::{Heap, Heaps};
+use self::lag::MemberPlans;
+pub(crate) use self::lag::{LagMember, MAX_MEMBERS};
 pub(crate) use self::leaf::{Leaf, LeafRates, LeafState};
-use self::node::Priority;
 pub(crate) use self::node::{NodeId, NodeSpec};
+use self::node::{Priority, Service};
 use self::port::PortCredit;
 use self::shared::Nodes;
 pub(crate) use self::shared::SharedNodes;
@@ -64,6 +68,8 @@ const MAX_DRIVER_WAIT: Nanos = Nanos::from_micros(50);
 pub(crate) struct LeafScheduler {
     nodes: Nodes,
     port: PortCredit,
+    /// `None` unless the port is a member of a LAG.
+    lag_plans: Option<Box<MemberPlans>>,
     /// By [`Priority`], each node's heap of the children that wait for it.
     heaps: [Heaps; 3],
     /// The key of the last leaf to become [urgent](Priority::Urgent). They go in that order.
@@ -169,6 +175,12 @@ impl LeafScheduler {
             None => Child::Node(NodeId(first.item)),
         };
         Some((child, first.key))
+    }
+
+    /// That child's key for a `service`, or `Nanos::MAX` if none waits.
+    #[inline(always)]
+    fn first_key(&self, id: NodeId, service: Service) -> Nanos {
+        self.first_child(id, service.priority()).map_or(Nanos::MAX, |(_, key)| Nanos(key))
     }
 
     /// Gives a `child` of `parent` this `key` in the heap of `priority`, or takes it out. Returns whether

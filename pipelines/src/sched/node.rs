@@ -1,6 +1,7 @@
 //! One rate of the tree, and the virtual times by which the leaves beneath it share that.
 
 use super::heap::Heap;
+use super::lag::LagTime;
 use super::share::ShareEstimator;
 use crate::base::Nanos;
 use crate::shaper::{ShapingRate, VirtualClock};
@@ -8,7 +9,7 @@ use crate::shaper::{ShapingRate, VirtualClock};
 /// What a leaf or a node has missed is made up to it for between half of this time and all of it.
 pub(super) const MAX_OWED_TIME: Nanos = Nanos::from_millis(16);
 /// It may be owed so many full frames besides, since a slow leaf has no turn at all in that time.
-const MAX_OWED_FRAMES: u64 = 2;
+pub(super) const MAX_OWED_FRAMES: u64 = 2;
 /// One part in so many of a full node is reserved for the fair shares.
 pub(super) const RESERVED_PARTS: u64 = 200;
 
@@ -76,6 +77,8 @@ pub(crate) struct NodeSpec {
     pub(crate) min: Option<ShapingRate>,
     /// Its place among the [`SharedNodes`](super::SharedNodes), if other workers have leaves beneath it too.
     pub(crate) shared: Option<u32>,
+    /// Its place among the nodes of a [LAG](super::LagMember), if the port is a member of one.
+    pub(crate) in_lag: Option<u32>,
     /// The longest that a worker leaves its rate to the others.
     pub(crate) max_backoff: Nanos,
 }
@@ -194,13 +197,17 @@ pub(super) struct Node {
     /// Until when the fair shares have had the part that is reserved for them.
     pub(super) reserve_met_until: Nanos,
     pub(super) shared: Option<u32>,
+    pub(super) in_lag: Option<u32>,
     pub(super) shares: ShareEstimator,
+    /// By [`Service`].
+    pub(super) lag_times: [LagTime; 2],
 }
 
 impl Node {
     /// Its children's entries in the heaps begin at `heap_start`.
     pub(super) fn new(id: NodeId, spec: &NodeSpec, heap_start: u32) -> Self {
-        let is_contested = spec.shared.is_some() && !spec.rate.is_unlimited();
+        let is_shared = spec.shared.is_some() || spec.in_lag.is_some();
+        let is_contested = is_shared && !spec.rate.is_unlimited();
         let minimum = |rate| NodeMinimum {
             rate,
             clock: NodeClock::default(),
@@ -209,7 +216,7 @@ impl Node {
         Self {
             heaps: [Heap::at(heap_start); 3],
             parent: spec.parent,
-            is_stale: spec.shared.is_some(),
+            is_stale: is_shared,
             clock: NodeClock::default(),
             max_backoff: if is_contested { spec.max_backoff } else { Nanos::ZERO },
             rate: spec.rate,
@@ -224,8 +231,16 @@ impl Node {
             limited_at: Nanos::ZERO,
             reserve_met_until: Nanos::ZERO,
             shared: spec.shared,
+            in_lag: spec.in_lag,
             shares: ShareEstimator::default(),
+            lag_times: Default::default(),
         }
+    }
+
+    /// Whether another worker, or another member of a LAG, has leaves beneath it too.
+    #[inline(always)]
+    pub(super) fn is_shared(&self) -> bool {
+        self.shared.is_some() || self.in_lag.is_some()
     }
 
     #[inline(always)]
@@ -285,18 +300,28 @@ impl Node {
         weight: ShapingRate,
         now: Nanos,
     ) -> Nanos {
+        self.renew_history(now);
+        self.time(service).history[0] - weight.frames(MAX_OWED_FRAMES)
+    }
+
+    #[inline(always)]
+    pub(super) fn renew_history(&mut self, now: Nanos) {
         if now - self.history_at >= Nanos(MAX_OWED_TIME.0 / 2) {
             self.add_to_history(now);
         }
-        self.time(service).history[0] - weight.frames(MAX_OWED_FRAMES)
     }
 
     #[inline(never)]
     fn add_to_history(&mut self, now: Nanos) {
         let is_out_of_date = now - self.history_at >= MAX_OWED_TIME;
+        let add = |history: &mut [Nanos; 2], served: Nanos| {
+            *history = [if is_out_of_date { served } else { history[1] }, served];
+        };
         for time in &mut self.times {
-            time.history =
-                [if is_out_of_date { time.served } else { time.history[1] }, time.served];
+            add(&mut time.history, time.served);
+        }
+        for time in &mut self.lag_times {
+            add(&mut time.history, time.served);
         }
         self.history_at = now;
     }

@@ -54,7 +54,7 @@ impl LeafScheduler {
     /// When the port is free of what all workers have sent.
     pub(crate) fn port_free_at(&self) -> Nanos {
         let root = &self.nodes[NodeId::ROOT];
-        self.nodes.free_at(NodeId::ROOT) + root.rate.time_for(self.port.unpaid)
+        self.nodes.port_free_at() + root.rate.time_for(self.port.unpaid)
     }
 
     /// Charges the port for so many `bytes` that no leaf has sent.

@@ -62,7 +62,7 @@ impl LeafScheduler {
     }
 
     /// Since when one of the nodes from `id` up has been full, if one is.
-    fn full_since(&mut self, mut id: NodeId) -> Option<Nanos> {
+    pub(super) fn full_since(&mut self, mut id: NodeId) -> Option<Nanos> {
         let mut since = None;
         loop {
             let node = self.nodes.current(id);

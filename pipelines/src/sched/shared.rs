@@ -4,6 +4,8 @@
 //! node in a burst, and publishes its changes at the end. So a busy node crosses between cores once a
 //! burst, and a node whose leaves are all on one worker needs no atomics.
 //!
+//! The members of a LAG share a node's rates in the same way, but each has its own virtual times.
+//!
 //! No update can be lost, in whatever order the workers come. Every shared value only grows: a clock by
 //! the sum of what the workers have charged, and any other to the greatest that one has reached.
 
@@ -20,54 +22,121 @@ use crate::shaper::SharedRate;
 #[repr(C, align(64))]
 struct SharedNode {
     clock: SharedRate,
-    /// In the order of [`maxima`].
-    maxima: [AtomicU64; 7],
+    /// In the order of [`maxima_of_rates`] and of [`maxima_of_times`].
+    of_rates: [AtomicU64; 2],
+    of_times: [AtomicU64; 5],
     /// Those of its own minimum.
     min_clock: SharedRate,
     min_start_tag: SharedRate,
+    /// By service: of a LAG's node, the LAG's virtual time, and of a member's, how far that has come.
+    in_lag: [AtomicU64; 2],
 }
 
-/// The values of a node in which the greatest counts.
+/// The values of a node in which the greatest counts: those that go with its rates.
 #[inline(always)]
-fn maxima(node: &mut Node) -> [&mut Nanos; 7] {
+fn maxima_of_rates(node: &mut Node) -> [&mut Nanos; 2] {
+    [&mut node.spare_at, &mut node.reserve_met_until]
+}
+
+/// Those that go with its virtual times.
+#[inline(always)]
+fn maxima_of_times(node: &mut Node) -> [&mut Nanos; 5] {
     let [minimum, fair] = &mut node.times;
     [
         &mut minimum.served,
         &mut minimum.in_parent,
         &mut fair.served,
         &mut fair.in_parent,
-        &mut node.spare_at,
         &mut node.limited_at,
-        &mut node.reserve_met_until,
     ]
 }
 
-impl SharedNode {
-    #[inline(never)]
-    fn read_into(&self, node: &mut Node) {
-        node.clock.clock.set(self.clock.free_at());
-        for (own, shared) in maxima(node).into_iter().zip(&self.maxima) {
-            *own = Nanos(shared.load(Relaxed));
+#[inline(always)]
+fn read_maxima<const N: usize>(shared: &[AtomicU64; N], own: [&mut Nanos; N]) {
+    for (own, shared) in own.into_iter().zip(shared) {
+        *own = Nanos(shared.load(Relaxed));
+    }
+}
+
+/// It writes only what has changed, since a write takes the cache line from every other worker.
+#[inline(always)]
+fn publish_maxima<const N: usize>(shared: &[AtomicU64; N], own: [&mut Nanos; N]) {
+    for (own, shared) in own.into_iter().zip(shared) {
+        if own.0 > shared.load(Relaxed) {
+            shared.fetch_max(own.0, Relaxed);
         }
+    }
+}
+
+impl SharedNode {
+    #[inline(always)]
+    fn read_rates(&self, node: &mut Node) {
+        node.clock.clock.set(self.clock.free_at());
+        read_maxima(&self.of_rates, maxima_of_rates(node));
         if let Some(minimum) = &mut node.minimum {
             minimum.clock.clock.set(self.min_clock.free_at());
+        }
+    }
+
+    #[inline(always)]
+    fn publish_rates(&self, node: &mut Node) {
+        publish_clock(&self.clock, &mut node.clock);
+        publish_maxima(&self.of_rates, maxima_of_rates(node));
+        if let Some(minimum) = &mut node.minimum {
+            publish_clock(&self.min_clock, &mut minimum.clock);
+        }
+    }
+
+    #[inline(always)]
+    fn read_times(&self, node: &mut Node) {
+        read_maxima(&self.of_times, maxima_of_times(node));
+        if let Some(minimum) = &mut node.minimum {
             minimum.start_tag.clock.set(self.min_start_tag.free_at());
         }
     }
 
-    /// It writes only what has changed, since a write takes the cache line from every other worker.
-    #[inline(never)]
-    fn publish(&self, node: &mut Node) {
-        publish_clock(&self.clock, &mut node.clock);
-        for (own, shared) in maxima(node).into_iter().zip(&self.maxima) {
-            if own.0 > shared.load(Relaxed) {
-                shared.fetch_max(own.0, Relaxed);
-            }
-        }
+    #[inline(always)]
+    fn publish_times(&self, node: &mut Node) {
+        publish_maxima(&self.of_times, maxima_of_times(node));
         if let Some(minimum) = &mut node.minimum {
-            publish_clock(&self.min_clock, &mut minimum.clock);
             publish_clock(&self.min_start_tag, &mut minimum.start_tag);
         }
+    }
+}
+
+/// Reads what the port's other workers, and the other members of its LAG, have published of a `node`.
+#[inline(never)]
+fn read(node: &mut Node, of_port: &SharedNodes, of_lag: &SharedNodes) {
+    let of_port = of_port.at(node.shared);
+    if let Some(of_port) = of_port {
+        of_port.read_times(node);
+    }
+    if let Some(of_lag) = of_lag.at(node.in_lag) {
+        of_lag.read_rates(node);
+        read_maxima(&of_lag.in_lag, node.lag_times.each_mut().map(|time| &mut time.served));
+        if let Some(of_port) = of_port {
+            read_maxima(&of_port.in_lag, node.lag_times.each_mut().map(|time| &mut time.own));
+        }
+    } else if let Some(of_port) = of_port {
+        of_port.read_rates(node);
+    }
+}
+
+/// The reverse of [`read`].
+#[inline(never)]
+fn publish(node: &mut Node, of_port: &SharedNodes, of_lag: &SharedNodes) {
+    let of_port = of_port.at(node.shared);
+    if let Some(of_port) = of_port {
+        of_port.publish_times(node);
+    }
+    if let Some(of_lag) = of_lag.at(node.in_lag) {
+        of_lag.publish_rates(node);
+        publish_maxima(&of_lag.in_lag, node.lag_times.each_mut().map(|time| &mut time.served));
+        if let Some(of_port) = of_port {
+            publish_maxima(&of_port.in_lag, node.lag_times.each_mut().map(|time| &mut time.own));
+        }
+    } else if let Some(of_port) = of_port {
+        of_port.publish_rates(node);
     }
 }
 
@@ -85,16 +154,18 @@ impl SharedNodes {
     pub(crate) fn new(count: usize) -> Self {
         let idle = |_| SharedNode {
             clock: SharedRate::new(),
-            maxima: std::array::from_fn(|_| AtomicU64::new(0)),
+            of_rates: std::array::from_fn(|_| AtomicU64::new(0)),
+            of_times: std::array::from_fn(|_| AtomicU64::new(0)),
             min_clock: SharedRate::new(),
             min_start_tag: SharedRate::new(),
+            in_lag: std::array::from_fn(|_| AtomicU64::new(0)),
         };
         Self((0..count).map(idle).collect())
     }
 
     #[inline(always)]
-    fn of(&self, node: &Node) -> Option<&SharedNode> {
-        self.0.get(node.shared? as usize)
+    fn at(&self, place: Option<u32>) -> Option<&SharedNode> {
+        self.0.get(place? as usize)
     }
 }
 
@@ -103,14 +174,17 @@ impl SharedNodes {
 #[derive(Debug)]
 pub(super) struct Nodes {
     copies: Box<[Node]>,
-    shared: SharedNodes,
+    of_port: SharedNodes,
+    /// It is empty unless the port is a member of a LAG.
+    pub(super) of_lag: SharedNodes,
     /// The shared nodes that have been read in this burst.
     read: Vec<NodeId>,
 }
 
 impl Nodes {
-    pub(super) fn new(copies: Vec<Node>, shared: SharedNodes) -> Self {
-        Self { read: Vec::with_capacity(copies.len()), copies: copies.into(), shared }
+    pub(super) fn new(copies: Vec<Node>, of_port: SharedNodes) -> Self {
+        let read = Vec::with_capacity(copies.len());
+        Self { copies: copies.into(), of_port, of_lag: SharedNodes::new(0), read }
     }
 
     #[inline(always)]
@@ -125,18 +199,16 @@ impl Nodes {
         if node.is_stale {
             node.is_stale = false;
             self.read.push(id);
-            if let Some(shared) = self.shared.of(node) {
-                shared.read_into(node);
-            }
+            read(node, &self.of_port, &self.of_lag);
         }
         node
     }
 
-    /// When a node is within its rate again, by this worker's copy and by what the others have published.
-    pub(super) fn free_at(&self, id: NodeId) -> Nanos {
-        let node = &self[id];
-        let published = self.shared.of(node).map_or(Nanos::ZERO, |shared| shared.clock.free_at());
-        node.clock.due().max(published)
+    /// When the port is within its rate again, by this worker's copy and by what the others have published.
+    pub(super) fn port_free_at(&self) -> Nanos {
+        let root = &self[NodeId::ROOT];
+        let published = self.of_port.at(root.shared).map(|shared| shared.clock.free_at());
+        root.clock.due().max(published.unwrap_or_default())
     }
 
     /// Gives the other workers this one's changes, and has each node read again on its next use.
@@ -150,9 +222,9 @@ impl Nodes {
     #[inline(always)]
     pub(super) fn publish_node(&mut self, id: NodeId) {
         let node = &mut self.copies[id.0 as usize];
-        if let Some(shared) = self.shared.of(node) {
+        if node.is_shared() {
             node.is_stale = true;
-            shared.publish(node);
+            publish(node, &self.of_port, &self.of_lag);
         }
     }
 }
@@ -192,6 +264,7 @@ mod tests {
             rate,
             min: Some(rate),
             shared: Some(0),
+            in_lag: None,
             max_backoff: NOW,
         };
         Nodes::new(vec![Node::new(NodeId::ROOT, &spec, 0)], shared.clone())

@@ -4,13 +4,12 @@
 //! state across, and queues again each leaf that has packets. Idle leaves are not visited.
 
 use super::heap::{Heap, Heaps};
-use super::leaf::{PLAN_BORROW_FRAMES, SHARE_BORROW_FRAMES, borrowed};
 use super::node::{Node, NodeId, NodeSpec, Service, VirtualTime};
 use super::port::PortCredit;
 use super::shared::Nodes;
 use super::timers::Timers;
-use super::{Leaf, LeafScheduler, SharedNodes};
-use crate::base::{LeafId, Nanos};
+use super::{LagMember, Leaf, LeafScheduler, MemberPlans, SharedNodes};
+use crate::base::{LeafId, Nanos, Slot};
 use crate::leaf::Occupancy;
 
 impl LeafScheduler {
@@ -35,6 +34,7 @@ impl LeafScheduler {
         Self {
             nodes: Nodes::new(nodes, shared),
             port: PortCredit::default(),
+            lag_plans: None,
             heaps: std::array::from_fn(|_| Heaps::new(specs.len() + leaf_count)),
             last_urgent: 0,
             leaf_timers: Timers::new(leaf_count),
@@ -47,6 +47,12 @@ impl LeafScheduler {
             was_cut_short: false,
             minimums_in_a_row: 0,
         }
+    }
+
+    /// Makes it that of a `member` of a LAG. `slots` has the subscriber of each [`LeafId`].
+    pub(crate) fn join_lag(&mut self, member: &LagMember, slots: impl Iterator<Item = Slot>) {
+        self.nodes.of_lag = member.nodes.clone();
+        self.lag_plans = Some(Box::new(MemberPlans::new(member, slots, self.full_frame)));
     }
 
     /// Goes on from the nodes of `old` at `now`. `old_ids` has the ID there of each node that had one.
@@ -88,10 +94,13 @@ impl LeafScheduler {
         let now = self.now;
         leaf.state.node = node;
         leaf.state.is_waiting = false;
-        leaf.state.max_clock.lower_to(now + leaf.rates.max.frames(PLAN_BORROW_FRAMES + 1));
+        leaf.state.max_clock.lower_to(now + leaf.rates.most_plan_debt());
+        if let Some(plans) = &self.lag_plans {
+            plans.adopt(leaf);
+        }
         for service in Service::ALL {
             let Some(weight) = leaf.rates.weight_for(service) else { continue };
-            let most_debt = borrowed(occupancy, SHARE_BORROW_FRAMES, weight) + weight.frames(2);
+            let most_debt = leaf.rates.most_share_debt(occupancy, weight);
             let time = self.nodes.current(node).time(service).served;
             leaf.state.start_tags[service as usize].lower_to(time + most_debt);
             if service == Service::Minimum {
@@ -109,6 +118,7 @@ fn carry_over(node: &mut Node, old: &Node, has_moved: bool, now: Nanos) {
         let in_parent = if has_moved { time.in_parent } else { old.in_parent };
         *time = VirtualTime { in_parent, ..old };
     }
+    node.lag_times = old.lag_times;
     node.history_at = old.history_at;
     node.spare_at = old.spare_at;
     node.limited_at = old.limited_at;

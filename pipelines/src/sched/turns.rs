@@ -4,7 +4,7 @@
 //! and never enters a heap.
 
 use super::node::{Node, NodeId, Priority, RESERVED_PARTS, Service};
-use super::{Child, Leaf, LeafScheduler, LeafState};
+use super::{Child, Leaf, LeafScheduler, LeafState, MemberPlans, Nodes};
 use crate::base::{LeafId, Nanos};
 use crate::leaf::Occupancy;
 use crate::shaper::ShapingRate;
@@ -138,6 +138,7 @@ impl LeafScheduler {
             if let Some(service) = priority.service() {
                 let parents_time = self.nodes[self.nodes[id].parent].time(service).served;
                 let node = &mut self.nodes[id];
+                node.advance_in_lag(service, Nanos(key));
                 node.time_mut(service).advance_to(Nanos(key), parents_time);
                 is_ahead_of_minimums |= node.is_reserve_due(self.now);
             }
@@ -201,7 +202,12 @@ impl LeafScheduler {
     #[inline(always)]
     pub(crate) fn charge_turn(&mut self, leaf: &mut Leaf<'_>, turn: Turn, totals: TurnTotals) {
         let now = self.now;
-        leaf.state.max_clock.charge(leaf.rates.max, now, totals.plan_bytes);
+        let mut plan_bytes = totals.plan_bytes;
+        if let Some(plans) = &mut self.lag_plans {
+            plan_bytes = charge_in_lag(plans, (leaf, &self.nodes), turn, now, plan_bytes);
+        } else {
+            leaf.state.max_clock.charge(leaf.rates.max, now, plan_bytes);
+        }
         match turn {
             // As in any fair queuing, its share has neither debt nor credit once nobody is waiting.
             Turn::Uncontended => {
@@ -212,15 +218,13 @@ impl LeafScheduler {
                 let node = &mut self.nodes[leaf.state.node];
                 // Each arm is compiled with its service as a constant.
                 match leaf.state.borrows_from {
-                    Service::Minimum => {
-                        borrow(leaf, node, Service::Minimum, now, totals.plan_bytes)
-                    }
-                    Service::Fair => borrow(leaf, node, Service::Fair, now, totals.plan_bytes),
+                    Service::Minimum => borrow(leaf, node, Service::Minimum, now, plan_bytes),
+                    Service::Fair => borrow(leaf, node, Service::Fair, now, plan_bytes),
                 }
             }
-            Turn::Minimum => charge_service(leaf, Service::Minimum, now, totals.plan_bytes),
+            Turn::Minimum => charge_service(leaf, Service::Minimum, now, plan_bytes),
             Turn::Fair | Turn::FairAheadOfMinimums => {
-                charge_service(leaf, Service::Fair, now, totals.plan_bytes);
+                charge_service(leaf, Service::Fair, now, plan_bytes);
             }
         }
 
@@ -274,6 +278,9 @@ impl LeafScheduler {
                 let time = node.time_mut(Service::Minimum);
                 time.served = time.served.max(now);
                 time.in_parent = time.in_parent.max(now);
+                if node.in_lag.is_some() {
+                    node.raise_in_lag(Service::Minimum, now);
+                }
             }
             if id == NodeId::ROOT {
                 return;
@@ -297,6 +304,7 @@ impl LeafScheduler {
         let earliest_tag = parent.earliest_tag(service, weight, self.now);
         let owed_by_parent = parents_time - parent.time(service).history[0];
         let node = &mut self.nodes[id];
+        node.limit_owed_in_lag(service, weight, self.now);
         let has_been_limited = node.has_been_limited(self.now);
         let time = node.time_mut(service);
         if has_been_limited {
@@ -309,6 +317,24 @@ impl LeafScheduler {
             time.history[0] = time.history[0].max(time.served - owed_by_parent);
         }
     }
+}
+
+/// Charges the plan that a leaf has in common with others. Returns what its minimum or share is to be charged.
+#[inline(always)]
+fn charge_in_lag(
+    plans: &mut MemberPlans,
+    (leaf, nodes): (&mut Leaf<'_>, &Nodes),
+    turn: Turn,
+    now: Nanos,
+    bytes: u64,
+) -> u64 {
+    plans.charge_plan(leaf, now, bytes);
+    let service = if turn == Turn::Urgent { Some(leaf.state.borrows_from) } else { turn.service() };
+    let Some(service) = service else { return bytes };
+    if !leaf.state.has_waited {
+        plans.spend_idle_credit(leaf, &nodes[leaf.state.node], service);
+    }
+    plans.bytes_to_charge(leaf, service, bytes)
 }
 
 /// An urgent leaf need not have been in the heaps, where its credit would have been limited.

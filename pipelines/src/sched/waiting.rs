@@ -1,6 +1,5 @@
 //! Where leaves and nodes wait for their turns: under which keys in the heaps, and on which timers.
 
-use super::leaf::{SHARE_BORROW_FRAMES, borrowed};
 use super::node::{NodeId, Priority, Service};
 use super::{Child, Leaf, LeafScheduler};
 use crate::base::Nanos;
@@ -63,6 +62,13 @@ impl LeafScheduler {
             self.follow_parent(leaf.state.node);
         }
         let node = self.nodes.current(leaf.state.node);
+        if !leaf.state.has_waited
+            && let Some(plans) = &mut self.lag_plans
+        {
+            for service in Service::ALL {
+                plans.spend_idle_credit(leaf, node, service);
+            }
+        }
         for service in Service::ALL {
             leaf.limit_owed(node, service, now);
         }
@@ -83,7 +89,7 @@ impl LeafScheduler {
         }
         // L that has borrowed all it may has its turn when it could borrow again.
         let key = |service| {
-            let lead = borrowed(occupancy, SHARE_BORROW_FRAMES, leaf.rates.weight_for(service)?);
+            let lead = leaf.rates.share_borrow(occupancy, leaf.rates.weight_for(service)?);
             Some((leaf.start_tag(service) - lead).0)
         };
         [None, key(Service::Minimum).filter(|_| is_owed_minimum), key(Service::Fair)]
@@ -150,6 +156,9 @@ impl LeafScheduler {
     pub(super) fn follow_parent(&mut self, id: NodeId) {
         let node = self.nodes.current(id);
         if !node.has_spare_capacity(self.now) {
+            if node.in_lag.is_some() {
+                self.follow_lag(id);
+            }
             return;
         }
         let parent = node.parent;
@@ -164,9 +173,8 @@ impl LeafScheduler {
                 (NodeId::ROOT, Service::Fair) => continue,
                 _ => time.level_with(parents_time),
             };
-            let first_key =
-                self.first_child(id, service.priority()).map_or(u64::MAX, |(_, key)| key);
-            self.nodes[id].time_mut(service).advance_to(target.min(Nanos(first_key)), parents_time);
+            let first_key = self.first_key(id, service);
+            self.nodes[id].time_mut(service).advance_to(target.min(first_key), parents_time);
         }
     }
 }

@@ -21,6 +21,7 @@ mod qprot_pool;
 mod shard;
 mod table;
 mod top_talkers;
+mod totals;
 mod tree;
 mod unlisted;
 
@@ -31,6 +32,7 @@ pub use self::network::{Network, NetworkNode, NodeCounts, Share};
 pub(crate) use self::profiles::{SubscriberSettings, min_rate, shaping_rate};
 pub(crate) use self::shard::{Shard, ShardUpdate};
 pub use self::table::{Direction, QueueChoice, RatePlan, Subscriber, SubscriberTable};
-pub use self::top_talkers::{Ranking, SubscriberCounts, SubscriberStats, TopTalkers, Usage};
+pub use self::top_talkers::{Ranking, SubscriberOverload, TopTalkers, Usage};
+pub use self::totals::{SubscriberCounts, SubscriberStats};
 pub(crate) use self::tree::Tree;
 pub use self::unlisted::Unlisted;

@@ -12,7 +12,7 @@ use crate::base::{
     Framing, Hasher, LeafId, LinkCondition, LinkParams, Nanos, Outage, Rate, ShardId,
 };
 use crate::leaf::{FlowNeeds, QueueParams};
-use crate::sched::{LeafRates, NodeId};
+use crate::sched::{LagMember, LeafRates, NodeId};
 use crate::shaper::ShapingRate;
 use crate::wire::PacketMeta;
 
@@ -68,6 +68,8 @@ pub(crate) struct SubscriberSettings {
     /// The least time between two reports of one subscriber's overload.
     pub(crate) overload_hold: Nanos,
     pub(crate) tree: Tree,
+    /// `None` unless the port is a member of a LAG.
+    pub(crate) lag: Option<LagMember>,
 }
 
 impl SubscriberSettings {
@@ -77,11 +79,8 @@ impl SubscriberSettings {
             Share::Equal => None,
             Share::Plan => max.or(part_of(port, UNLISTED_PLAN_PARTS)),
         };
-        LeafRates {
-            min: min.map(|min| min_rate(port, min)),
-            max: shaping_rate(port, max),
-            weight: shaping_rate(port, weight.or(Some(EQUAL_WEIGHT))),
-        }
+        let weight = shaping_rate(port, weight.or(Some(EQUAL_WEIGHT)));
+        LeafRates::new(min.map(|min| min_rate(port, min)), shaping_rate(port, max), weight)
     }
 }
 
@@ -133,7 +132,10 @@ impl ShardConfig {
             let choice = entry.subscriber.queues[lookup.direction as usize];
             let profile = *profile_ids.entry((plan, choice)).or_insert_with(|| {
                 let link = LinkParams { rate: Some(plan.max), nominal_rate: None, ..of_plans };
-                let rates = settings.rates(port, plan.min, Some(plan.max));
+                let mut rates = settings.rates(port, plan.min, Some(plan.max));
+                if let Some(lag) = &settings.lag {
+                    rates = rates.on_members(lag.members);
+                }
                 profiles.push(profile(&QueueChoice::apply(choice, queue), &link, rates));
                 ProfileId(profiles.len() as u32 - 1)
             });

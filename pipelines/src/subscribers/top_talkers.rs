@@ -1,79 +1,12 @@
-//! Each subscriber's totals as a caller reads them, and the scan that tells what each has sent and who stood out.
+//! The scan that tells what each subscriber has sent and who stood out.
 
 use super::Direction;
-use super::delay_bins::{self, BINS};
 use super::overloads::MONITORS;
-use crate::base::{Nanos, Probability, Slot};
+use crate::base::{Class, Nanos, Slot};
 use crate::stats::OverloadReport;
 
 /// The subscribers that each ranking keeps.
 const RANKS: usize = 10;
-
-/// The totals of one of a subscriber's queues.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-#[repr(C)]
-pub struct SubscriberCounts {
-    /// Packets that have left for the link.
-    pub forwarded: u64,
-    /// Their bytes, without the port's overhead.
-    pub bytes: u64,
-    /// The sum of their delays, which wraps after 584 years.
-    pub total_delay: Nanos,
-    /// The longest of their delays.
-    pub max_delay: Nanos,
-    /// Packets turned into CE here.
-    pub marked: u64,
-    /// Packets dropped, by the AQM or for want of room.
-    pub dropped: u64,
-    /// Packets classified into this queue, less any that were discarded at shutdown.
-    pub arrived: u64,
-    /// Of those, the packets that found room in the buffer and so came before the AQM.
-    pub presented: u64,
-    /// ECN-capable packets that the AQM dropped.
-    pub ecn_dropped: u64,
-    /// Other packets that the AQM dropped.
-    pub non_ecn_dropped: u64,
-    pub(super) delay_bins: [u64; BINS],
-}
-
-impl SubscriberCounts {
-    /// The delay that the fraction `quantile` of the packets did not exceed, from 24 bins.
-    ///
-    /// It lies in the same bin as the true one: within a factor of √2 from 0.52 to 134 ms, of 2 from
-    /// 66 µs to 1.07 s, and never above the maximum. Whenever a bin reaches 65,280, the packets so far
-    /// come to count half.
-    pub fn delay_quantile(&self, quantile: f64) -> Nanos {
-        let millionths = (quantile.clamp(0.0, 1.0) * 1e6).round() as u64;
-        delay_bins::quantile(&self.delay_bins, self.max_delay, millionths)
-    }
-
-    /// The bins that hold packets, in rising order: each one's highest delay, and its count.
-    pub fn delay_buckets(&self) -> impl Iterator<Item = (Nanos, u64)> {
-        let bins = self.delay_bins.iter().enumerate().filter(|(_, count)| **count > 0);
-        bins.map(|(bin, &count)| (delay_bins::top_of(bin, self.max_delay), count))
-    }
-}
-
-/// One subscriber in one direction, since it was first listed.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct SubscriberStats {
-    /// By [`Class`](crate::Class).
-    pub queues: [SubscriberCounts; 2],
-    /// The packets that now wait in each.
-    pub queued: [u32; 2],
-    /// Packets that queue protection sent to C.
-    pub sanctioned: u64,
-    /// The base probability p'.
-    pub base_probability: Probability,
-    /// Whether it is in overload now.
-    pub is_overloaded: bool,
-    /// The times that it has entered overload, whether or not they were reported.
-    pub overload_episodes: u64,
-    /// The time that it has spent there.
-    pub overload_duration: Nanos,
-}
 
 /// What one subscriber sent between two scans.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -98,8 +31,10 @@ pub struct Usage {
     /// By [`Class`](crate::Class), for a queue that forwarded anything.
     pub mean_delays: [Option<Nanos>; 2],
     /// Likewise, from the bins of [`SubscriberCounts::delay_quantile`]. Beyond 25,600 packets it may be
-    /// a higher percentile: that of the highest bin with 256 of them.
+    /// a higher percentile: that of the highest bin with 256 of them. On a LAG, it is the highest of any member.
     pub p99_delays: [Option<Nanos>; 2],
+    /// Those of its packets that went through L.
+    l_packets: u64,
 }
 
 impl Usage {
@@ -115,7 +50,56 @@ impl Usage {
         mean_delay: Nanos::ZERO,
         mean_delays: [None; 2],
         p99_delays: [None; 2],
+        l_packets: 0,
     };
+
+    /// What one subscriber has sent on two members of a LAG together.
+    fn joined(&self, other: &Self) -> Self {
+        let both = [self, other];
+        let mean_of_class = |class: Class| {
+            weighted_mean(both.map(|usage| {
+                (usage.mean_delays[class as usize].unwrap_or_default(), usage.packets_in(class))
+            }))
+        };
+        let mean_delay = weighted_mean(both.map(|usage| (usage.mean_delay, usage.packets)));
+        Self {
+            slot: self.slot,
+            bytes: self.bytes + other.bytes,
+            l_bytes: self.l_bytes + other.l_bytes,
+            packets: self.packets + other.packets,
+            marked: self.marked.saturating_add(other.marked),
+            dropped: self.dropped.saturating_add(other.dropped),
+            is_backlogged: self.is_backlogged || other.is_backlogged,
+            mean_delay: mean_delay.unwrap_or(self.mean_delay.max(other.mean_delay)),
+            mean_delays: Class::ALL.map(mean_of_class),
+            p99_delays: [0, 1].map(|class| self.p99_delays[class].max(other.p99_delays[class])),
+            l_packets: self.l_packets + other.l_packets,
+        }
+    }
+
+    fn packets_in(&self, class: Class) -> u64 {
+        if class == Class::L { self.l_packets } else { self.packets - self.l_packets }
+    }
+}
+
+/// Of two mean delays, each with its packets. `None` if there were none.
+fn weighted_mean(means: [(Nanos, u64); 2]) -> Option<Nanos> {
+    let sum: u128 =
+        means.iter().map(|&(mean, packets)| u128::from(mean.0) * u128::from(packets)).sum();
+    let packets: u64 = means.iter().map(|&(_, packets)| packets).sum();
+    Some(Nanos(sum.checked_div(packets.into())? as u64))
+}
+
+/// A report of one subscriber's overload.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SubscriberOverload {
+    /// The port of its queue, which on a LAG is one of the members.
+    pub port: usize,
+    /// Its slot in the subscriber table.
+    pub slot: usize,
+    /// What has happened.
+    pub report: OverloadReport,
 }
 
 /// The subscribers that stood out in one direction.
@@ -125,7 +109,7 @@ pub struct Ranking {
     active_in_l: u64,
     busiest: [Option<Usage>; RANKS],
     most_delayed: [Option<Usage>; RANKS],
-    overloads: [Option<(usize, OverloadReport)>; MONITORS],
+    overloads: [Option<SubscriberOverload>; MONITORS],
     overloads_left_out: u64,
 }
 
@@ -153,7 +137,12 @@ impl Ranking {
     /// Up to 32 reports of overload that [`tick`](crate::DataPlane::tick) has made since the last scan,
     /// each with its subscriber's slot.
     pub fn overloads(&self) -> impl Iterator<Item = (usize, OverloadReport)> {
-        self.overloads.iter().flatten().copied()
+        self.overloads_with_ports().map(|overload| (overload.slot, overload.report))
+    }
+
+    /// The same, each with its port too.
+    pub fn overloads_with_ports(&self) -> impl Iterator<Item = &SubscriberOverload> {
+        self.overloads.iter().flatten()
     }
 
     /// The episodes since the last scan that no report will cover, because there were too many at once.
@@ -182,10 +171,38 @@ impl Ranking {
             mean_delay,
             mean_delays: [l.mean_delay(), c.mean_delay()],
             p99_delays,
+            l_packets: l.packets,
         };
+        self.rank(usage);
+        Some(usage)
+    }
+
+    fn rank(&mut self, usage: Usage) {
         insert_by(&mut self.busiest, usage, |usage| usage.bytes);
         insert_by(&mut self.most_delayed, usage, |usage| usage.mean_delay.0);
-        Some(usage)
+    }
+
+    /// Leaves each subscriber once among the `usages`, and ranks those afresh.
+    fn join_members(&mut self, usages: &mut Vec<Usage>) {
+        let listed = usages.len();
+        usages.sort_unstable_by_key(|usage| usage.slot);
+        usages.dedup_by(|next, kept| {
+            let is_same_subscriber = next.slot == kept.slot;
+            if is_same_subscriber {
+                self.active -= 1;
+                self.active_in_l -= u64::from(next.l_packets > 0 && kept.l_packets > 0);
+                *kept = kept.joined(next);
+            }
+            is_same_subscriber
+        });
+        if usages.len() == listed {
+            return;
+        }
+        self.busiest = Default::default();
+        self.most_delayed = Default::default();
+        for &usage in usages.iter() {
+            self.rank(usage);
+        }
     }
 }
 
@@ -229,6 +246,14 @@ impl TopTalkers {
         &self.usages[direction as usize]
     }
 
+    /// Ends a scan of a LAG, in which each member has ranked the subscribers by itself. It must have been
+    /// [prepared](Self::prepare) for every subscriber on every member. This is not for the packet path.
+    pub fn join_members(&mut self) {
+        for (ranking, usages) in self.rankings.iter_mut().zip(&mut self.usages) {
+            ranking.join_members(usages);
+        }
+    }
+
     /// That of one direction.
     pub fn ranking(&self, direction: Direction) -> &Ranking {
         &self.rankings[direction as usize]
@@ -242,15 +267,10 @@ impl TopTalkers {
         }
     }
 
-    pub(super) fn add_overload(
-        &mut self,
-        direction: Direction,
-        slot: Slot,
-        report: OverloadReport,
-    ) {
+    pub(super) fn add_overload(&mut self, direction: Direction, overload: SubscriberOverload) {
         match self.rankings[direction as usize].overloads.iter_mut().find(|place| place.is_none()) {
-            Some(place) => *place = Some((slot.0 as usize, report)),
-            None => self.leave_out_overloads(direction, report.episodes),
+            Some(place) => *place = Some(overload),
+            None => self.leave_out_overloads(direction, overload.report.episodes),
         }
     }
 

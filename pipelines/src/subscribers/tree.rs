@@ -175,7 +175,7 @@ impl ShardTree<'_> {
     }
 
     /// By node, on a port with this `link`.
-    pub(super) fn specs(&self, link: &LinkParams) -> Vec<NodeSpec> {
+    pub(super) fn specs(&self, link: &LinkParams, is_in_lag: bool) -> Vec<NodeSpec> {
         let Tree { network, direction, shared_indexes, .. } = self.tree;
         let spec = |&index: &TreeIndex| {
             let node = self.tree.node(index);
@@ -187,13 +187,17 @@ impl ShardTree<'_> {
             let default_catch_up =
                 shaping_rate(&LinkParams { catch_up: None, ..own }, own.rate).catch_up();
             let min = index.node().and_then(|node| network.minimum(node, *direction));
+            let in_lag = if is_in_lag { index.node() } else { None };
+            // The members of a LAG often share a worker, so their backoffs must differ by more than its poll takes.
+            let longest = if in_lag.is_some() { own.catch_up() } else { default_catch_up };
             NodeSpec {
                 parent: self.node_for(node.parent),
                 rate: ShapingRate::new(&own),
                 min: min.map(|min| min_rate(link, min)),
                 shared: shared_indexes.binary_search(&index).ok().map(|place| place as u32),
+                in_lag: in_lag.map(|place| place as u32),
                 // The other half of the catch-up is left for a worker's own delays.
-                max_backoff: Nanos(own.catch_up().min(default_catch_up).0 / 2),
+                max_backoff: Nanos(own.catch_up().min(longest).0 / 2),
             }
         };
         self.indexes.iter().map(spec).collect()

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use clap::Args;
-use pipelines::{Direction, Headers, Nanos, TopTalkers, Transport};
+use pipelines::{Direction, Headers, Nanos, SubscriberStats, TopTalkers, Transport};
 
 use super::virtual_record::VirtualRecord;
 use super::virtual_switch::{VirtualSwitch, open_inputs};
@@ -166,12 +166,14 @@ fn final_stats(config: &Config, workers: &mut VirtualWorkers<Captured>, end: Nan
     let mut stats = convert::totals(config, &totals);
     if let (Some(table), Some(listed)) = (config.subscriber_table(), &mut stats.subscribers) {
         let mut top = TopTalkers::default();
+        top.prepare(config.lag_members() * table.slots());
         for plane in &mut workers.planes {
             let mut is_done = false;
             while !is_done {
                 is_done = plane.scan_top_talkers(&mut top);
             }
         }
+        top.join_members();
         let mut rankings = subscribers::top_talkers(table, &top, end).rankings;
         let both = [&mut rankings.download, &mut rankings.upload];
         for (direction, ranking) in Direction::ALL.into_iter().zip(both) {
@@ -202,8 +204,10 @@ fn p99_since_start(
     id: &str,
 ) -> Option<api::Queues<Option<f64>>> {
     let (slot, _) = config.subscriber(id).ok()?;
-    let mut planes = workers.planes.iter_mut();
-    let stats = planes.find_map(|plane| plane.subscriber_stats(end, direction, slot))?;
+    let mut stats = SubscriberStats::default();
+    for plane in &mut workers.planes {
+        stats.add(&plane.subscriber_stats(end, direction, slot).unwrap_or_default());
+    }
     Some(api::Queues::from_fn(|class| {
         let counts = &stats.queues[class as usize];
         (counts.forwarded > 0).then(|| counts.delay_quantile(0.99).as_micros_f64())

@@ -39,7 +39,11 @@ fn shared_by(config: &PlaneConfig, workers: usize, shared: &[bool]) -> PlaneConf
         port.helpers = if is_shared { (1..workers).collect() } else { Vec::new() };
     }
     if let Some(subscribers) = &mut config.subscribers {
-        subscribers.helpers = [Vec::new(), Vec::new()];
+        let mut wires = subscribers.wires();
+        for wire in &mut wires {
+            wire.helpers = [Vec::new(), Vec::new()];
+        }
+        subscribers.set_wires(wires);
     }
     config
 }

@@ -191,6 +191,9 @@ impl Config {
         }
         trunk::join(&root.list("port"), &mut ports, &mut settings)?;
         let mut plane = PlaneConfig::new(settings);
+        if subscribers::names_lag(root)? {
+            plane.forwarding = Forwarding::Wire;
+        }
         root.set(&mut plane.forwarding, "forwarding", |value| {
             value.choice(Forwarding::ALL, Forwarding::name)
         })?;

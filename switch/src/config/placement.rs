@@ -229,7 +229,7 @@ impl Config {
     }
 
     pub(crate) fn has_subscribers(&self, port: usize) -> bool {
-        self.plane.subscribers.as_ref().is_some_and(|subscribers| subscribers.ports.contains(&port))
+        self.plane.subscribers.as_ref().is_some_and(|all| all.direction(port).is_some())
     }
 
     /// The workers that receive packets for `port`, if no rule redirects any.

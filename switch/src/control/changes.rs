@@ -208,7 +208,7 @@ impl ControlPlane {
         if let (Some(subscribers), Some(old)) =
             (&mut running.plane.subscribers, &old.plane.subscribers)
         {
-            subscribers.buffers = old.buffers;
+            subscribers.set_wires(old.wires());
         }
         let as_input = |error: ConfigError| Error::Input(error.to_string());
         let mut updates =

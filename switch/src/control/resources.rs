@@ -1,6 +1,6 @@
 //! Fits a changed config to what a running switch cannot change: its devices and its pool.
 
-use pipelines::{Framing, PortConfig, QueueConfig, Rate};
+use pipelines::{Framing, PortConfig, QueueConfig, Rate, SubscriberConfig};
 
 use crate::config::{Config, Port};
 use crate::datapath::frame::ETHERNET_HEADER;
@@ -55,11 +55,7 @@ pub(crate) fn needs_restart(old: &Config, new: &Config) -> Option<String> {
     if rings(old) != rings(new) {
         return Some("`rx_ring` and `tx_ring`".into());
     }
-    let layout = |config: &Config| {
-        config.plane.subscribers.as_ref().map(|subscribers| {
-            (subscribers.ports, subscribers.buffers, subscribers.helpers.clone())
-        })
-    };
+    let layout = |config: &Config| config.plane.subscribers.as_ref().map(SubscriberConfig::wires);
     if layout(old) != layout(new) {
         return Some("[subscribers] with its ports, `buffers` and `cores`".into());
     }

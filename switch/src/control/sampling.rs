@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pipelines::{
-    ClassConfig, ClassStats, Direction, Forwarding, Nanos, NodeCounts, Station, SubscriberStats,
-    TopTalkers, Unlisted,
+    ClassConfig, ClassStats, Direction, Forwarding, Nanos, NodeCounts, Station, SubscriberOverload,
+    SubscriberStats, TopTalkers, Unlisted,
 };
 
 use super::{ControlPlane, State};
@@ -144,12 +144,17 @@ impl ControlPlane {
 
     /// Ranks the subscribers since the last scan, if there are any. The caller holds `state`.
     fn scan_top_talkers(&self, state: &mut State) -> Result<Option<Box<TopTalkers>>, Error> {
-        let Some(table) = state.stats.current.config.subscriber_table() else { return Ok(None) };
+        let config = &state.stats.current.config;
+        let Some(table) = config.subscriber_table() else { return Ok(None) };
+        let members = config.lag_members();
         let mut top = state.spare_scan.take().unwrap_or_default();
         // One that has been removed may still have packets, so it takes a place for every slot.
-        top.prepare(if state.lists_usages { table.slots() } else { 0 });
+        top.prepare(if state.lists_usages || members > 1 { members * table.slots() } else { 0 });
         for mailbox in &self.mailboxes {
             top = mailbox.scan_top_talkers(top)?;
+        }
+        if members > 1 {
+            top.join_members();
         }
         Ok(Some(top))
     }
@@ -175,7 +180,7 @@ impl ControlPlane {
         Ok(subscribers::with_traffic(&config, config.subscriber(id)?.1, [&before, &after]))
     }
 
-    /// Also returns the config at that moment. Each direction may be with another worker.
+    /// Also returns the config at that moment. Each of its queues may be with another worker.
     fn read_subscriber(&self, id: &str) -> Result<(Reading, Arc<Config>), Error> {
         let mut state = lock(&self.state);
         let (slot, _) = state.stats.current.config.subscriber(id)?;
@@ -198,7 +203,8 @@ impl ControlPlane {
     pub(crate) fn unlisted(&self) -> Result<api::Directions<api::Unlisted>, Error> {
         let mut state = lock(&self.state);
         state.stats.current.config.require_subscribers()?;
-        let mut lists = [(); 2].map(|()| Vec::with_capacity(Unlisted::MAX_ADDRESSES));
+        let most = state.stats.current.config.lag_members() * Unlisted::MAX_ADDRESSES;
+        let mut lists = [(); 2].map(|()| Vec::with_capacity(most));
         for mailbox in &self.mailboxes {
             lists = mailbox.add_unlisted(lists)?;
         }
@@ -293,12 +299,11 @@ impl State {
         };
         for direction in Direction::ALL {
             let ranking = top.ranking(direction);
-            let port = &current.config.ports[subscribers.ports[direction as usize]].name;
-            for (slot, report) in ranking.overloads() {
+            for &SubscriberOverload { port, slot, report, .. } in ranking.overloads_with_ports() {
                 let Some(subscriber) = subscribers.roster.get(slot) else { continue };
                 self.notifier.publish_event(EventKind::Overload {
                     report: convert::overload_report(&report),
-                    port: port.clone(),
+                    port: current.config.ports[port].name.clone(),
                     start_unix_s: current.unix_time(report.start),
                     subscriber: Some(subscriber.id.clone()),
                     class: None,
@@ -311,8 +316,9 @@ impl State {
             if left_out.episodes > 0 && (is_last || now >= left_out.quiet_until) {
                 left_out.quiet_until = now + current.config.plane.overload_hold;
                 let episodes = std::mem::take(&mut left_out.episodes);
-                self.notifier
-                    .publish_event(EventKind::OverloadsLeftOut { port: port.clone(), episodes });
+                // A LAG is known by its first member.
+                let port = current.config.ports[subscribers.ports[direction as usize]].name.clone();
+                self.notifier.publish_event(EventKind::OverloadsLeftOut { port, episodes });
             }
         }
     }

@@ -115,10 +115,8 @@ impl<'a> PortSetup<'a> {
         }
         self.steering = Steering::of(config, index);
         self.workers = config.workers();
-        let buffers = |subscribers: &SubscriberConfig| {
-            Some(subscribers.buffers(subscribers.direction(index)?, &self.settings))
-        };
-        self.subscriber_buffers = config.plane.subscribers.as_ref().and_then(buffers).unwrap_or(0);
+        let buffers = |all: &SubscriberConfig| all.buffers_of(index, &self.settings);
+        self.subscriber_buffers = config.plane.subscribers.as_ref().map_or(0, buffers);
     }
 
     pub(crate) fn opens_device(&self) -> bool {

@@ -17,7 +17,7 @@ pub(crate) struct Steering {
     ingress: Placement,
     /// The workers that share the subscribers of the port that sends.
     shards: Vec<usize>,
-    /// Whether the two ports of the subscribers are on one card.
+    /// Whether a port that receives the other direction is on the same card.
     is_on_one_card: bool,
 }
 
@@ -40,13 +40,16 @@ impl Steering {
             Direction::Download => Direction::Upload,
             Direction::Upload => Direction::Download,
         };
+        let wire = subscribers.wires().into_iter().find(|wire| wire.ports.contains(&port))?;
+        let egress = wire.ports[direction as usize];
         let placement = config.placement();
-        let shards = placement[subscribers.ports[direction as usize]].tx_workers.clone();
+        let shards = placement[egress].tx_workers.clone();
         let ingress = placement[port].clone();
         let are_the_same = ingress.rx.len() == shards.len()
             && shards.iter().all(|worker| ingress.rx.contains(worker));
-        let [one, other] = subscribers.ports.map(|port| card(&config.ports[port].device));
-        let is_on_one_card = one.is_some() && one == other;
+        let card_of = |port: usize| card(&config.ports[port].device);
+        let is_on_one_card = card_of(port).is_some()
+            && subscribers.ports_of(direction).any(|other| card_of(other) == card_of(port));
         let steering = Self { direction, ingress, shards, is_on_one_card };
         (steering.shards.len() > 1 && are_the_same).then_some(steering)
     }

@@ -1,7 +1,7 @@
 //! What holds a subscriber back, judged by how much of each rate above it is in use.
 
 use pipelines::{
-    Direction, Framing, Nanos, Rate, Subscriber, SubscriberConfig, SubscriberCounts,
+    Direction, Framing, Nanos, PortConfig, Rate, Subscriber, SubscriberConfig, SubscriberCounts,
     SubscriberStats, Usage,
 };
 
@@ -98,8 +98,7 @@ fn judge(
     direction: Direction,
     period: &Period<'_>,
 ) -> Now {
-    let port = settings.ports[direction as usize];
-    let link = &config.plane.ports[port];
+    let link = &config.plane.ports[settings.ports[direction as usize]];
     let seconds = period.length.max(Nanos(1)).as_secs_f64();
     let bits = charged_bits(period, settings.framing.unwrap_or(link.framing()));
 
@@ -114,13 +113,16 @@ fn judge(
             });
         }
     }
-    let limit = Limit::Port { name: config.ports[port].name.clone() };
-    let of_port = (period.link_bits)(port);
-    candidates.push(Candidate { limit: limit.clone(), rate: link.rate, bits: of_port as f64 });
-    // A full trunk counts as a full port.
-    if let Some(trunk) = link.trunk {
-        let of_trunk: u64 = config.ports_beside(port).into_iter().map(period.link_bits).sum();
-        candidates.push(Candidate { limit, rate: trunk.rate, bits: of_trunk as f64 });
+    for port in settings.ports_of(direction) {
+        let PortConfig { rate, trunk, .. } = config.plane.ports[port];
+        let limit = Limit::Port { name: config.ports[port].name.clone() };
+        let of_port = (period.link_bits)(port);
+        candidates.push(Candidate { limit: limit.clone(), rate, bits: of_port as f64 });
+        // A full trunk counts as a full port.
+        if let Some(trunk) = trunk {
+            let of_trunk: u64 = config.ports_beside(port).into_iter().map(period.link_bits).sum();
+            candidates.push(Candidate { limit, rate: trunk.rate, bits: of_trunk as f64 });
+        }
     }
 
     let fills_plan = bits >= FULL * seconds * plan.bits_per_second() as f64;

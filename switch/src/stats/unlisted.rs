@@ -14,13 +14,14 @@ const NAMED: usize = 20;
 pub(crate) fn counts(config: &Config, totals: &Totals) -> api::Directions<api::Unlisted> {
     let Some(subscribers) = &config.plane.subscribers else { return api::Directions::default() };
     api::Directions::from_fn(|direction| {
-        let counts = totals.ports[subscribers.ports[direction as usize]].unlisted;
-        api::Unlisted {
-            packets: counts.packets,
-            bytes: counts.bytes,
-            not_ip: counts.not_ip,
-            busiest: None,
+        let mut sum = api::Unlisted::default();
+        for port in subscribers.ports_of(direction) {
+            let counts = totals.ports[port].unlisted;
+            sum.packets += counts.packets;
+            sum.bytes += counts.bytes;
+            sum.not_ip += counts.not_ip;
         }
+        sum
     })
 }
 
@@ -36,6 +37,7 @@ pub(crate) fn with_addresses(
         config.subscriber_table().is_some_and(|table| table.slot_of(seen.address).is_some())
     };
     let [download, upload] = addresses.map(|mut list| {
+        join_members(&mut list);
         list.retain(|seen| totals.elapsed - seen.last_seen <= max_idle && !is_listed(seen));
         list.sort_by_key(|seen| (Reverse(seen.bytes), seen.address));
         list.iter().take(NAMED).map(address).collect()
@@ -44,6 +46,21 @@ pub(crate) fn with_addresses(
     unlisted.download.busiest = Some(download);
     unlisted.upload.busiest = Some(upload);
     unlisted
+}
+
+/// Leaves each address in the `list` once. Each member of a LAG has counted it by itself.
+fn join_members(list: &mut Vec<Unlisted>) {
+    list.sort_by_key(|seen| seen.address);
+    list.dedup_by(|next, kept| {
+        let is_same_address = next.address == kept.address;
+        if is_same_address {
+            kept.packets += next.packets;
+            kept.bytes += next.bytes;
+            kept.first_seen = kept.first_seen.min(next.first_seen);
+            kept.last_seen = kept.last_seen.max(next.last_seen);
+        }
+        is_same_address
+    });
 }
 
 fn address(seen: &Unlisted) -> api::UnlistedAddress {

@@ -89,12 +89,8 @@ impl ClassRates {
     pub(super) fn for_scheduler(&self, port: &LinkParams) -> (i32, LeafRates) {
         let weight = Rate::from_bits_per_second(u64::from(self.weight) * UNIT_WEIGHT_BITS);
         let max = self.maximum(port.rate);
-        let rates = LeafRates {
-            min: self.min_rate.map(|min| min_rate(port, min.min(max.unwrap_or(min)))),
-            max: shaping_rate(port, max),
-            weight: shaping_rate(port, weight),
-        };
-        (self.priority, rates)
+        let min = self.min_rate.map(|min| min_rate(port, min.min(max.unwrap_or(min))));
+        (self.priority, LeafRates::new(min, shaping_rate(port, max), shaping_rate(port, weight)))
     }
 
     /// Whether it has a minimum or a maximum.

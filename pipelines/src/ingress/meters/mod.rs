@@ -11,7 +11,7 @@ pub use self::config::{Colour, Meter, MeterKey, MeterUnit};
 use self::table::BucketTable;
 use super::actions::CompiledAction;
 use super::names::{MeterId, Names};
-use crate::base::{ConfigError, DropReason, Hasher, Nanos, PortId};
+use crate::base::{ConfigError, DropReason, Hasher, Nanos, PortId, PortSet};
 use crate::stats::MeterStats;
 use crate::subscribers::{Direction, SubscriberLookup};
 use crate::wire::PacketMeta;
@@ -33,8 +33,8 @@ struct RunningMeter {
 pub(crate) struct Subscribers {
     /// By [`Direction`].
     pub(crate) lookups: [SubscriberLookup; 2],
-    /// The port that receives their uploads.
-    pub(crate) downstream: PortId,
+    /// The ports that receive their uploads.
+    pub(crate) downstream: PortSet,
 }
 
 /// A copy is for another worker, and shares the buckets.
@@ -137,7 +137,7 @@ impl Meters {
             (MeterKey::DstIp, _) => self.hasher.hash_wide(addresses()[1]),
             (MeterKey::Subscriber, Some(Subscribers { lookups, downstream })) => {
                 let direction =
-                    if port == *downstream { Direction::Upload } else { Direction::Download };
+                    if downstream.contains(port) { Direction::Upload } else { Direction::Download };
                 let slot = lookups[direction as usize].slot(frame, &mut meta);
                 self.hasher.hash(slot.0.into(), direction as u64)
             }

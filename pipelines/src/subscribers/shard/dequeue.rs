@@ -90,6 +90,7 @@ impl<P: Packet> Shard<P> {
         for id in batch() {
             self.leaves[id.index()].prefetch::<P>();
         }
+        self.scheduler.prefetch_plans::<P>(batch());
         let mut heads = [NO_PLACE; BATCH + 1];
         for (id, head) in batch().zip(&mut heads) {
             *head = self.leaves[id.index()].prefetch_head(id, &mut self.storage);
@@ -121,6 +122,7 @@ impl<P: Packet> Shard<P> {
     fn prefetch_around(&mut self, id: LeafId, turn: Turn) {
         let head = self.leaves[id.index()].prefetch_head(id, &mut self.storage);
         self.prefetch_turn(head);
+        self.scheduler.prefetch_plans::<P>([id].into_iter());
         let coming = self.scheduler.coming_leaves(&self.leaves[id.index()].schedule, turn);
         let coming = coming.inspect(|(_, id)| self.leaves[id.index()].prefetch::<P>());
         if let Some((_, next)) = coming.min_by_key(|&(key, _)| key) {

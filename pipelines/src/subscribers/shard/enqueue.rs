@@ -41,6 +41,12 @@ impl<P: Packet> Shard<P> {
         }
     }
 
+    /// The same for what the leaves `ids` share with other members of a LAG.
+    #[inline(always)]
+    pub(crate) fn prefetch_plans(&self, ids: impl Iterator<Item = LeafId>) {
+        self.scheduler.prefetch_plans::<P>(ids);
+    }
+
     /// Queues or drops one packet in the leaf `id`, and tells which of its queues it joined.
     #[inline(always)]
     pub(crate) fn enqueue(

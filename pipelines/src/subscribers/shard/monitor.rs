@@ -4,7 +4,9 @@ use super::Shard;
 use crate::base::{Class, LeafId, Nanos, Packet};
 use crate::leaf::Occupancy;
 use crate::subscribers::leaf::LeafQueue;
-use crate::subscribers::{NodeCounts, SubscriberLookup, SubscriberStats, TopTalkers, Unlisted};
+use crate::subscribers::{
+    NodeCounts, SubscriberLookup, SubscriberOverload, SubscriberStats, TopTalkers, Unlisted,
+};
 
 /// The leaves that one step of a scan reads.
 const SCAN_STEP: usize = 256;
@@ -64,11 +66,12 @@ impl<P: Packet> Shard<P> {
     /// Ranks some of the leaves that were active when the scan began. Returns whether none is left.
     pub(crate) fn scan_top_talkers(
         &mut self,
+        port: usize,
         lookup: &SubscriberLookup,
         top: &mut TopTalkers,
     ) -> bool {
         if self.left_to_scan.is_none() {
-            self.take_overloads(lookup, top);
+            self.take_overloads(port, lookup, top);
         }
         let left = self.left_to_scan.unwrap_or(self.to_scan.len());
         let step = left.min(SCAN_STEP);
@@ -98,13 +101,16 @@ impl<P: Packet> Shard<P> {
     }
 
     /// Adds the new reports of overload to `top`, but for those of a leaf that has changed hands.
-    fn take_overloads(&mut self, lookup: &SubscriberLookup, top: &mut TopTalkers) {
+    fn take_overloads(&mut self, port: usize, lookup: &SubscriberLookup, top: &mut TopTalkers) {
         let overloads = &mut self.storage.overloads;
         overloads.take_reports(|id, report| {
             let is_same_owner =
                 self.config.assignment(id).id_hash == self.leaves[id.index()].id_hash;
             if let Some(slot) = lookup.slot_of(self.id, id).filter(|_| is_same_owner) {
-                top.add_overload(lookup.direction, slot, report);
+                top.add_overload(
+                    lookup.direction,
+                    SubscriberOverload { port, slot: slot.0 as usize, report },
+                );
             }
         });
         top.leave_out_overloads(lookup.direction, std::mem::take(&mut overloads.left_out));

@@ -6,7 +6,7 @@ use super::Shard;
 use super::enqueue::MAX_PASSED;
 use crate::aqm::{Aqm, QprotParams, QueueConfig};
 use crate::base::{
-    ChunkedVec, Class, Hasher, LeafId, LinkParams, Nanos, Packet, ShardId, move_into_larger,
+    ChunkedVec, Class, Hasher, LeafId, LinkParams, Nanos, Packet, ShardId, Slot, move_into_larger,
 };
 use crate::leaf::{FlowPool, Occupancy, RingLeaf, Slab};
 use crate::sched::{Leaf, LeafScheduler, LeafState, NodeId};
@@ -50,8 +50,12 @@ impl ShardUpdate {
         let old_nodes = old.map(|old| old.tree.of_shard(&old.lookup, shard));
         let config = ShardConfig::new(new, (shard, &nodes), queue, link, hasher);
         let shared = new.tree.shared.clone();
-        let scheduler =
-            LeafScheduler::new(&nodes.specs(link), config.nodes(), shared, link.full_frame());
+        let specs = nodes.specs(link, new.lag.is_some());
+        let mut scheduler = LeafScheduler::new(&specs, config.nodes(), shared, link.full_frame());
+        if let Some(member) = &new.lag {
+            let slots = [Slot::UNLISTED].into_iter().chain(new.lookup.slots_of(shard));
+            scheduler.join_lag(member, slots);
+        }
 
         let leaves = new.lookup.leaves_per_shard();
         let old_leaves = old.map_or(0, |old| old.lookup.leaves_per_shard());

@@ -12,8 +12,9 @@ mod turns;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use pipelines::{
-    Aqm, Class, DataPlane, Direction, DropReason, Ecn, Nanos, PlaneConfig, PortConfig, PortStats,
-    Rate, RatePlan, Subscriber, SubscriberConfig, SubscriberTable, TopTalkers, Update,
+    Aqm, Class, DataPlane, Direction, DropReason, Ecn, Forwarding, Nanos, PlaneConfig, PortConfig,
+    PortStats, Rate, RatePlan, Subscriber, SubscriberConfig, SubscriberTable, SubscriberWire,
+    TopTalkers, Update,
 };
 use proptest::prelude::*;
 
@@ -57,46 +58,93 @@ fn to_subscribers(flows: &[(u16, Flow)], from: Nanos, to: Nanos) -> Vec<Probe> {
     packets
 }
 
+/// Makes a LAG of so many `members`, each like the wire of `config`. Ports 1, 3 and so on face the subscribers.
+fn on_lag(config: &PlaneConfig, members: usize) -> PlaneConfig {
+    let mut config = config.clone();
+    config.forwarding = Forwarding::Wire;
+    config.ports = config.ports[..2].iter().cycle().take(2 * members).cloned().collect();
+    let own = config.subscribers.as_mut().unwrap();
+    let wire = |member: usize| {
+        let mut wire = SubscriberWire::new(2 * member + 1, 2 * member);
+        wire.buffers = own.buffers;
+        wire
+    };
+    own.lag = (1..members).map(wire).collect();
+    config
+}
+
+/// A packet comes on the member of a LAG that this byte names.
+const MEMBER: usize = 0;
+
+/// `config`, with so many `workers` sharing the downloads of each wire.
+fn shared_by(config: &PlaneConfig, workers: usize) -> PlaneConfig {
+    let mut config = config.clone();
+    if let Some(own) = &mut config.subscribers {
+        let mut wires = own.wires();
+        for wire in &mut wires {
+            wire.helpers[0] = (1..workers).collect();
+        }
+        own.set_wires(wires);
+    }
+    config
+}
+
 /// Several workers in virtual time. The first receives everything.
 struct Switch {
     planes: Vec<DataPlane<Probe>>,
+    members: usize,
     now: Nanos,
     out: Vec<(Nanos, Probe)>,
     /// Whether the first sends nothing.
     stalled: bool,
+    /// The members whose drivers take nothing.
+    stuck: Vec<usize>,
+    /// The workers look at their ports only at multiples of this.
+    round: Nanos,
     steps: u64,
 }
 
 impl Switch {
     fn new(config: &PlaneConfig, workers: usize) -> Self {
-        let mut config = config.clone();
-        if let Some(own) = &mut config.subscribers {
-            own.helpers[0] = (1..workers).collect();
-        }
+        let owners = vec![0; config.ports.len()];
         Self {
-            planes: DataPlane::for_workers(&config, workers, &[0, 0]).unwrap(),
+            planes: DataPlane::for_workers(&shared_by(config, workers), workers, &owners).unwrap(),
+            members: config.ports.len() / 2,
             now: Nanos::ZERO,
             out: Vec::new(),
             stalled: false,
+            stuck: Vec::new(),
+            round: Nanos(1),
             steps: 0,
         }
     }
 
     /// Runs a worker that is due first, by a seeded draw if several are. Returns false if none is by `end`.
     fn step(&mut self, end: Nanos) -> bool {
-        let deadline = |worker: usize| {
-            self.planes[worker].next_deadline(1).filter(|_| worker > 0 || !self.stalled)
+        let workers = self.planes.len();
+        let shards = 0..workers * self.members;
+        let deadline = |shard: usize| {
+            let (member, worker) = (shard / workers, shard % workers);
+            if (worker == 0 && self.stalled) || self.stuck.contains(&member) {
+                return None;
+            }
+            let due = self.planes[worker].next_deadline(2 * member + 1)?;
+            Some(Nanos(due.max(self.now).0.next_multiple_of(self.round.0)))
         };
-        let Some(due) = (0..self.planes.len()).filter_map(deadline).min().filter(|&due| due <= end)
-        else {
+        let Some(due) = shards.clone().filter_map(deadline).min().filter(|&due| due <= end) else {
             return false;
         };
-        self.now = self.now.max(due);
+        let is_due = |&shard: &usize| deadline(shard) == Some(due);
+        let draw =
+            |&shard: &usize| (65_536.0 * random_fraction(self.steps + 1, shard as u64)) as u32;
+        let first = shards.filter(is_due).min_by_key(draw).unwrap();
+        self.now = due;
         self.steps += 1;
-        let is_due = |&worker: &usize| deadline(worker).is_some_and(|own| own <= self.now);
-        let draw = |&worker: &usize| (65_536.0 * random_fraction(self.steps, worker as u64)) as u32;
-        let first = (0..self.planes.len()).filter(is_due).min_by_key(draw).unwrap();
-        self.planes[first].transmit(1, self.now, 64, |packet| self.out.push((self.now, packet)));
+        let member = first / workers;
+        self.planes[first % workers].transmit(2 * member + 1, due, 64, |packet| {
+            assert_eq!(usize::from(packet.head[MEMBER]), member);
+            self.out.push((due, packet));
+        });
         true
     }
 
@@ -105,9 +153,10 @@ impl Switch {
     }
 
     fn receive(&mut self, packet: Probe) {
-        self.planes[0].receive(0, self.now, [packet]);
+        let port = 2 * usize::from(packet.head[MEMBER]);
+        self.planes[0].receive(port, self.now, [packet]);
         for plane in self.planes[1..].iter_mut() {
-            let _ = plane.poll_handoff(1, self.now);
+            let _ = plane.poll_handoff(port + 1, self.now);
         }
     }
 
@@ -122,12 +171,9 @@ impl Switch {
     /// Changes the config on every worker, which must not allocate.
     fn apply(&mut self, old: &PlaneConfig, new: &PlaneConfig) {
         let workers = self.planes.len();
-        let [old, new] = [old, new].map(|config| {
-            let mut config = config.clone();
-            config.subscribers.as_mut().unwrap().helpers[0] = (1..workers).collect();
-            config
-        });
-        let mut updates = Update::for_workers(&old, &new, workers, &[0, 0]).unwrap();
+        let [old, new] = [old, new].map(|config| shared_by(config, workers));
+        let owners = vec![0; old.ports.len()];
+        let mut updates = Update::for_workers(&old, &new, workers, &owners).unwrap();
         let counted = allocation_counter::measure(|| {
             for (plane, update) in self.planes.iter_mut().zip(&mut updates) {
                 plane.try_apply(self.now, update).unwrap();

@@ -211,7 +211,11 @@ fn as_opened(
     }
     // The pool was sized for these, whatever rate a link has come up at.
     if let Some(subscribers) = &mut running.plane.subscribers {
-        subscribers.buffers = subscribers.ports.map(|port| Some(setups[port].subscriber_buffers));
+        let mut wires = subscribers.wires();
+        for wire in &mut wires {
+            wire.buffers = wire.ports.map(|port| Some(setups[port].subscriber_buffers));
+        }
+        subscribers.set_wires(wires);
     }
     let mut warnings = Vec::new();
     let running = clamp_to_resources(&running, resources, &mut warnings);

@@ -116,6 +116,8 @@ impl SubscriberFiles {
         earlier: Option<&SubscriberTable>,
         warnings: &mut Vec<String>,
     ) -> Result<(), Error> {
+        let with_direction = |(index, port)| Some((settings.direction(index)?, port));
+        let ports = ports.iter().enumerate().filter_map(with_direction).collect();
         let mut parents = None;
         if let Some(file) = &mut self.network {
             let (name, bytes) = file.read(MAX_NETWORK)?;
@@ -124,8 +126,6 @@ impl SubscriberFiles {
             parents = Some(Parents::new(settings.network.insert(network.into()), names));
         }
         let earlier = earlier.unwrap_or(&settings.roster);
-        let [downstream, upstream] = settings.ports.map(|port| ports.get(port));
-        let ports = downstream.zip(upstream).map(<[_; 2]>::from);
         let skipping = (self.on_error == OnError::Skip).then(|| Skipping::new(earlier, ports));
 
         let (name, bytes) = self.list.read(MAX_LIST)?;
@@ -149,7 +149,7 @@ pub fn list_from_bytes(
     bytes: &[u8],
     running: Option<&SubscriberTable>,
 ) -> Result<Vec<Subscriber>, Error> {
-    let skipping = running.map(|running| Skipping::new(running, None));
+    let skipping = running.map(|running| Skipping::new(running, Vec::new()));
     Ok(list::read(name, bytes.to_vec(), None, true, skipping, &mut Vec::new())?.0)
 }
 

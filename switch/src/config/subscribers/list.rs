@@ -321,7 +321,7 @@ mod tests {
             }
             let sound = include_bytes!("../../../../examples/ShapedDevices.csv").to_vec();
             let running = SubscriberTable::new(read("s.csv", sound, None, true, None, &mut Vec::new()).unwrap().0).unwrap();
-            for skipping in [None, Some(Skipping::new(&running, None))] {
+            for skipping in [None, Some(Skipping::new(&running, Vec::new()))] {
                 match read("s.csv", bytes.clone(), None, true, skipping, &mut Vec::new()) {
                     Ok((list, _)) => prop_assert!(running.updated(list).is_ok()),
                     Err(error) => prop_assert!(error.exit_code() == 2 && error.to_string().starts_with("s.csv")),

@@ -14,15 +14,16 @@ mod sheet;
 mod skipping;
 mod staleness;
 mod titles;
+mod wires;
 
 use std::path::Path;
 
 use pipelines::{Lookup, Network, Share, Subscriber, SubscriberConfig, SubscriberTable};
 
 pub use self::files::{NamedFile, SubscriberFiles, list_from_bytes, network_from_bytes};
-use super::device::{Device, Driver};
-use super::document::{Table, Value};
-use super::{Config, framing, placement, values};
+pub(super) use self::wires::names_lag;
+use super::document::Table;
+use super::{Config, framing, placement};
 use crate::api::SkippedRows;
 use crate::util::error::Error;
 use crate::util::text::printable;
@@ -52,61 +53,35 @@ pub(crate) struct Subscribers {
 
 /// Reads the table, but not yet the files, which are in `folder`. The ports have their workers already.
 pub(super) fn read(table: &Table<'_>, folder: &Path, config: &mut Config) -> Result<(), Error> {
-    let names = config.port_names();
-    let port = |key, example| table.require(key, example)?.parse(|word| values::port(word, &names));
     let files = SubscriberFiles::named_in(table, folder)?;
-    let downstream = port("downstream", "\"lan\"")?;
-    let upstream = port("upstream", "\"wan\"")?;
-    let mut settings = SubscriberConfig::new(SubscriberTable::default(), downstream, upstream);
-    settings.buffers = [table.read("buffers", Value::count)?; 2];
-    table.set(&mut settings.share, "share", |value| value.choice(Share::ALL, Share::name))?;
-    table.set(&mut settings.lookup, "lookup", |value| value.choice(Lookup::ALL, Lookup::name))?;
-    settings.framing = framing::read(table)?;
-
     let cores = table.read("cores", placement::cores)?.unwrap_or_default();
     let mut named_workers = Vec::new();
     for (core, place) in &cores {
         let worker = config.cores().iter().position(|listed| listed == core);
         named_workers.push(worker.ok_or_else(|| placement::no_worker(*core, place))?);
     }
-    settings.helpers = [
-        helpers(config, &named_workers, upstream, downstream)?,
-        helpers(config, &named_workers, downstream, upstream)?,
-    ];
-
-    for port in settings.ports {
+    let wires = wires::read(table, config, &named_workers)?;
+    for port in wires.iter().flat_map(|wire| wire.ports) {
         config.ports[port].has_sqm = files.sqm;
     }
+    let is_on_trunk = config.ports.iter().any(|port| port.vlan.is_some());
+    if wires.len() > 1 && !config.propagate_link && !is_on_trunk {
+        config.warnings.push(table.place("downstream").say(
+            "when a member of the LAG fails, the router at its other end goes on sending until LACP \
+             or BFD times out; set `propagate_link = true`",
+        ));
+    }
+
+    let mut settings = SubscriberConfig::new(SubscriberTable::default(), 0, 0);
+    settings.set_wires(wires);
+    table.set(&mut settings.share, "share", |value| value.choice(Share::ALL, Share::name))?;
+    table.set(&mut settings.lookup, "lookup", |value| value.choice(Lookup::ALL, Lookup::name))?;
+    settings.framing = framing::read(table)?;
     config.plane.subscribers = Some(settings);
     config.plane.validate().map_err(|error| Error::Input(table.locate(&error)))?;
     let cores = cores.into_iter().map(|(core, _)| core).collect();
     config.subscribers = Some(Subscribers { files, cores });
     Ok(())
-}
-
-/// The workers that share the subscribers of the port `egress` with its owner. Unless any are
-/// `named`, they are those that read the port `ingress`.
-fn helpers(
-    config: &Config,
-    named: &[usize],
-    ingress: usize,
-    egress: usize,
-) -> Result<Vec<usize>, Error> {
-    let placement = config.placement();
-    let receivers = &placement[ingress].rx;
-    // One worker that only receives is no reason to split a port, and `tx_cores` have the last word.
-    if named.is_empty() && (receivers.len() == 1 || config.ports[egress].tx_cores.len() > 1) {
-        return Ok(Vec::new());
-    }
-    let mut helpers = if named.is_empty() { receivers.clone() } else { named.to_vec() };
-    helpers.retain(|&worker| worker != placement[egress].tx);
-
-    let port = &config.ports[egress];
-    if !helpers.is_empty() && matches!(port.device, Device::Interface(_, Driver::AfXdp)) {
-        let message = "with AF_XDP only one worker can send; use the driver af_packet";
-        return Err(port.device_place.error(message));
-    }
-    Ok(helpers)
 }
 
 /// Reads the files that the config names. Subscribers keep the slots that they have in `before`.
@@ -124,6 +99,11 @@ pub(super) fn load(config: &mut Config, before: Option<&Config>) -> Result<(), E
 impl Config {
     pub(crate) fn subscriber_table(&self) -> Option<&SubscriberTable> {
         self.plane.subscribers.as_ref().map(|subscribers| &*subscribers.roster)
+    }
+
+    /// The ports that each direction of the subscribers leaves by. There are several only on a LAG.
+    pub(crate) fn lag_members(&self) -> usize {
+        self.plane.subscribers.as_ref().map_or(1, |subscribers| 1 + subscribers.lag.len())
     }
 
     pub(crate) fn skipped_rows(&self) -> Option<&SkippedRows> {

@@ -79,8 +79,8 @@ impl<'a> Running<'a> {
 
 pub(super) struct Skipping<'a> {
     running: Running<'a>,
-    /// The egress port of each direction, whose queue must suit each plan.
-    ports: Option<[&'a PortConfig; 2]>,
+    /// The egress ports of each direction, whose queues must suit each plan.
+    ports: Vec<(Direction, &'a PortConfig)>,
     /// The addresses that a later row has for the subscriber that is running with them, and that row.
     /// They are learned from one reading for the next.
     held: HashMap<Prefix, u64>,
@@ -90,7 +90,10 @@ pub(super) struct Skipping<'a> {
 }
 
 impl<'a> Skipping<'a> {
-    pub(super) fn new(running: &'a SubscriberTable, ports: Option<[&'a PortConfig; 2]>) -> Self {
+    pub(super) fn new(
+        running: &'a SubscriberTable,
+        ports: Vec<(Direction, &'a PortConfig)>,
+    ) -> Self {
         Self {
             running: Running {
                 table: running,
@@ -141,12 +144,16 @@ impl<'a> Skipping<'a> {
                 faults.push(conflict(title, prefix, holder));
             }
         }
-        if let (Some(ports), Ok(plans), true) =
-            (self.ports, &row.entry.plans, circuits.is_first_row(row))
+        if let Ok(plans) = &row.entry.plans
+            && circuits.is_first_row(row)
         {
             let subscriber = row.subscriber(*plans);
-            for (direction, port) in Direction::ALL.into_iter().zip(ports) {
-                if let Err(error) = SubscriberConfig::check_queue(&subscriber, direction, port) {
+            for direction in Direction::ALL {
+                let mut ports = self.ports.iter().filter(|&&(own, _)| own == direction);
+                let check = |&(_, port): &(_, &PortConfig)| {
+                    SubscriberConfig::check_queue(&subscriber, direction, port)
+                };
+                if let Some(error) = ports.find_map(|port| check(port).err()) {
                     faults.push(Finding::of_row(format!(
                         "at its {} rate, {error}",
                         direction.name()

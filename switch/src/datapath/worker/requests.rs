@@ -59,7 +59,7 @@ impl Worker {
             WorkerRequest::Subscriber { slot, stats } => {
                 for direction in Direction::ALL {
                     if let Some(found) = self.plane.subscriber_stats(now, direction, *slot) {
-                        stats[direction as usize] = found;
+                        stats[direction as usize].add(&found);
                     }
                 }
             }

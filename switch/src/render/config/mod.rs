@@ -8,7 +8,7 @@ mod pipeline;
 mod queue;
 pub(crate) mod tables;
 
-use pipelines::{Forwarding, Framing, Nanos, Pause, Rate, Table};
+use pipelines::{Direction, Forwarding, Framing, Nanos, Pause, Rate, Table};
 use serde_json::{Map, Value, json};
 
 use crate::config::Config;
@@ -74,7 +74,11 @@ fn stats(config: &Config) -> Settings {
 fn subscribers(config: &Config) -> Option<Settings> {
     let source = config.subscribers.as_ref()?;
     let settings = config.plane.subscribers.as_ref()?;
-    let [downstream, upstream] = settings.ports.map(|port| plain(config.ports[port].name.as_str()));
+    let [downstream, upstream] = Direction::ALL.map(|direction| {
+        let names: Vec<&str> =
+            settings.ports_of(direction).map(|port| config.ports[port].name.as_str()).collect();
+        if let [name] = names[..] { plain(name) } else { plain(names) }
+    });
     let by_rate =
         Setting::Later("100 ms of full packets at each port's rate, from 32768 to 262144");
     let receivers = Setting::Later(

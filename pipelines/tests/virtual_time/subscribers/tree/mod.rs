@@ -2,6 +2,7 @@
 
 mod cases;
 mod churn;
+mod lag;
 mod random;
 mod reference;
 mod starvation;

@@ -81,7 +81,11 @@ const END: Nanos = Nanos::from_secs(8);
 const LIGHT_RATE: f64 = 40e3;
 
 fn holds_the_fair_shares(seed: u64, subscribers: usize, workers: usize, aqm: Aqm) {
-    let isp = Isp::random(seed, subscribers);
+    holds_them_on_members(seed, Isp::random(seed, subscribers), [workers, 1], aqm);
+}
+
+/// On a LAG, a third of the subscribers use only the first member, a third another, and the rest all.
+fn holds_them_on_members(seed: u64, isp: Isp, [workers, members]: [usize; 2], aqm: Aqm) {
     let network = Network::new(isp.nodes.clone()).unwrap();
     let mut customers = isp.customers.clone();
     let mut flows = Vec::new();
@@ -116,14 +120,21 @@ fn holds_the_fair_shares(seed: u64, subscribers: usize, workers: usize, aqm: Aqm
 
     let mut config = isp.config();
     config.ports[1].queue.aqm = aqm;
-    let mut switch = Switch::new(&config, workers);
+    let mut switch = Switch::new(&on_lag(&config, members), workers);
     for step in 0..END.0 / ms(500).0 {
-        switch.play(to_subscribers(&flows, ms(500 * step), ms(500 * step + 500)));
+        let mut packets = to_subscribers(&flows, ms(500 * step), ms(500 * step + 500));
+        for packet in &mut packets {
+            let flow = usize::from(packet.flow);
+            let any = (random_fraction(packet.born.0, 0) * members as f64) as usize;
+            packet.head[MEMBER] = [0, flow / 3 % members, any][flow % 3] as u8;
+        }
+        switch.play(packets);
         for (left, packet) in switch.out.drain(..) {
             let n = flows[usize::from(packet.flow)].0;
             let bits = f64::from(8 * (packet.len + 24));
             let counted = if left >= WARM_UP { bits / seconds } else { 0.0 };
-            for node in path(n) {
+            let is_of_first_port = packet.head[MEMBER] == 0;
+            for node in path(n).filter(|&node| node < isp.nodes.len() || is_of_first_port) {
                 let policer = &mut policers[node];
                 policer.worst = policer.worst.max(policer.free_at - left.as_secs_f64());
                 policer.free_at = policer.free_at.max(left.as_secs_f64()) + bits / rates[node];
@@ -138,7 +149,7 @@ fn holds_the_fair_shares(seed: u64, subscribers: usize, workers: usize, aqm: Aqm
         }
     }
 
-    let what = format!("seed {seed}, {workers} workers");
+    let what = format!("seed {seed}, {workers} workers, {members} members");
     let mut misses = Vec::new();
     for (n, (got, expected)) in got.iter().zip(&expected).enumerate() {
         // A packet at either end of the measurement may fall inside or outside it.
@@ -226,5 +237,24 @@ fn trees_with_thousands_of_subscribers_give_the_fair_shares_on_one_worker() {
 fn trees_with_thousands_of_subscribers_give_the_fair_shares_on_four_workers() {
     for seed in 20..20 + seeds(2) {
         holds_the_fair_shares(seed, 2000, 4, Aqm::DualPi2);
+    }
+}
+
+#[test]
+fn small_random_trees_give_the_fair_shares_whichever_members_of_a_lag_the_flows_take() {
+    for seed in 0..seeds(8) {
+        // One node above all others stands in for the port, so that no member is full.
+        let mut isp = Isp::random(seed, 200);
+        let below_top = |node: Option<usize>| Some(node.map_or(0, |node| node + 1));
+        for node in &mut isp.nodes {
+            node.parent = below_top(node.parent);
+        }
+        for customer in &mut isp.customers {
+            customer.node = below_top(customer.node);
+        }
+        isp.nodes.insert(0, node("top", None, 0, isp.port as u64));
+        isp.port *= 2.0;
+        let workers_and_members = [[1, 2], [1, 4], [2, 2], [1, 3]][seed as usize / 2 % 4];
+        holds_them_on_members(seed, isp, workers_and_members, Aqm::DualPi2);
     }
 }
