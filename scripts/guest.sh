@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Makes the guest of the QEMU tests in OUTPUT: a minimal system with systemd and a kernel, on which the
-# .deb of the programs in BINARIES is installed with only what it depends on. It needs root.
+# .deb of the programs in BINARIES is installed with only what it depends on and recommends. It needs root.
 set -euo pipefail
 binaries=$(realpath "${1:?usage: $0 BINARIES OUTPUT}")
 mkdir -p "${2:?usage: $0 BINARIES OUTPUT}"
@@ -41,6 +41,6 @@ rm -rf --one-file-system "$root" "$output/disk"
 cp -a "$base" "$root"
 DPKG_DEB_COMPRESSOR_TYPE=none "$scripts/deb.sh" "$binaries" "$root/tmp" >/dev/null
 inside "$root" apt-get update
-inside "$root" sh -ec 'apt-get install -y --no-install-recommends /tmp/*.deb && apt-get clean'
+inside "$root" sh -ec 'apt-get install -y --no-install-recommends /tmp/*.deb iperf3 iproute2 iputils-ping && apt-get clean'
 mkfs.ext4 -q -d "$root" "$output/disk" 3G >/dev/null
 rm -rf --one-file-system "$root"

@@ -9,6 +9,7 @@ mod containers;
 mod control_lane;
 mod emulation;
 mod frames;
+mod lag;
 mod links;
 mod load;
 mod operations;

@@ -8,6 +8,7 @@ mod cable;
 mod forwarding;
 mod generators;
 mod guest;
+mod lag;
 mod links;
 mod manual;
 mod recovery;

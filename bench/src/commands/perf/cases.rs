@@ -57,8 +57,17 @@ pub(super) struct Stepped {
     pub(super) around: [&'static str; 2],
     /// Whether the port's link has a trace, jitter and loss.
     pub(super) has_link: bool,
-    /// Whether its two ports are VLANs of one device, which has the egress port's rate.
-    pub(super) is_on_trunk: bool,
+    pub(super) cabling: Cabling,
+}
+
+/// How the switch is in the network.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Cabling {
+    Wire,
+    /// Its two ports are VLANs of one device, which has the egress port's rate.
+    Trunk,
+    /// Two wires, each with half of that rate. Every flow is on both.
+    Lag,
 }
 
 /// Each is to stand at 15 ms.
@@ -150,9 +159,9 @@ impl Case {
         self
     }
 
-    const fn on_trunk(mut self) -> Self {
+    const fn cabled(mut self, cabling: Cabling) -> Self {
         if let Runner::Stepped(stepped) = &mut self.runner {
-            stepped.is_on_trunk = true;
+            stepped.cabling = cabling;
         }
         self
     }
@@ -180,7 +189,7 @@ const fn stepped(name: &'static str, bottleneck: Bottleneck, workers: usize, bur
             queue: Queue::DualPi2,
             around: [""; 2],
             has_link: false,
-            is_on_trunk: false,
+            cabling: Cabling::Wire,
         }),
     )
 }
@@ -256,11 +265,20 @@ pub(super) const CASES: &[Case] = &[
         .beside(AT_LIMITS),
     stepped(FULL_PORT, Bottleneck::FullPort, 1, 32).on(SUBSCRIBED).beside(CONGESTED_PIPES),
     backlogged("subscribers at their limits, on a trunk", Bottleneck::Plans, SUBSCRIBED)
-        .on_trunk()
+        .cabled(Cabling::Trunk)
         .beside(AT_LIMITS),
     backlogged("subscribers on a full trunk", Bottleneck::FullPort, SUBSCRIBED)
-        .on_trunk()
+        .cabled(Cabling::Trunk)
         .beside(FULL_PORT),
+    backlogged("subscribers at their limits, on a LAG of two", Bottleneck::Plans, SUBSCRIBED)
+        .cabled(Cabling::Lag)
+        .beside(AT_LIMITS),
+    backlogged("subscribers on a full LAG of two", Bottleneck::FullPort, SUBSCRIBED)
+        .cabled(Cabling::Lag)
+        .beside(FULL_PORT),
+    backlogged("subscribers beneath full nodes, on a LAG of two", Bottleneck::Nodes, SUBSCRIBED)
+        .cabled(Cabling::Lag)
+        .beside(FULL_NODES),
     sched(CONGESTED_PIPES, Some(4096), true).on(SUBSCRIBED),
     stepped(FULL_NODES, Bottleneck::Nodes, 1, 32).on(SUBSCRIBED).beside(FULL_PORT),
     stepped("4,096 subscribers beneath full nodes, two workers", Bottleneck::Nodes, 2, 32)

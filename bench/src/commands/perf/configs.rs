@@ -6,8 +6,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tempfile::TempDir;
 
-use super::cases::{BACKLOG, Bottleneck, Queue, Stepped};
-use super::subscribers::{self, Plans, Tree};
+use super::cases::{BACKLOG, Bottleneck, Cabling, Queue, Stepped};
+use super::subscribers::{self, ONE_WIRE, Plans, TWO_WIRES, Tree};
 use super::traffic::{SUBSCRIBERS, Traffic};
 use crate::util::frames;
 
@@ -26,14 +26,18 @@ pub(super) struct Configs {
 impl Configs {
     /// The device that replays `traffic` on so many receive queues.
     pub(super) fn source(&self, traffic: Traffic, queues: usize) -> Result<String> {
-        self.replay((0..queues).map(|queue| traffic.frames(queue, queues)))
+        self.replay(0, (0..queues).map(|queue| traffic.frames(queue, queues)))
     }
 
-    /// The device that replays these frames, by receive queue. It discards what it is given.
-    fn replay(&self, queues: impl IntoIterator<Item = Vec<Vec<u8>>>) -> Result<String> {
-        let mut device = "net_pcap0,infinite_rx=1".to_owned();
+    /// The device of this `number` that replays these frames, by receive queue. It discards what it is given.
+    fn replay(
+        &self,
+        number: usize,
+        queues: impl IntoIterator<Item = Vec<Vec<u8>>>,
+    ) -> Result<String> {
+        let mut device = format!("net_pcap{number},infinite_rx=1");
         for (queue, frames) in queues.into_iter().enumerate() {
-            let capture = self.files.path().join(format!("traffic{queue}.pcap"));
+            let capture = self.files.path().join(format!("traffic{number}-{queue}.pcap"));
             frames::write_pcap(File::create(&capture)?, Duration::ZERO, frames)?;
             device += &format!(",rx_pcap={}", capture.display());
         }
@@ -64,11 +68,24 @@ impl Configs {
     /// The same for one worker, with both ports on a trunk. `rate` counts the frames without their tags.
     fn trunk(&self, traffic: Traffic, rate: f64, rest: &str) -> Result<String> {
         let tag = |frame: Vec<u8>| frames::tagged(&frame, frames::DOT1Q, 10);
-        let device = self.replay([traffic.frames(0, 1).into_iter().map(tag).collect()])?;
+        let device = self.replay(0, [traffic.frames(0, 1).into_iter().map(tag).collect()])?;
         let with_tags = rate * (1.0 + 32.0 / traffic.bits_per_frame());
         let from = port("in", &device, &format!("vlan = 10\ntrunk_rate = '{with_tags:.0}bit'"));
         let to = port("out", &device, &format!("vlan = 20\n{rest}"));
         Ok([self.header(1), from, to].concat())
+    }
+
+    /// The same on the two members of a LAG. The second has the flows in the opposite order.
+    fn lag(&self, traffic: Traffic, rate: f64, rest: &str) -> Result<String> {
+        let backwards = traffic.frames(0, 1).into_iter().rev().collect();
+        let parts = [
+            self.header(1),
+            port("in", &self.source(traffic, 1)?, ""),
+            sink("out", SINK, rate / 2.0, rest),
+            port("in2", &self.replay(1, [backwards])?, ""),
+            sink("out2", "net_null1,no-rx=1", rate / 2.0, rest),
+        ];
+        Ok(parts.concat())
     }
 
     pub(super) fn plain(&self, traffic: Traffic, rest: &str) -> Result<String> {
@@ -132,12 +149,12 @@ impl Configs {
         let share_mbps = rate / 1e6 / f64::from(SUBSCRIBERS);
         let with_subscribers = |port_rate: f64, plans: Plans| -> Result<String> {
             let rest = format!("{aqm}queue.limit_packets = 10000");
-            let wire = if case.is_on_trunk {
-                self.trunk(traffic, port_rate, &rest)?
-            } else {
-                self.wire(traffic, case.workers, port_rate, &rest)?
+            let (wire, ports) = match case.cabling {
+                Cabling::Wire => (self.wire(traffic, case.workers, port_rate, &rest)?, ONE_WIRE),
+                Cabling::Trunk => (self.trunk(traffic, port_rate, &rest)?, ONE_WIRE),
+                Cabling::Lag => (self.lag(traffic, port_rate, &rest)?, TWO_WIRES),
             };
-            let table = subscribers::table(self.files.path(), SUBSCRIBERS, plans)?;
+            let table = subscribers::table_for(ports, self.files.path(), SUBSCRIBERS, plans)?;
             Ok(format!("{wire}{table}buffers = {}\n", 2 * BACKLOG))
         };
         let exact = Plans { min_mbps: share_mbps / 4.0, max_mbps: share_mbps };

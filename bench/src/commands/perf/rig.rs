@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde::{Deserialize, Serialize};
 use twolane::api::{Request, Stats};
 
-use super::cases::{BACKLOG, Bottleneck, Case, Runner, Stepped};
+use super::cases::{BACKLOG, Bottleneck, Cabling, Case, Runner, Stepped};
 use super::closed_loop;
 use super::configs::{Configs, SINK};
 use super::rules;
@@ -214,6 +214,9 @@ impl Rig {
         if let Some(packet_nanos) = packet_nanos {
             args.push(format!("--backlog={BACKLOG}"));
             args.push(format!("--packet-nanos={packet_nanos}"));
+        }
+        if case.cabling == Cabling::Lag {
+            args.push("--wires=2".into());
         }
         if case.bottleneck == Bottleneck::Plans && case.workers > 1 {
             // Each worker's plans run on the one clock. If the faster worker set its pace, the slower

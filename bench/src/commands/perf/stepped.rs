@@ -21,8 +21,6 @@ use twolane::SteppedWorker;
 use super::rig::ChildResult;
 use crate::util::figures::ratio;
 
-/// The port that the traffic leaves by.
-const EGRESS: usize = 1;
 /// On the worker's clock. In this time the queue fills, and every buffer in it is used a few times.
 const WARM_UP: Nanos = Nanos::from_millis(60);
 /// Workers exchange their parts of the paced clock after so many rounds.
@@ -36,6 +34,9 @@ pub(crate) struct Options {
     /// The workers that the config has
     #[arg(long)]
     workers: usize,
+    /// The wires that it has, each with a source
+    #[arg(long, default_value_t = 1)]
+    wires: usize,
     /// The most packets that one poll receives
     #[arg(long)]
     burst: usize,
@@ -89,6 +90,8 @@ impl PacedClock<'_> {
 struct Driver<'a> {
     worker: &'a mut SteppedWorker,
     clock: PacedClock<'a>,
+    /// The ports that the traffic leaves by.
+    egresses: Vec<usize>,
     /// Its part of the backlog.
     window: usize,
     burst_time: Nanos,
@@ -122,7 +125,8 @@ impl Driver<'_> {
     #[inline(always)]
     fn top_up(&mut self, now: Nanos) {
         for _ in 0..2 {
-            if self.worker.queued(EGRESS) < self.window {
+            let queued: usize = self.egresses.iter().map(|&port| self.worker.queued(port)).sum();
+            if queued < self.window {
                 self.worker.receive(now);
             }
         }
@@ -154,19 +158,23 @@ pub(crate) fn run(options: &Options) -> Result<String> {
                 rounds: 0,
             },
             worker,
+            egresses: (0..options.wires).map(|wire| 2 * wire + 1).collect(),
             window: options.backlog / options.workers,
-            burst_time: Nanos((options.burst as f64 * options.packet_nanos) as u64),
+            burst_time: Nanos(
+                ((options.wires * options.burst) as f64 * options.packet_nanos) as u64,
+            ),
             start: *origin.get_or_init(Instant::now),
         };
         let now = driver.run(Nanos::MAX, WARM_UP);
         driver.worker.take_stats(now);
         together.wait();
         let now = driver.run_measured(time);
-        driver.worker.take_stats(now).swap_remove(EGRESS)
+        let stats = driver.worker.take_stats(now);
+        driver.egresses.iter().map(|&port| stats[port].clone()).collect::<Vec<_>>()
     };
     let mut total = PortStats::default();
-    for stats in SteppedWorker::drive_all(&options.config, options.burst, drive)? {
-        total.add(&stats);
+    for stats in SteppedWorker::drive_all(&options.config, options.burst, drive)?.iter().flatten() {
+        total.add(stats);
     }
     ensure!(
         total.tx_packets > 0

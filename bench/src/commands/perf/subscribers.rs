@@ -12,6 +12,10 @@ use crate::runners::lab::Switch;
 use crate::util::figures::median;
 use crate::util::frames;
 
+/// The keys that name the subscribers' ports.
+pub(super) const ONE_WIRE: &str = "downstream = 'out'\nupstream = 'in'";
+pub(super) const TWO_WIRES: &str = "downstream = ['out', 'out2']\nupstream = ['in', 'in2']";
+
 /// The rates that all subscribers of a list have.
 #[derive(Clone, Copy)]
 pub(super) struct Plans {
@@ -79,6 +83,11 @@ impl Tree {
 /// Writes a list of `count` in `directory`, and returns the table that names it. The first have the
 /// addresses of the flows. Their nodes are those of a [`Tree`], which counts only if the table names it too.
 pub(super) fn table(directory: &Path, count: u32, plans: Plans) -> Result<String> {
+    table_for(ONE_WIRE, directory, count, plans)
+}
+
+/// The same, with these keys for the `ports`.
+pub(super) fn table_for(ports: &str, directory: &Path, count: u32, plans: Plans) -> Result<String> {
     let Plans { min_mbps: min, max_mbps: max } = plans;
     let mut text = "Circuit ID,Circuit Name,Parent Node,IPv4,IPv6,Download Min Mbps,Upload Min Mbps,Download Max Mbps,Upload Max Mbps\n".to_owned();
     for n in 0..count {
@@ -94,7 +103,7 @@ pub(super) fn table(directory: &Path, count: u32, plans: Plans) -> Result<String
     }
     let file = directory.join("ShapedDevices.csv");
     std::fs::write(&file, text)?;
-    Ok(format!("[subscribers]\nfile = {file:?}\ndownstream = 'out'\nupstream = 'in'\n"))
+    Ok(format!("[subscribers]\nfile = {file:?}\n{ports}\n"))
 }
 
 /// The seconds from the start until the switch forwards, and the resident bytes that each subscriber
