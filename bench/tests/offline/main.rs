@@ -7,6 +7,7 @@ mod commands;
 mod conform;
 mod controls;
 mod fallback;
+mod lag;
 mod links;
 mod linux;
 mod load;

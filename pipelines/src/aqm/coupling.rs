@@ -77,6 +77,12 @@ impl Probabilities {
         }
     }
 
+    /// p_CL, unless the AQM decides by itself and so has no p'.
+    #[inline(always)]
+    pub(crate) fn coupled_by_base(&self) -> Probability {
+        if self.base == Probability::ZERO { Probability::ZERO } else { self.coupled }
+    }
+
     /// Whether the base AQM neither marks nor drops anything.
     #[inline(always)]
     pub(crate) fn are_zero(&self) -> bool {

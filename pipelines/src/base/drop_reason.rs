@@ -25,7 +25,7 @@ pub enum DropReason {
     NoBuffer,
     /// The ring to the worker that owns its egress port was full.
     RingFull,
-    /// Its port had no link or was being restarted, and the driver did not take it.
+    /// Its port had no link or was being restarted, and the driver did not take it or the port is in a LAG.
     LinkDown,
     /// The emulated link lost it at random.
     LinkLoss,

@@ -24,6 +24,12 @@ impl PortId {
 pub(crate) struct PortSet(u64);
 
 impl PortSet {
+    pub(crate) const EMPTY: Self = Self(0);
+
+    pub(crate) fn of(port: PortId) -> Self {
+        Self(1 << port.0)
+    }
+
     /// The first `count` ports, where `count` is from 1 to 64.
     #[inline(always)]
     pub(crate) fn first(count: usize) -> Self {
@@ -36,8 +42,8 @@ impl PortSet {
     }
 
     #[inline(always)]
-    pub(crate) fn contains(self, port: PortId) -> bool {
-        self.0 & (1 << port.0) != 0
+    pub(crate) fn contains(self, port: usize) -> bool {
+        port < 64 && self.0 & (1 << port) != 0
     }
 
     #[inline(always)]

@@ -63,6 +63,8 @@ pub(crate) struct Egress<P> {
     /// It tells a trace which queue a packet that is handed over is bound for.
     classifier: EcnClassifier,
     shape: Shape,
+    /// Whether it is a member of a LAG, and has no link.
+    is_failed_member: bool,
 }
 
 impl<P: Packet> Egress<P> {
@@ -90,6 +92,7 @@ impl<P: Packet> Egress<P> {
             counters,
             classifier: first.classifier,
             shape: first.shape,
+            is_failed_member: false,
         }
     }
 
@@ -113,6 +116,10 @@ impl<P: Packet> Egress<P> {
         counts.base_probability =
             self.port.as_ref().map(Port::base_probability).unwrap_or_default();
         true
+    }
+
+    pub(crate) fn set_link(&mut self, is_up: bool) {
+        self.is_failed_member = !is_up && self.shape.is_in_lag();
     }
 
     fn shard_id(&self) -> Option<ShardId> {
@@ -189,6 +196,9 @@ impl<P: Packet> Egress<P> {
     ) {
         let Some(lookup) = &self.lookup else { return };
         let counters = &mut self.counters;
+        if self.is_failed_member {
+            return drop_for_link(counters, now, packets);
+        }
         let own = self.port.as_mut().and_then(|port| port.for_subscribers(counters, now));
         let Some((shard, admission)) = own else {
             for (packet, meta) in packets.drain(..).zip(metas) {
@@ -369,11 +379,11 @@ impl<P: Packet> Egress<P> {
         }
     }
 
-    /// Returns whether its part of the scan is done. It is the port numbered `index`.
-    pub(crate) fn scan_top_talkers(&mut self, index: usize, top: &mut TopTalkers) -> bool {
+    /// Returns whether its part of the scan is done.
+    pub(crate) fn scan_top_talkers(&mut self, top: &mut TopTalkers) -> bool {
         let shard = self.port.as_mut().and_then(Port::shard_mut);
         match (shard, &self.lookup) {
-            (Some(shard), Some(lookup)) => shard.scan_top_talkers(index, lookup, top),
+            (Some(shard), Some(lookup)) => shard.scan_top_talkers(lookup, top),
             _ => true,
         }
     }
@@ -382,6 +392,14 @@ impl<P: Packet> Egress<P> {
         if let Some(shard) = self.port.as_mut().and_then(Port::shard_mut) {
             shard.end_scan();
         }
+    }
+}
+
+#[cold]
+fn drop_for_link<P: Packet>(counters: &mut PortCounters, now: Nanos, packets: &mut Vec<P>) {
+    for packet in packets.drain(..) {
+        counters.drops[DropReason::LinkDown] += 1;
+        counters.taps.on_refusal(now, &packet, DropReason::LinkDown, None);
     }
 }
 

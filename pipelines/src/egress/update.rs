@@ -57,6 +57,12 @@ pub(super) struct Shape {
     trunk: Option<usize>,
 }
 
+impl Shape {
+    pub(super) fn is_in_lag(&self) -> bool {
+        self.subscribers.is_some_and(|subscribers| subscribers.members > 1)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 struct SubscriberShape {
     direction: Direction,

@@ -147,6 +147,22 @@ impl DualQ {
         self.aqm.probabilities.are_zero() && is_below_ramp
     }
 
+    /// Whether to mark a packet that is bound for L by the p_CL of another DualQ, `elsewhere`, whose rate this one
+    /// shares. Its own p_CL will do a part of that, if its `backlog` is long enough to be signalled.
+    pub(crate) fn marks_for_other(
+        &mut self,
+        params: &QueueParams,
+        backlog: &impl Backlog,
+        elsewhere: Probability,
+        meta: PacketMeta,
+    ) -> bool {
+        let own = self.aqm.probabilities_on_arrival(&params.aqm, backlog).coupled;
+        let beyond_own = elsewhere.raw().saturating_sub(own.raw());
+        let Marker { l_scalable, random, .. } = &mut self.marker;
+        params.classifier.response(meta) == Response::Scalable
+            && l_scalable.recur(Probability::from_raw(beyond_own.into()), random)
+    }
+
     /// When the link falls idle, the scheduler's credit goes back to L.
     #[inline(always)]
     pub(super) fn reset_if_empty(&mut self, params: &QueueParams, backlog: &impl Backlog) {

@@ -272,6 +272,14 @@ impl<P: Packet> DataPlane<P> {
         }
     }
 
+    /// Tells it whether `port` has a link, as it does at first. A member of a LAG that has none drops what
+    /// comes for its subscribers, so that this takes nothing from their plans and nodes on the other members.
+    pub fn set_link(&mut self, port: usize, is_up: bool) {
+        if let Some(egress) = self.egresses.get_mut(port) {
+            egress.set_link(is_up);
+        }
+    }
+
     /// Drops every packet held, counting each as [`Shutdown`](crate::DropReason::Shutdown), and
     /// reports any overload that the hold time has kept back. With several workers, all must first
     /// have stopped receiving.
@@ -341,8 +349,8 @@ impl<P: Packet> DataPlane<P> {
     /// between two bursts. Call it again until it returns true. With a LAG, [join](TopTalkers::join_members)
     /// the result once every worker has done so.
     pub fn scan_top_talkers(&mut self, top: &mut TopTalkers) -> bool {
-        for (port, egress) in self.egresses.iter_mut().enumerate() {
-            let is_done = egress.scan_top_talkers(port, top);
+        for egress in &mut self.egresses {
+            let is_done = egress.scan_top_talkers(top);
             if !is_done {
                 return false;
             }

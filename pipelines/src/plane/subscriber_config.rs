@@ -188,6 +188,7 @@ impl SubscriberConfig {
             SubscriberLookup::new(Arc::clone(&self.roster), direction, shards, self.lookup);
         let set_buffers = self.wires()[wire].buffers[direction as usize];
         Some(SubscriberSettings {
+            port: PortId(index as u8),
             flow_needs,
             share: self.share,
             overload_hold,

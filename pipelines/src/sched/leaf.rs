@@ -18,9 +18,9 @@ pub(crate) struct LeafRates {
     /// Fair shares are in proportion to this.
     pub(crate) weight: ShapingRate,
     /// How far L may go ahead of the plan.
-    pub(super) plan_borrow: Nanos,
+    plan_borrow: Nanos,
     /// The full frames by which it may go ahead of its minimum or fair share.
-    share_borrow_frames: u64,
+    pub(super) share_borrow_frames: u64,
     /// The leaves that have the plan together: one for each member of a LAG.
     members: u64,
 }

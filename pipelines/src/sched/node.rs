@@ -10,6 +10,8 @@ use crate::shaper::{ShapingRate, VirtualClock};
 pub(super) const MAX_OWED_TIME: Nanos = Nanos::from_millis(16);
 /// It may be owed so many full frames besides, since a slow leaf has no turn at all in that time.
 pub(super) const MAX_OWED_FRAMES: u64 = 2;
+/// A node counts as full once it has had no capacity to spare for so many times its catch-up.
+const FULL_AFTER_CATCH_UPS: u64 = 2;
 /// One part in so many of a full node is reserved for the fair shares.
 pub(super) const RESERVED_PARTS: u64 = 200;
 
@@ -268,6 +270,12 @@ impl Node {
     #[inline(always)]
     pub(super) fn has_spare_capacity(&self, now: Nanos) -> bool {
         self.clock.due().0 + self.spare_credit.0 <= now.0
+    }
+
+    #[inline(always)]
+    pub(super) fn is_full(&self, now: Nanos) -> bool {
+        let full_after = Nanos(FULL_AFTER_CATCH_UPS * self.rate.catch_up().0);
+        !self.has_spare_capacity(now) && now - self.spare_at > full_after
     }
 
     /// Whether it has room at `now`, and no leaf of any worker is waiting for it.

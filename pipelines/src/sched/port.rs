@@ -51,6 +51,12 @@ impl LeafScheduler {
         }
     }
 
+    /// Whether the port's rate, or else its driver, has been holding leaves back.
+    #[inline(always)]
+    pub(super) fn is_port_full(&self) -> bool {
+        self.was_cut_short || self.nodes[NodeId::ROOT].is_full(self.now)
+    }
+
     /// When the port is free of what all workers have sent.
     pub(crate) fn port_free_at(&self) -> Nanos {
         let root = &self.nodes[NodeId::ROOT];

@@ -13,8 +13,6 @@ const MIN_TIME: Nanos = Nanos::from_millis(1);
 const MIN_FRAMES: u64 = 4;
 /// The minimums may leave so little that those frames take longer than this.
 const MAX_TIME: Nanos = Nanos::from_secs(1);
-/// A node counts as full once it has had no capacity to spare for so many times its catch-up.
-const FULL_AFTER_CATCH_UPS: u64 = 2;
 
 /// A node's virtual times at one instant.
 #[derive(Debug, Default, Clone, Copy)]
@@ -66,8 +64,7 @@ impl LeafScheduler {
         let mut since = None;
         loop {
             let node = self.nodes.current(id);
-            let full_after = Nanos(FULL_AFTER_CATCH_UPS * node.rate.catch_up().0);
-            if !node.has_spare_capacity(self.now) && self.now - node.spare_at > full_after {
+            if node.is_full(self.now) {
                 since = Some(node.spare_at.min(since.unwrap_or(Nanos::MAX)));
             }
             if id == NodeId::ROOT {

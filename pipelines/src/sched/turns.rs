@@ -4,7 +4,7 @@
 //! and never enters a heap.
 
 use super::node::{Node, NodeId, Priority, RESERVED_PARTS, Service};
-use super::{Child, Leaf, LeafScheduler, LeafState, MemberPlans, Nodes};
+use super::{Child, Leaf, LeafScheduler, LeafState};
 use crate::base::{LeafId, Nanos};
 use crate::leaf::Occupancy;
 use crate::shaper::ShapingRate;
@@ -203,8 +203,8 @@ impl LeafScheduler {
     pub(crate) fn charge_turn(&mut self, leaf: &mut Leaf<'_>, turn: Turn, totals: TurnTotals) {
         let now = self.now;
         let mut plan_bytes = totals.plan_bytes;
-        if let Some(plans) = &mut self.lag_plans {
-            plan_bytes = charge_in_lag(plans, (leaf, &self.nodes), turn, now, plan_bytes);
+        if self.is_in_lag() {
+            plan_bytes = self.charge_in_lag(leaf, turn, plan_bytes);
         } else {
             leaf.state.max_clock.charge(leaf.rates.max, now, plan_bytes);
         }
@@ -240,6 +240,16 @@ impl LeafScheduler {
             id = parent;
         }
         self.port.unpaid += totals.link_bytes;
+    }
+
+    /// Charges the plan that a leaf has in common with others. Returns what its minimum or share is to be charged.
+    #[inline(always)]
+    fn charge_in_lag(&mut self, leaf: &mut Leaf<'_>, turn: Turn, bytes: u64) -> u64 {
+        let Some(plans) = &self.lag_plans else { return bytes };
+        plans.charge_plan(leaf, self.now, bytes);
+        let service =
+            if turn == Turn::Urgent { Some(leaf.state.borrows_from) } else { turn.service() };
+        service.map_or(bytes, |service| self.bytes_with_other_members(leaf, service, bytes))
     }
 
     #[inline(never)]
@@ -317,24 +327,6 @@ impl LeafScheduler {
             time.history[0] = time.history[0].max(time.served - owed_by_parent);
         }
     }
-}
-
-/// Charges the plan that a leaf has in common with others. Returns what its minimum or share is to be charged.
-#[inline(always)]
-fn charge_in_lag(
-    plans: &mut MemberPlans,
-    (leaf, nodes): (&mut Leaf<'_>, &Nodes),
-    turn: Turn,
-    now: Nanos,
-    bytes: u64,
-) -> u64 {
-    plans.charge_plan(leaf, now, bytes);
-    let service = if turn == Turn::Urgent { Some(leaf.state.borrows_from) } else { turn.service() };
-    let Some(service) = service else { return bytes };
-    if !leaf.state.has_waited {
-        plans.spend_idle_credit(leaf, &nodes[leaf.state.node], service);
-    }
-    plans.bytes_to_charge(leaf, service, bytes)
 }
 
 /// An urgent leaf need not have been in the heaps, where its credit would have been limited.

@@ -16,7 +16,7 @@ use crate::leaf::{
 };
 use crate::sched::LeafState;
 use crate::stats::PortCounters;
-use crate::wire::PacketMeta;
+use crate::wire::{PacketMeta, mark_ce};
 
 /// One subscriber in one direction. A packet that passes straight through needs the first cache line and
 /// one of the counters', and one that is queued needs the two of `queue` as well.
@@ -277,6 +277,20 @@ impl<P: Packet> LeafQueue<'_, P> {
             Some(qprot) => qprot.protect(params, &mut counters.qprot, now, delay, frame, meta),
             None => meta,
         }
+    }
+
+    /// Marks a packet that is bound for L by `elsewhere`, the p_CL of the subscriber's queue on another member of
+    /// a LAG. Returns whether it did.
+    #[inline(never)]
+    pub(super) fn mark_for_other_member(
+        &mut self,
+        elsewhere: Probability,
+        packet: &mut P,
+        meta: PacketMeta,
+    ) -> bool {
+        let params = self.params;
+        let Stored::Fifos(dualq, fifos) = self.stored() else { return false };
+        dualq.marks_for_other(params, &fifos, elsewhere, meta) && mark_ce(packet, meta)
     }
 
     /// Queues or drops one packet, and tells which queue it joined. Its size is framed, and queue protection

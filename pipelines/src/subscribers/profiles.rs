@@ -9,7 +9,7 @@ use super::tree::{ShardTree, Tree, TreeIndex};
 use super::{Direction, QueueChoice, RatePlan, Share, SubscriberLookup};
 use crate::aqm::{Aqm, QueueConfig};
 use crate::base::{
-    Framing, Hasher, LeafId, LinkCondition, LinkParams, Nanos, Outage, Rate, ShardId,
+    Framing, Hasher, LeafId, LinkCondition, LinkParams, Nanos, Outage, PortId, Rate, ShardId,
 };
 use crate::leaf::{FlowNeeds, QueueParams};
 use crate::sched::{LagMember, LeafRates, NodeId};
@@ -56,6 +56,7 @@ pub(super) struct Assignment {
 
 /// All that the shards of one port take from a data plane's config.
 pub(crate) struct SubscriberSettings {
+    pub(crate) port: PortId,
     pub(crate) lookup: SubscriberLookup,
     /// The packets that one shard's subscribers may have queued together.
     pub(crate) buffers: u32,

@@ -2,7 +2,7 @@
 
 use super::Direction;
 use super::overloads::MONITORS;
-use crate::base::{Class, Nanos, Slot};
+use crate::base::{Class, Nanos, PortId, PortSet, Slot};
 use crate::stats::OverloadReport;
 
 /// The subscribers that each ranking keeps.
@@ -35,6 +35,7 @@ pub struct Usage {
     pub p99_delays: [Option<Nanos>; 2],
     /// Those of its packets that went through L.
     l_packets: u64,
+    ports: PortSet,
 }
 
 impl Usage {
@@ -51,7 +52,13 @@ impl Usage {
         mean_delays: [None; 2],
         p99_delays: [None; 2],
         l_packets: 0,
+        ports: PortSet::EMPTY,
     };
+
+    /// Whether any of its packets were for `port`.
+    pub fn uses_port(&self, port: usize) -> bool {
+        self.ports.contains(port)
+    }
 
     /// What one subscriber has sent on two members of a LAG together.
     fn joined(&self, other: &Self) -> Self {
@@ -74,6 +81,7 @@ impl Usage {
             mean_delays: Class::ALL.map(mean_of_class),
             p99_delays: [0, 1].map(|class| self.p99_delays[class].max(other.p99_delays[class])),
             l_packets: self.l_packets + other.l_packets,
+            ports: self.ports.union(other.ports),
         }
     }
 
@@ -150,7 +158,7 @@ impl Ranking {
         self.overloads_left_out
     }
 
-    fn add(&mut self, slot: Slot, activity: &Activity) -> Option<Usage> {
+    fn add(&mut self, port: PortId, slot: Slot, activity: &Activity) -> Option<Usage> {
         let Activity { l, c, p99_delays, signals, oldest_wait } = *activity;
         self.active += 1;
         self.active_in_l += u64::from(l.packets > 0);
@@ -172,6 +180,7 @@ impl Ranking {
             mean_delays: [l.mean_delay(), c.mean_delay()],
             p99_delays,
             l_packets: l.packets,
+            ports: PortSet::of(port),
         };
         self.rank(usage);
         Some(usage)
@@ -259,8 +268,14 @@ impl TopTalkers {
         &self.rankings[direction as usize]
     }
 
-    pub(super) fn add(&mut self, direction: Direction, slot: Slot, activity: &Activity) {
-        let usage = self.rankings[direction as usize].add(slot, activity);
+    pub(super) fn add(
+        &mut self,
+        direction: Direction,
+        port: PortId,
+        slot: Slot,
+        activity: &Activity,
+    ) {
+        let usage = self.rankings[direction as usize].add(port, slot, activity);
         let usages = &mut self.usages[direction as usize];
         if usages.len() < usages.capacity() {
             usages.extend(usage);

@@ -1,7 +1,7 @@
 //! Each subscriber's totals, as a caller reads them.
 
 use super::delay_bins::{self, BINS};
-use crate::base::{Nanos, Probability};
+use crate::base::{Nanos, PortSet, Probability};
 
 /// The totals of one of a subscriber's queues.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
@@ -83,9 +83,15 @@ pub struct SubscriberStats {
     pub overload_episodes: u64,
     /// The time that it has spent there.
     pub overload_duration: Nanos,
+    pub(crate) ports: PortSet,
 }
 
 impl SubscriberStats {
+    /// Whether it has had packets for `port` since about the last [scan](crate::DataPlane::scan_top_talkers).
+    pub fn uses_port(&self, port: usize) -> bool {
+        self.ports.contains(port)
+    }
+
     /// Adds the same subscriber's queue on the `other` member of a LAG. Of their p' and their times in
     /// overload, the greater counts.
     pub fn add(&mut self, other: &Self) {
@@ -93,6 +99,7 @@ impl SubscriberStats {
             self.queues[class].add(&other.queues[class]);
             self.queued[class] += other.queued[class];
         }
+        self.ports = self.ports.union(other.ports);
         self.sanctioned += other.sanctioned;
         self.base_probability = self.base_probability.max(other.base_probability);
         self.is_overloaded |= other.is_overloaded;

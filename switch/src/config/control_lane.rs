@@ -51,6 +51,7 @@ const ON_LINK: &[(&str, &[&str])] = &[
            '09:00:2b:00:00:04', '09:00:2b:00:00:05']"],
     ),
     ("lacp", &["ethertype = 0x8809"]),
+    ("lldp", &["ethertype = 0x88cc"]),
     ("arp", &["ethertype = 'arp'"]),
     ("nd", &["protocol = 'icmpv6', icmp_type = '133-137', ttl = 255"]),
     ("pppoe-discovery", &["ethertype = 'pppoe-discovery'"]),

@@ -39,6 +39,8 @@ struct Period<'a> {
     bytes: u64,
     /// Whether any of its packets had to wait, or was marked or dropped.
     is_held_back: bool,
+    /// Whether it has had packets for a port. It need not use every member of a LAG.
+    uses_port: &'a dyn Fn(usize) -> bool,
     nodes: &'a TreeCounts,
     /// By port.
     link_bits: &'a dyn Fn(usize) -> u64,
@@ -65,6 +67,7 @@ pub(crate) fn between(
         packets: increase(stats, |counts| counts.forwarded),
         bytes: increase(stats, |counts| counts.bytes),
         is_held_back: has_queued || increase(stats, |counts| counts.marked + counts.dropped) > 0,
+        uses_port: &|port| stats.iter().any(|stats| stats.uses_port(port)),
         nodes: &after.nodes.passed_since(&before.nodes),
         link_bits: &|port| after.link_bits[port].wrapping_sub(before.link_bits[port]),
     };
@@ -85,6 +88,7 @@ pub(crate) fn in_interval(
         packets: usage.packets,
         bytes: usage.bytes,
         is_held_back: usage.is_backlogged || usage.marked > 0 || usage.dropped > 0,
+        uses_port: &|port| usage.uses_port(port),
         nodes: &interval.nodes,
         link_bits: &|port| interval.ports[port].link_bits,
     };
@@ -113,7 +117,7 @@ fn judge(
             });
         }
     }
-    for port in settings.ports_of(direction) {
+    for port in settings.ports_of(direction).filter(|&port| (period.uses_port)(port)) {
         let PortConfig { rate, trunk, .. } = config.plane.ports[port];
         let limit = Limit::Port { name: config.ports[port].name.clone() };
         let of_port = (period.link_bits)(port);

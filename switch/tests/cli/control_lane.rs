@@ -47,6 +47,7 @@ fn protocols() -> Vec<(&'static str, Vec<u8>)> {
         ("ldp", with_ttl(ip(&[224, 0, 0, 2], 0, 17, &udp(646, 646, &ldp)), 1)),
         ("isis", is_is),
         ("lacp", ethernet_of(0x8809, &[&[1, 1, 1, 20][..], &[0; 106]].concat())),
+        ("lldp", ethernet_of(0x88cc, &words(&[0x0202, 0x0761, 0x0402, 0x0762, 0x0602, 120, 0]))),
         ("arp", in_vlan(ethernet_of(0x0806, &arp))),
         ("icmpv6", with_ttl(ip(&CARRIER_V6, 0, 58, &solicitation), 255)),
         ("pppoed", ethernet_of(0x8863, &words(&[0x1109, 0, 4, 0x0101, 0]))),

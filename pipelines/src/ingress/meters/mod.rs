@@ -136,8 +136,11 @@ impl Meters {
             (MeterKey::SrcIp, _) => self.hasher.hash_wide(addresses()[0]),
             (MeterKey::DstIp, _) => self.hasher.hash_wide(addresses()[1]),
             (MeterKey::Subscriber, Some(Subscribers { lookups, downstream })) => {
-                let direction =
-                    if downstream.contains(port) { Direction::Upload } else { Direction::Download };
+                let direction = if downstream.contains(port.index()) {
+                    Direction::Upload
+                } else {
+                    Direction::Download
+                };
                 let slot = lookups[direction as usize].slot(frame, &mut meta);
                 self.hasher.hash(slot.0.into(), direction as u64)
             }

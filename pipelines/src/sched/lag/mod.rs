@@ -2,8 +2,10 @@
 //!
 //! Each member is a port with a scheduler of its own, in which every subscriber has a leaf. So a member is
 //! a bottleneck of its own, and its packets stay on the worker that received them. The schedulers have in
-//! common only what is here: `plans` joins the leaves of one subscriber, and `nodes` the copies of one node.
+//! common only what is here: `plans` and `coupling` join the leaves of one subscriber, and
+//! `nodes` the copies of one node.
 
+mod coupling;
 mod nodes;
 mod plans;
 
@@ -14,13 +16,13 @@ pub(super) use self::plans::MemberPlans;
 use self::plans::SharedPlan;
 use super::SharedNodes;
 
-/// With so many, all that they share of one subscriber fits a cache line.
+/// L may borrow a frame for each, so with more its bursts would be long.
 pub(crate) const MAX_MEMBERS: usize = 8;
 
 /// A port's place in a LAG.
 #[derive(Debug, Clone)]
 pub(crate) struct LagMember {
-    index: usize,
+    index: u8,
     /// The number of the LAG's members.
     pub(crate) members: usize,
     /// By subscriber.
@@ -37,6 +39,6 @@ impl LagMember {
         let nodes = SharedNodes::new(nodes);
         let member =
             |index| Self { index, members, plans: Arc::clone(&plans), nodes: nodes.clone() };
-        (0..members).map(member).collect()
+        (0..members as u8).map(member).collect()
     }
 }

@@ -90,10 +90,9 @@ impl LeafScheduler {
         if node.in_lag.is_none() {
             return Nanos::ZERO;
         }
-        let is_full = self.was_cut_short || !self.nodes[NodeId::ROOT].has_spare_capacity(self.now);
         let Some((_, key)) = self.first_child(id, service.priority()) else { return Nanos::ZERO };
         let [key, time] = node.on_common_scale(service, key);
-        if is_full && key < time { node.rate.frame_time() } else { Nanos::ZERO }
+        if key < time && self.is_port_full() { node.rate.frame_time() } else { Nanos::ZERO }
     }
 
     /// Brings the virtual times of a full node up to the LAG's, but not beyond its first child's key, nor

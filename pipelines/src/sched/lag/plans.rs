@@ -7,10 +7,11 @@
 //! A minimum and a fair share are counted in each member's own virtual time. So a leaf that competes is
 //! charged for what the subscriber's other leaves have won in the meantime, as well as for its own bytes.
 
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU16, AtomicU32};
 
-use super::{LagMember, MAX_MEMBERS};
+use super::LagMember;
+use super::coupling::SharedCoupled;
 use crate::base::{LeafId, Nanos, Packet, Slot};
 use crate::sched::node::{Node, Service};
 use crate::sched::{Leaf, LeafScheduler};
@@ -20,47 +21,27 @@ use crate::shaper::SharedRate;
 /// worker sends for one subscriber before the others have their turns.
 const MAX_FRAMES_ELSEWHERE: u64 = 32;
 
+/// The most bytes that a turn is charged with those. The clock of the lowest rate can take no more at once.
+const MAX_TURN_BYTES: u64 = 1 << 17;
+
 /// What the leaves of one subscriber have in common.
 #[derive(Debug)]
-#[repr(C, align(64))]
+#[repr(C, align(32))]
 pub(super) struct SharedPlan {
     max_clock: SharedRate,
-    /// By member, when its leaf may next send, as a [`short_time`].
-    next_turns: [AtomicU32; MAX_MEMBERS],
-    /// By member, the bytes of its last turn.
-    last_turns: [AtomicU16; MAX_MEMBERS],
     /// By [`Service`], the bytes that they have won in competition. They wrap.
     won: [AtomicU32; 2],
+    pub(super) coupled: SharedCoupled,
 }
-
-const _: () = assert!(size_of::<SharedPlan>() == 64);
 
 impl SharedPlan {
     pub(super) fn new() -> Self {
         Self {
             max_clock: SharedRate::new(),
-            next_turns: Default::default(),
-            last_turns: Default::default(),
             won: Default::default(),
+            coupled: SharedCoupled::default(),
         }
     }
-
-    /// What the leaves but for that of the `member` will send in their next turns, going by their last. It
-    /// counts those whose turns come after `now`, and within the `horizon`.
-    fn bytes_waiting(&self, member: &LagMember, now: Nanos, horizon: Nanos) -> u64 {
-        let is_waiting = |&other: &usize| {
-            let wait = self.next_turns[other].load(Relaxed).wrapping_sub(short_time(now));
-            other != member.index && (1..=short_time(horizon)).contains(&wait)
-        };
-        let waiting = (0..member.members).filter(is_waiting);
-        waiting.map(|other| u64::from(self.last_turns[other].load(Relaxed))).sum()
-    }
-}
-
-/// In units of about a microsecond, which wrap after 73 minutes.
-#[inline(always)]
-fn short_time(time: Nanos) -> u32 {
-    (time.0 >> 10) as u32
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -74,7 +55,7 @@ struct MemberLeaf {
 /// One scheduler's part in the plans of a LAG.
 #[derive(Debug)]
 pub(in crate::sched) struct MemberPlans {
-    member: LagMember,
+    pub(super) member: LagMember,
     /// By [`LeafId`].
     leaves: Box<[MemberLeaf]>,
     full_frame: u64,
@@ -92,7 +73,7 @@ impl MemberPlans {
     }
 
     #[inline(always)]
-    fn plan_of(&self, id: LeafId) -> Option<&SharedPlan> {
+    pub(super) fn plan_of(&self, id: LeafId) -> Option<&SharedPlan> {
         self.member.plans.get(self.leaves.get(id.index())?.plan as usize)
     }
 
@@ -100,37 +81,31 @@ impl MemberPlans {
     #[inline(always)]
     pub(in crate::sched) fn charge_plan(&self, leaf: &mut Leaf<'_>, now: Nanos, bytes: u64) {
         let Some(plan) = self.plan_of(leaf.id) else { return };
-        let clock = &mut leaf.state.max_clock;
-        clock.limit_credit(leaf.rates.max, now);
-        let start = clock.due();
-        let cost = clock.add(leaf.rates.max, bytes);
-        if start + leaf.rates.max.frame_time() > now + leaf.rates.plan_borrow {
-            // L has borrowed all it may. Being so far ahead, it would have several turns to each of the others'.
-            let others = plan.bytes_waiting(&self.member, now, leaf.rates.most_plan_debt());
-            clock.add(leaf.rates.max, others);
-        }
-        let [_, free_at] = plan.max_clock.charge(now - leaf.rates.max.catch_up(), cost);
-        clock.raise_to(free_at);
-        plan.next_turns[self.member.index].store(short_time(free_at), Relaxed);
-        plan.last_turns[self.member.index].store(bytes.min(u16::MAX.into()) as u16, Relaxed);
+        let rate = leaf.rates.max;
+        let cost = leaf.state.max_clock.charge(rate, now, bytes);
+        let [_, free_at] = plan.max_clock.charge(now - rate.catch_up(), cost);
+        leaf.state.max_clock.raise_to(free_at);
     }
 
-    /// What the leaf is charged for so many `bytes` of this `service`. It is at most that many for each
-    /// member, so that no leaf is starved by the subscriber's others.
+    /// What the leaf is charged for so many `bytes` of this `service`. That is bounded, so that no leaf is
+    /// starved by the subscriber's others. On a member that `is_full`, it keeps its part of a share. Otherwise
+    /// it must give way for as long as L on another member may borrow.
     #[inline(always)]
-    pub(in crate::sched) fn bytes_to_charge(
+    fn bytes_to_charge(
         &mut self,
         leaf: &Leaf<'_>,
         service: Service,
         bytes: u64,
+        is_full: bool,
     ) -> u64 {
         let Some(plan) = self.plan_of(leaf.id) else { return bytes };
         let won_before = plan.won[service as usize].fetch_add(bytes as u32, Relaxed);
         let charged = &mut self.leaves[leaf.id.index()].charged[service as usize];
-        let other_members = self.member.members as u64 - 1;
+        let most_per_byte =
+            if is_full { self.member.members as u64 - 1 } else { leaf.rates.share_borrow_frames };
         let most_owed = MAX_FRAMES_ELSEWHERE * self.full_frame;
         let owed = u64::from(won_before.wrapping_sub(*charged)).min(most_owed);
-        let paid = owed.min(other_members * bytes);
+        let paid = owed.min(most_per_byte * bytes).min(MAX_TURN_BYTES.saturating_sub(bytes));
         *charged = won_before.wrapping_add(bytes as u32).wrapping_sub((owed - paid) as u32);
         bytes + paid
     }
@@ -168,6 +143,27 @@ impl MemberPlans {
 }
 
 impl LeafScheduler {
+    #[inline(always)]
+    pub(crate) fn is_in_lag(&self) -> bool {
+        self.lag_plans.is_some()
+    }
+
+    /// What a leaf's `service` is charged for so many `bytes`, with those that it owes for the other members.
+    #[inline(never)]
+    pub(in crate::sched) fn bytes_with_other_members(
+        &mut self,
+        leaf: &mut Leaf<'_>,
+        service: Service,
+        bytes: u64,
+    ) -> u64 {
+        let is_full = self.is_port_full();
+        let Some(plans) = &mut self.lag_plans else { return bytes };
+        if !leaf.state.has_waited {
+            plans.spend_idle_credit(leaf, &self.nodes[leaf.state.node], service);
+        }
+        plans.bytes_to_charge(leaf, service, bytes, is_full)
+    }
+
     /// Prefetches what the leaves `ids` share with other members of a LAG.
     #[inline(always)]
     pub(crate) fn prefetch_plans<P: Packet>(&self, ids: impl Iterator<Item = LeafId>) {

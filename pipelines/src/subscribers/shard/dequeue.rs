@@ -8,7 +8,7 @@ use crate::leaf::{Forwarded, NO_PLACE, Occupancy, Sink};
 use crate::sched::{Leaf, Turn, TurnTotals};
 use crate::shaper::Sent;
 use crate::stats::PortCounters;
-use crate::subscribers::leaf::{LeafQueue, Stored};
+use crate::subscribers::leaf::{LeafQueue, Queue, Stored};
 use crate::subscribers::profiles::Profile;
 
 /// The most leaves that are prefetched together.
@@ -194,6 +194,11 @@ impl<P: Packet> Shard<P> {
         let of_node = counts_of(&mut self.node_counts, &record.home);
         let sink =
             SubscriberSink::new(&self.config, &mut record.counters, of_node, &mut burst.sink);
+        if self.scheduler.is_in_lag()
+            && let Queue::Fifos { dualq, .. } = queue.queue
+        {
+            self.scheduler.publish_coupled(leaf, dualq.aqm.probabilities.coupled_by_base());
+        }
         let turn = (&mut self.scheduler, leaf, turn);
         match queue.stored() {
             Stored::Fifos(dualq, mut fifos) => run_turn(

@@ -54,7 +54,7 @@ impl<P: Packet> Shard<P> {
         id: LeafId,
         counters: &mut PortCounters,
         mut entry: Entry,
-        packet: P,
+        mut packet: P,
     ) -> Result<Class, DropReason> {
         let now = self.now;
         let mut record = &mut self.leaves[id.index()];
@@ -73,6 +73,19 @@ impl<P: Packet> Shard<P> {
         let params = &profile.params;
         let mut leaf = Leaf { id, state: &mut record.schedule, rates: &profile.rates };
         let class = params.classifier.class(entry.meta);
+
+        if class == Class::L
+            && let Some(elsewhere) = self.scheduler.coupled_elsewhere(&leaf)
+        {
+            let mut queue =
+                LeafQueue { id, queue: &mut record.queue, params, storage: &mut self.storage };
+            let is_marked = queue.mark_for_other_member(elsewhere, &mut packet, entry.meta);
+            if is_marked {
+                entry.meta = entry.meta.marked_on_arrival();
+                counters.queue(class).marked += 1;
+                record.counters.on_marks(class, 1);
+            }
+        }
 
         if leaf.state.occupancy() == Occupancy::Empty {
             leaf.on_first_packet(now);

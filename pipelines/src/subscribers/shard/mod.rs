@@ -18,7 +18,7 @@ use super::NodeCounts;
 use super::leaf::{LeafQueue, Storage, SubscriberLeaf};
 use super::profiles::ShardConfig;
 use super::unlisted::UnlistedAddresses;
-use crate::base::{ChunkedVec, Class, LeafId, LinkCondition, Nanos, Packet, ShardId};
+use crate::base::{ChunkedVec, Class, LeafId, LinkCondition, Nanos, Packet, PortId, ShardId};
 use crate::leaf::{Entry, Occupancy, RingLeaf};
 use crate::sched::{Leaf, LeafScheduler};
 
@@ -35,6 +35,7 @@ struct PassedPacket<P> {
 #[derive(Debug)]
 pub(crate) struct Shard<P> {
     pub(crate) id: ShardId,
+    port: PortId,
     config: ShardConfig,
     /// Counts the changes of config, from 1. An idle leaf takes up the new one with its next packet.
     generation: u32,

@@ -1,7 +1,7 @@
 //! Reads a shard's counters: for one subscriber, for the nodes, and in the scan for top talkers.
 
 use super::Shard;
-use crate::base::{Class, LeafId, Nanos, Packet};
+use crate::base::{Class, LeafId, Nanos, Packet, PortSet};
 use crate::leaf::Occupancy;
 use crate::subscribers::leaf::LeafQueue;
 use crate::subscribers::{
@@ -54,7 +54,8 @@ impl<P: Packet> Shard<P> {
         }
         let record = &self.leaves[id.index()];
         let base_probability = record.queue.base_probability();
-        Some(SubscriberStats { base_probability, ..record.counters.stats(queued, now) })
+        let ports = if record.is_to_be_scanned { PortSet::of(self.port) } else { PortSet::EMPTY };
+        Some(SubscriberStats { base_probability, ports, ..record.counters.stats(queued, now) })
     }
 
     /// Whether the leaf belongs to a subscriber who has had no packet yet, so that any counts are another's.
@@ -66,12 +67,11 @@ impl<P: Packet> Shard<P> {
     /// Ranks some of the leaves that were active when the scan began. Returns whether none is left.
     pub(crate) fn scan_top_talkers(
         &mut self,
-        port: usize,
         lookup: &SubscriberLookup,
         top: &mut TopTalkers,
     ) -> bool {
         if self.left_to_scan.is_none() {
-            self.take_overloads(port, lookup, top);
+            self.take_overloads(lookup, top);
         }
         let left = self.left_to_scan.unwrap_or(self.to_scan.len());
         let step = left.min(SCAN_STEP);
@@ -93,7 +93,7 @@ impl<P: Packet> Shard<P> {
                 && !self.has_new_owner(id)
                 && let Some(slot) = lookup.slot_of(self.id, id)
             {
-                top.add(lookup.direction, slot, &activity);
+                top.add(lookup.direction, self.port, slot, &activity);
             }
         }
         self.left_to_scan = Some(left - step);
@@ -101,7 +101,7 @@ impl<P: Packet> Shard<P> {
     }
 
     /// Adds the new reports of overload to `top`, but for those of a leaf that has changed hands.
-    fn take_overloads(&mut self, port: usize, lookup: &SubscriberLookup, top: &mut TopTalkers) {
+    fn take_overloads(&mut self, lookup: &SubscriberLookup, top: &mut TopTalkers) {
         let overloads = &mut self.storage.overloads;
         overloads.take_reports(|id, report| {
             let is_same_owner =
@@ -109,7 +109,7 @@ impl<P: Packet> Shard<P> {
             if let Some(slot) = lookup.slot_of(self.id, id).filter(|_| is_same_owner) {
                 top.add_overload(
                     lookup.direction,
-                    SubscriberOverload { port, slot: slot.0 as usize, report },
+                    SubscriberOverload { port: self.port.index(), slot: slot.0 as usize, report },
                 );
             }
         });

@@ -6,7 +6,8 @@ use super::Shard;
 use super::enqueue::MAX_PASSED;
 use crate::aqm::{Aqm, QprotParams, QueueConfig};
 use crate::base::{
-    ChunkedVec, Class, Hasher, LeafId, LinkParams, Nanos, Packet, ShardId, Slot, move_into_larger,
+    ChunkedVec, Class, Hasher, LeafId, LinkParams, Nanos, Packet, PortId, ShardId, Slot,
+    move_into_larger,
 };
 use crate::leaf::{FlowPool, Occupancy, RingLeaf, Slab};
 use crate::sched::{Leaf, LeafScheduler, LeafState, NodeId};
@@ -21,6 +22,7 @@ use crate::subscribers::unlisted::UnlistedAddresses;
 /// A shard's new config, and the storage that it needs beyond that of the old one.
 #[derive(Debug)]
 pub(crate) struct ShardUpdate {
+    port: PortId,
     config: ShardConfig,
     scheduler: LeafScheduler,
     /// By node of the scheduler, the ID that it has had until now.
@@ -65,6 +67,7 @@ impl ShardUpdate {
         let flow_needs = new.flow_needs.beyond(old.map(|old| old.flow_needs).unwrap_or_default());
         let buffers = if old.is_some() { new.most_buffers } else { new.buffers };
         Self {
+            port: new.port,
             config,
             scheduler,
             old_node_ids: old_nodes.map(|old| nodes.ids_in(&old)).unwrap_or_default(),
@@ -93,6 +96,7 @@ impl<P: Packet> Shard<P> {
         let ShardUpdate { flow_pool, qprot_pool, .. } = first;
         Self {
             id,
+            port: first.port,
             config: first.config,
             generation: 1,
             scheduler: first.scheduler,

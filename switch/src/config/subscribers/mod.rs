@@ -64,12 +64,10 @@ pub(super) fn read(table: &Table<'_>, folder: &Path, config: &mut Config) -> Res
     for port in wires.iter().flat_map(|wire| wire.ports) {
         config.ports[port].has_sqm = files.sqm;
     }
-    let is_on_trunk = config.ports.iter().any(|port| port.vlan.is_some());
-    if wires.len() > 1 && !config.propagate_link && !is_on_trunk {
-        config.warnings.push(table.place("downstream").say(
-            "when a member of the LAG fails, the router at its other end goes on sending until LACP \
-             or BFD times out; set `propagate_link = true`",
-        ));
+    if wires.len() > 1 {
+        let place = table.place("downstream");
+        let warnings = wires::lag_warnings(&wires, config);
+        config.warnings.extend(warnings.into_iter().map(|warning| place.say(warning)));
     }
 
     let mut settings = SubscriberConfig::new(SubscriberTable::default(), 0, 0);

@@ -53,6 +53,27 @@ pub(super) fn read(
     Ok(wires)
 }
 
+/// What may keep a LAG of these `wires` from staying up, or from noticing a failure.
+pub(super) fn lag_warnings(wires: &[SubscriberWire], config: &Config) -> Vec<&'static str> {
+    let mut warnings = Vec::new();
+    let mut members = wires.iter().flat_map(|wire| wire.ports);
+    if members.any(|port| config.ports[port].vlan.is_some()) {
+        warnings.push("LACP and micro-BFD have no VLAN tag, so they cannot cross a member that has a `vlan`; give each member devices of its own");
+    }
+    // A config with any trunk may not have that key.
+    let has_trunk = config.ports.iter().any(|port| port.vlan.is_some());
+    if !config.propagate_link && !has_trunk {
+        warnings.push("when a member of the LAG fails, the router at its other end goes on sending until LACP or BFD times out; set `propagate_link = true`");
+    }
+    let has_no_class = |wire: &SubscriberWire| {
+        wire.ports.iter().any(|&port| config.plane.ports[port].classes.is_empty())
+    };
+    if wires.iter().any(has_no_class) {
+        warnings.push("a flood to an address of no subscriber could drop LACP and micro-BFD, and so take a member out of the LAG; set `control_lane = true`");
+    }
+    warnings
+}
+
 /// One port's name, or a list of them.
 fn ports(value: &Value<'_>, config: &Config) -> Result<Vec<usize>, Error> {
     let list = value.list();

@@ -31,6 +31,7 @@ impl Worker {
                     self.tx_devices.iter_mut().filter(|device| device.first_port == *port);
                 for tx_port in devices.flat_map(|device| &mut device.ports) {
                     tx_port.has_link = *is_up;
+                    self.plane.set_link(tx_port.port, *is_up);
                 }
             }
             WorkerRequest::Stations { slots, found } => {

@@ -137,7 +137,12 @@ fn what_one_member_leaves_of_a_plan_is_there_for_the_others() {
         assert_all_near(&seen.mbits, &[10.0, 85.0, 5.0, 0.0], 0.01);
         let seen = switch.spread(&flows, secs(3), secs(4));
         assert_all_near(&seen.by_subscriber(), &[100.0], 0.01);
-        assert_all_near(&seen.mbits, &[10.0, 42.5, 5.0, 42.5], 0.1);
+        if ecn == Ecn::NotEct {
+            assert_all_near(&seen.mbits, &[10.0, 42.5, 5.0, 42.5], 0.02);
+        } else {
+            // L goes first, but as in one DualQ it leaves C a tenth.
+            assert!(seen.mbits[3] > 10.0, "{:?}", seen.mbits);
+        }
         // An AQM that has been dropping most packets takes some time to stop.
         let seen = switch.spread(&flows, secs(6), secs(7));
         assert_all_near(&seen.mbits, &[10.0, 85.0, 5.0, 0.0], 0.01);
@@ -231,7 +236,7 @@ fn a_member_that_wakes_after_a_long_time_is_owed_nothing() {
 }
 
 #[test]
-fn a_member_that_takes_nothing_holds_up_no_other() {
+fn a_member_that_takes_nothing_or_has_no_link_holds_up_no_other() {
     let nodes = [node("ap", None, 0, 40 * MBIT)];
     let plans = [(Some(0), 5 * MBIT, 10 * MBIT), (Some(0), 0, 100 * MBIT)];
     let mut switch = Switch::new(&lag(2, 1000, &nodes, &plans), 1);
@@ -241,6 +246,9 @@ fn a_member_that_takes_nothing_holds_up_no_other() {
     assert_all_near(&switch.spread(&flows, secs(3), secs(4)).mbits, &[0.0, 10.0, 0.0, 30.0], 0.01);
     switch.stuck.clear();
     assert_all_near(&switch.spread(&flows, secs(5), secs(6)).by_subscriber(), &[10.0, 30.0], 0.01);
+    switch.planes[0].set_link(1, false);
+    assert_all_near(&switch.spread(&flows, secs(8), secs(9)).mbits, &[0.0, 10.0, 0.0, 30.0], 0.01);
+    assert!(switch.stats().drops[DropReason::LinkDown] > 10_000);
 }
 
 #[test]
@@ -292,8 +300,28 @@ fn a_subscribers_counts_and_its_rank_are_those_of_all_members_together() {
     let ranking = top.ranking(Direction::Download);
     let first = ranking.busiest().next().unwrap();
     assert_eq!((first.slot, first.packets, first.bytes), (1, packets, bytes));
+    let second = top.usages(Direction::Download)[1];
+    assert_eq!(
+        [1, 3, 5].map(|port| [first.uses_port(port), second.uses_port(port)]),
+        [[true, false], [true, true], [true, false]]
+    );
     assert_eq!((ranking.active(), ranking.active_in_l()), (13, 1));
     assert_eq!(top.usages(Direction::Download).len(), 13);
+}
+
+#[test]
+fn the_slowest_minimum_takes_jumbo_frames_on_eight_members() {
+    let mut config =
+        tree_config(shaped(GBIT), &[node("ap", None, 0, 20 * MBIT)], &[(Some(0), 1000, GBIT); 2]);
+    config.ports[1].mtu = 9000;
+    config.subscribers.as_mut().unwrap().share = Share::Plan;
+    let pair = |member| {
+        [(0, member, sized(Ecn::NotEct, 2 * MBIT, 9014)), (0, member, sized(Ecn::NotEct, MBIT, 60))]
+    };
+    let mut flows: Vec<_> = (0..8).flat_map(pair).collect();
+    flows.push(flood(1, 0, 12));
+    let seen = Switch::new(&on_lag(&config, 8), 1).spread(&flows, secs(2), secs(10));
+    assert_all_near(&seen.by_subscriber(), &[10.0, 10.0], 0.02);
 }
 
 #[test]
