@@ -210,7 +210,11 @@ impl<P: Packet> Egress<P> {
 
         debug_assert!(packets.len() <= MAX_BATCH);
         let mut locations = [Location::UNLISTED; MAX_BATCH];
-        locate_burst(lookup, shard, packets, metas, &mut locations);
+        if self.shape.is_in_lag() {
+            locate_burst::<P, true>(lookup, shard, packets, metas, &mut locations);
+        } else {
+            locate_burst::<P, false>(lookup, shard, packets, metas, &mut locations);
+        }
         let arrivals = metas.iter().zip(&locations).zip(packets.drain(..));
         for ((&meta, location), packet) in arrivals {
             if location.shard != shard.id {
@@ -405,19 +409,21 @@ fn drop_for_link<P: Packet>(counters: &mut PortCounters, now: Nanos, packets: &m
 
 /// Finds the leaf of each packet, and prefetches those that `shard` has.
 #[inline(never)]
-fn locate_burst<P: Packet>(
+fn locate_burst<P: Packet, const IS_IN_LAG: bool>(
     lookup: &SubscriberLookup,
     shard: &Shard<P>,
     packets: &[P],
     metas: &mut [PacketMeta],
     locations: &mut [Location],
 ) {
-    for ((packet, meta), location) in packets.iter().zip(metas).zip(&mut *locations) {
-        *location = lookup.locate(lookup.slot(packet.bytes(), meta));
+    for ((packet, meta), location) in packets.iter().zip(metas).zip(locations) {
+        let slot = lookup.slot(packet.bytes(), meta);
+        *location = lookup.locate(slot);
         if location.shard == shard.id {
             shard.prefetch_for_arrival(location.leaf);
+            if IS_IN_LAG {
+                shard.prefetch_plan(location.leaf, slot);
+            }
         }
     }
-    let own = locations.iter().take(packets.len()).filter(|location| location.shard == shard.id);
-    shard.prefetch_plans(own.map(|location| location.leaf));
 }

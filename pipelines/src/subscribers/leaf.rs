@@ -25,7 +25,8 @@ use crate::wire::{PacketMeta, mark_ce};
 pub(super) struct SubscriberLeaf {
     pub(super) schedule: LeafState,
     pub(super) profile: ProfileId,
-    /// Its `generation` if a packet has come since it was last scanned, and else zero.
+    /// Its `generation` if a packet has come since it was last scanned, and else zero. With any other value than
+    /// the shard's generation, its next packet takes the slower way in.
     pub(super) active_generation: u32,
     pub(super) queue: Queue,
     /// The config that it last took up.
@@ -46,6 +47,9 @@ const _: () =
     assert!(offset_of!(SubscriberLeaf, counters) + SubscriberCounters::DEPARTURES == 4 * 64);
 
 impl SubscriberLeaf {
+    /// The `active_generation` of a leaf whose L is to be marked for another member of a LAG. No config has it.
+    pub(super) const COUPLED: u32 = u32::MAX;
+
     /// Prefetches the scheduler's state and the queue's.
     #[inline(always)]
     pub(super) fn prefetch<P: Packet>(&self) {

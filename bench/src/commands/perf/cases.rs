@@ -66,8 +66,10 @@ pub(super) enum Cabling {
     Wire,
     /// Its two ports are VLANs of one device, which has the egress port's rate.
     Trunk,
-    /// Two wires, each with half of that rate. Every flow is on both.
+    /// Two wires, each with half of that rate and half of the flows.
     Lag,
+    /// The same with every flow on both, so that each subscriber has two queues standing.
+    LagWithTwoQueues,
 }
 
 /// Each is to stand at 15 ms.
@@ -273,8 +275,18 @@ pub(super) const CASES: &[Case] = &[
     backlogged("subscribers at their limits, on a LAG of two", Bottleneck::Plans, SUBSCRIBED)
         .cabled(Cabling::Lag)
         .beside(AT_LIMITS),
+    backlogged(
+        "subscribers at their limits, each on both members of a LAG",
+        Bottleneck::Plans,
+        SUBSCRIBED,
+    )
+    .cabled(Cabling::LagWithTwoQueues)
+    .beside(AT_LIMITS),
     backlogged("subscribers on a full LAG of two", Bottleneck::FullPort, SUBSCRIBED)
         .cabled(Cabling::Lag)
+        .beside(FULL_PORT),
+    backlogged("subscribers each on both members of a full LAG", Bottleneck::FullPort, SUBSCRIBED)
+        .cabled(Cabling::LagWithTwoQueues)
         .beside(FULL_PORT),
     backlogged("subscribers beneath full nodes, on a LAG of two", Bottleneck::Nodes, SUBSCRIBED)
         .cabled(Cabling::Lag)

@@ -75,14 +75,13 @@ impl Configs {
         Ok([self.header(1), from, to].concat())
     }
 
-    /// The same on the two members of a LAG. The second has the flows in the opposite order.
-    fn lag(&self, traffic: Traffic, rate: f64, rest: &str) -> Result<String> {
-        let backwards = traffic.frames(0, 1).into_iter().rev().collect();
+    /// The same on a LAG, whose two members receive these `frames`.
+    fn lag(&self, [first, second]: [Vec<Vec<u8>>; 2], rate: f64, rest: &str) -> Result<String> {
         let parts = [
             self.header(1),
-            port("in", &self.source(traffic, 1)?, ""),
+            port("in", &self.replay(0, [first])?, ""),
             sink("out", SINK, rate / 2.0, rest),
-            port("in2", &self.replay(1, [backwards])?, ""),
+            port("in2", &self.replay(1, [second])?, ""),
             sink("out2", "net_null1,no-rx=1", rate / 2.0, rest),
         ];
         Ok(parts.concat())
@@ -152,7 +151,16 @@ impl Configs {
             let (wire, ports) = match case.cabling {
                 Cabling::Wire => (self.wire(traffic, case.workers, port_rate, &rest)?, ONE_WIRE),
                 Cabling::Trunk => (self.trunk(traffic, port_rate, &rest)?, ONE_WIRE),
-                Cabling::Lag => (self.lag(traffic, port_rate, &rest)?, TWO_WIRES),
+                Cabling::Lag => {
+                    let mut first = traffic.frames(0, 1);
+                    let second = first.split_off(first.len() / 2);
+                    (self.lag([first, second], port_rate, &rest)?, TWO_WIRES)
+                }
+                Cabling::LagWithTwoQueues => {
+                    let first = traffic.frames(0, 1);
+                    let second = first.iter().rev().cloned().collect();
+                    (self.lag([first, second], port_rate, &rest)?, TWO_WIRES)
+                }
             };
             let table = subscribers::table_for(ports, self.files.path(), SUBSCRIBERS, plans)?;
             Ok(format!("{wire}{table}buffers = {}\n", 2 * BACKLOG))

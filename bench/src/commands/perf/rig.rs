@@ -215,7 +215,7 @@ impl Rig {
             args.push(format!("--backlog={BACKLOG}"));
             args.push(format!("--packet-nanos={packet_nanos}"));
         }
-        if case.cabling == Cabling::Lag {
+        if matches!(case.cabling, Cabling::Lag | Cabling::LagWithTwoQueues) {
             args.push("--wires=2".into());
         }
         if case.bottleneck == Bottleneck::Plans && case.workers > 1 {

@@ -44,9 +44,15 @@ impl SharedPlan {
     }
 }
 
+/// A subscriber's place among the shared plans. That of the port's own queue is beyond them.
+#[inline(always)]
+fn plan_index(slot: Slot) -> u32 {
+    slot.0.wrapping_sub(1)
+}
+
 #[derive(Debug, Clone, Copy)]
 struct MemberLeaf {
-    /// Its subscriber's place among the shared plans. That of the port's own queue is beyond them.
+    /// Its [`plan_index`].
     plan: u32,
     /// How much of [`SharedPlan::won`] it has been charged for.
     charged: [u32; 2],
@@ -68,7 +74,7 @@ impl MemberPlans {
         slots: impl Iterator<Item = Slot>,
         full_frame: u64,
     ) -> Self {
-        let leaf = |slot: Slot| MemberLeaf { plan: slot.0.wrapping_sub(1), charged: [0; 2] };
+        let leaf = |slot: Slot| MemberLeaf { plan: plan_index(slot), charged: [0; 2] };
         Self { member: member.clone(), leaves: slots.map(leaf).collect(), full_frame }
     }
 
@@ -164,7 +170,17 @@ impl LeafScheduler {
         plans.bytes_to_charge(leaf, service, bytes, is_full)
     }
 
-    /// Prefetches what the leaves `ids` share with other members of a LAG.
+    /// Prefetches what the leaf `id`, of the subscriber in `slot`, shares with other members of a LAG.
+    #[inline(always)]
+    pub(crate) fn prefetch_plan<P: Packet>(&self, id: LeafId, slot: Slot) {
+        let Some(plans) = &self.lag_plans else { return };
+        if let Some(plan) = plans.member.plans.get(plan_index(slot) as usize) {
+            P::prefetch_state(&plans.leaves[id.index()]);
+            P::prefetch_state(plan);
+        }
+    }
+
+    /// The same for the leaves `ids`, whose subscribers it must first look up.
     #[inline(always)]
     pub(crate) fn prefetch_plans<P: Packet>(&self, ids: impl Iterator<Item = LeafId>) {
         let Some(plans) = &self.lag_plans else { return };

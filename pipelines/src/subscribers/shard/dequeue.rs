@@ -8,7 +8,7 @@ use crate::leaf::{Forwarded, NO_PLACE, Occupancy, Sink};
 use crate::sched::{Leaf, Turn, TurnTotals};
 use crate::shaper::Sent;
 use crate::stats::PortCounters;
-use crate::subscribers::leaf::{LeafQueue, Queue, Stored};
+use crate::subscribers::leaf::{LeafQueue, Queue, Stored, SubscriberLeaf};
 use crate::subscribers::profiles::Profile;
 
 /// The most leaves that are prefetched together.
@@ -122,11 +122,11 @@ impl<P: Packet> Shard<P> {
     fn prefetch_around(&mut self, id: LeafId, turn: Turn) {
         let head = self.leaves[id.index()].prefetch_head(id, &mut self.storage);
         self.prefetch_turn(head);
-        self.scheduler.prefetch_plans::<P>([id].into_iter());
         let coming = self.scheduler.coming_leaves(&self.leaves[id.index()].schedule, turn);
         let coming = coming.inspect(|(_, id)| self.leaves[id.index()].prefetch::<P>());
         if let Some((_, next)) = coming.min_by_key(|&(key, _)| key) {
             self.leaves[next.index()].prefetch_head(next, &mut self.storage);
+            self.scheduler.prefetch_plans::<P>([next].into_iter());
         }
     }
 
@@ -198,6 +198,9 @@ impl<P: Packet> Shard<P> {
             && let Queue::Fifos { dualq, .. } = queue.queue
         {
             self.scheduler.publish_coupled(leaf, dualq.aqm.probabilities.coupled_by_base());
+            if before == Occupancy::HasL && self.scheduler.coupled_elsewhere(leaf).is_some() {
+                record.active_generation = SubscriberLeaf::COUPLED;
+            }
         }
         let turn = (&mut self.scheduler, leaf, turn);
         match queue.stored() {

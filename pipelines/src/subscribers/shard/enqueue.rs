@@ -4,11 +4,11 @@
 //! neither the queue nor the scheduler's heaps. No AQM would act on it, since each spares a queue of under 2 MTU.
 
 use super::{PassedPacket, Shard};
-use crate::base::{Class, DropReason, LeafId, Nanos, Packet};
+use crate::base::{Class, DropReason, LeafId, Nanos, Packet, Slot};
 use crate::leaf::{Alone, Entry, Occupancy};
 use crate::sched::{Leaf, TurnTotals};
 use crate::stats::PortCounters;
-use crate::subscribers::leaf::{LeafQueue, Queue};
+use crate::subscribers::leaf::{LeafQueue, Queue, SubscriberLeaf};
 use crate::subscribers::profiles::Profile;
 use crate::wire::{MAX_BATCH, PacketMeta};
 
@@ -41,10 +41,10 @@ impl<P: Packet> Shard<P> {
         }
     }
 
-    /// The same for what the leaves `ids` share with other members of a LAG.
+    /// The same for what it shares with other members of a LAG. Its subscriber is in `slot`.
     #[inline(always)]
-    pub(crate) fn prefetch_plans(&self, ids: impl Iterator<Item = LeafId>) {
-        self.scheduler.prefetch_plans::<P>(ids);
+    pub(crate) fn prefetch_plan(&self, id: LeafId, slot: Slot) {
+        self.scheduler.prefetch_plan::<P>(id, slot);
     }
 
     /// Queues or drops one packet in the leaf `id`, and tells which of its queues it joined.
@@ -63,7 +63,7 @@ impl<P: Packet> Shard<P> {
             if id == LeafId::UNLISTED {
                 return self.enqueue_unlisted(counters, entry, packet);
             }
-            entry.meta = self.prepare_arrival(id, counters, entry.meta, packet.bytes());
+            entry.meta = self.prepare_arrival(id, counters, entry.meta, &mut packet);
             record = &mut self.leaves[id.index()];
             profile = self.config.profile(record.profile);
         } else {
@@ -73,19 +73,6 @@ impl<P: Packet> Shard<P> {
         let params = &profile.params;
         let mut leaf = Leaf { id, state: &mut record.schedule, rates: &profile.rates };
         let class = params.classifier.class(entry.meta);
-
-        if class == Class::L
-            && let Some(elsewhere) = self.scheduler.coupled_elsewhere(&leaf)
-        {
-            let mut queue =
-                LeafQueue { id, queue: &mut record.queue, params, storage: &mut self.storage };
-            let is_marked = queue.mark_for_other_member(elsewhere, &mut packet, entry.meta);
-            if is_marked {
-                entry.meta = entry.meta.marked_on_arrival();
-                counters.queue(class).marked += 1;
-                record.counters.on_marks(class, 1);
-            }
-        }
 
         if leaf.state.occupancy() == Occupancy::Empty {
             leaf.on_first_packet(now);
@@ -99,6 +86,9 @@ impl<P: Packet> Shard<P> {
                 let link_bytes = self.config.size_on_link(entry.meta).into();
                 let totals = TurnTotals::of_bytes(entry.meta.size().into(), link_bytes);
                 self.scheduler.charge_turn(&mut leaf, turn, totals);
+                if self.scheduler.coupled_elsewhere(&leaf).is_some() && class == Class::L {
+                    record.active_generation = SubscriberLeaf::COUPLED;
+                }
                 counters.queue(class).presented += 1;
                 record.counters.prefetch_for_forward::<P>(class);
                 self.passed.push(PassedPacket { packet, entry, class, leaf: id });
@@ -120,35 +110,53 @@ impl<P: Packet> Shard<P> {
     }
 
     /// The steps that most packets need not take. It lists the leaf for the next scan, has it take up the
-    /// present config, and lets queue protection judge the packet. Returns `meta` with its size framed.
+    /// present config, lets queue protection judge the packet, and couples it to other members of a LAG.
+    /// Returns `meta` with its size framed.
     #[inline(never)]
     fn prepare_arrival(
         &mut self,
         id: LeafId,
         counters: &mut PortCounters,
         meta: PacketMeta,
-        frame: &[u8],
+        packet: &mut P,
     ) -> PacketMeta {
         self.take_up_config(id);
         let record = &mut self.leaves[id.index()];
+        let was_coupled = record.active_generation == SubscriberLeaf::COUPLED;
         record.active_generation = self.generation;
         if !std::mem::replace(&mut record.is_to_be_scanned, true) {
             self.to_scan.push_back(id);
         }
 
         let Profile { params, rates, .. } = self.config.profile(record.profile);
-        let meta = params.framed(meta);
+        let mut meta = params.framed(meta);
         if self.config.needs_shares
             && let Queue::Fifos { dualq, .. } = &mut record.queue
         {
             dualq.share = self.scheduler.share(&Leaf { id, state: &mut record.schedule, rates });
         }
         let is_l = |meta| params.classifier.class(meta) == Class::L;
-        let Some(qprot) = params.qprot.as_ref().filter(|_| is_l(meta)) else { return meta };
         let mut queue =
             LeafQueue { id, queue: &mut record.queue, params, storage: &mut self.storage };
-        let meta = queue.protect((qprot, &mut record.qprot), counters, self.now, frame, meta);
-        record.counters.sanctioned += u64::from(!is_l(meta));
+        if is_l(meta)
+            && let Some(qprot) = &params.qprot
+        {
+            meta =
+                queue.protect((qprot, &mut record.qprot), counters, self.now, packet.bytes(), meta);
+            record.counters.sanctioned += u64::from(!is_l(meta));
+        }
+        let leaf = &Leaf { id, state: &mut record.schedule, rates };
+        if (was_coupled || is_l(meta))
+            && let Some(elsewhere) = self.scheduler.coupled_elsewhere(leaf)
+        {
+            record.active_generation = SubscriberLeaf::COUPLED;
+            let is_marked = is_l(meta) && queue.mark_for_other_member(elsewhere, packet, meta);
+            if is_marked {
+                meta = meta.marked_on_arrival();
+                counters.queue(Class::L).marked += 1;
+                record.counters.on_marks(Class::L, 1);
+            }
+        }
         meta
     }
 

@@ -116,7 +116,7 @@ impl<P: Packet> Shard<P> {
     /// The caller has checked that `update` was made for this shard's present config.
     pub(crate) fn reconfigure(&mut self, update: &mut ShardUpdate, now: Nanos) {
         self.advance(now);
-        self.generation = self.generation.wrapping_add(1).max(1);
+        self.generation = self.generation % (SubscriberLeaf::COUPLED - 1) + 1;
         std::mem::swap(&mut self.config, &mut update.config);
         self.leaves.grow(&mut update.more_leaves);
         move_into_larger(&mut self.to_scan, &mut update.to_scan);
