@@ -31,6 +31,10 @@ fn lag(lab: &Lab, driver: &str, workers: usize) -> (Switch, NamedTempFile) {
     (Switch::with_config(&lab.switch.prefix().unwrap(), &config).unwrap(), list)
 }
 
+fn has_carrier(lab: &Lab, host: usize) -> bool {
+    lab.hosts[host].run("ip link show eth0").unwrap().contains("LOWER_UP")
+}
+
 fn download() -> Vec<u8> {
     frames::udp("203.0.113.1:9".parse().unwrap(), "198.51.100.1:9".parse().unwrap(), 0, 1500)
 }
@@ -66,13 +70,32 @@ fn link_protocols_cross_their_own_member_unchanged_and_a_cut_takes_only_that_one
         };
         cross(&[0, 1, 2, 3]);
 
-        let has_carrier =
-            |n: usize| lab.hosts[n].run("ip link show eth0").unwrap().contains("LOWER_UP");
         lab.hosts[0].run("ip link set eth0 down").unwrap();
-        process::poll(PATIENCE, || Ok((!has_carrier(1)).then_some(()))).unwrap().unwrap();
-        assert!(has_carrier(2) && has_carrier(3));
+        process::poll(PATIENCE, || Ok((!has_carrier(lab, 1)).then_some(()))).unwrap().unwrap();
+        assert!(has_carrier(lab, 2) && has_carrier(lab, 3));
         cross(&[2, 3]);
         switch.stop().unwrap();
+    });
+}
+
+#[test]
+fn a_member_whose_device_is_missing_at_the_start_stays_down_and_the_other_works() {
+    in_a_lab(4, |lab| {
+        lab.switch.run("ip link delete sw1").unwrap();
+        let (mut switch, _list) = lag(lab, "af_packet", 1);
+        switch.process.await_output("there is no device sw1").unwrap();
+        let is_held = || Ok((!has_carrier(lab, 0)).then_some(()));
+        process::poll(PATIENCE, is_held).unwrap().unwrap();
+        let capture = Capture::start(&lab.hosts[3]);
+        inject(&lab.hosts[2], "eth0", Duration::from_millis(5), &[download(), frame(0, 99)]);
+        assert!(capture.until(&frame(0, 99)) == [download()]);
+        for command in ["reload", "show nic lan0"] {
+            let socket = switch.control_socket();
+            lab.switch.run(&format!("twolane {command} --control {}", socket.display())).unwrap();
+        }
+        let stats = switch.stop_for_json().unwrap();
+        let lan0 = &stats["ports"]["lan0"];
+        assert_eq!(json!([lan0["driver"], lan0["link_up"]]), json!(["absent", false]));
     });
 }
 

@@ -37,7 +37,7 @@ fn configs() -> Vec<(PathBuf, String)> {
     configs
 }
 
-/// Two NUMA nodes, a NIC with two ports on bus 3 of the first, and three NICs that Linux keeps.
+/// Two NUMA nodes, a NIC with two ports on bus 3 of the first, and four NICs that Linux keeps.
 fn server(wan: &Cable, lan: &Cable) -> String {
     let mut options = format!(
         "-smp 4 -m 9G \
@@ -49,17 +49,17 @@ fn server(wan: &Cable, lan: &Cable) -> String {
          -netdev {} -device e1000e,netdev=lan,bus=riser,addr=0.1,romfile=",
         wan.netdev, lan.netdev,
     );
-    for n in 0..3 {
+    for n in 0..4 {
         options += &format!(" -netdev hubport,id=n{n},hubid={n}");
         options += &format!(" -device e1000e,netdev=n{n},bus=pcie.0,romfile=");
     }
     options
 }
 
-/// The examples take the interfaces eth0 to eth2, and a list of subscribers beside them.
+/// The examples take the interfaces eth0 to eth3, and a list of subscribers beside them.
 const PREPARE_EXAMPLES: &str = "n=0
     for nic in /sys/class/net/eth*; do ip link set ${nic##*/} name new$n; n=$((n + 1)); done
-    for n in 0 1 2; do ip link set new$n name eth$n && ip link set eth$n up; done
+    for n in 0 1 2 3; do ip link set new$n name eth$n && ip link set eth$n up; done
     cp /usr/share/doc/twolane/examples/ShapedDevices.csv /usr/share/doc/twolane/examples/network.json /etc/twolane";
 
 #[test]

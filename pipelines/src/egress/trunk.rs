@@ -14,9 +14,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::PortConfig;
 use crate::base::{LinkParams, Nanos, Rate};
 use crate::shaper::{RateShare, Sent, ShapingRate, SharedRate, Start};
+use crate::wire::layout::vlan;
 
 /// The VLAN tag that the device's frames have, and the ports' do not.
-const TAG: u32 = 4;
+const TAG: u32 = vlan::LEN as u32;
 /// Without its FCS.
 const SHORTEST_FRAME: u32 = 60;
 /// Ethernet's FCS, preamble and gap.

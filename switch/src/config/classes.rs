@@ -136,7 +136,7 @@ impl ScriptClasses {
             return None;
         }
         *port = with_classes;
-        let total_rate = script.total_rate.filter(|_| has_scripts_rate && sets_default);
+        let total_rate = if has_scripts_rate && sets_default { script.total_rate } else { None };
         Some(Self { names, total_rate, sets_default, place })
     }
 }

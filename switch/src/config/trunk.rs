@@ -182,9 +182,6 @@ impl Config {
 
     /// The ports that are on one device with `port`, which is among them.
     pub(crate) fn ports_beside(&self, port: usize) -> Vec<usize> {
-        let is_beside = |&other: &usize| {
-            other == port || self.ports[other].shares_trunk_with(&self.ports[port])
-        };
-        (0..self.ports.len()).filter(is_beside).collect()
+        self.ports_by_device().into_iter().find(|ports| ports.contains(&port)).unwrap_or_default()
     }
 }

@@ -2,7 +2,7 @@
 
 use std::os::unix::net::UnixDatagram;
 
-use dpdk_bindings::{Eal, Lcore, Mempool, RxQueue, TxQueue};
+use dpdk_bindings::{Eal, Lcore, Mempool, Port, RxQueue, TxQueue};
 use pipelines::PortConfig;
 
 use super::ports::PortQueues;
@@ -123,15 +123,14 @@ impl Devices {
 
     /// Whether every device that tells has a link.
     pub fn have_links(&self) -> bool {
-        self.opened
-            .ports
-            .iter()
-            .all(|(opening, port)| opening.driver == "af_packet" || port.link_speed().is_some())
+        self.opened.ports.iter().all(|(opening, port)| {
+            opening.driver == "af_packet" || port.as_ref().and_then(Port::link_speed).is_some()
+        })
     }
 
     /// The frames that the devices had no room to receive.
     pub fn missed(&self) -> u64 {
-        self.opened.ports.iter().map(|(_, port)| port.stats().rx_missed).sum()
+        self.opened.ports.iter().flat_map(|(_, port)| port).map(|port| port.stats().rx_missed).sum()
     }
 }
 

@@ -66,7 +66,7 @@ impl PortQueues {
 /// How a port was opened.
 #[derive(Clone, Copy)]
 pub(crate) struct Opening {
-    /// `pci`, `vdev`, `af_xdp` or `af_packet`.
+    /// `pci`, `vdev`, `af_xdp`, `af_packet` or `absent`.
     pub(crate) driver: &'static str,
     pub(crate) pool: Mempool,
     pub(crate) options: PortOptions,
@@ -76,8 +76,8 @@ pub(crate) struct Opened {
     pub(crate) eal: Eal,
     pub(crate) pools: Pools,
     pub(crate) huge_pages: bool,
-    /// These two are by device, as in [`Config::devices`].
-    pub(crate) ports: Vec<(Opening, Port)>,
+    /// These two are by device, as in [`Config::devices`]. One that is absent has no port, and empty queues.
+    pub(crate) ports: Vec<(Opening, Option<Port>)>,
     pub(crate) queues: Vec<PortQueues>,
     promiscuous_guards: Vec<PromiscuousGuard>,
 }
@@ -140,10 +140,14 @@ pub(crate) fn start(
         }
         let pool = opened.pools.on(numa::device_node(&sysfs, &setup.port.device));
         let options = setup.options();
-        let (driver, started) = opened.start(setup, device, pool, options)?;
-        let (port, queues) = PortQueues::of(started, &options);
-        opened.ports.push((Opening { driver, pool, options }, port));
-        opened.queues.push(queues);
+        if let Some((driver, started)) = opened.start(setup, device, pool, options)? {
+            let (port, queues) = PortQueues::of(started, &options);
+            opened.ports.push((Opening { driver, pool, options }, Some(port)));
+            opened.queues.push(queues);
+        } else {
+            opened.ports.push((Opening { driver: "absent", pool, options }, None));
+            opened.queues.push(PortQueues::empty(&options));
+        }
     }
     // Most of the packet path first runs when the first frame comes, which may be just after a boot.
     if setups.iter().any(|setup| setup.is_physical)
@@ -156,6 +160,7 @@ pub(crate) fn start(
     }
     let give_up = Instant::now() + LINK_WAIT;
     for (members, (_, port)) in config.ports_by_device().iter().zip(&opened.ports) {
+        let Some(port) = port else { continue };
         if !setups[members[0]].is_pci() {
             continue;
         }
@@ -256,22 +261,24 @@ fn follow_link(setup: &mut PortSetup<'_>, link: Option<u32>) {
 }
 
 impl Opened {
+    /// Returns the driver's name too, or `None` if the device is absent.
     fn start(
         &mut self,
         setup: &PortSetup<'_>,
         device: Option<Device>,
         pool: Mempool,
         options: PortOptions,
-    ) -> Result<(&'static str, Started), Error> {
+    ) -> Result<Option<(&'static str, Started)>, Error> {
         let fail = |message: String| setup.port.device_place.failure(message);
 
         let packet = |interface: &Interface| {
             let started = Port::open_packet_socket(interface, &pool, setup.max_rx_frame());
             started
-                .map(|started| ("af_packet", started))
+                .map(|started| Some(("af_packet", started)))
                 .map_err(|error| setup.socket_failure(&error))
         };
         match &setup.backend {
+            Backend::Absent => Ok(None),
             Backend::Packet(interface) => packet(interface),
             // Behind a slow NIC, DPDK's copying AF_XDP would hold the worker in its transmit call.
             Backend::Xdp { interface, or_packet: true }
@@ -285,7 +292,7 @@ impl Opened {
             }
             Backend::Xdp { interface, or_packet } => {
                 match self.start_xdp(interface, &pool, options, setup.is_just_released) {
-                    Ok(started) => Ok(("af_xdp", started)),
+                    Ok(started) => Ok(Some(("af_xdp", started))),
                     Err(error) if *or_packet => {
                         tracing::info!(
                             "{} falls back to AF_PACKET: AF_XDP {error}",
@@ -301,7 +308,7 @@ impl Opened {
                     Some(device) => device,
                     None => probe(self.eal, setup)?,
                 };
-                Ok((setup.port.device.kind(), start_device(setup, device, &pool, options)?))
+                Ok(Some((setup.port.device.kind(), start_device(setup, device, &pool, options)?)))
             }
         }
     }

@@ -6,7 +6,7 @@ use dpdk_bindings::{AddressRss, DeviceInfo, Interface, PortOptions};
 use pipelines::{PlaneConfig, PortConfig, Rate, SubscriberConfig};
 
 use super::frame::{ETHERNET_HEADER, FRAMING, RX_BURST, TAG, TX_BURST};
-use super::interfaces;
+use super::{absent, interfaces};
 use crate::config::Config;
 use crate::config::Port;
 use crate::config::device::{Device, Driver, argument};
@@ -40,6 +40,8 @@ pub(crate) enum Backend {
         or_packet: bool,
     },
     Packet(Interface),
+    /// A member of a LAG has no device. It stays without a link.
+    Absent,
 }
 
 #[derive(Clone)]
@@ -208,8 +210,15 @@ impl<'a> PortSetup<'a> {
         ))
     }
 
-    /// What the user should change about its kernel interface.
+    /// What the user should change about its kernel interface, or about a device that is missing.
     pub(crate) fn interface_warnings(&self) -> Vec<String> {
+        if self.is_absent() {
+            return vec![format!(
+                "port {:?}: there is no device {}, so its member of the LAG stays down; restart the switch once it is back",
+                self.port.name,
+                self.port.device.name()
+            )];
+        }
         let Some(interface) = self.interface() else { return Vec::new() };
         let of_device = self.opens_device().then(|| interfaces::warnings(interface));
         let (name, mtu) = (&interface.name, self.settings.mtu);
@@ -240,12 +249,16 @@ impl<'a> PortSetup<'a> {
     pub(crate) fn interface(&self) -> Option<&Interface> {
         match &self.backend {
             Backend::Xdp { interface, .. } | Backend::Packet(interface) => Some(interface),
-            Backend::Dpdk => None,
+            Backend::Dpdk | Backend::Absent => None,
         }
     }
 
     pub(crate) fn is_pci(&self) -> bool {
-        matches!(self.port.device, Device::Pci(_))
+        matches!(self.port.device, Device::Pci(_)) && !self.is_absent()
+    }
+
+    pub(crate) fn is_absent(&self) -> bool {
+        matches!(self.backend, Backend::Absent)
     }
 
     pub(crate) fn is_xdp(&self) -> bool {
@@ -333,7 +346,7 @@ impl<'a> PortSetup<'a> {
                 let size = size.and_then(|size| size.parse::<u16>().ok()).unwrap_or(0);
                 queues::buffer_len(frame).max(u32::from(size).next_multiple_of(1024))
             }
-            Backend::Packet(_) => frame,
+            Backend::Packet(_) | Backend::Absent => frame,
         }
     }
 
@@ -357,7 +370,7 @@ impl<'a> PortSetup<'a> {
             _ if !self.opens_device() => 0,
             // Fill, transmit and completion.
             _ if self.is_xdp() => 3 * u64::from(DEFAULT_RING),
-            Backend::Packet(_) => 0,
+            Backend::Packet(_) | Backend::Absent => 0,
             _ => self.queues(&mut Vec::new()).buffers(self.family),
         };
         let tx_workers = u64::from(self.tx_queues);
@@ -382,10 +395,16 @@ pub(crate) fn link_rate(mbps: u32) -> Option<Rate> {
 }
 
 pub(crate) fn for_ports(config: &Config) -> Result<Vec<PortSetup<'_>>, Error> {
-    let ports = config.ports.iter().zip(&config.plane.ports);
-    let mut setups: Vec<PortSetup<'_>> = ports
-        .map(|(port, settings)| setup_port(config, port, settings.clone()))
-        .collect::<Result<_, _>>()?;
+    let absent = absent::ports(config);
+    let mut setups = Vec::new();
+    for (index, port) in config.ports.iter().enumerate() {
+        let settings = config.plane.ports[index].clone();
+        if absent.contains(&index) {
+            setups.push(PortSetup::new(port, Backend::Absent, settings, false));
+        } else {
+            setups.push(setup_port(config, port, settings)?);
+        }
+    }
 
     for (index, setup) in setups.iter_mut().enumerate() {
         setup.place(config, index);

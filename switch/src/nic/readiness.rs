@@ -26,9 +26,13 @@ pub(crate) fn family(sysfs: &Sysfs, address: &str) -> Option<&'static Family> {
     Family::of_pci_id(vendor, device)
 }
 
+pub(crate) fn exists(sysfs: &Sysfs, device: &Device) -> bool {
+    sysfs.path(&format!("sys/bus/pci/devices/{}", device.name())).exists()
+}
+
 pub(crate) fn check(sysfs: &Sysfs, device: &Device, eal_args: &[String]) -> Vec<Check> {
     let address = device.name();
-    if !sysfs.path(&format!("sys/bus/pci/devices/{address}")).exists() {
+    if !exists(sysfs, device) {
         let fault = format!(
             "this host has no PCI device {address}; find the NIC with `lspci -D`, and bind it to vfio-pci"
         );

@@ -11,6 +11,7 @@ mod control;
 mod control_lane;
 mod docs;
 mod frames;
+mod lags;
 mod layers;
 mod libreqos;
 mod links;

@@ -201,7 +201,9 @@ pub fn run(options: &Options) -> Result<Grid> {
         let mut runs: Vec<RunResult> = Vec::new();
         for variant in variants {
             // Another control has no detector, and so runs alike in each variant.
-            if let Some(first) = runs.first().filter(|_| options.flow.control != Kind::Prague) {
+            if options.flow.control != Kind::Prague
+                && let Some(first) = runs.first()
+            {
                 runs.push(first.clone());
                 continue;
             }

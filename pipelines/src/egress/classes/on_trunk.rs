@@ -39,8 +39,10 @@ impl<P: Packet> Queues<P> {
         mut sink: impl FnMut(P, PacketMeta),
     ) -> usize {
         // An empty port leaves the trunk's cache lines to the others.
-        let has_packets = self.len() > 0;
-        let Some(mut trunk) = self.trunk.take_if(|_| has_packets) else { return 0 };
+        if self.len() == 0 {
+            return 0;
+        }
+        let Some(mut trunk) = self.trunk.take() else { return 0 };
         let mut count = 0;
         if let Some(mut burst) = trunk.start_burst(now) {
             let lost_before = counters.lost_link_time;

@@ -191,7 +191,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
 fn as_opened(
     config: &Config,
     setups: &[PortSetup<'_>],
-    ports: &[(Opening, Port)],
+    ports: &[(Opening, Option<Port>)],
     resources: &[PortResources],
 ) -> Result<Config, Error> {
     let mut running = config.clone();

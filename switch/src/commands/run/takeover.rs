@@ -32,6 +32,13 @@ impl Takeover {
                            to stop it all the same, name it with --control";
             return Err(Error::Input(message.into()));
         }
+        if let Some(setup) = setups.iter().filter(is_new).find(|setup| setup.is_absent()) {
+            let name = setup.port.device.name();
+            return Err(setup
+                .port
+                .device_place
+                .error(format!("there is no device {name}; check its name")));
+        }
         // The web page is opened only when the old switch has let go of its address.
         if let Some(token) = &args.web_token {
             text::read(token)?;
@@ -50,7 +57,7 @@ impl Takeover {
         let is_needed_by_eal = |setup: &PortSetup<'_>| match setup.backend {
             Backend::Dpdk => true,
             Backend::Xdp { .. } => setup.is_physical,
-            Backend::Packet(_) => false,
+            Backend::Packet(_) | Backend::Absent => false,
         };
         if let Some(predecessor) = &self.predecessor {
             for setup in setups.iter_mut() {

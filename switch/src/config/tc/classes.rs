@@ -50,8 +50,11 @@ impl Statement {
 
     /// For `prio`, the band of a packet that has no priority.
     pub(super) fn default_band(&self) -> Option<Handle> {
+        if self.kind != "prio" {
+            return None;
+        }
         let band = self.word_after("priomap").and_then(|word| word.parse().ok()).unwrap_or(1_u32);
-        Some(band_id(self.id.as_ref().filter(|_| self.kind == "prio")?, band))
+        Some(band_id(self.id.as_ref()?, band))
     }
 }
 
@@ -157,7 +160,8 @@ fn htb_leaves(statements: &[Statement], qdisc: &Statement) -> Result<Vec<Member>
         let rate = class.option("rate", units::rate);
         let rate = rate.ok_or_else(|| format!("{id} has no rate that can be read; give it one"))?;
         // A class at the top has nobody to borrow from.
-        let ceil = class.option("ceil", units::rate).filter(|_| !inner.is_empty()).unwrap_or(rate);
+        let ceil =
+            if inner.is_empty() { rate } else { class.option("ceil", units::rate).unwrap_or(rate) };
         let by_rate = rate.bits_per_second()
             / 8
             / qdisc.option("r2q", units::count).unwrap_or(10).max(1) as u64;

@@ -49,7 +49,7 @@ impl<'a> Supervisor<'a> {
         eal: Eal,
         config: &Config,
         setups: &'a [PortSetup<'a>],
-        ports: Vec<(Opening, Port)>,
+        ports: Vec<(Opening, Option<Port>)>,
         cpus: &[usize],
     ) -> Self {
         let mut supervised = Vec::new();

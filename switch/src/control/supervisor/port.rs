@@ -36,7 +36,7 @@ pub(super) struct SupervisedPort<'a> {
     /// The CPU of each receive queue's worker, and of each transmit queue's.
     pub(super) rx_cpus: Vec<usize>,
     pub(super) tx_cpus: Vec<usize>,
-    /// There is none between a restart that failed and the next try.
+    /// There is none between a restart that failed and the next try, nor for a device that is absent.
     pub(super) port: Option<Port>,
 
     /// While there is a link, its speed in Mbit/s, which is 0 if it is not known.
@@ -60,7 +60,7 @@ impl<'a> SupervisedPort<'a> {
     pub(super) fn new(
         setup: &'a PortSetup<'a>,
         opening: Opening,
-        port: Port,
+        port: Option<Port>,
         device: &DevicePlacement,
         cpus: &[usize],
     ) -> Self {
@@ -74,7 +74,7 @@ impl<'a> SupervisedPort<'a> {
             opening,
             rx_cpus: rx_workers.map(|worker| cpus[worker]).collect(),
             tx_cpus: placement.tx_workers.iter().map(|&worker| cpus[worker]).collect(),
-            port: Some(port),
+            port,
             link: None,
             workers_see_link: true,
             hold: None,
