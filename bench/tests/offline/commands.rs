@@ -27,7 +27,7 @@ fn each_example_scenario_runs_however_it_was_saved() {
         let plain = run(text.into());
         assert!(
             plain.0 == 0
-                && plain.2.lines().all(|line| line.contains("these columns are passed over"))
+                && plain.2.is_empty()
                 && plain == run(windows.encode_utf16().flat_map(u16::to_le_bytes).collect())
         );
     }

@@ -8,6 +8,7 @@ mod capture;
 mod event;
 mod nic;
 mod record;
+mod reload;
 mod request;
 mod rules;
 mod show;
@@ -24,6 +25,7 @@ pub use self::record::{
     FlowFigures, FlowVerdict, RECORD_FORMAT, Record, RecordInterval, RecordItem, RecordSummary,
     Verdict,
 };
+pub use self::reload::{Differences, ListDifferences, Reloaded};
 pub use self::request::{Changed, Reply, Request, Topic};
 pub use self::rules::{Coloured, LiveRule, Meter, RuleChange, RuleOp, RuleRequest};
 pub use self::show::{ConfigDump, Flows, PortInfo, Station, Stations};

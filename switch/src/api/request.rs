@@ -38,8 +38,14 @@ pub enum Request {
         subscriber: String,
         values: ByName<String>,
     },
-    /// [`Changed`]
+    /// [`Reloaded`](super::Reloaded)
     Reload,
+    /// The same. A `dry_run` changes nothing, and `force` overrides `max_removed`.
+    #[serde(rename = "reload")]
+    ReloadWith {
+        dry_run: bool,
+        force: bool,
+    },
     /// Nothing, since the process ends. It replies only if it runs on.
     Restart,
     /// Null, and then pcapng in place of further lines.
@@ -111,6 +117,11 @@ impl<T> From<Result<T, Error>> for Reply<T> {
 }
 
 impl Request {
+    /// Without either option, it is the request that a switch of any release takes.
+    pub(crate) fn reload(dry_run: bool, force: bool) -> Self {
+        if dry_run || force { Self::ReloadWith { dry_run, force } } else { Self::Reload }
+    }
+
     /// Reads one line. People type these by hand, so unlike a derived reader it ignores letter case
     /// and a byte-order mark, and each error names the key and the remedy.
     pub(crate) fn parse(line: &[u8]) -> Result<Self, Error> {
@@ -153,13 +164,18 @@ impl Request {
                 keys.allow_only(&["port", "values"])?;
                 Ok(Self::Set { values: keys.values()?, port: keys.text("port")?.to_owned() })
             }
+            "reload" => {
+                keys.allow_only(&["dry_run", "force"])?;
+                let dry_run = keys.optional("dry_run", "true")?.unwrap_or(false);
+                let force = keys.optional("force", "true")?.unwrap_or(false);
+                Ok(Self::reload(dry_run, force))
+            }
             command => {
                 keys.allow_only(&[])?;
                 Ok(match command {
                     "watch" => Self::Watch,
                     "events" => Self::Events,
-                    "restart" => Self::Restart,
-                    _ => Self::Reload,
+                    _ => Self::Restart,
                 })
             }
         }
@@ -379,6 +395,7 @@ mod tests {
             Request::SetSubscriber { subscriber: "1001".into(), values: values.clone() },
             Request::Set { port: "lan".into(), values },
             Request::Reload,
+            Request::ReloadWith { dry_run: true, force: false },
             Request::Restart,
             Request::Record(Record {
                 port: "lan".into(),

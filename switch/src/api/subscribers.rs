@@ -33,6 +33,9 @@ pub struct Subscribers {
     pub unlisted: Directions<Unlisted>,
     #[serde(default)]
     pub skipped: SkippedRows,
+    /// What was wrong with the files, while the last good list stands in for them.
+    #[serde(default)]
+    pub fallback: Option<String>,
 }
 
 /// The rows that `on_error = "skip"` has left out of the list that is in effect.

@@ -44,6 +44,7 @@ pub use crate::util::text::choose;
 use crate::util::text::{self, suggest};
 
 const KEYS: &[&str] = &[
+    "state",
     "forwarding",
     "propagate_link",
     "control_lane",
@@ -77,6 +78,8 @@ pub struct Config {
     pub(crate) warnings: Vec<String>,
     /// The sample interval of the statistics.
     pub(crate) interval: Nanos,
+    /// The folder in which a running switch keeps what must outlast it.
+    pub(crate) state: Option<PathBuf>,
     /// The file, if it came from one.
     pub(crate) path: Option<PathBuf>,
     /// What `--link` has laid over that file, and lays over it again at each reload.
@@ -103,14 +106,19 @@ impl Dpdk {
 impl Config {
     /// `before` is the config that it is to replace.
     pub(crate) fn read(path: &Path, before: Option<&Self>) -> Result<Self, Error> {
-        let folder = path.parent().unwrap_or(Path::new(""));
-        let mut config =
-            document::read_file(path, |root| Self::from_root(&root.table(KEYS)?, Some(folder)))?;
-        subscribers::load(&mut config, before)?;
+        let mut config = Self::without_list(path)?;
+        subscribers::load(&mut config, before.and_then(Self::subscriber_table))?;
         if let Some(before) = before {
             let warnings = config.emulate(before.flags_link.clone())?;
             config.warnings.extend(warnings);
         }
+        Ok(config)
+    }
+
+    fn without_list(path: &Path) -> Result<Self, Error> {
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let config =
+            document::read_file(path, |root| Self::from_root(&root.table(KEYS)?, Some(folder)))?;
         Ok(Self { path: Some(path.to_owned()), ..config })
     }
 
@@ -157,17 +165,29 @@ impl Config {
     /// Reads a config file, and logs its warnings.
     pub(crate) fn load(path: &Path) -> Result<Self, Error> {
         let config = Self::read(path, None)?;
-        for warning in config.warnings.iter().take(WARNINGS_SHOWN) {
+        config.log_warnings();
+        Ok(config)
+    }
+
+    /// The same for a switch that is about to start, for which the last good list may stand in.
+    pub(crate) fn load_to_run(path: &Path) -> Result<Self, Error> {
+        let mut config = Self::without_list(path)?;
+        subscribers::load_at_start(&mut config)?;
+        config.log_warnings();
+        Ok(config)
+    }
+
+    fn log_warnings(&self) {
+        for warning in self.warnings.iter().take(WARNINGS_SHOWN) {
             tracing::warn!("{warning}");
         }
-        if config.warnings.len() > WARNINGS_SHOWN {
-            let more = config.warnings.len() - WARNINGS_SHOWN;
+        if self.warnings.len() > WARNINGS_SHOWN {
+            let more = self.warnings.len() - WARNINGS_SHOWN;
             tracing::warn!("there are {more} more warnings; `twolane check --json` lists them all");
         }
-        for warning in config.skipped_warnings() {
+        for warning in self.skipped_warnings() {
             tracing::warn!("{}", text::printable(&warning));
         }
-        Ok(config)
     }
 
     /// Reads the contents of the config file `name`, but no file that it names.
@@ -250,9 +270,11 @@ impl Config {
             warnings,
             interval,
             classes_without_rates: Vec::new(),
+            state: None,
             path: None,
             flags_link: LinkChange::default(),
         };
+        config.state = root.read("state", |value| state_folder(value, folder))?;
         classes::settle_scripts(&mut config);
         events::read(&root.list("event"), folder, &mut config)?;
         placement::share_named_queues(&mut config)?;
@@ -312,6 +334,7 @@ impl Config {
             subscribers: None,
             warnings: Vec::new(),
             interval: INTERVAL,
+            state: None,
             path: None,
             flags_link: LinkChange::default(),
         }
@@ -410,6 +433,17 @@ pub(crate) fn sample_interval(word: &str) -> Result<Nanos, String> {
         return Err(format!("{word:?} is out of range; use a time from 10ms to 3600s"));
     }
     Ok(interval)
+}
+
+/// It is relative to the config's `folder`.
+fn state_folder(value: &Value<'_>, folder: Option<&Path>) -> Result<PathBuf, Error> {
+    let remedy = "name a folder, like \"/var/lib/twolane\"";
+    let name = value.text()?;
+    let path = folder.unwrap_or(Path::new("")).join(name);
+    if name.is_empty() || std::fs::metadata(&path).is_ok_and(|file| !file.is_dir()) {
+        return Err(value.error(format!("{name:?} is no folder; {remedy}")));
+    }
+    std::path::absolute(path).map_err(|error| value.error(format!("{error}; {remedy}")))
 }
 
 fn read_dpdk(table: &Table<'_>) -> Result<Dpdk, Error> {

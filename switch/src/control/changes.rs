@@ -1,23 +1,22 @@
-//! Changes the config of a running switch: by `reload`, by `set`, by a timed event, and when a link's speed changes.
+//! Changes the config of a running switch: by a `reload`, by `set`, by a timed event, and when a link's speed changes.
 //!
 //! All of a change takes effect between two bursts, or none of it does.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use pipelines::{ConfigError, Nanos, Update};
+use pipelines::{ConfigError, LiveRules, Nanos, Update};
 
 use super::ControlPlane;
-use super::resources::{PortResources, clamp_to_resources, needs_restart};
-use crate::api::{ByName, EventKind};
+use super::resources::{PortResources, clamp_to_resources};
+use crate::api::{ByName, EventKind, ListDifferences};
 use crate::config::set::apply_set;
 use crate::config::{Config, values};
+use crate::datapath::frame::Frame;
 use crate::datapath::setup::link_rate;
-use crate::render;
 use crate::stats::snapshot::DeviceState;
 use crate::util::error::Error;
 use crate::util::sync::lock;
-use crate::util::text::printable;
 
 /// The warnings that the event of a change carries.
 const WARNINGS_IN_EVENT: usize = 10;
@@ -34,38 +33,29 @@ pub(super) struct Requested {
 }
 
 /// Who makes a change, and by port, the keys that it gives.
-struct Cause {
-    by: &'static str,
-    changed: ByName<ByName<String>>,
+pub(super) struct Cause {
+    pub(super) by: &'static str,
+    pub(super) changed: ByName<ByName<String>>,
+    /// Those of a reload.
+    pub(super) differences: Option<ListDifferences>,
 }
 
 impl Cause {
-    fn of_all(by: &'static str) -> Self {
-        Self { by, changed: ByName::new() }
+    pub(super) fn of_all(by: &'static str) -> Self {
+        Self { by, changed: ByName::new(), differences: None }
     }
 }
 
-impl Requested {
-    fn reloaded(&self) -> Result<Config, Error> {
-        let Some(path) = &self.config.path else {
-            let message = "this switch was started without a config file; use `twolane set`";
-            return Err(Error::Input(message.into()));
-        };
-        if std::fs::metadata(path).is_ok_and(|file| !file.is_file()) {
-            return Err(Error::Input(format!(
-                "{}: only a regular file can be read again; use `twolane set`",
-                path.display()
-            )));
-        }
-        let new = Config::read(path, Some(&self.config))?;
-        if let Some(what) = needs_restart(&self.config, &new) {
-            let message =
-                format!("{what} cannot change while packets flow; restart to change that");
-            return Err(Error::Input(message));
-        }
-        Ok(new)
-    }
+/// A change that has passed every check, and that the workers have yet to get.
+pub(super) struct Prepared {
+    running: Config,
+    /// By worker.
+    updates: Vec<Update<Frame>>,
+    live_rules: Option<LiveRules>,
+    pub(super) warnings: Vec<String>,
+}
 
+impl Requested {
     fn with_values(&self, port: &str, values: &ByName<String>) -> Result<Config, Error> {
         let index = values::port(port, &self.config.port_names()).map_err(Error::Input)?;
         let mut new = self.config.clone();
@@ -81,37 +71,10 @@ impl Requested {
 }
 
 impl ControlPlane {
-    /// Reads the config file again. Returns the warnings.
-    pub(crate) fn reload(&self) -> Result<Vec<String>, Error> {
-        let mut skipped = Vec::new();
-        let mut requested = lock(&self.requested);
-        let mut has_new_events = false;
-        let mut warnings = self.change(&mut requested, Cause::of_all("reload"), |requested| {
-            let mut new = requested.reloaded()?;
-            skipped = new.skipped_warnings();
-            new.warnings.extend(render::config::impairments(&new));
-            // The same events go on where they are, and others start afresh.
-            has_new_events = !new.has_events_of(&requested.config);
-            if !has_new_events {
-                new.apply_events(Nanos::ZERO..requested.events_until)?;
-            }
-            Ok(new)
-        })?;
-        if has_new_events {
-            requested.events_origin = self.now();
-            requested.events_until = Nanos::ZERO;
-        }
-        drop(requested);
-        for warning in &skipped {
-            tracing::warn!("reload: {}", printable(warning));
-        }
-        warnings.extend(skipped);
-        Ok(warnings)
-    }
-
     /// Changes some of one port's keys. Returns the warnings.
     pub(crate) fn set(&self, port: &str, values: &ByName<String>) -> Result<Vec<String>, Error> {
-        let cause = Cause { by: "set", changed: ByName::from([(port.to_owned(), values.clone())]) };
+        let changed = ByName::from([(port.to_owned(), values.clone())]);
+        let cause = Cause { changed, ..Cause::of_all("set") };
         self.change(&mut lock(&self.requested), cause, |requested| {
             requested.with_values(port, values)
         })
@@ -171,7 +134,7 @@ impl ControlPlane {
     }
 
     /// Puts into effect the config that `make` gives, and counts and announces the outcome.
-    fn change(
+    pub(super) fn change(
         &self,
         requested: &mut Requested,
         cause: Cause,
@@ -179,29 +142,41 @@ impl ControlPlane {
     ) -> Result<Vec<String>, Error> {
         let outcome = make(requested).and_then(|new| self.apply(requested, new));
 
-        let Cause { by, changed } = cause;
+        let Cause { by, changed, differences } = cause;
         let by = by.to_owned();
         let mut state = lock(&self.state);
         let event = match &outcome {
             Ok(warnings) => {
                 state.stats.current.changes.applied += 1;
                 let warnings = warnings.iter().take(WARNINGS_IN_EVENT).cloned().collect();
-                EventKind::Config { by, applied: true, error: None, warnings, changed }
+                let differences = differences.map(Box::new);
+                EventKind::Config { by, applied: true, error: None, warnings, changed, differences }
             }
             Err(error) => {
                 state.stats.current.changes.refused += 1;
                 let error = Some(error.to_string());
-                EventKind::Config { by, applied: false, error, warnings: Vec::new(), changed }
+                EventKind::Config {
+                    by,
+                    applied: false,
+                    error,
+                    warnings: Vec::new(),
+                    changed,
+                    differences: None,
+                }
             }
         };
         state.notifier.publish_event(event);
         outcome
     }
 
-    /// Returns the warnings.
-    fn apply(&self, requested: &mut Requested, mut new: Config) -> Result<Vec<String>, Error> {
+    /// It takes the warnings out of `new`.
+    pub(super) fn prepare(
+        &self,
+        requested: &Requested,
+        new: &mut Config,
+    ) -> Result<Prepared, Error> {
         let mut warnings = std::mem::take(&mut new.warnings);
-        let mut running = clamp_to_resources(&new, &requested.resources, &mut warnings)?;
+        let mut running = clamp_to_resources(new, &requested.resources, &mut warnings)?;
         // These were settled when the switch started.
         let old = self.config();
         running.plane.seed = old.plane.seed;
@@ -225,7 +200,13 @@ impl ControlPlane {
             }
             live_rules = Some(rules);
         }
+        Ok(Prepared { running, updates, live_rules, warnings })
+    }
 
+    /// Returns the warnings.
+    fn apply(&self, requested: &mut Requested, mut new: Config) -> Result<Vec<String>, Error> {
+        let Prepared { running, updates, live_rules, warnings } =
+            self.prepare(requested, &mut new)?;
         let mut state = lock(&self.state);
         for (mailbox, update) in self.mailboxes.iter().zip(updates) {
             mailbox.apply(update)?;

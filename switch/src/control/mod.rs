@@ -13,6 +13,7 @@ pub(crate) mod events;
 mod lost_time;
 pub(crate) mod notify;
 pub(crate) mod record;
+mod reload;
 pub(crate) mod resources;
 mod rules;
 mod sampling;

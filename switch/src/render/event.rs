@@ -1,6 +1,6 @@
 //! An event as one line, for the log and for `twolane events`.
 
-use crate::api::{ByName, EventKind};
+use crate::api::{ByName, Differences, EventKind, ListDifferences};
 use crate::util::text::printable;
 
 /// The line has no end.
@@ -53,10 +53,13 @@ pub(crate) fn line(event: &EventKind) -> String {
         EventKind::Config { by, error: Some(error), .. } => {
             format!("{by} refused, and the old config goes on: {error}")
         }
-        EventKind::Config { by, error: None, warnings, changed, .. } => {
+        EventKind::Config { by, error: None, warnings, changed, differences, .. } => {
             let mut line = format!("{by}: the change is in effect");
             for (port, values) in changed {
                 line += &format!("; port {port:?}: {}", pairs(values));
+            }
+            for part in differences.as_deref().into_iter().flat_map(list_differences) {
+                line += &format!("; {part}");
             }
             for warning in warnings {
                 line += &format!("; warning: {warning}");
@@ -65,6 +68,18 @@ pub(crate) fn line(event: &EventKind) -> String {
         }
     };
     printable(&line)
+}
+
+/// A phrase for the subscribers, and one for the nodes if there are or were any.
+pub(crate) fn list_differences(all: &ListDifferences) -> Vec<String> {
+    let phrase = |what: &str, Differences { count, added, removed, changed }| {
+        format!("{what}: {added} added, {removed} removed, {changed} changed, {count} in all")
+    };
+    let mut phrases = vec![phrase("subscribers", all.subscribers)];
+    if all.nodes != Differences::default() {
+        phrases.push(phrase("nodes", all.nodes));
+    }
+    phrases
 }
 
 /// As they would follow `set`.

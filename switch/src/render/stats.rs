@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::figures::{NONE, megabits, millis, percent, queue_name};
-use super::subscribers::{rankings, skipped_rows};
+use super::subscribers::{fallback, rankings, skipped_rows};
 use super::{unlisted, uptake};
 use crate::api::{self, ByName, Interval, Stats};
 use crate::util::table::Section;
@@ -42,6 +42,7 @@ pub(crate) fn totals(stats: &Stats) -> String {
             .extend(subscribers.rankings.iter().map(|ranked| rankings(ranked, SUBSCRIBERS_SHOWN)));
         sections.push(unlisted::counts(&subscribers.unlisted));
         sections.push(unlisted::addresses(&subscribers.unlisted, SUBSCRIBERS_SHOWN));
+        sections.push(fallback(subscribers.fallback.as_deref()));
         sections.push(skipped_rows(&subscribers.skipped));
     }
     sections.push(losses(stats));

@@ -119,3 +119,12 @@ pub(super) fn skipped_rows(skipped: &SkippedRows) -> Section {
     }
     section
 }
+
+/// It is empty unless the last good list stands in, because of a `fault` of the files.
+pub(super) fn fallback(fault: Option<&str>) -> Section {
+    let mut section = Section::new(&["the last good list is in effect, because of"], &[]);
+    for line in fault.iter().flat_map(|fault| fault.lines()) {
+        section.row([printable(line)]);
+    }
+    section
+}

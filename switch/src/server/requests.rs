@@ -69,7 +69,13 @@ pub(super) fn answer<'a>(
             Answer::with(control_plane.list_rules(table.as_deref())?)
         }
         Request::Restart => return Err(control_plane.restart()),
-        Request::Reload => Answer::with(Changed { warnings: control_plane.reload()? }),
+        Request::Reload => Answer::with(control_plane.reload(false)?),
+        Request::ReloadWith { dry_run: false, force } => {
+            Answer::with(control_plane.reload(*force)?)
+        }
+        Request::ReloadWith { dry_run: true, force } => {
+            Answer::with(control_plane.try_reload(*force)?)
+        }
     })
 }
 

@@ -18,6 +18,7 @@ pub(crate) fn totals(config: &Config, totals: &Totals) -> api::Stats {
         rankings: None,
         unlisted: unlisted::counts(config, totals),
         skipped: config.skipped_rows().cloned().unwrap_or_default(),
+        fallback: config.list_fallback().map(str::to_owned),
     });
     api::Stats {
         format: api::FORMAT,

@@ -1,5 +1,6 @@
 //! What every other folder uses: errors, text, tables, files, and what Linux tells of the host.
 
+pub(crate) mod durable;
 pub(crate) mod error;
 pub(crate) mod log;
 pub mod outputs;

@@ -51,7 +51,7 @@ fn each_example_passes_and_what_check_prints_means_the_same() {
     let odd_name = TUNED.replace("\"wan\"", r#""a\"\n\u001b\u007f[b""#);
     for config in examples.into_iter().chain([odd_name]) {
         let printed = Dir::new(&config).run("check c.toml").succeeds();
-        assert!(printed.stderr.lines().all(|line| line.contains("these columns are passed over")));
+        assert_eq!(printed.stderr, "");
         assert!(!printed.stdout.contains('\x1b'));
         assert_eq!(resolved(printed.stdout), resolved(config));
     }

@@ -82,7 +82,9 @@ fn replay_holds_both_members_to_one_plan_and_counts_a_subscriber_and_a_stranger_
         assert_accounted(&stats);
         let subscribers = &stats["subscribers"];
         let download = &subscribers["download"];
-        assert_eq!(json!([download["active"], download["busiest"][0]["packets"]]), json!([1, 20]));
+        let bits = download["busiest"][0]["bits_per_second"].as_f64().unwrap()
+            * stats["elapsed_s"].as_f64().unwrap();
+        assert_eq!(json!([download["active"], (bits / 8.0).round()]), json!([1, 20.0 * 1226.0]));
         let strangers = &subscribers["unlisted"]["download"];
         assert_eq!(
             json!([strangers["packets"], strangers["busiest"][0]["packets"]]),

@@ -12,6 +12,7 @@ mod control_lane;
 mod docs;
 mod frames;
 mod lags;
+mod last_good;
 mod layers;
 mod libreqos;
 mod links;

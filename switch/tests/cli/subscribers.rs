@@ -70,11 +70,9 @@ fn a_list_reads_the_same_however_it_was_saved() {
             String::from_utf8_lossy(&bytes)
         );
     }
-    let warnings = checked(&clean)["warnings"].clone();
-    assert!(
-        warnings[0].as_str().unwrap().contains("parent nodes are not enforced")
-            && warnings[1].is_null()
-    );
+    assert_eq!(checked(&clean)["warnings"], json!([]));
+    let with_own_column = checked(&clean.replacen("Comment", "Notes", 1))["warnings"].to_string();
+    assert!(with_own_column.contains("passed over: Notes\""), "{with_own_column}");
 }
 
 #[test]

@@ -100,7 +100,19 @@ pub(crate) enum Command {
     /// Add, delete or list rules of a running switch, without losing a packet
     Rule(rule::RuleArgs),
     /// Read the config file again, without losing a packet
-    Reload(Target),
+    Reload {
+        /// Say what would change, and change nothing
+        #[arg(long)]
+        dry_run: bool,
+        /// Take a list that removes more subscribers than `max_removed` allows
+        #[arg(long)]
+        force: bool,
+        /// Print the result as JSON
+        #[arg(long)]
+        json: bool,
+        #[command(flatten)]
+        target: Target,
+    },
     /// Have the service start its next process, which prepares all it can before the old one lets go
     Restart(Target),
 }
@@ -131,11 +143,29 @@ impl Target {
 
     fn change(&self, request: &Request) -> Result<(), Error> {
         let Changed { warnings } = self.connect()?.ask(request)?;
-        for warning in warnings {
-            tracing::warn!("{}", printable(&warning));
-        }
-        print("The change is in effect.\n")
+        log_warnings(&warnings);
+        print(IN_EFFECT)
     }
+}
+
+const IN_EFFECT: &str = "The change is in effect.\n";
+
+fn log_warnings(warnings: &[String]) {
+    for warning in warnings {
+        tracing::warn!("{}", printable(warning));
+    }
+}
+
+fn print_reloaded(
+    api::Reloaded { warnings, dry_run, differences }: api::Reloaded,
+) -> Result<(), Error> {
+    log_warnings(&warnings);
+    let mut text = String::new();
+    for phrase in differences.iter().flat_map(render::event::list_differences) {
+        text += &format!("{phrase}\n");
+    }
+    text += if dry_run { "A reload would succeed. Nothing has changed.\n" } else { IN_EFFECT };
+    print(&text)
 }
 
 /// With `--json`, a result is printed just as it came, so that a newer switch's keys are not lost.
@@ -182,7 +212,10 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
             target.connect()?.restart()?;
             print("The new process forwards.\n")
         }
-        Command::Reload(target) => target.change(&Request::Reload),
+        Command::Reload { dry_run, force, json, target } => {
+            let result: Value = target.connect()?.ask(&Request::reload(*dry_run, *force))?;
+            if *json { print(&json_pretty(&result)) } else { print_reloaded(read_result(result)?) }
+        }
     }
 }
 

@@ -92,7 +92,7 @@ impl RunArgs {
         match &self.second {
             Some(second) => self.wire.config([&self.first.to_string_lossy(), second], &link),
             None if self.wire == WireArgs::default() => {
-                let mut config = Config::load(&self.first)?;
+                let mut config = Config::load_to_run(&self.first)?;
                 for warning in config.emulate(link)? {
                     tracing::warn!("{warning}");
                 }

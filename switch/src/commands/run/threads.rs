@@ -165,7 +165,7 @@ pub(super) fn keep_time(
             }
             // The outcome is an event, and so is logged.
             Some(Signal::Reload) => {
-                let _ = control_plane.reload();
+                let _ = control_plane.reload(false);
             }
             None => {}
         }

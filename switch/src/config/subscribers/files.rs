@@ -32,9 +32,14 @@ impl NamedFile {
         Ok(Self { path: folder.join(value.text()?), place: value.place() })
     }
 
+    /// For messages.
+    pub(super) fn name(&self) -> String {
+        text::printable(&self.path.to_string_lossy())
+    }
+
     /// Returns its name for messages, and its contents. From then on its path is absolute.
     fn read(&mut self, limit: u64) -> Result<(String, Vec<u8>), Error> {
-        let name = text::printable(&self.path.to_string_lossy());
+        let name = self.name();
         if std::fs::metadata(&self.path).is_ok_and(|file| !file.is_file()) {
             return Err(self
                 .place
@@ -61,6 +66,8 @@ pub struct SubscriberFiles {
     pub(crate) on_error: OnError,
     /// What was left out of the list when it was last read.
     pub(crate) skipped: SkippedRows,
+    /// The ID of the subscriber who then came last in it.
+    pub(super) last_id: Option<String>,
 }
 
 impl SubscriberFiles {
@@ -72,6 +79,7 @@ impl SubscriberFiles {
             sqm: false,
             on_error: OnError::default(),
             skipped: SkippedRows::default(),
+            last_id: None,
         }
     }
 
@@ -131,6 +139,7 @@ impl SubscriberFiles {
         let (name, bytes) = self.list.read(MAX_LIST)?;
         warnings.extend(staleness::warning(&self.list.path, true));
         let (list, skipped) = list::read(&name, bytes, parents, self.sqm, skipping, warnings)?;
+        self.last_id = list.last().map(|subscriber| subscriber.id.clone());
         let table = earlier
             .updated(list)
             .map_err(|error| Error::Input(format!("{name}: {}", error.message)))?;

@@ -8,6 +8,7 @@ use super::findings::{Findings, LISTED};
 use super::parents::Parents;
 use super::sheet::{self, Quotes, Row, Sheet};
 use super::skipping::Skipping;
+use super::titles::is_standard;
 use super::{cells, shaping_inputs};
 use crate::api::SkippedRows;
 use crate::util::error::Error;
@@ -192,10 +193,16 @@ impl<'network> Reader<'_, 'network, '_> {
     /// The warnings about the file as a whole. `is_guessed` says that its code page is a guess.
     fn notices(&self, is_guessed: bool) -> Vec<String> {
         let mut notices = Vec::new();
-        if !self.columns.others.is_empty() {
-            let others = printable(&self.columns.others.join(", "));
-            let effect = if self.wanted.nodes { "" } else { ", so parent nodes are not enforced" };
-            notices.push(format!("these columns are passed over{effect}: {others}"));
+        let unknown: Vec<&str> = self
+            .columns
+            .others
+            .iter()
+            .map(String::as_str)
+            .filter(|title| !is_standard(title))
+            .collect();
+        if !unknown.is_empty() {
+            notices
+                .push(format!("these columns are passed over: {}", printable(&unknown.join(", "))));
         }
         let found = self.columns.found();
         if self.wanted.nodes && !found.nodes {

@@ -3,11 +3,14 @@
 mod cells;
 mod circuits;
 mod columns;
+mod differences;
 mod files;
 mod findings;
+mod last_good;
 mod list;
 mod network;
 mod parents;
+mod saved;
 mod set;
 mod shaping_inputs;
 mod sheet;
@@ -21,18 +24,19 @@ use std::path::Path;
 use pipelines::{Lookup, Network, Share, Subscriber, SubscriberConfig, SubscriberTable};
 
 pub use self::files::{NamedFile, SubscriberFiles, list_from_bytes, network_from_bytes};
+pub(super) use self::last_good::load_at_start;
 pub(super) use self::wires::names_lag;
-use super::document::Table;
+use super::document::{Table, Value};
 use super::{Config, framing, placement};
 use crate::api::SkippedRows;
 use crate::util::error::Error;
-use crate::util::text::printable;
 
 pub(super) const KEYS: &[&str] = &[
     "file",
     "network",
     "sqm",
     "on_error",
+    "max_removed",
     "lookup",
     "share",
     "downstream",
@@ -49,6 +53,10 @@ pub(super) const KEYS: &[&str] = &[
 pub(crate) struct Subscribers {
     pub(crate) files: SubscriberFiles,
     pub(crate) cores: Vec<usize>,
+    /// The share of the subscribers that a new list may remove.
+    pub(crate) max_removed: Option<f64>,
+    /// What was wrong with the files, if the last good list stands in for them.
+    fallback: Option<String>,
 }
 
 /// Reads the table, but not yet the files, which are in `folder`. The ports have their workers already.
@@ -78,18 +86,18 @@ pub(super) fn read(table: &Table<'_>, folder: &Path, config: &mut Config) -> Res
     config.plane.subscribers = Some(settings);
     config.plane.validate().map_err(|error| Error::Input(table.locate(&error)))?;
     let cores = cores.into_iter().map(|(core, _)| core).collect();
-    config.subscribers = Some(Subscribers { files, cores });
+    let max_removed = table.read("max_removed", Value::fraction)?;
+    config.subscribers = Some(Subscribers { files, cores, max_removed, fallback: None });
     Ok(())
 }
 
-/// Reads the files that the config names. Subscribers keep the slots that they have in `before`.
-pub(super) fn load(config: &mut Config, before: Option<&Config>) -> Result<(), Error> {
+/// Reads the files that the config names. Subscribers keep the slots that they have in an `earlier` table.
+pub(super) fn load(config: &mut Config, earlier: Option<&SubscriberTable>) -> Result<(), Error> {
     let (Some(source), Some(settings)) = (&mut config.subscribers, &mut config.plane.subscribers)
     else {
         return Ok(());
     };
-    let list = printable(&source.files.list.path.to_string_lossy());
-    let earlier = before.and_then(Config::subscriber_table);
+    let list = source.files.list.name();
     source.files.load(settings, &config.plane.ports, earlier, &mut config.warnings)?;
     config.plane.validate().map_err(|error| Error::Input(format!("{list}: {}", error.message)))
 }

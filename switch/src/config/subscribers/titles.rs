@@ -25,6 +25,8 @@ const V1_TITLES: &[(&str, usize)] = &[
     ("Download", MAX[0]),
     ("Upload", MAX[1]),
 ];
+/// LibreQoS's other columns, of which none has a say in shaping.
+const UNUSED_TITLES: [&str; 4] = ["Device ID", "Device Name", "MAC", "Comment"];
 pub(super) const ID: usize = 0;
 pub(super) const NAME: usize = 1;
 pub(super) const ADDRESSES: [usize; 2] = [2, 3];
@@ -50,6 +52,11 @@ fn is_spelling_of(title: &str, cell: &str) -> bool {
 
 pub(super) fn title_of(cell: &str) -> Option<usize> {
     TITLES.iter().position(|title| is_spelling_of(title, cell))
+}
+
+/// Whether LibreQoS has such a column.
+pub(super) fn is_standard(cell: &str) -> bool {
+    TITLES.iter().chain(&UNUSED_TITLES).any(|title| is_spelling_of(title, cell))
 }
 
 pub(super) fn is_v1(header: &StringRecord) -> bool {

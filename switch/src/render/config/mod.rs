@@ -8,6 +8,8 @@ mod pipeline;
 mod queue;
 pub(crate) mod tables;
 
+use std::path::Path;
+
 use pipelines::{Direction, Forwarding, Framing, Nanos, Pause, Rate, Table};
 use serde_json::{Map, Value, json};
 
@@ -92,6 +94,7 @@ fn subscribers(config: &Config) -> Option<Settings> {
         ("share", plain(settings.share.name())),
         ("sqm", plain(files.sqm)),
         ("on_error", plain(files.on_error.name())),
+        ("max_removed", source.max_removed.map_or(Setting::Later("no limit"), Setting::Share)),
         ("lookup", plain(settings.lookup.name())),
         ("downstream", downstream),
         ("upstream", upstream),
@@ -266,6 +269,9 @@ fn object(settings: Settings) -> Map<String, Value> {
 pub(crate) fn to_text(config: &Config) -> String {
     let mut text = format!("forwarding = \"{}\"\n", config.plane.forwarding.name());
     text += &format!("propagate_link = {}\n", config.propagate_link);
+    if let Some(state) = &config.state {
+        text += &format!("state = {}\n", inline(&json!(state.to_string_lossy())));
+    }
     text += &match config.control_lane.as_ref().map(|lane| lane.set_rate) {
         Some(Some(rate)) => format!("control_lane = \"{rate}\"\n"),
         lane => format!("control_lane = {}\n", lane.is_some()),
@@ -359,6 +365,7 @@ pub(crate) fn to_json(config: &Config) -> Value {
         "subscribers": subscribers,
         "forwarding": config.plane.forwarding.name(),
         "propagate_link": config.propagate_link,
+        "state": config.state.as_deref().map(Path::to_string_lossy),
         "control_lane": config.control_lane.is_some(),
         "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),

@@ -15,6 +15,11 @@ pub(super) fn add(page: &mut Page, snapshot: &Snapshot) {
     };
     page.begin("subscribers", "The subscribers that are listed.");
     page.sample(&[], table.len());
+    page.begin(
+        "subscriber_list_fallback",
+        "1 while the last good list stands in for bad or missing files.",
+    );
+    page.sample(&[], u8::from(config.list_fallback().is_some()));
     skipped_rows(page, skipped);
     unlisted_traffic(page, snapshot);
     rankings(page, snapshot);

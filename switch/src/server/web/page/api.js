@@ -44,7 +44,7 @@
  * @property {number} elapsed_s
  * @property {number} started_unix_s
  * @property {Record<string, Port>} ports
- * @property {{ count: number, skipped: { count: number } }} [subscribers]
+ * @property {{ count: number, skipped: { count: number }, fallback: string | null }} [subscribers]
  * @property {Interval | null} interval
  */
 /**

@@ -42,6 +42,7 @@ function summary({ stats, port_names: names }) {
     if (!stats.ports[name].link_up) troubles.push(`Port ${name} has no link.`);
     else if (stats.ports[name].overload.active) troubles.push(`Port ${name} is in overload.`);
   }
+  if (stats.subscribers?.fallback) troubles.push("The subscribers’ files were bad or missing at the start, so the last good list is in effect.");
   const skipped = stats.subscribers?.skipped.count;
   if (skipped) troubles.push(`The list of subscribers has ${counted(skipped, "bad row")}.`);
 
