@@ -236,11 +236,24 @@ impl SubscriberTable {
     /// # Errors
     /// A rate that cannot be, or a slot without a subscriber.
     pub fn with_plans(&self, slot: usize, plans: [RatePlan; 2]) -> Result<Self, ConfigError> {
-        let vacant = || ConfigError::new("subscribers", format!("slot {slot} is vacant"));
-        let subscriber = Subscriber { plans, ..self.get(slot).ok_or_else(vacant)?.clone() };
-        subscriber.check().map_err(|error| subscriber.blame(&error))?;
+        self.with_several_plans([(slot, plans)])
+    }
+
+    /// The same for any number of slots, with one copy of the table.
+    ///
+    /// # Errors
+    /// As for [`with_plans`](Self::with_plans).
+    pub fn with_several_plans(
+        &self,
+        changes: impl IntoIterator<Item = (usize, [RatePlan; 2])>,
+    ) -> Result<Self, ConfigError> {
         let mut table = self.clone();
-        table.entries[slot - 1].subscriber = subscriber;
+        for (slot, plans) in changes {
+            let vacant = || ConfigError::new("subscribers", format!("slot {slot} is vacant"));
+            let subscriber = Subscriber { plans, ..self.get(slot).ok_or_else(vacant)?.clone() };
+            subscriber.check().map_err(|error| subscriber.blame(&error))?;
+            table.entries[slot - 1].subscriber = subscriber;
+        }
         Ok(table)
     }
 

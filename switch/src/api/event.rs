@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ByName, ListDifferences, OverloadReport};
+use super::{ByName, ListDifferences, OverloadReport, ValueChange};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {
@@ -60,6 +60,9 @@ pub enum EventKind {
         /// By port, the keys that `set` or a timed event gave it.
         #[serde(default, skip_serializing_if = "ByName::is_empty")]
         changed: ByName<ByName<String>>,
+        /// What `set`, `unset` or the end of an override has changed.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        values: Vec<ValueChange>,
         /// What a reload has done to the list and the tree.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         differences: Option<Box<ListDifferences>>,

@@ -7,6 +7,7 @@
 mod capture;
 mod event;
 mod nic;
+mod overrides;
 mod record;
 mod reload;
 mod request;
@@ -21,6 +22,7 @@ mod uptake;
 pub use self::capture::{BpfInstruction, Capture, CaptureDirection};
 pub use self::event::{Event, EventKind, RestartCause};
 pub use self::nic::{Losses, NicQueue, NicReport, NicRings};
+pub use self::overrides::{Override, ShownOverride, Subject, ValueChange};
 pub use self::record::{
     FlowFigures, FlowVerdict, RECORD_FORMAT, Record, RecordInterval, RecordItem, RecordSummary,
     Verdict,

@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{ByName, Capture, CaptureDirection, Record, RuleChange, RuleOp, RuleRequest};
+use super::{ByName, Capture, CaptureDirection, Record, RuleChange, RuleOp, RuleRequest, Subject};
 use crate::util::error::Error;
 use crate::util::text::{choose, suggest};
 
@@ -37,6 +37,22 @@ pub enum Request {
     SetSubscriber {
         subscriber: String,
         values: ByName<String>,
+    },
+    /// [`Changed`]. It is a `set` that lasts until it is unset, or for a time.
+    #[serde(rename = "set")]
+    Override {
+        #[serde(flatten)]
+        subject: Subject,
+        values: ByName<String>,
+        keep: bool,
+        #[serde(rename = "for")]
+        lifetime: Option<String>,
+    },
+    /// [`Changed`]. Without `keys`, it ends all overrides of the subject.
+    Unset {
+        #[serde(flatten)]
+        subject: Subject,
+        keys: Vec<String>,
     },
     /// [`Reloaded`](super::Reloaded)
     Reload,
@@ -75,6 +91,8 @@ pub enum Topic {
     Subscribers,
     /// [`Unlisted`](super::Unlisted) by direction.
     Unlisted,
+    /// A list of [`ShownOverride`](super::ShownOverride).
+    Overrides,
     /// [`NicReport`](super::NicReport)
     Nic { port: String },
     /// [`Tree`](super::Tree): all of it, or one node and those beneath it.
@@ -117,6 +135,23 @@ impl<T> From<Result<T, Error>> for Reply<T> {
 }
 
 impl Request {
+    /// Without `keep` or a `lifetime`, it is the request that a switch of any release takes.
+    pub(crate) fn set(
+        subject: Subject,
+        values: ByName<String>,
+        keep: bool,
+        lifetime: Option<String>,
+    ) -> Self {
+        if keep || lifetime.is_some() {
+            return Self::Override { subject, values, keep, lifetime };
+        }
+        match subject {
+            Subject::Port(port) => Self::Set { port, values },
+            Subject::Node(node) => Self::SetNode { node, values },
+            Subject::Subscriber(subscriber) => Self::SetSubscriber { subscriber, values },
+        }
+    }
+
     /// Without either option, it is the request that a switch of any release takes.
     pub(crate) fn reload(dry_run: bool, force: bool) -> Self {
         if dry_run || force { Self::ReloadWith { dry_run, force } } else { Self::Reload }
@@ -130,8 +165,8 @@ impl Request {
             Error::Input(format!("{error}; send a line like {{\"command\": \"stats\"}}"))
         })?;
         let commands = [
-            "stats", "watch", "events", "show", "set", "reload", "restart", "capture", "record",
-            "rule",
+            "stats", "watch", "events", "show", "set", "unset", "reload", "restart", "capture",
+            "record", "rule",
         ];
         match keys.one_of("command", &commands)? {
             "stats" => {
@@ -149,21 +184,15 @@ impl Request {
             }
             "rule" => Ok(Self::Rule(RuleRequest::parse(keys)?)),
             "show" => Ok(Self::Show(Topic::parse(&keys)?)),
-            "set" if keys.0.contains_key("node") => {
-                keys.allow_only(&["node", "values"])?;
-                Ok(Self::SetNode { values: keys.values()?, node: keys.text("node")?.to_owned() })
-            }
-            "set" if keys.0.contains_key("subscriber") => {
-                keys.allow_only(&["subscriber", "values"])?;
-                Ok(Self::SetSubscriber {
-                    values: keys.values()?,
-                    subscriber: keys.text("subscriber")?.to_owned(),
-                })
-            }
             "set" => {
-                keys.allow_only(&["port", "values"])?;
-                Ok(Self::Set { values: keys.values()?, port: keys.text("port")?.to_owned() })
+                let subject = keys.subject(&["values", "keep", "for"])?;
+                let keep = keys.optional("keep", "true")?.unwrap_or(false);
+                Ok(Self::set(subject, keys.values()?, keep, keys.optional("for", "\"2h\"")?))
             }
+            "unset" => Ok(Self::Unset {
+                subject: keys.subject(&["keys"])?,
+                keys: keys.optional("keys", "[\"download\"]")?.unwrap_or_default(),
+            }),
             "reload" => {
                 keys.allow_only(&["dry_run", "force"])?;
                 let dry_run = keys.optional("dry_run", "true")?.unwrap_or(false);
@@ -195,6 +224,7 @@ impl Topic {
             "nic",
             "tree",
             "unlisted",
+            "overrides",
         ];
         match keys.one_of("what", &names)? {
             "subscriber" => {
@@ -219,6 +249,7 @@ impl Topic {
                     "flows" => Self::Flows,
                     "config" => Self::Config,
                     "unlisted" => Self::Unlisted,
+                    "overrides" => Self::Overrides,
                     _ => Self::Subscribers,
                 })
             }
@@ -339,6 +370,21 @@ impl Keys {
         Ok(())
     }
 
+    /// That of `set` or `unset`, which may have these `others` beside it.
+    fn subject(&self, others: &[&str]) -> Result<Subject, Error> {
+        let key = ["node", "subscriber"]
+            .into_iter()
+            .find(|&key| self.0.contains_key(key))
+            .unwrap_or("port");
+        self.allow_only(&[&[key], others].concat())?;
+        let name = self.text(key)?.to_owned();
+        Ok(match key {
+            "node" => Subject::Node(name),
+            "subscriber" => Subject::Subscriber(name),
+            _ => Subject::Port(name),
+        })
+    }
+
     /// The `values` of `set`. A number or a boolean stands for its text.
     fn values(&self) -> Result<ByName<String>, Error> {
         let as_text = |value: &Value| match value {
@@ -370,6 +416,7 @@ mod tests {
             Topic::Subscriber { id: "1001".into() },
             Topic::Subscribers,
             Topic::Unlisted,
+            Topic::Overrides,
             Topic::Tree { node: None },
             Topic::Tree { node: Some("North".into()) },
             Topic::Nic { port: "lan".into() },
@@ -393,6 +440,12 @@ mod tests {
             Request::Events,
             Request::SetNode { node: "North".into(), values: values.clone() },
             Request::SetSubscriber { subscriber: "1001".into(), values: values.clone() },
+            Request::set(Subject::Node("North".into()), values.clone(), true, None),
+            Request::set(Subject::Port("lan".into()), values.clone(), false, Some("2h".into())),
+            Request::Unset {
+                subject: Subject::Subscriber("1".into()),
+                keys: vec!["upload".into()],
+            },
             Request::Set { port: "lan".into(), values },
             Request::Reload,
             Request::ReloadWith { dry_run: true, force: false },

@@ -2,18 +2,50 @@
 
 use std::path::Path;
 
-use pipelines::{EcnFault, PortConfig, QueueConfig};
+use pipelines::{EcnFault, PortConfig, QueueConfig, Rate};
 
 use super::document::{Table, Value, read_pairs};
 use super::link::{self, LinkChange};
 use super::plugins::registry::queue_keys;
-use super::{Port, port, queue};
+use super::{Config, Port, port, queue};
 use crate::api::ByName;
 use crate::util::error::Error;
 use crate::util::text::{choose, printable};
 
 /// The keys of a port that can change while it runs, beside all those of its link and its queue.
 const LIVE_KEYS: &[&str] = &["catch_up", "delay_limit"];
+
+impl Config {
+    /// Changes the port numbered `index` by `values`, and returns the warnings. They are checked against the
+    /// rate that it really has, which is its `link_rate` unless the config gives one.
+    pub(crate) fn set_port(
+        &mut self,
+        index: usize,
+        values: &ByName<String>,
+        link_rate: Option<Rate>,
+    ) -> Result<Vec<String>, Error> {
+        if !self.ports[index].sets_rate {
+            self.plane.ports[index].rate = link_rate;
+        }
+        let folder = self.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
+        apply_set(&mut self.ports[index], &mut self.plane.ports[index], values, folder)
+    }
+}
+
+/// One spelling for each key that `set` takes: without the tables that may be given before it, as in
+/// `port.queue.target`. Both a queue and a link have `ecn`, so the link's, which its `value` may show, is `link.ecn`.
+pub(crate) fn canonical_key(key: &str, value: &str) -> String {
+    let key = key.trim().to_ascii_lowercase().replace('-', "_");
+    let key = key.trim_start_matches("port.");
+    let plain = key.trim_start_matches("queue.").trim_start_matches("link.");
+    let is_said_of_link = key.starts_with("link.");
+    let is_links_ecn = plain == "ecn"
+        && (is_said_of_link || choose(value.trim(), EcnFault::ALL, EcnFault::name).is_ok());
+    // A key that no link has stays as it is, and so is refused as the link's.
+    let is_unknown_to_link =
+        is_said_of_link && !link::KEYS.contains(&plain) && !plain.starts_with("pause.");
+    if is_links_ecn || is_unknown_to_link { format!("link.{plain}") } else { plain.to_owned() }
+}
 
 /// Changes a port's `settings` by `values`, and returns the warnings. A trace's path starts from `folder`.
 pub(crate) fn apply_set(
@@ -52,7 +84,7 @@ pub(crate) fn apply_set(
     Ok(warnings)
 }
 
-/// Keys and their values, each key without the tables that may be given before it, as in `port.queue.target`.
+/// Keys and their values, each key without any table before it.
 #[derive(Default)]
 struct Sorted {
     of_link: Vec<(String, String)>,
@@ -64,16 +96,11 @@ impl Sorted {
         let mut sorted = Self::default();
         let mut pause = Vec::new();
         for (key, value) in values {
-            let key = key.trim().to_ascii_lowercase().replace('-', "_");
-            let key = key.trim_start_matches("port.");
-            let plain = key.trim_start_matches("queue.").trim_start_matches("link.");
-            // Both a queue and a link have `ecn`.
-            let is_queues_ecn = plain == "ecn"
-                && !key.starts_with("link.")
-                && choose(value.trim(), EcnFault::ALL, EcnFault::name).is_err();
+            let key = canonical_key(key, value);
+            let plain = key.trim_start_matches("link.");
             if let Some(part) = plain.strip_prefix("pause.") {
                 pause.push(format!("{part} {value}"));
-            } else if link::KEYS.contains(&plain) && !is_queues_ecn || key.starts_with("link.") {
+            } else if key.starts_with("link.") || (link::KEYS.contains(&plain) && plain != "ecn") {
                 sorted.of_link.push((plain.to_owned(), value.clone()));
             } else if port::KEYS.contains(&plain) && !LIVE_KEYS.contains(&plain) {
                 return Err(Error::Input(match plain {

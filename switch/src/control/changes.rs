@@ -1,19 +1,21 @@
-//! Changes the config of a running switch: by a `reload`, by `set`, by a timed event, and when a link's speed changes.
+//! Changes the config of a running switch. `reload` and `set` have files of their own, and timed events and
+//! links that change their speed are here.
 //!
 //! All of a change takes effect between two bursts, or none of it does.
 
-use std::path::Path;
 use std::sync::Arc;
 
-use pipelines::{ConfigError, LiveRules, Nanos, Update};
+use indexmap::{IndexMap, IndexSet};
+use pipelines::{ConfigError, LiveRules, Nanos, Rate, Update};
 
 use super::ControlPlane;
 use super::resources::{PortResources, clamp_to_resources};
-use crate::api::{ByName, EventKind, ListDifferences};
-use crate::config::set::apply_set;
-use crate::config::{Config, values};
+use crate::api::{ByName, EventKind, ListDifferences, Subject, ValueChange};
+use crate::config::Config;
+use crate::config::overrides::{Overlaid, Overrides};
 use crate::datapath::frame::Frame;
 use crate::datapath::setup::link_rate;
+use crate::render::config::values::Values;
 use crate::stats::snapshot::DeviceState;
 use crate::util::error::Error;
 use crate::util::sync::lock;
@@ -22,8 +24,12 @@ use crate::util::sync::lock;
 const WARNINGS_IN_EVENT: usize = 10;
 
 /// The config as it was asked for, and what the switch has to run it with.
-pub(super) struct Requested {
+pub(crate) struct Requested {
+    /// With its timed events and plain `set`s, but without the `overrides`.
     pub(super) config: Config,
+    pub(super) overrides: Overrides,
+    /// The keys that a plain `set` has given since the last reload.
+    pub(super) plain_sets: IndexMap<Subject, IndexSet<String>>,
     /// By port.
     pub(super) resources: Vec<PortResources>,
     /// The time on the workers' clock from which the config's events count.
@@ -32,17 +38,30 @@ pub(super) struct Requested {
     pub(super) events_until: Nanos,
 }
 
-/// Who makes a change, and by port, the keys that it gives.
+/// What is to be requested instead.
+pub(super) struct Change {
+    pub(super) config: Config,
+    pub(super) overrides: Overrides,
+    /// The subject of a new override. Any other that does not suit the config is only left out.
+    pub(super) must_suit: Option<Subject>,
+    /// They come before those of the `config`.
+    pub(super) warnings: Vec<String>,
+}
+
+/// What the event of a change says of it.
 pub(super) struct Cause {
     pub(super) by: &'static str,
+    /// By port, the keys that it gives.
     pub(super) changed: ByName<ByName<String>>,
+    /// Those whose values it names, before and after.
+    pub(super) subjects: IndexSet<Subject>,
     /// Those of a reload.
     pub(super) differences: Option<ListDifferences>,
 }
 
 impl Cause {
     pub(super) fn of_all(by: &'static str) -> Self {
-        Self { by, changed: ByName::new(), differences: None }
+        Self { by, changed: ByName::new(), subjects: IndexSet::new(), differences: None }
     }
 }
 
@@ -56,60 +75,55 @@ pub(super) struct Prepared {
 }
 
 impl Requested {
-    fn with_values(&self, port: &str, values: &ByName<String>) -> Result<Config, Error> {
-        let index = values::port(port, &self.config.port_names()).map_err(Error::Input)?;
-        let mut new = self.config.clone();
-        // The values are checked against the rate that the port really has.
-        if !new.ports[index].sets_rate {
-            new.plane.ports[index].rate = self.resources[index].link_rate;
+    pub(crate) fn new(config: Config, overrides: Overrides, resources: Vec<PortResources>) -> Self {
+        Self {
+            config,
+            overrides,
+            plain_sets: IndexMap::new(),
+            resources,
+            events_origin: Nanos::ZERO,
+            events_until: Nanos::ZERO,
         }
-        let folder = self.config.path.as_deref().and_then(Path::parent).unwrap_or(Path::new(""));
-        new.warnings =
-            apply_set(&mut new.ports[index], &mut new.plane.ports[index], values, folder)?;
-        Ok(new)
+    }
+
+    pub(super) fn unchanged(&self) -> Change {
+        Change {
+            config: Config { warnings: Vec::new(), ..self.config.clone() },
+            overrides: self.overrides.clone(),
+            must_suit: None,
+            warnings: Vec::new(),
+        }
+    }
+
+    /// By port.
+    pub(super) fn link_rates(&self) -> Vec<Option<Rate>> {
+        self.resources.iter().map(|resources| resources.link_rate).collect()
     }
 }
 
 impl ControlPlane {
-    /// Changes some of one port's keys. Returns the warnings.
-    pub(crate) fn set(&self, port: &str, values: &ByName<String>) -> Result<Vec<String>, Error> {
-        let changed = ByName::from([(port.to_owned(), values.clone())]);
-        let cause = Cause { changed, ..Cause::of_all("set") };
-        self.change(&mut lock(&self.requested), cause, |requested| {
-            requested.with_values(port, values)
-        })
-    }
-
     /// Carries out the config's events that are due. Returns the time until the next.
     pub(crate) fn run_events(&self) -> Nanos {
         let mut requested = lock(&self.requested);
         let until = self.now() - requested.events_origin + Nanos(1);
         if requested.config.next_event(requested.events_until).is_some_and(|at| at < until) {
             let times = std::mem::replace(&mut requested.events_until, until)..until;
-            let mut new = Config { warnings: Vec::new(), ..requested.config.clone() };
-            let applied = new.apply_events(times);
+            let mut change = requested.unchanged();
+            let applied = change.config.apply_events(times);
             let mut cause = Cause::of_all("event");
-            for (port, change) in applied.iter().flatten() {
-                let words = change.words().map(|(key, word)| (key.to_owned(), word));
-                cause.changed.entry(new.ports[*port].name.clone()).or_default().extend(words);
+            for (port, event) in applied.iter().flatten() {
+                let words = event.words().map(|(key, word)| (key.to_owned(), word));
+                cause
+                    .changed
+                    .entry(change.config.ports[*port].name.clone())
+                    .or_default()
+                    .extend(words);
             }
             // The outcome is an event, and so is logged.
-            let _ = self.change(&mut requested, cause, |_| applied.map(|_| new));
+            let _ = self.change(&mut requested, cause, applied.map(|_| change));
         }
         let next = requested.config.next_event(requested.events_until);
         next.map_or(Nanos::MAX, |at| at + requested.events_origin - self.now())
-    }
-
-    /// Changes a node's or a subscriber's rates by `set`, which returns the warnings as this does.
-    pub(crate) fn set_rates(
-        &self,
-        set: impl FnOnce(&mut Config) -> Result<Vec<String>, Error>,
-    ) -> Result<Vec<String>, Error> {
-        self.change(&mut lock(&self.requested), Cause::of_all("set"), |requested| {
-            let mut new = requested.config.clone();
-            new.warnings = set(&mut new)?;
-            Ok(new)
-        })
     }
 
     /// A link that has come up at another speed changes its port's rate.
@@ -125,24 +139,24 @@ impl ControlPlane {
             }
         }
         if has_changed {
-            let unchanged = |requested: &Requested| {
-                Ok(Config { warnings: Vec::new(), ..requested.config.clone() })
-            };
+            let change = requested.unchanged();
             // The outcome is an event, and so is logged.
-            let _ = self.change(&mut requested, Cause::of_all("link speed"), unchanged);
+            let _ = self.change(&mut requested, Cause::of_all("link speed"), Ok(change));
         }
     }
 
-    /// Puts into effect the config that `make` gives, and counts and announces the outcome.
+    /// Puts a `change` into effect, unless it is an error already, and counts and announces the outcome.
     pub(super) fn change(
         &self,
         requested: &mut Requested,
         cause: Cause,
-        make: impl FnOnce(&Requested) -> Result<Config, Error>,
+        change: Result<Change, Error>,
     ) -> Result<Vec<String>, Error> {
-        let outcome = make(requested).and_then(|new| self.apply(requested, new));
+        let before = self.config();
+        let outcome = change.and_then(|change| self.apply(requested, change));
 
-        let Cause { by, changed, differences } = cause;
+        let Cause { by, changed, subjects, differences } = cause;
+        let values = value_changes(&before, &self.config(), &subjects);
         let by = by.to_owned();
         let mut state = lock(&self.state);
         let event = match &outcome {
@@ -150,7 +164,15 @@ impl ControlPlane {
                 state.stats.current.changes.applied += 1;
                 let warnings = warnings.iter().take(WARNINGS_IN_EVENT).cloned().collect();
                 let differences = differences.map(Box::new);
-                EventKind::Config { by, applied: true, error: None, warnings, changed, differences }
+                EventKind::Config {
+                    by,
+                    applied: true,
+                    error: None,
+                    warnings,
+                    changed,
+                    values,
+                    differences,
+                }
             }
             Err(error) => {
                 state.stats.current.changes.refused += 1;
@@ -161,6 +183,7 @@ impl ControlPlane {
                     error,
                     warnings: Vec::new(),
                     changed,
+                    values,
                     differences: None,
                 }
             }
@@ -169,14 +192,20 @@ impl ControlPlane {
         outcome
     }
 
-    /// It takes the warnings out of `new`.
     pub(super) fn prepare(
         &self,
         requested: &Requested,
-        new: &mut Config,
+        change: &Change,
     ) -> Result<Prepared, Error> {
-        let mut warnings = std::mem::take(&mut new.warnings);
-        let mut running = clamp_to_resources(new, &requested.resources, &mut warnings)?;
+        let mut warnings = [&change.warnings[..], &change.config.warnings].concat();
+        let Overlaid { config, outcomes } =
+            change.overrides.laid_over(&change.config, &requested.link_rates())?;
+        for (subject, outcome) in outcomes {
+            if change.must_suit.as_ref() == Some(&subject) {
+                warnings.extend(outcome?);
+            }
+        }
+        let mut running = clamp_to_resources(&config, &requested.resources, &mut warnings)?;
         // These were settled when the switch started.
         let old = self.config();
         running.plane.seed = old.plane.seed;
@@ -204,16 +233,35 @@ impl ControlPlane {
     }
 
     /// Returns the warnings.
-    fn apply(&self, requested: &mut Requested, mut new: Config) -> Result<Vec<String>, Error> {
-        let Prepared { running, updates, live_rules, warnings } =
-            self.prepare(requested, &mut new)?;
+    fn apply(&self, requested: &mut Requested, change: Change) -> Result<Vec<String>, Error> {
+        let Prepared { running, updates, live_rules, mut warnings } =
+            self.prepare(requested, &change)?;
+        if let Some(state) = &change.config.state {
+            if change.overrides != requested.overrides {
+                change.overrides.save(state)?;
+            } else if change.config.state != requested.config.state {
+                let failure = change.overrides.save(state).err();
+                warnings.extend(failure.map(|error| error.to_string()));
+            }
+        }
+
         let mut state = lock(&self.state);
         for (mailbox, update) in self.mailboxes.iter().zip(updates) {
             mailbox.apply(update)?;
         }
         state.stats.current.config = Arc::new(running);
         state.stats.current.totals.live_rules = live_rules;
-        requested.config = new;
+        requested.config = change.config;
+        requested.overrides = change.overrides;
         Ok(warnings)
     }
+}
+
+fn value_changes(
+    before: &Config,
+    after: &Config,
+    subjects: &IndexSet<Subject>,
+) -> Vec<ValueChange> {
+    let [before, after] = [before, after].map(Values::of);
+    subjects.iter().flat_map(|subject| before.changes_to(&after, subject)).collect()
 }

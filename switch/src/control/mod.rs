@@ -17,6 +17,7 @@ mod reload;
 pub(crate) mod resources;
 mod rules;
 mod sampling;
+pub(crate) mod set;
 pub(crate) mod successor;
 pub(crate) mod supervisor;
 pub(crate) mod watchdog;
@@ -28,10 +29,9 @@ use std::time::Instant;
 
 use pipelines::{Nanos, PortStats, TopTalkers};
 
-use self::changes::Requested;
+pub(crate) use self::changes::Requested;
 use self::events::{Notifier, Subscription, Wanted};
 use self::lost_time::LostTimeWatch;
-use self::resources::PortResources;
 use self::sampling::LeftOutOverloads;
 use self::successor::Successor;
 use crate::config::Config;
@@ -75,15 +75,15 @@ struct State {
 }
 
 impl ControlPlane {
-    /// `config` is as the user gave it, and `first` has it as the data plane runs on it.
+    /// `first` has the `requested` config as the data plane runs on it.
     pub(crate) fn new(
         mailboxes: Vec<Mailbox>,
-        config: Config,
-        resources: Vec<PortResources>,
+        requested: Requested,
         first: Snapshot,
         start: Instant,
         supervisor: Sender<supervisor::Request>,
     ) -> Self {
+        let config = &requested.config;
         let state = State {
             spare_ports: vec![first.totals.ports.clone(); mailboxes.len()],
             spare_scan: None,
@@ -100,12 +100,7 @@ impl ControlPlane {
             owners: config.owners(),
             start,
             state: Mutex::new(state),
-            requested: Mutex::new(Requested {
-                config,
-                resources,
-                events_origin: Nanos::ZERO,
-                events_until: Nanos::ZERO,
-            }),
+            requested: Mutex::new(requested),
             supervisor,
             successor: OnceLock::new(),
         }

@@ -3,18 +3,19 @@
 use pipelines::Nanos;
 
 use super::ControlPlane;
-use super::changes::{Cause, Requested};
+use super::changes::{Cause, Change, Requested};
 use super::resources::needs_restart;
 use crate::api::{ListDifferences, Reloaded};
 use crate::config::Config;
 use crate::render;
+use crate::render::config::values::Values;
 use crate::util::error::Error;
 use crate::util::sync::lock;
 use crate::util::text::printable;
 
 /// A config that has been read again, and may replace the one in effect.
 struct Candidate {
-    config: Config,
+    change: Change,
     differences: Option<ListDifferences>,
     has_new_events: bool,
 }
@@ -51,7 +52,42 @@ impl Requested {
         if !has_new_events {
             config.apply_events(Nanos::ZERO..self.events_until)?;
         }
-        Ok(Candidate { config, differences, has_new_events })
+        let mut warnings = self.effects_on_sets(&config);
+        warnings.extend(self.overrides.laid_over(&config, &self.link_rates())?.left_out());
+        let change =
+            Change { config, overrides: self.overrides.clone(), must_suit: None, warnings };
+        Ok(Candidate { change, differences, has_new_events })
+    }
+
+    /// A warning for each plain `set` that a `new` config undoes, and each change in it that an override hides.
+    fn effects_on_sets(&self, new: &Config) -> Vec<String> {
+        let [old, new] = [&self.config, new].map(Values::of);
+        let mut warnings = Vec::new();
+        for (subject, keys) in &self.plain_sets {
+            let mut changes = old.changes_to(&new, subject);
+            // Such a key as `tc` has no value of its own, and stands for others.
+            let values = old.all(subject);
+            if keys.iter().all(|key| values.contains_key(key)) {
+                changes.retain(|change| keys.contains(&change.key));
+            }
+            if !changes.is_empty() {
+                let undone = render::event::value_changes(&changes).join("; ");
+                warnings.push(format!(
+                    "it undoes a `set`: {undone}. To have one last, add --keep or --for"
+                ));
+            }
+        }
+        for (subject, values) in self.overrides.by_subject() {
+            for change in old.changes_to(&new, subject) {
+                if let (Some(value), Some(_)) = (values.get(&change.key), &change.to) {
+                    let hidden = render::event::value_changes(&[change]).concat();
+                    warnings.push(format!(
+                        "{hidden}, but an override holds it at {value}; `twolane unset` ends that"
+                    ));
+                }
+            }
+        }
+        warnings
     }
 }
 
@@ -62,7 +98,9 @@ impl ControlPlane {
         let differences = candidate.as_ref().ok().and_then(|candidate| candidate.differences);
         let has_new_events = candidate.as_ref().is_ok_and(|candidate| candidate.has_new_events);
         let cause = Cause { differences, ..Cause::of_all("reload") };
-        let mut warnings = self.change(&mut requested, cause, |_| Ok(candidate?.config))?;
+        let mut warnings =
+            self.change(&mut requested, cause, candidate.map(|candidate| candidate.change))?;
+        requested.plain_sets.clear();
         if has_new_events {
             requested.events_origin = self.now();
             requested.events_until = Nanos::ZERO;
@@ -82,9 +120,9 @@ impl ControlPlane {
     /// Gives the result that [`reload`](Self::reload) would, but changes, counts and announces nothing.
     pub(crate) fn try_reload(&self, force: bool) -> Result<Reloaded, Error> {
         let requested = lock(&self.requested);
-        let Candidate { mut config, differences, .. } = requested.read_again(force)?;
-        let mut warnings = self.prepare(&requested, &mut config)?.warnings;
-        warnings.extend(config.skipped_warnings());
+        let Candidate { change, differences, .. } = requested.read_again(force)?;
+        let mut warnings = self.prepare(&requested, &change)?.warnings;
+        warnings.extend(change.config.skipped_warnings());
         Ok(Reloaded { warnings, dry_run: true, differences })
     }
 }

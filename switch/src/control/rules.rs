@@ -117,7 +117,7 @@ fn apply(
     Ok(warnings)
 }
 
-fn read_lifetime(word: &str) -> Result<Nanos, Error> {
+pub(super) fn read_lifetime(word: &str) -> Result<Nanos, Error> {
     match units::long_time(word) {
         Ok(Nanos::ZERO) => Err(Error::Input("for: it must be above zero; or leave it out".into())),
         parsed => parsed.map_err(|error| Error::Input(format!("for: {error}"))),

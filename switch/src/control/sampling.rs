@@ -58,7 +58,7 @@ impl ControlPlane {
         lock(&self.state).lists_usages = true;
     }
 
-    /// The regular round: takes a sample, may end the interval, follows the links' speeds, and ends rules.
+    /// The regular round: takes a sample, may end the interval, follows the links' speeds, and ends rules and overrides.
     pub(crate) fn tick(&self, free_buffers: u32, ends_interval: bool) -> Result<(), Error> {
         let mut state = lock(&self.state);
         self.sample(&mut state, SampleKind::Regular)?;
@@ -74,6 +74,7 @@ impl ControlPlane {
 
         self.follow_link_speeds(&devices);
         self.expire_rules()?;
+        self.expire_overrides();
         self.log_events();
         Ok(())
     }

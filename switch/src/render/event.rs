@@ -1,6 +1,6 @@
 //! An event as one line, for the log and for `twolane events`.
 
-use crate::api::{ByName, Differences, EventKind, ListDifferences};
+use crate::api::{ByName, Differences, EventKind, ListDifferences, ValueChange};
 use crate::util::text::printable;
 
 /// The line has no end.
@@ -53,10 +53,21 @@ pub(crate) fn line(event: &EventKind) -> String {
         EventKind::Config { by, error: Some(error), .. } => {
             format!("{by} refused, and the old config goes on: {error}")
         }
-        EventKind::Config { by, error: None, warnings, changed, differences, .. } => {
+        EventKind::Config {
+            by,
+            error: None,
+            warnings,
+            changed,
+            values: effects,
+            differences,
+            ..
+        } => {
             let mut line = format!("{by}: the change is in effect");
             for (port, values) in changed {
                 line += &format!("; port {port:?}: {}", pairs(values));
+            }
+            for part in value_changes(effects) {
+                line += &format!("; {part}");
             }
             for part in differences.as_deref().into_iter().flat_map(list_differences) {
                 line += &format!("; {part}");
@@ -68,6 +79,19 @@ pub(crate) fn line(event: &EventKind) -> String {
         }
     };
     printable(&line)
+}
+
+/// A phrase for each subject.
+pub(crate) fn value_changes(changes: &[ValueChange]) -> Vec<String> {
+    let shown = |value: &Option<String>| value.clone().unwrap_or("none".into());
+    let of_key = |change: &ValueChange| {
+        format!("{} goes from {} to {}", change.key, shown(&change.from), shown(&change.to))
+    };
+    let of_subject = |changes: &[ValueChange]| {
+        let keys: Vec<String> = changes.iter().map(of_key).collect();
+        format!("for {}, {}", changes[0].subject, keys.join(", "))
+    };
+    changes.chunk_by(|one, other| one.subject == other.subject).map(of_subject).collect()
 }
 
 /// A phrase for the subscribers, and one for the nodes if there are or were any.

@@ -59,6 +59,24 @@ pub(crate) fn flows(ports: &ByName<api::Flows>) -> String {
         .or("Queue protection has listed no flow.")
 }
 
+pub(crate) fn overrides(overrides: &[api::ShownOverride]) -> String {
+    let mut section = Section::new(
+        &["of", "key", "value", "instead of", "no effect, because"],
+        &["expires in s"],
+    );
+    for shown in overrides {
+        section.row([
+            shown.given.subject.to_string(),
+            shown.given.key.clone(),
+            shown.given.value.clone(),
+            shown.instead_of.clone().unwrap_or(NONE.into()),
+            shown.no_effect.clone().unwrap_or(NONE.into()),
+            shown.expires_in_s.map_or(NONE.into(), |seconds| format!("{seconds:.0}")),
+        ]);
+    }
+    section.or("There is no override; `twolane set` makes one with --keep or --for.")
+}
+
 pub(crate) fn stations(stations: &api::Stations) -> String {
     let mut section = Section::new(&["port", "address"], &["VLAN", "expires in s"]);
     for station in &stations.stations {

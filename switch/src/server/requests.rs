@@ -3,13 +3,14 @@
 use pipelines::{Nanos, Rate, Station, TopTalkers};
 use serde::Serialize;
 
-use crate::api::{self, ByName, Changed, Reply, Request, RuleRequest, Topic};
+use crate::api::{self, ByName, Changed, Reply, Request, RuleRequest, Subject, Topic};
 use crate::config::values::{self, show_mac};
 use crate::config::{sample_interval, units};
 use crate::control::ControlPlane;
 use crate::control::capture::LiveCapture;
 use crate::control::events::Wanted;
 use crate::control::record::LiveRecord;
+use crate::control::set::Lasting;
 use crate::record::DEFAULT_INTERVAL;
 use crate::render;
 use crate::stats::snapshot::Snapshot;
@@ -40,6 +41,11 @@ pub(super) fn answer<'a>(
     control_plane: &'a ControlPlane,
     request: &Request,
 ) -> Result<Answer<'a>, Error> {
+    let plain_set = |subject: Subject, values| -> Result<Answer<'_>, Error> {
+        Ok(Answer::with(Changed {
+            warnings: control_plane.set(&subject, values, Lasting::UntilReload)?,
+        }))
+    };
     Ok(match request {
         Request::Stats { histograms } => {
             Answer::with(stats(&control_plane.snapshot()?, *histograms))
@@ -49,16 +55,18 @@ pub(super) fn answer<'a>(
         Request::Capture(wanted) => Answer::Capture(control_plane.capture(wanted)?, wanted.clone()),
         Request::Record(wanted) => record(control_plane, wanted)?,
         Request::Show(topic) => show(control_plane, topic)?,
-        Request::Set { port, values } => {
-            Answer::with(Changed { warnings: control_plane.set(port, values)? })
+        Request::Set { port, values } => plain_set(Subject::Port(port.clone()), values)?,
+        Request::SetNode { node, values } => plain_set(Subject::Node(node.clone()), values)?,
+        Request::SetSubscriber { subscriber, values } => {
+            plain_set(Subject::Subscriber(subscriber.clone()), values)?
         }
-        Request::SetNode { node, values } => Answer::with(Changed {
-            warnings: control_plane.set_rates(|config| config.set_node(node, values))?,
-        }),
-        Request::SetSubscriber { subscriber, values } => Answer::with(Changed {
-            warnings: control_plane
-                .set_rates(|config| config.set_subscriber(subscriber, values))?,
-        }),
+        Request::Override { subject, values, keep, lifetime } => {
+            let lasting = Lasting::new(*keep, lifetime.as_deref())?;
+            Answer::with(Changed { warnings: control_plane.set(subject, values, lasting)? })
+        }
+        Request::Unset { subject, keys } => {
+            Answer::with(Changed { warnings: control_plane.unset(subject, keys)? })
+        }
         Request::Rule(RuleRequest::One(change)) => Answer::with(Changed {
             warnings: control_plane.change_rules(std::slice::from_ref(change), false)?,
         }),
@@ -110,6 +118,7 @@ fn show(control_plane: &ControlPlane, topic: &Topic) -> Result<Answer<'static>, 
         }
         Topic::Subscriber { id } => Answer::with(control_plane.subscriber(id)?),
         Topic::Subscribers => Answer::with(top_talkers(&control_plane.snapshot()?)?),
+        Topic::Overrides => Answer::with(control_plane.overrides()?),
         Topic::Unlisted => Answer::with(control_plane.unlisted()?),
         Topic::Tree { node } => {
             Answer::with(tree::beneath(&control_plane.snapshot()?, node.as_deref())?)

@@ -12,7 +12,7 @@ use crate::support::*;
 
 const HEADER: &str = "Circuit ID,Circuit Name,Device ID,Device Name,Parent Node,MAC,IPv4,IPv6,\
     Download Min Mbps,Upload Min Mbps,Download Max Mbps,Upload Max Mbps,Comment,sqm\n";
-const TREE: &str = r#"{"Site": {"downloadBandwidthMbps": 900, "uploadBandwidthMbps": 800,
+pub const TREE: &str = r#"{"Site": {"downloadBandwidthMbps": 900, "uploadBandwidthMbps": 800,
     "children": {"AP": {"downloadBandwidthMbps": 500, "uploadBandwidthMbps": 0.5}}}}"#;
 
 fn row(n: u32, mbps: u32) -> String {
@@ -22,7 +22,7 @@ fn row(n: u32, mbps: u32) -> String {
     )
 }
 
-fn list(numbers: impl Iterator<Item = u32>, mbps: u32) -> String {
+pub fn list(numbers: impl Iterator<Item = u32>, mbps: u32) -> String {
     numbers.fold(HEADER.into(), |text, n| text + &row(n, mbps))
 }
 
@@ -34,7 +34,7 @@ fn config(top: &str, keys: &str) -> String {
 }
 
 /// It has 30 subscribers at 20 Mbit/s.
-fn isp(top: &str, keys: &str) -> Dir {
+pub fn isp(top: &str, keys: &str) -> Dir {
     let dir = Dir::new(config(top, keys));
     dir.write("s.csv", list(0..30, 20));
     dir.write("n.json", TREE);
@@ -45,7 +45,7 @@ fn count(switch: &Running) -> Value {
     switch.json("stats --json")["subscribers"]["count"].take()
 }
 
-fn mbps(switch: &Running, id: &str) -> u32 {
+pub fn mbps(switch: &Running, id: &str) -> u32 {
     let shown = switch.json(&format!("show subscriber {id} --json"));
     (shown["download"]["max_bps"].as_u64().unwrap() / 1_000_000) as u32
 }
@@ -195,16 +195,17 @@ fn a_damaged_or_unwritable_state_costs_no_forwarding_and_format_1_is_read() {
     dir.run("check c.toml").fails(2, &["c.toml:1", "no folder"]);
 }
 
-/// Billing writes each list in place, a piece at a time, with plans one higher than the last. It then reloads.
+/// Billing writes each list in place, a piece at a time, with plans one higher than the last. It then reloads,
+/// and an operator keeps a change.
 /// `TWOLANE_KILLS` asks for more kills.
 #[test]
-fn after_a_kill_at_any_moment_every_subscriber_has_the_plan_of_one_whole_list_that_is_no_older_than_the_last_reload()
- {
+fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_was_acknowledged() {
     const COUNT: u32 = 400;
     let kills = std::env::var("TWOLANE_KILLS").map_or(12, |count| count.parse().unwrap());
     let dir = isp("state = 'kept'", "max_removed = '10%'\non_error = 'skip'");
     dir.write("s.csv", list(0..COUNT, 20));
     let [acknowledged, written] = [20, 20].map(AtomicU32::new);
+    let kept = AtomicU32::new(0);
     let mut fallbacks = 0;
     for kill in 0..kills {
         let switch = Running::start(&dir, "");
@@ -212,6 +213,8 @@ fn after_a_kill_at_any_moment_every_subscriber_has_the_plan_of_one_whole_list_th
         let plan = mbps(&switch, "c0");
         assert!((acknowledged.load(SeqCst)..=written.load(SeqCst)).contains(&plan), "kill {kill}");
         assert_runs_on(&switch, &list(0..COUNT, plan));
+        let delay = switch.json("show config --json")["ports"]["b"]["delay_us"].as_f64().unwrap();
+        assert!(delay >= kept.load(SeqCst).into(), "kill {kill}");
 
         let is_dead = AtomicBool::new(false);
         let mut line = switch.connect();
@@ -233,14 +236,21 @@ fn after_a_kill_at_any_moment_every_subscriber_has_the_plan_of_one_whole_list_th
                         }
                     }
                     written.store(mbps, SeqCst);
-                    let _ = line.0.get_mut().write_all(b"{\"command\": \"reload\"}\n");
-                    let mut reply = String::new();
-                    let _ = std::io::BufRead::read_line(&mut line.0, &mut reply);
-                    if !reply.ends_with('\n') {
-                        return;
+                    let values = json!({ "delay": format!("{mbps}us") });
+                    let keep =
+                        json!({ "command": "set", "port": "b", "values": values, "keep": true });
+                    for (request, done) in
+                        [(json!({ "command": "reload" }), &acknowledged), (keep, &kept)]
+                    {
+                        let _ = writeln!(line.0.get_mut(), "{request}");
+                        let mut reply = String::new();
+                        let _ = std::io::BufRead::read_line(&mut line.0, &mut reply);
+                        if !reply.ends_with('\n') {
+                            return;
+                        }
+                        assert!(reply.contains("\"ok\":true"), "{reply}");
+                        done.store(mbps, SeqCst);
                     }
-                    assert!(reply.contains("\"ok\":true"), "{reply}");
-                    acknowledged.store(mbps, SeqCst);
                 }
             });
             std::thread::sleep(Duration::from_micros(kill * 61_803 % 100_000));
@@ -249,5 +259,5 @@ fn after_a_kill_at_any_moment_every_subscriber_has_the_plan_of_one_whole_list_th
         });
     }
     println!("{fallbacks} of {kills} starts were from the last good list");
-    assert!(fallbacks > 0 && acknowledged.load(SeqCst) > 20);
+    assert!(fallbacks > 0 && kept.load(SeqCst) > 20);
 }

@@ -22,6 +22,7 @@ mod meters;
 mod metrics;
 mod nics;
 mod offloaded;
+mod overrides;
 mod replay;
 mod restart;
 mod round_trip;

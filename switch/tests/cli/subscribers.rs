@@ -71,7 +71,7 @@ fn a_list_reads_the_same_however_it_was_saved() {
         );
     }
     assert_eq!(checked(&clean)["warnings"], json!([]));
-    let with_own_column = checked(&clean.replacen("Comment", "Notes", 1))["warnings"].to_string();
+    let with_own_column = checked(clean.replacen("Comment", "Notes", 1))["warnings"].to_string();
     assert!(with_own_column.contains("passed over: Notes\""), "{with_own_column}");
 }
 

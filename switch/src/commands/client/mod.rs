@@ -13,7 +13,7 @@ use clap::{Args, Subcommand, ValueEnum};
 use serde_json::Value;
 
 use self::connection::{Client, read_result};
-use crate::api::{self, ByName, Changed, Request, Topic};
+use crate::api::{self, ByName, Changed, Request, Subject, Topic};
 use crate::render;
 use crate::util::error::Error;
 use crate::util::text::{json_line, json_pretty, print, printable, printed};
@@ -23,6 +23,28 @@ pub(crate) struct Target {
     /// The switch's control socket [default: that of the one switch that runs]
     #[arg(long, value_name = "SOCKET", global = true)]
     control: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub(crate) struct SubjectArgs {
+    /// Change this node of the network
+    #[arg(long, value_name = "NAME", conflicts_with = "subscriber")]
+    node: Option<String>,
+    /// Change the subscriber with this Circuit ID or address
+    #[arg(long, value_name = "ID")]
+    subscriber: Option<String>,
+}
+
+impl SubjectArgs {
+    /// Without either flag, the first of the `words` is a port. Also returns the words that are left.
+    fn split<'a>(&self, words: &'a [String]) -> Option<(Subject, &'a [String])> {
+        match (&self.node, &self.subscriber, words) {
+            (Some(node), _, _) => Some((Subject::Node(node.clone()), words)),
+            (_, Some(id), _) => Some((Subject::Subscriber(id.clone()), words)),
+            (_, _, [port, rest @ ..]) => Some((Subject::Port(port.clone()), rest)),
+            _ => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -37,6 +59,7 @@ pub(crate) enum What {
     Nic,
     Tree,
     Unlisted,
+    Overrides,
 }
 
 #[derive(Subcommand)]
@@ -54,7 +77,7 @@ pub(crate) enum Command {
     },
     /// Show a running switch's rates, delays, marks and drops in the terminal
     Top(Target),
-    /// List a running switch's ports, rule hits, MAC addresses, scored flows, config, subscribers, unlisted traffic, tree or a NIC
+    /// List a running switch's ports, rule hits, MAC addresses, scored flows, config, subscribers, unlisted traffic, overrides, tree or a NIC
     Show {
         what: What,
         /// For `subscriber`: its Circuit ID, or one of its addresses. For `nic`: the port's name. For `tree`: a node to start from
@@ -88,12 +111,27 @@ pub(crate) enum Command {
         /// With --node or --subscriber there is no port, and the keys are download, upload, download_min and upload_min.
         #[arg(value_name = "PORT|KEY=VALUE", required = true)]
         words: Vec<String>,
-        /// Change this node of the network
-        #[arg(long, value_name = "NAME", conflicts_with = "subscriber")]
-        node: Option<String>,
-        /// Change the subscriber with this Circuit ID or address
-        #[arg(long, value_name = "ID")]
-        subscriber: Option<String>,
+        #[command(flatten)]
+        subject: SubjectArgs,
+        /// Have it outlast reloads and restarts, until `unset`
+        #[arg(long)]
+        keep: bool,
+        /// The same for this time only, such as 90s, 30min, 2h or 7d
+        #[arg(long = "for", value_name = "TIME", conflicts_with = "keep")]
+        lifetime: Option<String>,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// End what `set --keep` or `set --for` has changed
+    #[command(
+        override_usage = "twolane unset <PORT | --node NAME | --subscriber ID> [KEY]... [OPTIONS]"
+    )]
+    Unset {
+        /// A port's name, unless --node or --subscriber is given, and then the keys [default: all]
+        #[arg(value_name = "PORT|KEY")]
+        words: Vec<String>,
+        #[command(flatten)]
+        subject: SubjectArgs,
         #[command(flatten)]
         target: Target,
     },
@@ -204,8 +242,19 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
         Command::Events { json: false, target } => {
             target.follow(&Request::Events, |item| Ok(event_text(item)))
         }
-        Command::Set { words, node, subscriber, target } => {
-            target.change(&set_request(words, node.clone(), subscriber.clone())?)
+        Command::Set { words, subject, keep, lifetime, target } => {
+            let Some((subject, values @ [_, ..])) = subject.split(words) else {
+                let message = "give a port and then KEY=VALUE, like `twolane set lan rate=50mbit`";
+                return Err(Error::Input(message.into()));
+            };
+            target.change(&Request::set(subject, split_values(values)?, *keep, lifetime.clone()))
+        }
+        Command::Unset { words, subject, target } => {
+            let Some((subject, keys)) = subject.split(words) else {
+                let message = "give a port, --node or --subscriber, like `twolane unset lan rate`";
+                return Err(Error::Input(message.into()));
+            };
+            target.change(&Request::Unset { subject, keys: keys.to_vec() })
         }
         Command::Rule(args) => rule::run(args),
         Command::Restart(target) => {
@@ -236,6 +285,7 @@ fn topic(what: What, name: Option<&str>) -> Result<Topic, Error> {
         (What::Flows, None) => Topic::Flows,
         (What::Config, None) => Topic::Config,
         (What::Subscribers, None) => Topic::Subscribers,
+        (What::Overrides, None) => Topic::Overrides,
         (What::Unlisted, None) => Topic::Unlisted,
     })
 }
@@ -264,6 +314,7 @@ fn show_text(what: What, result: Value) -> Result<String, Error> {
         What::Config => read_result::<api::ConfigDump>(result)?.toml,
         What::Subscriber => render::subscribers::subscriber(&read_result(result)?),
         What::Subscribers => render::show::top_talkers(&read_result(result)?),
+        What::Overrides => render::show::overrides(&read_result::<Vec<_>>(result)?),
         What::Unlisted => render::unlisted::show(&read_result(result)?),
         What::Tree => render::tree::tree(&read_result(result)?),
         What::Nic => render::nic::report(&read_result(result)?),
@@ -277,27 +328,6 @@ fn event_text(item: Value) -> String {
         Err(_) => printable(&item.to_string()),
     };
     line + "\n"
-}
-
-fn set_request(
-    words: &[String],
-    node: Option<String>,
-    subscriber: Option<String>,
-) -> Result<Request, Error> {
-    Ok(match (node, subscriber, words) {
-        (Some(node), _, _) => Request::SetNode { node, values: split_values(words)? },
-        (_, Some(subscriber), _) => {
-            Request::SetSubscriber { subscriber, values: split_values(words)? }
-        }
-        (_, _, [port, values @ ..]) if !values.is_empty() => {
-            Request::Set { port: port.clone(), values: split_values(values)? }
-        }
-        _ => {
-            return Err(Error::Input(
-                "give a port and then KEY=VALUE, like `twolane set lan rate=50mbit`".into(),
-            ));
-        }
-    })
 }
 
 /// Splits each `KEY=VALUE` of `set`.

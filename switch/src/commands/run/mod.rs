@@ -23,6 +23,8 @@ use self::signals::Signals;
 use self::takeover::Takeover;
 use self::threads::WorkerThreads;
 use crate::config::Config;
+use crate::config::overrides::Overrides;
+use crate::control::Requested;
 use crate::control::resources::{PortResources, clamp_to_resources};
 use crate::control::successor::Successor;
 use crate::control::supervisor::Supervisor;
@@ -41,13 +43,16 @@ use crate::util::outputs::{self, Output};
 use crate::util::text;
 use crate::{api, render};
 
+/// The log names the overrides of so many subjects at the start.
+const OVERRIDES_LOGGED: usize = 20;
+
 pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
-    let config = args.config()?;
-    config.check_devices()?;
+    let own = args.config()?;
+    own.check_devices()?;
 
     // All that the user named is opened first, so that a mistake in it shows before a device is touched.
     let paths: Vec<&Path> = args.stats.iter().chain(&args.hdr_log).map(PathBuf::as_path).collect();
-    let inputs: Vec<&Path> = config.files().chain(args.web_token.as_deref()).collect();
+    let inputs: Vec<&Path> = own.files().chain(args.web_token.as_deref()).collect();
     let mut files = outputs::open(&paths, &inputs)?;
     let stdout_is_free = !files.iter().any(Output::is_stdout);
     let hdr_log = if args.hdr_log.is_some() { files.pop() } else { None };
@@ -58,7 +63,7 @@ pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
         services.bind(args)?;
     }
 
-    let totals = convert::live_stats(&forward(&config, args, &mut services)?);
+    let totals = convert::live_stats(&forward(&own, args, &mut services)?);
 
     // Each is written even if another cannot be.
     let logged = services.finish();
@@ -68,8 +73,35 @@ pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
     written.and(printed).and(logged)
 }
 
+/// The config with the overrides that the last switch left. None of those may keep this one from starting.
+fn with_saved_overrides(own: &Config) -> (Config, Overrides) {
+    let overrides = Overrides::saved_in(own.state.as_deref());
+    match overrides.laid_over(own, &[]) {
+        Ok(overlaid) => {
+            for (subject, values) in overrides.by_subject().iter().take(OVERRIDES_LOGGED) {
+                tracing::info!(
+                    "{subject} has an override: {}",
+                    text::printable(&render::event::pairs(values))
+                );
+            }
+            for warning in overlaid.left_out() {
+                tracing::warn!("{}", text::printable(&warning));
+            }
+            (overlaid.config, overrides)
+        }
+        Err(error) => {
+            tracing::error!(
+                "no override is in effect: {error}; give them again with `twolane set`"
+            );
+            (own.clone(), Overrides::default())
+        }
+    }
+}
+
 /// Forwards packets until it is time to stop, and returns the last statistics.
-fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<Snapshot, Error> {
+fn forward(own: &Config, args: &RunArgs, services: &mut Services) -> Result<Snapshot, Error> {
+    let (config, overrides) = with_saved_overrides(own);
+    let config = &config;
     // From here on a signal waits its turn, so that no device is left half set up.
     let signals = Signals::catch().map_err(|error| Error::cannot("handle signals", error))?;
 
@@ -125,8 +157,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
     };
     let control_plane = Arc::new(ControlPlane::new(
         mailboxes,
-        config.clone(),
-        resources,
+        Requested::new(own.clone(), overrides, resources),
         first,
         start,
         to_supervisor,
@@ -150,6 +181,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
     let mut last = threads.run(workers, &control_plane, || {
         if args.replace {
             takeover.end_predecessor(&setups)?;
+            control_plane.take_over_overrides();
             // The old switch has gone, so to give up now would cut the link.
             let outcomes = [services.bind(args), services.start(&control_plane, started)];
             for error in outcomes.into_iter().filter_map(Result::err) {

@@ -19,12 +19,14 @@ mod staleness;
 mod titles;
 mod wires;
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use pipelines::{Lookup, Network, Share, Subscriber, SubscriberConfig, SubscriberTable};
 
 pub use self::files::{NamedFile, SubscriberFiles, list_from_bytes, network_from_bytes};
 pub(super) use self::last_good::load_at_start;
+pub(crate) use self::set::{MAX_KEYS, MIN_KEYS, change_node, changed_plans};
 pub(super) use self::wires::names_lag;
 use super::document::{Table, Value};
 use super::{Config, framing, placement};
@@ -145,6 +147,12 @@ impl Config {
         found.ok_or_else(|| {
             Error::Input(format!("there is no subscriber {id:?}; give a Circuit ID, or an address"))
         })
+    }
+
+    /// The slot and the entry of each subscriber.
+    pub(crate) fn subscribers_by_id(&self) -> HashMap<&str, (usize, &Subscriber)> {
+        let all = self.subscriber_table().into_iter().flat_map(SubscriberTable::iter);
+        all.map(|(slot, subscriber)| (subscriber.id.as_str(), (slot, subscriber))).collect()
     }
 
     pub(crate) fn network(&self) -> Option<&Network> {

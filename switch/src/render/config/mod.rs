@@ -7,6 +7,7 @@ mod link;
 mod pipeline;
 mod queue;
 pub(crate) mod tables;
+pub(crate) mod values;
 
 use std::path::Path;
 

@@ -1,0 +1,58 @@
+//! Changes that outlast reloads and restarts, and what any `set` has changed.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// What `set` changes. In JSON it is one key of the object that has it.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Subject {
+    Port(String),
+    Node(String),
+    /// By its ID. In a request, one of its addresses may stand in for that.
+    Subscriber(String),
+}
+
+impl fmt::Display for Subject {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Port(name) => write!(f, "port {name:?}"),
+            Self::Node(name) => write!(f, "node {name:?}"),
+            Self::Subscriber(id) => write!(f, "subscriber {id:?}"),
+        }
+    }
+}
+
+/// One key that `set --keep` or `set --for` has given.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Override {
+    #[serde(flatten)]
+    pub subject: Subject,
+    pub key: String,
+    pub value: String,
+    pub since_unix_s: f64,
+    /// `None` if it lasts until it is unset.
+    pub until_unix_s: Option<f64>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ShownOverride {
+    #[serde(flatten)]
+    pub given: Override,
+    pub expires_in_s: Option<f64>,
+    /// What the key would be without any override, if it would be anything.
+    pub instead_of: Option<String>,
+    /// Why it has no effect at present, if it has none.
+    pub no_effect: Option<String>,
+}
+
+/// A key whose value in effect has changed. Each value is as in a config, or `None` where the key has none.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ValueChange {
+    #[serde(flatten)]
+    pub subject: Subject,
+    pub key: String,
+    pub from: Option<String>,
+    pub to: Option<String>,
+}
