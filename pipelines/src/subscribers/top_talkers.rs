@@ -30,7 +30,7 @@ pub struct Usage {
     pub mean_delay: Nanos,
     /// By [`Class`](crate::Class), for a queue that forwarded anything.
     pub mean_delays: [Option<Nanos>; 2],
-    /// Likewise, from the bins of [`SubscriberCounts::delay_quantile`]. Beyond 25,600 packets it may be
+    /// Likewise, from the bins of [`delay_quantile`](crate::SubscriberCounts::delay_quantile). Beyond 25,600 packets it may be
     /// a higher percentile: that of the highest bin with 256 of them. On a LAG, it is the highest of any member.
     pub p99_delays: [Option<Nanos>; 2],
     /// Those of its packets that went through L.

@@ -3,6 +3,7 @@
 //!
 //! All of a change takes effect between two bursts, or none of it does.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use indexmap::{IndexMap, IndexSet};
@@ -12,7 +13,7 @@ use super::ControlPlane;
 use super::resources::{PortResources, clamp_to_resources};
 use crate::api::{ByName, EventKind, ListDifferences, Subject, ValueChange};
 use crate::config::Config;
-use crate::config::overrides::{Overlaid, Overrides};
+use crate::config::overrides::Overrides;
 use crate::datapath::frame::Frame;
 use crate::datapath::setup::link_rate;
 use crate::render::config::values::Values;
@@ -28,6 +29,8 @@ pub(crate) struct Requested {
     /// With its timed events and plain `set`s, but without the `overrides`.
     pub(super) config: Config,
     pub(super) overrides: Overrides,
+    /// The warnings on those that have no effect at present.
+    pub(super) left_out: Vec<String>,
     /// The keys that a plain `set` has given since the last reload.
     pub(super) plain_sets: IndexMap<Subject, IndexSet<String>>,
     /// By port.
@@ -44,6 +47,8 @@ pub(super) struct Change {
     pub(super) overrides: Overrides,
     /// The subject of a new override. Any other that does not suit the config is only left out.
     pub(super) must_suit: Option<Subject>,
+    /// Whether it is refused if its overrides cannot be saved.
+    pub(super) must_be_saved: bool,
     /// They come before those of the `config`.
     pub(super) warnings: Vec<String>,
 }
@@ -67,18 +72,25 @@ impl Cause {
 
 /// A change that has passed every check, and that the workers have yet to get.
 pub(super) struct Prepared {
-    running: Config,
+    pub(super) resolved: Resolved,
     /// By worker.
     updates: Vec<Update<Frame>>,
     live_rules: Option<LiveRules>,
+}
+
+/// What a change comes to, with its overrides and on the devices as they are.
+pub(super) struct Resolved {
+    pub(super) running: Config,
+    pub(super) left_out: Vec<String>,
     pub(super) warnings: Vec<String>,
 }
 
 impl Requested {
-    pub(crate) fn new(config: Config, overrides: Overrides, resources: Vec<PortResources>) -> Self {
+    pub(crate) fn new(config: Config, resources: Vec<PortResources>) -> Self {
         Self {
             config,
-            overrides,
+            overrides: Overrides::default(),
+            left_out: Vec::new(),
             plain_sets: IndexMap::new(),
             resources,
             events_origin: Nanos::ZERO,
@@ -91,8 +103,33 @@ impl Requested {
             config: Config { warnings: Vec::new(), ..self.config.clone() },
             overrides: self.overrides.clone(),
             must_suit: None,
+            must_be_saved: true,
             warnings: Vec::new(),
         }
+    }
+
+    /// `old` is the config that the data plane runs on. Of overrides that have no effect, it warns only if that is new.
+    pub(super) fn resolve(&self, change: &Change, old: &Config) -> Result<Resolved, Error> {
+        let mut warnings = [&change.warnings[..], &change.config.warnings].concat();
+        let overlaid = change.overrides.laid_over(&change.config, &self.link_rates())?;
+        let left_out = overlaid.left_out();
+        let known: HashSet<&String> = self.left_out.iter().collect();
+        warnings.extend(left_out.iter().filter(|warning| !known.contains(warning)).cloned());
+        for (subject, outcome) in overlaid.outcomes {
+            if change.must_suit.as_ref() == Some(&subject) {
+                warnings.extend(outcome?);
+            }
+        }
+        let mut running = clamp_to_resources(&overlaid.config, &self.resources, &mut warnings)?;
+        running.warnings.clear();
+        // These were settled when the switch started.
+        running.plane.seed = old.plane.seed;
+        if let (Some(subscribers), Some(old)) =
+            (&mut running.plane.subscribers, &old.plane.subscribers)
+        {
+            subscribers.set_wires(old.wires());
+        }
+        Ok(Resolved { running, left_out, warnings })
     }
 
     /// By port.
@@ -197,23 +234,9 @@ impl ControlPlane {
         requested: &Requested,
         change: &Change,
     ) -> Result<Prepared, Error> {
-        let mut warnings = [&change.warnings[..], &change.config.warnings].concat();
-        let Overlaid { config, outcomes } =
-            change.overrides.laid_over(&change.config, &requested.link_rates())?;
-        for (subject, outcome) in outcomes {
-            if change.must_suit.as_ref() == Some(&subject) {
-                warnings.extend(outcome?);
-            }
-        }
-        let mut running = clamp_to_resources(&config, &requested.resources, &mut warnings)?;
-        // These were settled when the switch started.
         let old = self.config();
-        running.plane.seed = old.plane.seed;
-        if let (Some(subscribers), Some(old)) =
-            (&mut running.plane.subscribers, &old.plane.subscribers)
-        {
-            subscribers.set_wires(old.wires());
-        }
+        let mut resolved = requested.resolve(change, &old)?;
+        let Resolved { running, warnings, .. } = &mut resolved;
         let as_input = |error: ConfigError| Error::Input(error.to_string());
         let mut updates =
             Update::for_workers(&old.plane, &running.plane, self.mailboxes.len(), &self.owners)
@@ -229,19 +252,20 @@ impl ControlPlane {
             }
             live_rules = Some(rules);
         }
-        Ok(Prepared { running, updates, live_rules, warnings })
+        Ok(Prepared { resolved, updates, live_rules })
     }
 
     /// Returns the warnings.
     fn apply(&self, requested: &mut Requested, change: Change) -> Result<Vec<String>, Error> {
-        let Prepared { running, updates, live_rules, mut warnings } =
-            self.prepare(requested, &change)?;
-        if let Some(state) = &change.config.state {
-            if change.overrides != requested.overrides {
-                change.overrides.save(state)?;
-            } else if change.config.state != requested.config.state {
-                let failure = change.overrides.save(state).err();
-                warnings.extend(failure.map(|error| error.to_string()));
+        let Prepared { resolved, updates, live_rules } = self.prepare(requested, &change)?;
+        let Resolved { running, left_out, mut warnings } = resolved;
+        let is_to_be_saved = change.overrides != requested.overrides
+            || change.config.state != requested.config.state;
+        if is_to_be_saved && let Some(state) = &change.config.state {
+            match change.overrides.save(state) {
+                Err(error) if change.must_be_saved => return Err(error),
+                Err(error) => warnings.push(format!("{error}; a start would find earlier ones")),
+                Ok(()) => {}
             }
         }
 
@@ -253,6 +277,7 @@ impl ControlPlane {
         state.stats.current.totals.live_rules = live_rules;
         requested.config = change.config;
         requested.overrides = change.overrides;
+        requested.left_out = left_out;
         Ok(warnings)
     }
 }

@@ -53,9 +53,10 @@ impl Requested {
             config.apply_events(Nanos::ZERO..self.events_until)?;
         }
         let mut warnings = self.effects_on_sets(&config);
-        warnings.extend(self.overrides.laid_over(&config, &self.link_rates())?.left_out());
-        let change =
-            Change { config, overrides: self.overrides.clone(), must_suit: None, warnings };
+        // Any change warns of overrides that it leaves without effect, and a reload of those that stay so.
+        let left_out = self.overrides.laid_over(&config, &self.link_rates())?.left_out();
+        warnings.extend(left_out.into_iter().filter(|warning| self.left_out.contains(warning)));
+        let change = Change { config, warnings, must_be_saved: false, ..self.unchanged() };
         Ok(Candidate { change, differences, has_new_events })
     }
 
@@ -78,8 +79,11 @@ impl Requested {
             }
         }
         for (subject, values) in self.overrides.by_subject() {
+            if new.all(subject).is_empty() {
+                continue;
+            }
             for change in old.changes_to(&new, subject) {
-                if let (Some(value), Some(_)) = (values.get(&change.key), &change.to) {
+                if let Some(value) = values.get(&change.key) {
                     let hidden = render::event::value_changes(&[change]).concat();
                     warnings.push(format!(
                         "{hidden}, but an override holds it at {value}; `twolane unset` ends that"
@@ -121,7 +125,7 @@ impl ControlPlane {
     pub(crate) fn try_reload(&self, force: bool) -> Result<Reloaded, Error> {
         let requested = lock(&self.requested);
         let Candidate { change, differences, .. } = requested.read_again(force)?;
-        let mut warnings = self.prepare(&requested, &change)?.warnings;
+        let mut warnings = self.prepare(&requested, &change)?.resolved.warnings;
         warnings.extend(change.config.skipped_warnings());
         Ok(Reloaded { warnings, dry_run: true, differences })
     }

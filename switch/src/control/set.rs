@@ -5,16 +5,20 @@ use std::collections::HashMap;
 use pipelines::Nanos;
 
 use super::ControlPlane;
-use super::changes::{Cause, Change, Requested};
+use super::changes::{Cause, Change, Requested, Resolved};
 use super::rules::read_lifetime;
-use crate::api::{ByName, Override, ShownOverride, Subject};
+use crate::api::{ByName, Override, ShownOverride, Subject, ValueChange};
 use crate::config::overrides::{Overrides, unix_now};
 use crate::config::set::canonical_key;
 use crate::config::{Config, values};
 use crate::render::config::values::Values;
+use crate::render::event::pairs;
 use crate::util::error::Error;
 use crate::util::sync::lock;
-use crate::util::text::suggest;
+use crate::util::text::{printable, suggest};
+
+/// The log names the overrides of so many subjects at the start.
+const LOGGED_AT_START: usize = 20;
 
 /// How long a `set` lasts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -51,6 +55,40 @@ fn resolve(config: &Config, subject: &Subject) -> Result<Subject, Error> {
 }
 
 impl Requested {
+    /// Takes up the overrides that the last switch left, and returns the config to start on. They meet the buffers
+    /// that the config has got `without` them, just as when they were given, so none can keep the switch from starting.
+    pub(crate) fn resume_overrides(&mut self, without: Config) -> Config {
+        let overrides = Overrides::saved_in(self.config.state.as_deref());
+        if overrides == self.overrides {
+            return without;
+        }
+        let change = Change { overrides, ..self.unchanged() };
+        let resolved = self.resolve(&change, &without).and_then(|resolved| {
+            resolved.running.plane.validate().map_err(|error| Error::Input(error.to_string()))?;
+            Ok(resolved)
+        });
+        match resolved {
+            Ok(Resolved { running, left_out, warnings }) => {
+                for (subject, values) in change.overrides.by_subject().iter().take(LOGGED_AT_START)
+                {
+                    tracing::info!("{subject} has an override: {}", printable(&pairs(values)));
+                }
+                for warning in warnings.iter().take(LOGGED_AT_START) {
+                    tracing::warn!("{}", printable(warning));
+                }
+                self.overrides = change.overrides;
+                self.left_out = left_out;
+                running
+            }
+            Err(error) => {
+                tracing::error!(
+                    "no override is in effect: {error}; give them again with `twolane set`"
+                );
+                without
+            }
+        }
+    }
+
     /// The latest `set` wins, so it ends any override of the same keys.
     fn with_plain_set(&self, subject: &Subject, values: &ByName<String>) -> Result<Change, Error> {
         let mut change = self.unchanged();
@@ -72,7 +110,34 @@ impl Requested {
                 ended.key, ended.value
             ));
         }
+        // A full disk must not keep an operator from acting.
+        change.must_be_saved = false;
+        let hidden = self.hidden_by_overrides(&change, subject, &keys)?;
+        change.warnings.extend(hidden);
         Ok(change)
+    }
+
+    /// A warning for each of the `keys` that an override of another key resets, as one of `tc` or `profile` does.
+    fn hidden_by_overrides(
+        &self,
+        change: &Change,
+        subject: &Subject,
+        keys: &[String],
+    ) -> Result<Vec<String>, Error> {
+        if change.overrides.iter().all(|one| one.subject != *subject) {
+            return Ok(Vec::new());
+        }
+        let overlaid = change.overrides.laid_over(&change.config, &self.link_rates())?.config;
+        let changes = Values::of(&change.config).changes_to(&Values::of(&overlaid), subject);
+        let hidden = changes.into_iter().filter(|change| keys.contains(&change.key));
+        let warning = |change: ValueChange| {
+            format!(
+                "{}: an override of another key holds it at {}; add --keep or --for, or `twolane unset` that",
+                change.key,
+                change.to.as_deref().unwrap_or("none")
+            )
+        };
+        Ok(hidden.map(warning).collect())
     }
 
     fn with_override(
@@ -183,7 +248,7 @@ impl ControlPlane {
         let mut requested = lock(&self.requested);
         let overrides = Overrides::saved_in(requested.config.state.as_deref());
         if overrides != requested.overrides {
-            let change = Change { overrides, ..requested.unchanged() };
+            let change = Change { overrides, must_be_saved: false, ..requested.unchanged() };
             // The outcome is an event, and so is logged.
             let _ = self.change(&mut requested, Cause::of_all("restart"), Ok(change));
         }

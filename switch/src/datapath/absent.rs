@@ -8,7 +8,7 @@ use crate::nic::readiness;
 use crate::util::sysfs::Sysfs;
 
 /// The ports that the switch starts without. There are none unless some member has both its devices.
-pub(super) fn ports(config: &Config) -> Vec<usize> {
+pub(crate) fn ports(config: &Config) -> Vec<usize> {
     let Some(subscribers) = &config.plane.subscribers else { return Vec::new() };
     let is_missing = |port: &usize| match &config.ports[*port].device {
         Device::Interface(name, _) => Interface::find(name).is_err(),

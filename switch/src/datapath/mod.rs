@@ -5,7 +5,7 @@
 //!
 //! No imports among these files form a circle. `switch/tests/cli/layers.rs` checks that.
 
-mod absent;
+pub(crate) mod absent;
 pub(crate) mod claim;
 pub(crate) mod devices;
 pub(crate) mod frame;

@@ -160,6 +160,24 @@ fn a_bad_row_keeps_its_last_good_plan_across_a_restart() {
         assert_eq!([mbps(&switch, "c5"), mbps(&switch, "c6")], [20, 25]);
         switch.stop();
     }
+    // That row does not pass for the last one.
+    dir.write("s.csv", list(0..29, 25));
+    assert_eq!(count(&Running::start(&dir, "")), 30);
+}
+
+#[test]
+fn a_last_good_list_that_does_not_suit_the_config_stops_no_start_that_the_files_allow() {
+    let dir = isp("state = 'kept'", "");
+    dir.write("s.csv", list(0..29, 20) + &row(29, 400));
+    Running::start(&dir, "").stop();
+    // At 400 Mbit/s, the target's delay would not fit into this buffer.
+    dir.write(
+        "c.toml",
+        config("state = 'kept'", "").replace("name = 'b'", "name = 'b', queue.limit = '300kB'"),
+    );
+    dir.run("check c.toml").fails(2, &["c29"]);
+    dir.write("s.csv", list(0..29, 20));
+    assert_eq!(count(&Running::start(&dir, "")), 29);
 }
 
 #[test]

@@ -134,7 +134,7 @@ fn an_override_whose_subject_has_gone_holds_up_nothing_and_counts_again_when_tha
         dir.run(&format!("set --subscriber {id} download=5mbit --keep")).succeeds();
     }
     dir.write("s.csv", list(3..30, 20));
-    assert!(dir.run("reload").succeeds().stderr.contains("subscriber \"c1\" has no effect"));
+    assert!(dir.run("reload").succeeds().stderr.contains("subscriber \"c1\" has any effect"));
     switch.stop();
     let switch = Running::start(&dir, "");
     assert_eq!(switch.json("show overrides --json")[0]["no_effect"], "the list lacks it");
@@ -168,7 +168,44 @@ fn what_is_wrong_or_cannot_be_saved_is_refused_and_changes_nothing() {
     dir.run("set b rate=1mbit --keep").fails(1, &["cannot save"]);
     assert_eq!(switch.json("show overrides --json"), json!([]));
     assert_eq!(rates(&switch), json!([null, 500, 20]));
-    dir.run("set b rate=1mbit").succeeds();
+
+    std::fs::remove_dir(dir.path("kept/overrides.json.new")).unwrap();
+    dir.run("set b rate=2mbit --keep").succeeds();
+    std::fs::create_dir(dir.path("kept/overrides.json.new")).unwrap();
+    assert!(dir.run("set b rate=1mbit").succeeds().stderr.contains("cannot save"));
+    assert_eq!(rates(&switch)[0], 1);
+}
+
+#[test]
+fn a_start_sizes_its_buffers_by_the_files_so_an_override_can_neither_shrink_nor_swell_them() {
+    let dir = isp(STATE, "");
+    let switch = Running::start(&dir, "");
+    let pool = switch.json("stats --json")["pool"]["size"].take();
+    for change in ["b rate=10gbit delay=10s", "a limit_packets=100"] {
+        dir.run(&format!("set {change} --keep")).succeeds();
+    }
+    switch.stop();
+    let switch = Running::start(&dir, "");
+    assert_eq!(switch.json("stats --json")["pool"]["size"], pool);
+    assert_eq!(rates(&switch)[0], 10_000);
+    assert_eq!(dir.run("unset a").succeeds().stderr.matches("\"a\"").count(), 0);
+}
+
+#[test]
+fn a_set_that_an_override_hides_and_an_override_that_a_change_spoils_each_get_a_warning() {
+    let dir = isp(STATE, "");
+    let _switch = Running::start(&dir, "");
+    dir.run("set b rate=50mbit profile=wifi --keep").succeeds();
+    let warning = dir.run("set b loss=7%").succeeds().stderr;
+    assert!(warning.contains("loss: an override of another key holds it"), "{warning}");
+
+    dir.write("t.csv", "time_ms,rate_bps\n0,1000000\n100,2000000\n");
+    dir.run("set a trace=t.csv --keep").succeeds();
+    std::fs::remove_file(dir.path("t.csv")).unwrap();
+    for expected in [true, false] {
+        let warning = dir.run("set --subscriber c1 download=5mbit").succeeds().stderr;
+        assert_eq!(warning.contains("no override of port \"a\""), expected, "{warning}");
+    }
 }
 
 #[test]
@@ -183,7 +220,7 @@ fn format_1_is_read_and_a_damaged_file_is_put_aside() {
     dir.write("kept/overrides.json", saved);
     let switch = Running::start(&dir, "");
     assert_eq!(rates(&switch), json!([70, 500, 5]));
-    assert!(switch.log().contains("port \"a\" has no effect"));
+    assert!(switch.log().contains("port \"a\" has any effect"));
     switch.stop();
 
     dir.write("kept/overrides.json", &saved[..100]);

@@ -23,7 +23,6 @@ use self::signals::Signals;
 use self::takeover::Takeover;
 use self::threads::WorkerThreads;
 use crate::config::Config;
-use crate::config::overrides::Overrides;
 use crate::control::Requested;
 use crate::control::resources::{PortResources, clamp_to_resources};
 use crate::control::successor::Successor;
@@ -43,16 +42,13 @@ use crate::util::outputs::{self, Output};
 use crate::util::text;
 use crate::{api, render};
 
-/// The log names the overrides of so many subjects at the start.
-const OVERRIDES_LOGGED: usize = 20;
-
 pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
-    let own = args.config()?;
-    own.check_devices()?;
+    let config = args.config()?;
+    config.check_devices()?;
 
     // All that the user named is opened first, so that a mistake in it shows before a device is touched.
     let paths: Vec<&Path> = args.stats.iter().chain(&args.hdr_log).map(PathBuf::as_path).collect();
-    let inputs: Vec<&Path> = own.files().chain(args.web_token.as_deref()).collect();
+    let inputs: Vec<&Path> = config.files().chain(args.web_token.as_deref()).collect();
     let mut files = outputs::open(&paths, &inputs)?;
     let stdout_is_free = !files.iter().any(Output::is_stdout);
     let hdr_log = if args.hdr_log.is_some() { files.pop() } else { None };
@@ -63,7 +59,7 @@ pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
         services.bind(args)?;
     }
 
-    let totals = convert::live_stats(&forward(&own, args, &mut services)?);
+    let totals = convert::live_stats(&forward(&config, args, &mut services)?);
 
     // Each is written even if another cannot be.
     let logged = services.finish();
@@ -73,35 +69,8 @@ pub(crate) fn run(args: &RunArgs) -> Result<(), Error> {
     written.and(printed).and(logged)
 }
 
-/// The config with the overrides that the last switch left. None of those may keep this one from starting.
-fn with_saved_overrides(own: &Config) -> (Config, Overrides) {
-    let overrides = Overrides::saved_in(own.state.as_deref());
-    match overrides.laid_over(own, &[]) {
-        Ok(overlaid) => {
-            for (subject, values) in overrides.by_subject().iter().take(OVERRIDES_LOGGED) {
-                tracing::info!(
-                    "{subject} has an override: {}",
-                    text::printable(&render::event::pairs(values))
-                );
-            }
-            for warning in overlaid.left_out() {
-                tracing::warn!("{}", text::printable(&warning));
-            }
-            (overlaid.config, overrides)
-        }
-        Err(error) => {
-            tracing::error!(
-                "no override is in effect: {error}; give them again with `twolane set`"
-            );
-            (own.clone(), Overrides::default())
-        }
-    }
-}
-
 /// Forwards packets until it is time to stop, and returns the last statistics.
-fn forward(own: &Config, args: &RunArgs, services: &mut Services) -> Result<Snapshot, Error> {
-    let (config, overrides) = with_saved_overrides(own);
-    let config = &config;
+fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<Snapshot, Error> {
     // From here on a signal waits its turn, so that no device is left half set up.
     let signals = Signals::catch().map_err(|error| Error::cannot("handle signals", error))?;
 
@@ -120,7 +89,9 @@ fn forward(own: &Config, args: &RunArgs, services: &mut Services) -> Result<Snap
     let mut queues = std::mem::take(&mut opened.queues);
     let pools = &opened.pools;
     let resources: Vec<PortResources> = setups.iter().map(PortResources::of).collect();
-    let running = as_opened(config, &setups, &ports, &resources)?;
+    let without_overrides = as_opened(config, &setups, &ports, &resources)?;
+    let mut requested = Requested::new(config.clone(), resources);
+    let running = requested.resume_overrides(without_overrides);
 
     // The workers, each with a data plane of its own.
     let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &config.owners())
@@ -155,13 +126,8 @@ fn forward(own: &Config, args: &RunArgs, services: &mut Services) -> Result<Snap
         interval: None,
         usages: None,
     };
-    let control_plane = Arc::new(ControlPlane::new(
-        mailboxes,
-        Requested::new(own.clone(), overrides, resources),
-        first,
-        start,
-        to_supervisor,
-    ));
+    let control_plane =
+        Arc::new(ControlPlane::new(mailboxes, requested, first, start, to_supervisor));
     if let Some(successor) = successor {
         control_plane.successor.get_or_init(|| successor);
     }

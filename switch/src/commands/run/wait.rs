@@ -1,6 +1,6 @@
 //! `run --wait`: for interfaces that are given to a container only after it has started.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use dpdk_bindings::Interface;
 use pipelines::Nanos;
@@ -8,9 +8,12 @@ use pipelines::Nanos;
 use super::signals::{Signal, Signals};
 use crate::config::Config;
 use crate::config::device::Device;
+use crate::datapath;
 use crate::util::error::Error;
 
 const PAUSE: Nanos = Nanos::from_millis(100);
+/// Once one member of a LAG is there, the others are waited for only so long.
+const FOR_OTHER_MEMBERS: Duration = Duration::from_secs(5);
 
 /// Waits until every kernel interface is up, and has stayed as it is for a moment: a tool may set the
 /// MTU last. After `limit` it returns all the same, and opening the port says what is wrong.
@@ -29,11 +32,21 @@ pub(super) fn for_interfaces(
     let start = Instant::now();
     let mut before = Vec::new();
     let mut announced = String::new();
+    let mut dispensable_since = None;
     loop {
         let now: Vec<_> = names.iter().map(state).collect();
         let absent = names.iter().zip(&now).filter(|(_, state)| state.is_none());
         let absent = absent.map(|(&name, _)| name).collect::<Vec<_>>().join(", ");
         if (absent.is_empty() && now == before) || start.elapsed().as_nanos() >= limit.0.into() {
+            return Ok(());
+        }
+        let dispensable = datapath::absent::ports(config);
+        let is_dispensable =
+            |name: &str| dispensable.iter().any(|&port| config.ports[port].device.name() == name);
+        let can_start =
+            names.iter().zip(&now).all(|(name, state)| state.is_some() || is_dispensable(name));
+        dispensable_since = can_start.then(|| dispensable_since.unwrap_or_else(Instant::now));
+        if dispensable_since.is_some_and(|since| since.elapsed() >= FOR_OTHER_MEMBERS) {
             return Ok(());
         }
         if !absent.is_empty() && absent != announced {

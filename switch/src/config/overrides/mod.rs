@@ -11,7 +11,6 @@ use std::time::SystemTime;
 use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::overlay::Overlaid;
 use super::set::canonical_key;
 use crate::api::{ByName, Override, Subject};
 use crate::util::error::Error;
@@ -109,7 +108,7 @@ impl Overrides {
         write().map_err(|error| {
             let path = text::printable(&state.join(FILE).to_string_lossy());
             Error::Runtime(format!(
-                "{path}: cannot save the overrides: {error}; make room there, or use a plain `set`"
+                "{path}: cannot save the overrides: {error}; see that there is room, and that the folder is writable"
             ))
         })
     }

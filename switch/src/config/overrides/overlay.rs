@@ -1,4 +1,5 @@
-//! Lays overrides over a config. One that no longer suits it is left out, and holds up no other.
+//! Lays overrides over a config. Those of a subject that no longer suit it are left out together, and hold up no
+//! other subject's.
 
 use std::collections::HashMap;
 
@@ -24,7 +25,7 @@ impl Overlaid {
         let warning = |(subject, outcome): &(Subject, Result<_, Error>)| {
             let fault = outcome.as_ref().err()?;
             Some(format!(
-                "the override of {subject} has no effect: {fault}. `twolane unset` ends it"
+                "no override of {subject} has any effect: {fault}. `twolane unset` ends them"
             ))
         };
         self.outcomes.iter().filter_map(warning).collect()

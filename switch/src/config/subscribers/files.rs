@@ -138,13 +138,13 @@ impl SubscriberFiles {
 
         let (name, bytes) = self.list.read(MAX_LIST)?;
         warnings.extend(staleness::warning(&self.list.path, true));
-        let (list, skipped) = list::read(&name, bytes, parents, self.sqm, skipping, warnings)?;
-        self.last_id = list.last().map(|subscriber| subscriber.id.clone());
+        let list = list::read(&name, bytes, parents, self.sqm, skipping, warnings)?;
         let table = earlier
-            .updated(list)
+            .updated(list.subscribers)
             .map_err(|error| Error::Input(format!("{name}: {}", error.message)))?;
         settings.roster = table.into();
-        self.skipped = skipped;
+        self.skipped = list.skipped;
+        self.last_id = list.last_id;
         Ok(())
     }
 }
@@ -159,7 +159,7 @@ pub fn list_from_bytes(
     running: Option<&SubscriberTable>,
 ) -> Result<Vec<Subscriber>, Error> {
     let skipping = running.map(|running| Skipping::new(running, Vec::new()));
-    Ok(list::read(name, bytes.to_vec(), None, true, skipping, &mut Vec::new())?.0)
+    Ok(list::read(name, bytes.to_vec(), None, true, skipping, &mut Vec::new())?.subscribers)
 }
 
 /// Reads the contents of the tree `name`, for fuzzing.

@@ -18,22 +18,32 @@ pub(in crate::config) fn load_at_start(config: &mut Config) -> Result<(), Error>
             None
         }
     };
-    let mut from_files = config.clone();
-    let loaded = load(&mut from_files, saved.as_ref().map(|saved| &saved.table));
-    let Some(saved) = saved else {
-        loaded?;
-        take(config, from_files);
-        return Ok(());
-    };
-    match loaded.err().map(|error| error.to_string()).or_else(|| doubt(&from_files, &saved)) {
-        None => take(config, from_files),
-        Some(fault) => fall_back(config, saved, fault)?,
+    if let Some(saved) = saved {
+        let mut from_files = config.clone();
+        let loaded = load(&mut from_files, Some(&saved.table));
+        let Some(fault) =
+            loaded.err().map(|error| error.to_string()).or_else(|| doubt(&from_files, &saved))
+        else {
+            *config = from_files;
+            save(config);
+            return Ok(());
+        };
+        match with_saved(config.clone(), saved, fault) {
+            Ok(standing_in) => {
+                *config = standing_in;
+                return Ok(());
+            }
+            Err(fault) => tracing::warn!(
+                "the last good list does not suit this config, and is passed over: {fault}"
+            ),
+        }
     }
+    load(config, None)?;
+    save(config);
     Ok(())
 }
 
-fn take(config: &mut Config, from_files: Config) {
-    *config = from_files;
+fn save(config: &mut Config) {
     let warning = config.save_list();
     config.warnings.extend(warning);
 }
@@ -56,30 +66,27 @@ fn doubt(from_files: &Config, saved: &Saved) -> Option<String> {
     })
 }
 
-/// Gives `config` the `saved` list and tree, because of this `fault` of its files.
-fn fall_back(config: &mut Config, saved: Saved, fault: String) -> Result<(), Error> {
+/// The `config` with the `saved` list and tree, because of this `fault` of its files.
+fn with_saved(mut config: Config, saved: Saved, fault: String) -> Result<Config, String> {
     let (Some(source), Some(settings), Some(state)) =
         (&mut config.subscribers, &mut config.plane.subscribers, &config.state)
     else {
-        return Ok(());
+        return Ok(config);
     };
     let path = printable(&saved::path(state).to_string_lossy());
-    let unusable = |message: String| {
-        Error::Input(format!("{fault}\n{path} cannot stand in under this config: {message}"))
-    };
-    let table = if source.files.sqm { Ok(saved.table) } else { without_queues(&saved.table) };
-    settings.roster = table.map_err(unusable)?.into();
+    let table = if source.files.sqm { saved.table } else { without_queues(&saved.table)? };
+    settings.roster = table.into();
     if source.files.network.is_some() {
         settings.network = Some(saved.network.into());
     }
     let count = settings.roster.len();
-    config.plane.validate().map_err(|error| unusable(error.message))?;
+    config.plane.validate().map_err(|error| error.message)?;
     tracing::error!("{fault}");
     tracing::error!(
         "starting from the last good list of {count} subscribers, in {path}; it stays until a reload succeeds"
     );
     source.fallback = Some(fault);
-    Ok(())
+    Ok(config)
 }
 
 /// For a config that has turned `sqm` off since the `table` was saved.

@@ -246,6 +246,13 @@ impl<'network> Reader<'_, 'network, '_> {
     }
 }
 
+pub(super) struct List {
+    pub(super) subscribers: Vec<Subscriber>,
+    pub(super) skipped: SkippedRows,
+    /// The ID of the last subscriber whose first row is sound.
+    pub(super) last_id: Option<String>,
+}
+
 /// Reads the contents of the file `name`. With `sqm`, that column chooses each subscriber's queue.
 pub(super) fn read(
     name: &str,
@@ -254,7 +261,7 @@ pub(super) fn read(
     sqm: bool,
     skipping: Option<Skipping<'_>>,
     warnings: &mut Vec<String>,
-) -> Result<(Vec<Subscriber>, SkippedRows), Error> {
+) -> Result<List, Error> {
     let refuse = |fault: &str| Error::Input(format!("{name}: {fault}"));
     let mut file = text::decode(&bytes).map_err(refuse)?;
     drop(bytes);
@@ -288,6 +295,8 @@ pub(super) fn read(
         reader.read_rows(&sheet, ends_its_line)?;
     }
     reader.faults.refuse(name)?;
+    // Those who keep their last good settings are added after this one.
+    let last_id = reader.circuits.subscribers.last().map(|subscriber| subscriber.id.clone());
     let skipped = match reader.skipping.take() {
         Some(skipping) => skipping.finish(name, reader.rows, &mut reader.circuits)?,
         None => SkippedRows::default(),
@@ -301,7 +310,7 @@ pub(super) fn read(
     }
     warnings.extend(reader.notices(file.is_guessed));
     warnings.extend(reader.warnings.listed);
-    Ok((reader.circuits.subscribers, skipped))
+    Ok(List { subscribers: reader.circuits.subscribers, skipped, last_id })
 }
 
 #[cfg(test)]
@@ -327,10 +336,10 @@ mod tests {
                 bytes.splice(at..at + len, text.bytes());
             }
             let sound = include_bytes!("../../../../examples/ShapedDevices.csv").to_vec();
-            let running = SubscriberTable::new(read("s.csv", sound, None, true, None, &mut Vec::new()).unwrap().0).unwrap();
+            let running = SubscriberTable::new(read("s.csv", sound, None, true, None, &mut Vec::new()).unwrap().subscribers).unwrap();
             for skipping in [None, Some(Skipping::new(&running, Vec::new()))] {
                 match read("s.csv", bytes.clone(), None, true, skipping, &mut Vec::new()) {
-                    Ok((list, _)) => prop_assert!(running.updated(list).is_ok()),
+                    Ok(list) => prop_assert!(running.updated(list.subscribers).is_ok()),
                     Err(error) => prop_assert!(error.exit_code() == 2 && error.to_string().starts_with("s.csv")),
                 }
             }
