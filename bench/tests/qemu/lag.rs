@@ -124,11 +124,14 @@ fn two_bonds_come_up_through_the_switch_hold_one_plan_outlast_a_flood_and_lose_o
         }
 
         // This ping is on the second member whatever the hash, and runs through the cut and the repair.
-        guest.sh("ip netns exec wan sh -c 'echo eth1:2 >/sys/class/net/bond0/bonding/queue_id'
-            ip netns exec lan sh -c 'echo eth1:2 >/sys/class/net/bond0/bonding/queue_id'
-            for router in wan lan; do
-                tc -n $router qdisc add dev bond0 root handle 1 multiq
-                tc -n $router filter add dev bond0 parent 1: protocol ip u32 match ip protocol 1 0xff action skbedit queue_mapping 2
+        let on_second = |guest: &mut Guest| {
+            let stats = guest.json("twolane stats --json");
+            ["wan1", "lan1"].map(|port| number(&stats["ports"][port]["queues"]["c"]["forwarded"]))
+        };
+        let before = on_second(&mut guest);
+        guest.sh("for router in wan lan; do
+                tc -n $router qdisc add dev bond0 clsact
+                tc -n $router filter add dev bond0 egress protocol ip u32 match ip protocol 1 0xff action mirred egress redirect dev eth1
             done
             ip netns exec wan ping -q -c 100 -i 0.1 192.0.2.2 >/tmp/ping &
             sleep 2
@@ -142,6 +145,8 @@ fn two_bonds_come_up_through_the_switch_hold_one_plan_outlast_a_flood_and_lose_o
             "{}",
             guest.sh("cat /tmp/ping")
         );
+        let after = on_second(&mut guest);
+        assert!(after[0] - before[0] >= 100 && after[1] - before[1] >= 100, "{before:?} {after:?}");
         guest.await_members(&[0, 1]);
         let failures =
             guest.members().map(|bond| bond.map(|member| number(&member["link_failure_count"])));
