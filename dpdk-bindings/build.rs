@@ -37,7 +37,7 @@ fn build() -> Result<(), Box<dyn Error>> {
     }
 
     cc::Build::new()
-        .files(["shim/shim.c", "shim/port.c"])
+        .files(["shim/shim.c", "shim/port.c", "shim/bursts.c"])
         .flags(&flags)
         .opt_level(3)
         .try_compile("twolane_shim")?;

@@ -176,6 +176,7 @@ int tl_port_start(uint16_t port, struct rte_mempool *pool, const struct tl_port_
 	*step = "read the device's abilities";
 	if ((status = rte_eth_dev_info_get(port, &info)) != 0)
 		return status;
+	tl_bursts_prepare(port, info.driver_name);
 	*step = "follow the device's events";
 	if ((status = follow_events(port)) != 0)
 		return status;

@@ -164,13 +164,3 @@ void tl_mbuf_join(struct rte_mbuf *mbuf)
 {
 	rte_pktmbuf_linearize(mbuf);
 }
-
-uint16_t tl_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
-{
-	return rte_eth_rx_burst(port, queue, mbufs, count);
-}
-
-uint16_t tl_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)
-{
-	return rte_eth_tx_burst(port, queue, mbufs, count);
-}

@@ -81,6 +81,9 @@ uint32_t tl_pool_fit_to_xdp(struct rte_mempool *pool);
 struct rte_mbuf *tl_mbuf_alloc(struct rte_mempool *pool);
 void tl_mbuf_free(struct rte_mbuf *mbuf);
 void tl_mbuf_join(struct rte_mbuf *mbuf);
+
+/* In bursts.c. */
+void tl_bursts_prepare(uint16_t port, const char *driver);
 uint16_t tl_rx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 uint16_t tl_tx_burst(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count);
 
