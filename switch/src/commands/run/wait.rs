@@ -43,8 +43,8 @@ pub(super) fn for_interfaces(
         let dispensable = datapath::absent::ports(config);
         let is_dispensable =
             |name: &str| dispensable.iter().any(|&port| config.ports[port].device.name() == name);
-        let can_start =
-            names.iter().zip(&now).all(|(name, state)| state.is_some() || is_dispensable(name));
+        let can_start = !dispensable.is_empty()
+            && names.iter().zip(&now).all(|(name, state)| state.is_some() || is_dispensable(name));
         dispensable_since = can_start.then(|| dispensable_since.unwrap_or_else(Instant::now));
         if dispensable_since.is_some_and(|since| since.elapsed() >= FOR_OTHER_MEMBERS) {
             return Ok(());
