@@ -2,7 +2,7 @@
 # Installs the Debian or Ubuntu packages that are missing for a task: build, deb, demo, docker, linux, perf, qemu or test.
 set -euo pipefail
 
-packages=(gcc libc6-dev make pkg-config libclang-dev libdpdk-dev libpcap-dev)
+packages=(gcc libc6-dev make pkg-config libclang-dev libdpdk-dev libpcap-dev libsqlite3-dev)
 lab=(iperf3 iproute2 iputils-ping util-linux)
 case "${1:-}" in
 build) ;;
@@ -67,12 +67,13 @@ if [[ $1 == qemu ]] && ! has_qemu; then
     "${as_root[@]}" apt-get "${options[@]}" install -y -qq --no-install-recommends qemu-system-x86
 fi
 
-# To install Prometheus would start a server, so the tests get an unpacked copy.
+# To install Prometheus or InfluxDB would start a server, so the tests get unpacked copies.
 tools=$(dirname "$0")/../target/tools
-if [[ $1 == test && ! -x $tools/usr/bin/promtool ]]; then
+if [[ $1 == test ]] && ! [[ -x $tools/usr/bin/promtool && -x $tools/usr/bin/influxd ]]; then
     mkdir -p "$tools"
     cd "$tools"
-    apt-get download -qq prometheus 2>/dev/null || { update && apt-get download -qq prometheus; }
+    download() { apt-get download -qq prometheus influxdb; }
+    download 2>/dev/null || { update && download; }
     # Later releases have promtool in a package of its own.
     apt-get download -qq promtool 2>/dev/null || true
     for package in ./*.deb; do

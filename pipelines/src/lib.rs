@@ -33,6 +33,8 @@ mod base;
 
 mod wire;
 
+mod rtt;
+
 mod tap;
 
 mod stats;
@@ -73,11 +75,12 @@ pub use ingress::{
 };
 pub use link::{Chance, Distribution, EcnFault, LinkConfig, Loss, Pause, RateTrace, Reorder};
 pub use plane::{
-    DataPlane, Forwarding, Output, PlaneConfig, SubscriberConfig, SubscriberWire, Trace, Update,
-    UpdateError,
+    DataPlane, Forwarding, Output, PlaneConfig, SubscriberConfig, SubscriberUpdate, SubscriberWire,
+    Trace, Update, UpdateError,
 };
 #[allow(deprecated)]
 pub use plane::{Roster, Survey};
+pub use rtt::{SegmentCounts, TcpEvent, TcpFinding, TcpFindings, TcpWatch};
 pub use stats::{
     ClassStats, DelayHistogram, Drops, EcnCounts, HandshakeCounts, MeterStats, OverloadReport,
     OverloadStats, PortStats, ProtectionStats, QueueStats, ScoredFlow, StageStats, TableStats,
@@ -85,8 +88,8 @@ pub use stats::{
 };
 pub use subscribers::{
     AddressHash, Direction, Lookup, Network, NetworkNode, NodeCounts, QueueChoice, Ranking,
-    RatePlan, Share, Subscriber, SubscriberCounts, SubscriberOverload, SubscriberStats,
-    SubscriberTable, TopTalkers, Unlisted, Usage,
+    RatePlan, Share, Subscriber, SubscriberCounts, SubscriberMode, SubscriberOverload,
+    SubscriberStats, SubscriberTable, TopTalkers, Unlisted, UnlistedPolicy, Usage,
 };
 pub use tap::{
     DelayCounts, FlowCount, FlowCounts, Tap, TapConfig, TapEvent, TapId, TapReader, TapRecord,

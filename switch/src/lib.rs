@@ -17,7 +17,13 @@ mod nic;
 
 mod capture;
 
+#[doc(hidden)]
+pub mod rtt;
+
 mod stats;
+
+#[doc(hidden)]
+pub mod history;
 
 #[doc(hidden)]
 pub mod record;

@@ -1,5 +1,6 @@
 //! What a run gave, whether it was simulated or live.
 
+pub(crate) mod beyond;
 pub(crate) mod claims;
 pub(crate) mod flows;
 pub(crate) mod load;

@@ -7,6 +7,7 @@ use twolane::api::{ByName, Delays, Queues};
 use twolane::render::page::Page;
 use twolane::render::plot::{Plot, Series};
 
+use super::beyond::BeyondResult;
 use super::flows::FlowRecord;
 use super::queues::QueueRecord;
 use super::spoiled;
@@ -29,6 +30,8 @@ pub struct RunResult {
     pub packets: u64,
     /// What each plug-in stage has counted, in the warm-up too.
     pub stages: ByName<ByName<u64>>,
+    /// The link behind the switch, if the scenario has one.
+    pub beyond: Option<BeyondResult>,
     pub flows: Vec<FlowRecord>,
     /// By [`Class`].
     pub queues: [QueueRecord; 2],
@@ -56,6 +59,7 @@ impl RunResult {
             "queues": Queues::from_fn(|class| &self.queues[class as usize].totals),
             "drops": self.drops,
             "stages": self.stages,
+            "beyond": self.beyond,
             "qprot": { "sanctioned": self.sanctioned },
         })
     }
@@ -71,9 +75,10 @@ impl RunResult {
         let link = &self.scenario.link;
         let on_link = if link.is_empty() { String::new() } else { format!(" ({link})") };
         format!(
-            "{}: {aqm} at {rate}{on_link} with a base RTT of {rtt}. Over the last {seconds:.1} s, utilization was {:.1}%.",
+            "{}: {aqm} at {rate}{on_link} with a base RTT of {rtt}. Over the last {seconds:.1} s, utilization was {:.1}%.{}",
             self.how,
-            100.0 * self.utilization
+            100.0 * self.utilization,
+            self.beyond.as_ref().map(BeyondResult::sentences).unwrap_or_default()
         )
     }
 
@@ -142,6 +147,7 @@ impl RunResult {
         let mut page =
             Page::new("Twolane", &(self.headline() + &spoiled::paragraphs(self.warning())));
         page.plots = vec![percentiles, rates, signals, scores, delays];
+        page.plots.extend(self.beyond.iter().flat_map(BeyondResult::plots));
         page.tables = vec![
             ("Flows".into(), flow_table(&self.summaries())),
             ("Queues".into(), self.queue_table()),

@@ -24,6 +24,8 @@ pub struct Change {
     /// The new base RTT. A flow with an RTT of its own moves by as much.
     pub rtt: Option<Nanos>,
     pub burst: Option<Nanos>,
+    /// The new rate of the link behind the switch.
+    pub beyond: Option<Rate>,
 }
 
 /// The changes, in order, of a `scenario` that starts with a link from `source`.
@@ -36,7 +38,7 @@ pub(super) fn read(
     if let Some(beyond) = events.get(MAX_EVENTS) {
         return Err(beyond.error(format!("there may be {MAX_EVENTS} events; remove some")));
     }
-    let keys = event_keys(&["at", "node", "rtt", "burst"]);
+    let keys = event_keys(&["at", "node", "rtt", "burst", "beyond"]);
     let mut traces = 0;
     let mut changes = Vec::new();
     for value in events {
@@ -46,6 +48,7 @@ pub(super) fn read(
             && change.link.is_empty()
             && change.rtt.is_none()
             && change.burst.is_none()
+            && change.beyond.is_none()
         {
             return Err(
                 value.error("it changes nothing; add `rate`, `rtt`, `burst` or a key of a link")
@@ -90,8 +93,14 @@ fn change(event: &Table<'_>, link: LinkChange, scenario: &Scenario) -> Result<Ch
         link,
         rtt: event.read("rtt", |value| value.parse(values::rtt))?,
         burst: event.read("burst", |value| value.parse(values::any_time))?,
+        beyond: event.read("beyond", |value| value.parse(values::rate))?,
         ..Change::default()
     };
+    if change.beyond.is_some() && scenario.beyond.is_none() {
+        return Err(event
+            .place("beyond")
+            .error("there is no such link; add [beyond] with its `rate`"));
+    }
     if let Some(value) = event.get("node") {
         let node = value.parse(|name| subscribers::node(scenario.subscribers.as_ref(), name))?;
         change.node = Some((node, event.require("rate", "\"50mbit\"")?.parse(values::rate)?));

@@ -1,5 +1,6 @@
 //! What to simulate: from flags, from a file, or from both.
 
+pub mod beyond;
 mod bottleneck;
 mod events;
 pub mod flow;
@@ -16,6 +17,7 @@ use twolane::config::document::{Table, Value, read_file};
 use twolane::config::link::LinkChange;
 use twolane::config::{QueueFlags, read_stages, stages_of_flags};
 
+use self::beyond::{Autorate, Beyond, BeyondFlags};
 use self::bottleneck::Bottleneck;
 pub use self::events::Change;
 use self::flow::{Flow, MAX_WORKERS};
@@ -37,6 +39,8 @@ const KEYS: &[&str] = &[
     "workers",
     "subscribers",
     "stage",
+    "beyond",
+    "autorate",
 ];
 
 /// The link and the traffic, which `sim` and `lab` share.
@@ -81,6 +85,8 @@ pub struct SimFlags {
     pub port_rate: Option<Rate>,
     #[command(flatten)]
     pub subscribers: SubscriberFlags,
+    #[command(flatten)]
+    pub beyond: BeyondFlags,
     /// Clear the ECN field on the way to the bottleneck
     #[arg(long)]
     pub bleach: bool,
@@ -118,6 +124,8 @@ pub struct Scenario {
     pub seed: u64,
     pub workers: usize,
     pub stages: Vec<Plugin<dyn Stage>>,
+    pub beyond: Option<Beyond>,
+    pub autorate: Option<Autorate>,
     pub changes: Vec<Change>,
     pub warnings: Vec<String>,
 }
@@ -248,9 +256,12 @@ impl SimFlags {
             burst: self.burst.unwrap_or_default(),
             bleach: self.bleach,
             seed: self.seed.unwrap_or(1).into(),
+            beyond: None,
+            autorate: None,
             changes: Vec::new(),
             warnings,
         };
+        self.beyond.apply(file.map(|(file, _)| file), &mut scenario)?;
         if let Some((file, folder)) = file {
             scenario.changes = events::read(&file.list("event"), folder, &scenario, source)?;
         }

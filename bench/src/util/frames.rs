@@ -7,7 +7,8 @@ use std::time::Duration;
 use anyhow::Result;
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use smoltcp::wire::{
-    EthernetAddress, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, Ipv6Packet, UdpPacket,
+    EthernetAddress, EthernetFrame, EthernetProtocol, IpProtocol, Ipv4Packet, Ipv6Packet,
+    TcpPacket, TcpSeqNumber, UdpPacket,
 };
 
 /// The bytes that a frame takes on the wire beyond its own: FCS, preamble and gap.
@@ -18,7 +19,9 @@ const ETHERNET: usize = 14;
 const IPV4: usize = 20;
 const IPV6: usize = 40;
 const UDP: usize = 8;
+const TCP: usize = 20;
 pub(crate) const HEADERS: usize = ETHERNET + IPV4 + UDP;
+pub(crate) const TCP_HEADERS: usize = ETHERNET + IPV4 + TCP;
 pub(crate) const TOS: usize = ETHERNET + 1;
 
 /// Frame sizes with their FCS: seven of 64 bytes, four of 594 and one of 1,518.
@@ -75,6 +78,28 @@ pub(crate) fn bare_udp_headers(class: u8, payload: u16, flow: u32) -> [u8; HEADE
     udp.set_src_port((flow >> 16) as u16);
     udp.set_dst_port(flow as u16);
     bytes
+}
+
+pub(crate) struct TcpFields {
+    pub(crate) sequence: u32,
+    pub(crate) acknowledged: u32,
+    pub(crate) is_syn: bool,
+    pub(crate) data_len: u16,
+}
+
+/// Turns an untagged IPv4 UDP `frame` of at least [`TCP_HEADERS`] into TCP between the same ports. It leaves the
+/// checksums as they are.
+pub(crate) fn make_tcp(frame: &mut [u8], fields: TcpFields) {
+    let mut ip = Ipv4Packet::new_unchecked(&mut frame[ETHERNET..]);
+    ip.set_next_header(IpProtocol::Tcp);
+    ip.set_total_len((IPV4 + TCP) as u16 + fields.data_len);
+    let mut tcp = TcpPacket::new_unchecked(&mut frame[ETHERNET + IPV4..]);
+    tcp.set_seq_number(TcpSeqNumber(fields.sequence.cast_signed()));
+    tcp.set_ack_number(TcpSeqNumber(fields.acknowledged.cast_signed()));
+    tcp.set_header_len(TCP as u8);
+    tcp.clear_flags();
+    tcp.set_ack(true);
+    tcp.set_syn(fields.is_syn);
 }
 
 /// For the `headers` of an untagged IPv4 frame. It leaves the checksums as they are.

@@ -295,6 +295,24 @@ impl Default for QueueConfig {
 }
 
 impl QueueConfig {
+    /// A DualQ with the same classifier and the same buffers, which never marks or drops until they are full.
+    pub(crate) fn without_signals(&self) -> Self {
+        let never = Nanos::from_secs(10);
+        let Self { limit, limit_packets, l4s, ecn, any_ect, flow_aware_ce, .. } = *self;
+        Self {
+            limit,
+            limit_packets,
+            l4s,
+            ecn,
+            any_ect,
+            flow_aware_ce,
+            target: Some(never),
+            beta: Some(0.0),
+            ramp_min: never,
+            ..Self::default()
+        }
+    }
+
     /// The name of its AQM in a config, be that built in or custom.
     pub fn aqm_name(&self) -> &'static str {
         self.plugin().map_or(self.aqm.name(), Plugin::name)

@@ -39,6 +39,10 @@ pub enum DropReason {
     Stage,
     /// It came on a trunk without the tag of any of its ports.
     UnknownVlan,
+    /// Its subscriber is suspended.
+    Suspended,
+    /// It is of no subscriber, and such traffic is [dropped](crate::UnlistedPolicy::Drop).
+    Unlisted,
 }
 
 impl DropReason {
@@ -61,6 +65,8 @@ impl DropReason {
         Self::Meter,
         Self::Stage,
         Self::UnknownVlan,
+        Self::Suspended,
+        Self::Unlisted,
     ];
 
     /// The reason's name in statistics.
@@ -83,6 +89,8 @@ impl DropReason {
             Self::Meter => "meter",
             Self::Stage => "stage",
             Self::UnknownVlan => "unknown_vlan",
+            Self::Suspended => "suspended",
+            Self::Unlisted => "unlisted",
         }
     }
 }

@@ -24,6 +24,7 @@ impl PortId {
 pub(crate) struct PortSet(u64);
 
 impl PortSet {
+    pub(crate) const CAPACITY: usize = u64::BITS as usize;
     pub(crate) const EMPTY: Self = Self(0);
 
     pub(crate) fn of(port: PortId) -> Self {

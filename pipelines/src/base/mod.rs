@@ -1,6 +1,7 @@
 //! What every other folder uses: units, indexes, the packet buffer and the names of things.
 
 mod class;
+mod cow;
 mod drop_reason;
 mod error;
 mod framing;
@@ -15,6 +16,7 @@ pub(crate) mod sync;
 mod units;
 
 pub use self::class::{Class, Ecn};
+pub(crate) use self::cow::CowVec;
 pub use self::drop_reason::DropReason;
 pub use self::error::ConfigError;
 pub(crate) use self::error::within;

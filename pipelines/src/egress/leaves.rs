@@ -145,7 +145,7 @@ impl<P: Packet> Leaves<P> {
         max: usize,
         sink: impl FnMut(P, PacketMeta),
     ) -> usize {
-        if counters.taps.is_empty() {
+        if !counters.taps.watch_departures() {
             self.dequeue_into(counters, pace, now, max, Untapped(sink))
         } else {
             self.dequeue_past_taps(counters, pace, now, max, sink)

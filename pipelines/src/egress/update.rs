@@ -3,17 +3,21 @@
 //! All allocation happens here, on whichever thread prepares the change. A worker's first settings
 //! are prepared in the same way.
 
+use std::borrow::Cow;
+
 use super::PortConfig;
 use super::admission::Admission;
 use super::classes::Classes;
 use super::handoff::RingChoice;
 use super::link::Link;
 use super::trunk::TrunkParams;
-use crate::aqm::EcnClassifier;
-use crate::base::{ClassId, Framing, Hasher, Nanos, Packet, Rate, ShardId};
+use crate::aqm::{EcnClassifier, QueueConfig};
+use crate::base::{ClassId, Framing, Hasher, LinkParams, Nanos, Packet, Rate, ShardId};
 use crate::leaf::{FlowNeeds, RingLeaf};
 use crate::shaper::Shaper;
-use crate::subscribers::{Direction, ShardUpdate, SubscriberLookup, SubscriberSettings};
+use crate::subscribers::{
+    Direction, ShardUpdate, SubscriberLookup, SubscriberMode, SubscriberSettings,
+};
 
 /// All that one port takes from a data plane's config.
 pub(crate) struct EgressConfig<'a> {
@@ -49,6 +53,21 @@ impl EgressConfig<'_> {
     }
 }
 
+/// The settings of a `port`'s queue, and its link, as its leaves are to see them in this `mode`.
+pub(crate) fn queue_and_link(
+    port: &PortConfig,
+    mode: SubscriberMode,
+) -> (Cow<'_, QueueConfig>, LinkParams) {
+    let link = port.link_params();
+    match mode {
+        SubscriberMode::Shape => (Cow::Borrowed(&port.queue), link),
+        SubscriberMode::Observe => {
+            let unshaped = LinkParams { rate: None, nominal_rate: link.buffer_rate(), ..link };
+            (Cow::Owned(port.queue.without_signals()), unshaped)
+        }
+    }
+}
+
 /// What an update takes for granted of the port that it is applied to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Shape {
@@ -58,6 +77,10 @@ pub(super) struct Shape {
 }
 
 impl Shape {
+    pub(super) fn flow_needs(&self) -> Option<FlowNeeds> {
+        self.subscribers.map(|subscribers| subscribers.flow_needs)
+    }
+
     pub(super) fn is_in_lag(&self) -> bool {
         self.subscribers.is_some_and(|subscribers| subscribers.members > 1)
     }
@@ -151,17 +174,23 @@ impl<P: Packet> PortUpdate<P> {
         hasher: Hasher,
     ) -> Self {
         let port = config.port;
-        let link = port.link_params();
-        let of_default = port.default_class.link(&link);
+        let plans = config.subscribers.as_ref().map(|subscribers| subscribers.plans);
+        let (queue, link) = queue_and_link(port, plans.map(|plans| plans.mode).unwrap_or_default());
+        let mut of_default = port.default_class.link(&link);
+        if let Some(most) = plans.and_then(|plans| plans.unlisted_rate()) {
+            let within = |rate: Option<Rate>| Some(rate.map_or(most, |rate| rate.min(most)));
+            of_default.nominal_rate = within(of_default.buffer_rate());
+            of_default.rate = within(of_default.rate);
+        }
         let own_queue =
-            |workers| Box::new(RingLeaf::new(&port.queue, &of_default, hasher, shard_id, workers));
+            |workers| Box::new(RingLeaf::new(&queue, &of_default, hasher, shard_id, workers));
         let needs_classes = shard_id == ShardId::OWNER
             && (port.has_classes() || old.is_some_and(|old| old.port.has_classes()));
         let leaves = match &config.subscribers {
             None => LeavesUpdate::Single(own_queue(1 + port.helpers.len())),
             Some(new) => {
                 let old = old.and_then(|old| old.subscribers.as_ref());
-                let shard = ShardUpdate::new(old, new, shard_id, &port.queue, &link, hasher);
+                let shard = ShardUpdate::new(old, new, shard_id, &queue, &link, hasher);
                 let unlisted = (shard_id == ShardId::OWNER).then(|| own_queue(1));
                 LeavesUpdate::Scheduled { unlisted, shard: Box::new(shard) }
             }

@@ -9,6 +9,8 @@ mod stage;
 mod tables;
 mod update;
 
+use std::sync::Arc;
+
 use self::actions::ActionSet;
 pub(crate) use self::bridge::Bridge;
 use self::bridge::Destination;
@@ -23,6 +25,7 @@ pub use self::tables::{Action, Field, LiveRule, LiveRules, Rule, Table, Value};
 pub(crate) use self::update::{PipelineConfig, PipelineUpdate};
 use crate::base::{BURST, ClassId, DropReason, InClass, Nanos, Packet, PortId, PortSet};
 use crate::stats::RxCounters;
+use crate::subscribers::SubscriberTable;
 use crate::wire::{Batch, Handshake, PacketMeta};
 
 /// Hears what the ingress does to a packet, for [`trace`](crate::DataPlane::trace).
@@ -120,6 +123,18 @@ impl Ingress {
         self.pipeline.reconfigure(update);
         if let Some(bridge) = &mut self.bridge {
             bridge.ageing = ageing;
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn subscribers_and_metas(&mut self) -> (Option<&Subscribers>, &mut [PacketMeta]) {
+        (self.pipeline.meters.subscribers.as_ref(), &mut self.metas)
+    }
+
+    pub(crate) fn set_subscriber_table(&mut self, table: &Arc<SubscriberTable>) {
+        let subscribers = self.pipeline.meters.subscribers.iter_mut();
+        for lookup in subscribers.flat_map(|subscribers| &mut subscribers.lookups) {
+            lookup.set_table(table);
         }
     }
 

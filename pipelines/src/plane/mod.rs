@@ -4,7 +4,9 @@ mod config;
 mod deprecated;
 mod live_rules;
 mod subscriber_config;
+mod subscriber_update;
 mod taps;
+mod tcp;
 mod trace;
 mod update;
 
@@ -15,6 +17,7 @@ pub use self::config::{Forwarding, PlaneConfig};
 #[allow(deprecated)]
 pub use self::deprecated::{Roster, Survey};
 pub use self::subscriber_config::{SubscriberConfig, SubscriberWire};
+pub use self::subscriber_update::SubscriberUpdate;
 pub use self::trace::{Output, Trace};
 pub use self::update::{Update, UpdateError};
 use crate::base::{BURST, ConfigError, Hasher, Nanos, Packet, PortId, Slot};
@@ -23,6 +26,7 @@ use crate::egress::{
 };
 use crate::ingress::{Bridge, Ingress, PortBatch, Station};
 use crate::leaf::{Entry, SharedQueue};
+use crate::rtt::TcpWatch;
 use crate::stats::{MeterStats, PortStats, RxCounters, StageStats, TableStats};
 use crate::subscribers::{Direction, NodeCounts, SubscriberStats, TopTalkers, Unlisted};
 
@@ -39,6 +43,7 @@ pub struct DataPlane<P> {
     burst: Vec<P>,
     /// What that burst yields for each port. These are empty between calls too.
     batches: Vec<PortBatch<P>>,
+    tcp_watch: Option<TcpWatch>,
 }
 
 impl<P: Packet> DataPlane<P> {
@@ -78,6 +83,7 @@ impl<P: Packet> DataPlane<P> {
                 egresses: Vec::with_capacity(ports),
                 burst: Vec::with_capacity(BURST),
                 batches: (0..ports).map(|_| PortBatch::new()).collect(),
+                tcp_watch: None,
             });
         }
 
@@ -155,9 +161,10 @@ impl<P: Packet> DataPlane<P> {
     /// Empties `self.burst` into the queues.
     #[inline(never)]
     fn forward_burst(&mut self, port: PortId, now: Nanos) {
-        let Self { ingress, egresses, burst, batches } = self;
-        egresses[port.index()].taps().on_receive(now, burst);
-        ingress.classify(now, port, burst, &mut ());
+        self.egresses[port.index()].taps().on_receive(now, &self.burst);
+        self.ingress.classify(now, port, &mut self.burst, &mut ());
+        self.watch_tcp(port, now);
+        let Self { ingress, egresses, burst, batches, .. } = self;
         // A burst that simply crosses a wire need not be sorted by port. That saves 48 instructions a packet.
         if ingress.is_fast_path()
             && let Some(peer) = egresses.get_mut(port.wire_peer().index())

@@ -12,8 +12,8 @@ use crate::ingress::Subscribers;
 use crate::leaf::FlowNeeds;
 use crate::sched::{LagMember, MAX_MEMBERS};
 use crate::subscribers::{
-    Direction, Lookup, Network, QueueChoice, Share, Subscriber, SubscriberLookup,
-    SubscriberSettings, SubscriberTable, Tree,
+    Direction, Lookup, Network, PlanSettings, QueueChoice, Share, Subscriber, SubscriberLookup,
+    SubscriberMode, SubscriberSettings, SubscriberTable, Tree, UnlistedPolicy,
 };
 use crate::wire::PacketMeta;
 
@@ -45,6 +45,10 @@ pub struct SubscriberConfig {
     /// Further wires beside that of the `ports`, all of which are then the members of a LAG. A subscriber
     /// has a queue on each member, and one plan over them all. The default is none.
     pub lag: Vec<SubscriberWire>,
+    /// Whether they are shaped, as they are by default.
+    pub mode: SubscriberMode,
+    /// What becomes of the traffic of no subscriber. By default it passes.
+    pub unlisted: UnlistedPolicy,
 }
 
 /// Two ports that the subscribers are between. Its fields are those of a [`SubscriberConfig`].
@@ -82,6 +86,8 @@ impl SubscriberConfig {
             share: Share::Equal,
             lookup: Lookup::Outer,
             lag: Vec::new(),
+            mode: SubscriberMode::Shape,
+            unlisted: UnlistedPolicy::Pass,
         }
     }
 
@@ -174,31 +180,38 @@ impl SubscriberConfig {
         lags: &[Vec<LagMember>; 2],
     ) -> Option<SubscriberSettings> {
         let (direction, wire) = self.place_of(index)?;
-        let mut flow_needs = FlowNeeds::default();
-        // The queue of a subscriber who has been removed is of the port's kind.
-        let choices =
-            self.roster.iter().map(|(_, subscriber)| subscriber.queues[direction as usize]);
-        for choice in choices.chain([None]).collect::<FxHashSet<_>>() {
-            let queue = QueueChoice::apply(choice, &port.queue);
-            if queue.aqm == Aqm::FqCodel {
-                flow_needs.add(queue.hosts);
-            }
-        }
         let lookup =
             SubscriberLookup::new(Arc::clone(&self.roster), direction, shards, self.lookup);
         let set_buffers = self.wires()[wire].buffers[direction as usize];
         Some(SubscriberSettings {
             port: PortId(index as u8),
-            flow_needs,
-            share: self.share,
+            flow_needs: self.flow_needs(direction, port),
+            plans: self.plan_settings(),
             overload_hold,
-            tree: Tree::new(self.network.clone().unwrap_or_default(), &lookup),
+            tree: Tree::new(self.network.clone().unwrap_or_default(), &lookup, self.mode),
             lookup,
             buffers: self.buffers_of(index, port) / shards,
             most_buffers: set_buffers.unwrap_or(MAX_DEFAULT_BUFFERS) / shards,
-            framing: self.framing,
             lag: lags[direction as usize].get(wire).cloned(),
         })
+    }
+
+    pub(super) fn plan_settings(&self) -> PlanSettings {
+        let Self { framing, share, mode, unlisted, .. } = *self;
+        PlanSettings { framing, share, mode, unlisted, members: 1 + self.lag.len() }
+    }
+
+    /// What the subscribers' flow queues need on a `port` of this `direction`.
+    pub(super) fn flow_needs(&self, direction: Direction, port: &PortConfig) -> FlowNeeds {
+        let mut needs = FlowNeeds::default();
+        // The queue of a subscriber who has been removed is of the port's kind.
+        for choice in self.roster.queue_choices(direction).chain([None]) {
+            let queue = QueueChoice::apply(choice, &port.queue);
+            if queue.aqm == Aqm::FqCodel {
+                needs.add(queue.hosts);
+            }
+        }
+        needs
     }
 
     /// Whether it has a network, or shares that are not equal.
@@ -246,6 +259,9 @@ impl SubscriberConfig {
         }
         if !self.lag.is_empty() {
             check_lag(&wires, plane.forwarding)?;
+        }
+        if let UnlistedPolicy::Limit(rate) = self.unlisted {
+            rate.check("unlisted")?;
         }
         if let Some(framing) = &self.framing {
             framing.validate()?;

@@ -30,6 +30,10 @@ pub enum UpdateError {
     /// The update lacks the queues of a port that this data plane transmits on.
     #[error("the update was prepared for another worker; give each worker its own")]
     OtherWorker,
+    /// A [`SubscriberUpdate`](crate::SubscriberUpdate) needs memory that the data plane has not kept. Give the table
+    /// [spare room](crate::SubscriberTable::with_spare_room), and every worker an [`Update`].
+    #[error("there is no room for this subscriber's change; update the whole config")]
+    NoRoom,
 }
 
 impl<P: Packet> Update<P> {

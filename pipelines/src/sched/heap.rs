@@ -47,6 +47,18 @@ impl Heaps {
         }
     }
 
+    /// Adds so many entries that belong to no heap yet. All heaps must be empty.
+    pub(super) fn add_entries(&mut self, count: usize) {
+        self.entries = vec![HeapItem { key: u64::MAX, item: 0 }; self.entries.len() + count].into();
+    }
+
+    /// Moves the entries of `heap`, so that they begin at `start`.
+    pub(super) fn relocate(&mut self, heap: &mut Heap, start: u32) {
+        let old = heap.start as usize..(heap.start + heap.len) as usize;
+        self.entries.copy_within(old, start as usize);
+        heap.start = start;
+    }
+
     /// The entry with the lowest key.
     #[inline(always)]
     pub(super) fn first(&self, heap: Heap) -> Option<HeapItem> {

@@ -29,7 +29,8 @@
 //! `leaf` and `node` have the state. `turns` picks a leaf and charges for what it sends, and `waiting`
 //! keeps the heaps in order. `buffer` divides the shared buffer among the nodes, and `share` measures
 //! what a leaf gets. Workers share a node through `shared`, and `backoff` decides which of them goes
-//! first. `lag` joins the schedulers of a LAG's members. `tree` builds all this from a config. `classes` uses
+//! first. `lag` joins the schedulers of a LAG's members. `tree` builds all this from a config, and `room` lets one
+//! leaf move. `classes` uses
 //! it again, for the classes of a port.
 
 mod backoff;
@@ -40,6 +41,7 @@ mod lag;
 mod leaf;
 mod node;
 mod port;
+mod room;
 mod share;
 mod shared;
 mod timers;
@@ -55,6 +57,7 @@ pub(crate) use self::leaf::{Leaf, LeafRates, LeafState};
 pub(crate) use self::node::{NodeId, NodeSpec};
 use self::node::{Priority, Service};
 use self::port::PortCredit;
+use self::room::HeapRoom;
 use self::shared::Nodes;
 pub(crate) use self::shared::SharedNodes;
 use self::timers::Timers;
@@ -89,6 +92,7 @@ pub(crate) struct LeafScheduler {
     was_cut_short: bool,
     /// The turns that minimums have had in a row while the driver was the bottleneck.
     minimums_in_a_row: u64,
+    room: HeapRoom,
 }
 
 impl LeafScheduler {

@@ -6,6 +6,7 @@
 use super::heap::{Heap, Heaps};
 use super::node::{Node, NodeId, NodeSpec, Service, VirtualTime};
 use super::port::PortCredit;
+use super::room::HeapRoom;
 use super::shared::Nodes;
 use super::timers::Timers;
 use super::{LagMember, Leaf, LeafScheduler, MemberPlans, SharedNodes};
@@ -27,7 +28,7 @@ impl LeafScheduler {
         }
         let mut nodes = Vec::with_capacity(specs.len());
         let mut heap_start = 0;
-        for ((id, spec), count) in (0..).map(NodeId).zip(specs).zip(children) {
+        for ((id, spec), count) in (0..).map(NodeId).zip(specs).zip(&children) {
             nodes.push(Node::new(id, spec, heap_start));
             heap_start += count;
         }
@@ -46,6 +47,7 @@ impl LeafScheduler {
             last_burst: Nanos::ZERO,
             was_cut_short: false,
             minimums_in_a_row: 0,
+            room: HeapRoom::new(&children),
         }
     }
 

@@ -20,6 +20,8 @@ pub(super) struct SubscriberCounters {
     overload_changes: u64,
     /// The highest of the `recent` bins that has wrapped since the last scan.
     highest_wrapped: [u8; 2],
+    /// The bytes that it has dropped since then. They are little-endian, and fill the room that is left here.
+    dropped_bytes: [u8; 6],
     pub(super) sanctioned: u64,
     scanned_signals: Signals,
     departures: [Departures; 2],
@@ -85,13 +87,28 @@ impl SubscriberCounters {
     }
 
     #[inline(always)]
-    pub(super) fn on_drop(&mut self, class: Class, reason: DropReason, response: Response) {
+    pub(super) fn on_drop(
+        &mut self,
+        class: Class,
+        reason: DropReason,
+        response: Response,
+        frame_len: u32,
+    ) {
+        let sum = self.dropped_bytes() + u64::from(frame_len);
+        self.dropped_bytes.copy_from_slice(&sum.to_le_bytes()[..6]);
         let history = &mut self.history[class as usize];
         match (reason, response) {
             (DropReason::Aqm, Response::Loss) => history.non_ecn_dropped += 1,
             (DropReason::Aqm, _) => history.ecn_dropped += 1,
             _ => history.tail_dropped += 1,
         }
+    }
+
+    #[inline(always)]
+    fn dropped_bytes(&self) -> u64 {
+        let mut bytes = [0; 8];
+        bytes[..6].copy_from_slice(&self.dropped_bytes);
+        u64::from_le_bytes(bytes)
     }
 
     #[inline(always)]
@@ -151,7 +168,9 @@ impl SubscriberCounters {
         };
         let signals = signals.since(std::mem::replace(&mut self.scanned_signals, signals));
         let [(l, l_p99), (c, c_p99)] = [0, 1].map(|class| self.scan_queue(class));
-        Activity { l, c, p99_delays: [l_p99, c_p99], signals, oldest_wait }
+        let dropped_bytes = self.dropped_bytes();
+        self.dropped_bytes = [0; 6];
+        Activity { l, c, p99_delays: [l_p99, c_p99], signals, dropped_bytes, oldest_wait }
     }
 
     fn scan_queue(&mut self, class: usize) -> (Totals, Option<Nanos>) {

@@ -38,6 +38,7 @@ pub(super) struct SubscriberLeaf {
     pub(super) qprot: QprotId,
     /// Whether it is on the shard's list for the next scan.
     pub(super) is_to_be_scanned: bool,
+    pub(super) is_suspended: bool,
     pub(super) counters: SubscriberCounters,
 }
 
@@ -329,7 +330,12 @@ impl<P: Packet> LeafQueue<'_, P> {
             }
         };
         if let Err(reason) = outcome {
-            own.on_drop(class, reason, params.classifier.response(entry.meta));
+            own.on_drop(
+                class,
+                reason,
+                params.classifier.response(entry.meta),
+                entry.meta.frame_len(),
+            );
         }
         outcome
     }

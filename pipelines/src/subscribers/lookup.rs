@@ -70,7 +70,7 @@ impl Deal {
 impl SubscriberTable {
     /// Whether so many `shards` would each have the same of its slots as of the first ones of `other`.
     pub(crate) fn is_dealt_as(&self, other: &Self, shards: usize) -> bool {
-        let mut pairs = self.entries.iter().zip(&other.entries);
+        let mut pairs = self.entries.iter().zip(other.entries.iter());
         pairs.all(|(own, other)| {
             usize::from(own.bucket) % shards == usize::from(other.bucket) % shards
         })
@@ -80,7 +80,7 @@ impl SubscriberTable {
 /// The subscribers of one port. They are dealt out to its shards by the hash of their addresses.
 #[derive(Debug, Clone)]
 pub(crate) struct SubscriberLookup {
-    pub(super) table: Arc<SubscriberTable>,
+    pub(crate) table: Arc<SubscriberTable>,
     pub(crate) direction: Direction,
     pub(crate) shards: u32,
     depth: Lookup,
@@ -100,6 +100,13 @@ impl SubscriberLookup {
         Self { table, direction, shards, depth, deal }
     }
 
+    /// Goes by `table` from now on, which has as many slots as the last. The caller must still hold that one,
+    /// so that it is not freed here.
+    pub(crate) fn set_table(&mut self, table: &Arc<SubscriberTable>) {
+        debug_assert_eq!(table.slots(), self.table.slots());
+        self.table = Arc::clone(table);
+    }
+
     /// The slot of the subscriber that a frame goes to, or for uploads comes from. If that takes a
     /// look inside a tunnel, `meta` goes by the header there from then on.
     #[inline(always)]
@@ -108,7 +115,7 @@ impl SubscriberLookup {
             Some(header) => {
                 let field = self.direction.subscribers_end([ipv4::SOURCE, ipv4::DESTINATION]);
                 let address = array(header, field).map_or(0, u32::from_be_bytes);
-                self.table.prefixes.v4.find_v4(address)
+                self.table.prefixes.find_v4(address)
             }
             None => meta.ip_header(frame).map_or(Slot::UNLISTED, |ip| self.slot_of_header(ip)),
         };
@@ -137,8 +144,8 @@ impl SubscriberLookup {
     fn slot_of_header(&self, ip: Ip<'_>) -> Slot {
         let address = || self.direction.subscribers_end(ip.address_bits());
         match ip.family {
-            Family::V4 => self.table.prefixes.v4.find_v4(address() as u32),
-            Family::V6 => self.table.prefixes.v6.find(address()),
+            Family::V4 => self.table.prefixes.find_v4(address() as u32),
+            Family::V6 => self.table.prefixes.find_v6(address()),
         }
     }
 

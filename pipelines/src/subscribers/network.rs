@@ -145,6 +145,10 @@ pub struct NodeCounts {
     pub forwarded: [u64; 2],
     /// By class, the sum of their delays.
     pub total_delay: [Nanos; 2],
+    /// The packets that were turned into CE, as of the last [scan](crate::DataPlane::scan_top_talkers).
+    pub marked: u64,
+    /// The packets that were dropped, likewise.
+    pub dropped: u64,
 }
 
 impl NodeCounts {
@@ -156,7 +160,8 @@ impl NodeCounts {
         total.0 = total.0.wrapping_add(delay.0);
     }
 
-    pub(crate) fn add(&mut self, other: &Self) {
+    /// Adds the counts of `other`.
+    pub fn add(&mut self, other: &Self) {
         *self = self.combined(other, u64::wrapping_add);
     }
 
@@ -172,6 +177,8 @@ impl NodeCounts {
             forwarded: [0, 1].map(|class| combine(self.forwarded[class], other.forwarded[class])),
             total_delay: [0, 1]
                 .map(|class| Nanos(combine(self.total_delay[class].0, other.total_delay[class].0))),
+            marked: combine(self.marked, other.marked),
+            dropped: combine(self.dropped, other.dropped),
         }
     }
 

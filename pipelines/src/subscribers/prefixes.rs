@@ -1,232 +1,121 @@
-//! The longest prefix of an address, in a time that does not depend on their number.
+//! Who has each prefix, and which prefix is an address's longest.
 //!
-//! Nested prefixes are first flattened into ranges that do not overlap. A node of the trie then cuts
-//! the stretch in which ranges start into a few cells for each range, and a cell in which any range
-//! starts has a node of its own. So a dense pool takes one step, and memory stays in proportion
-//! however the addresses are scattered.
+//! A trie cannot be changed. So the prefixes that have changed since it was built are in a small second one,
+//! the *patch*, which is searched first. Only when that has grown large are both built anew.
 
-use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 
+use super::index::SlotIndex;
+use super::trie::{AddressSpan, Tries};
 use crate::base::Slot;
 
-const CELLS_PER_RANGE: u128 = 4;
+/// Each change builds the patch anew.
+const MAX_PATCHED: usize = 512;
 
-/// The addresses of a prefix, as numbers.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct AddressSpan {
-    first: u128,
-    last: u128,
+/// Its order puts the prefixes that lie within one right after it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Prefix {
+    /// Without host bits.
+    pub(super) address: IpAddr,
+    pub(super) len: u8,
 }
 
-impl AddressSpan {
-    pub(super) fn new(address: IpAddr, len: u8) -> Self {
-        let (bits, width) = match address {
-            IpAddr::V4(v4) => (v4.to_bits().into(), 32),
-            IpAddr::V6(v6) => (v6.to_bits(), 128),
-        };
-        let host_mask = u128::MAX.checked_shr(128 - width + u32::from(len)).unwrap_or(0);
-        Self { first: bits & !host_mask, last: bits | host_mask }
+impl Prefix {
+    pub(super) fn new((address, len): (IpAddr, u8)) -> Self {
+        Self { address: in_family_of(address, AddressSpan::new(address, len).first), len }
+    }
+
+    /// Itself, and all that can lie within it.
+    fn with_inner(self) -> RangeInclusive<Self> {
+        let last = AddressSpan::new(self.address, self.len).last;
+        self..=Self { address: in_family_of(self.address, last), len: u8::MAX }
     }
 }
 
-#[derive(Debug, Default, Clone, PartialEq, Eq)]
+fn in_family_of(address: IpAddr, bits: u128) -> IpAddr {
+    match address {
+        IpAddr::V4(_) => IpAddr::V4((bits as u32).into()),
+        IpAddr::V6(_) => IpAddr::V6(bits.into()),
+    }
+}
+
+#[derive(Debug, Default, Clone)]
 pub(super) struct Prefixes {
-    pub(super) v4: PrefixTrie,
-    pub(super) v6: PrefixTrie,
+    owners: SlotIndex<Prefix>,
+    tries: Tries,
+    /// Each prefix that has changed, and all within those, with the slot that its addresses now lead to.
+    patched: BTreeMap<Prefix, Slot>,
+    /// Made of those. It has each slot plus one, so that zero is left for an address that is not patched.
+    patch: Option<Box<Tries>>,
 }
 
 impl Prefixes {
-    /// From each prefix's address and length, and the slot that it belongs to.
-    pub(super) fn new(prefixes: impl Iterator<Item = (IpAddr, u8, Slot)>) -> Self {
-        let mut v4 = Vec::new();
-        let mut v6 = Vec::new();
-        for (address, len, slot) in prefixes {
-            let family = if address.is_ipv4() { &mut v4 } else { &mut v6 };
-            family.push((AddressSpan::new(address, len), slot));
+    pub(super) fn new(owners: SlotIndex<Prefix>) -> Self {
+        let tries =
+            Tries::new(owners.iter().map(|(prefix, slot)| (prefix.address, prefix.len, slot)));
+        Self { owners, tries, patched: BTreeMap::new(), patch: None }
+    }
+
+    /// Who has this very prefix.
+    pub(super) fn owner(&self, prefix: Prefix) -> Option<Slot> {
+        self.owners.get(prefix)
+    }
+
+    /// Gives each prefix to a slot, or to none.
+    pub(super) fn change(&mut self, changes: &[(Prefix, Option<Slot>)]) {
+        for &(prefix, slot) in changes {
+            self.owners.set(prefix, slot);
         }
-        let mut v4 = flatten(v4);
-        // The range after a prefix that ends with the last address has no address in it.
-        v4.retain(|range| range.start <= u32::MAX.into());
-        Self { v4: PrefixTrie::new(&v4), v6: PrefixTrie::new(&flatten(v6)) }
-    }
-}
-
-/// The addresses from `start` up to the next range's belong to `slot`.
-#[derive(Debug, Clone, Copy)]
-struct Range {
-    start: u128,
-    slot: Slot,
-}
-
-/// Turns nested spans into ranges, in order. The innermost span wins.
-fn flatten(mut spans: Vec<(AddressSpan, Slot)>) -> Vec<Range> {
-    // A span comes before those that it contains.
-    spans.sort_unstable_by_key(|(span, _)| (span.first, Reverse(span.last)));
-    let mut flattener = Flattener::default();
-    for (span, slot) in spans {
-        flattener.close_spans_before(span.first);
-        flattener.start_range(span.first, slot);
-        flattener.open.push((span, slot));
-    }
-    flattener.close_spans_before(u128::MAX);
-    flattener.ranges
-}
-
-#[derive(Default)]
-struct Flattener {
-    ranges: Vec<Range>,
-    /// The spans that contain the current address, the innermost last.
-    open: Vec<(AddressSpan, Slot)>,
-}
-
-impl Flattener {
-    /// After each span that ends before `address`, the one around it takes over again.
-    fn close_spans_before(&mut self, address: u128) {
-        while let Some((ended, _)) = self.open.pop_if(|(span, _)| span.last < address) {
-            let outer = self.open.last().map_or(Slot::UNLISTED, |&(_, slot)| slot);
-            self.start_range(ended.last + 1, outer);
-        }
-    }
-
-    /// It replaces a range that starts at the same address.
-    fn start_range(&mut self, start: u128, slot: Slot) {
-        self.ranges.pop_if(|range| range.start == start);
-        self.ranges.push(Range { start, slot });
-    }
-}
-
-/// A slot, or with its top bit set the index of a node.
-#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
-struct Cell(u32);
-
-impl Cell {
-    const IS_NODE: u32 = 1 << 31;
-
-    fn of_slot(slot: Slot) -> Self {
-        debug_assert!(slot.0 < Self::IS_NODE);
-        Self(slot.0)
-    }
-
-    fn of_node(index: usize) -> Self {
-        Self(Self::IS_NODE | index as u32)
-    }
-
-    #[inline(always)]
-    fn node(self) -> Option<usize> {
-        self.0.checked_sub(Self::IS_NODE).map(|index| index as usize)
-    }
-}
-
-#[derive(Debug, Default, Clone, PartialEq, Eq)]
-struct TrieNode {
-    /// The first address of its stretch.
-    base: u128,
-    /// A cell is 2 to this power wide.
-    shift: u32,
-    /// The cell for all addresses below `base`. Then come `len` cells, and one for all beyond.
-    first_cell: u32,
-    len: u32,
-}
-
-impl TrieNode {
-    #[inline(always)]
-    fn cell_index(&self, address: u128) -> usize {
-        let first = self.first_cell as usize;
-        let Some(offset) = address.checked_sub(self.base) else { return first };
-        first + 1 + offset.wrapping_shr(self.shift).min(self.len.into()) as usize
-    }
-
-    /// The same in a trie of IPv4 addresses, whose sums fit one register.
-    #[inline(always)]
-    fn v4_cell_index(&self, address: u32) -> usize {
-        let first = self.first_cell as usize;
-        let Some(offset) = address.checked_sub(self.base as u32) else { return first };
-        first + 1 + u64::from(offset).wrapping_shr(self.shift).min(self.len.into()) as usize
-    }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct PrefixTrie {
-    /// A copy, which saves a look-up one step.
-    root: TrieNode,
-    nodes: Vec<TrieNode>,
-    cells: Vec<Cell>,
-}
-
-impl Default for PrefixTrie {
-    fn default() -> Self {
-        Self::new(&[])
-    }
-}
-
-impl PrefixTrie {
-    fn new(ranges: &[Range]) -> Self {
-        let mut trie = Self { root: TrieNode::default(), nodes: Vec::new(), cells: Vec::new() };
-        let root = trie.build(Slot::UNLISTED, ranges);
-        match root.node() {
-            Some(node) => trie.root = trie.nodes[node].clone(),
-            None => trie.cells = vec![root; 2],
-        }
-        trie.nodes.shrink_to_fit();
-        trie.cells.shrink_to_fit();
-        trie
-    }
-
-    /// Makes the cell for a stretch in which `ranges` start. Up to the first, it belongs to `before`.
-    fn build(&mut self, before: Slot, mut ranges: &[Range]) -> Cell {
-        let (Some(&first), Some(&last)) = (ranges.first(), ranges.last()) else {
-            return Cell::of_slot(before);
-        };
-        let cells_between = |shift: u32| (last.start >> shift) - (first.start >> shift);
-        let max_cells = CELLS_PER_RANGE * ranges.len() as u128;
-        let shift = (0..128).find(|&shift| cells_between(shift) < max_cells).unwrap_or(127);
-        let base = first.start >> shift << shift;
-        let len = cells_between(shift) as usize + 1;
-
-        let node = Cell::of_node(self.nodes.len());
-        let first_cell = self.cells.len();
-        self.nodes.push(TrieNode { base, shift, first_cell: first_cell as u32, len: len as u32 });
-        self.cells.push(Cell::of_slot(before));
-        self.cells.resize(first_cell + len + 2, Cell::of_slot(last.slot));
-
-        let mut current = before;
-        for index in 0..len {
-            let cell_start = base + ((index as u128) << shift);
-            let is_inside = |range: &&Range| range.start >> shift == cell_start >> shift;
-            let count = ranges.iter().take_while(is_inside).count();
-            let mut inside = &ranges[..count];
-            ranges = &ranges[count..];
-            // A range that starts with the cell does not divide it.
-            if let [range, rest @ ..] = inside
-                && range.start == cell_start
-            {
-                current = range.slot;
-                inside = rest;
-            }
-            self.cells[first_cell + 1 + index] = self.build(current, inside);
-            if let Some(range) = inside.last() {
-                current = range.slot;
+        for &(prefix, _) in changes {
+            self.add_to_patched(prefix);
+            if self.patched.len() > MAX_PATCHED {
+                *self = Self::new(std::mem::take(&mut self.owners));
+                return;
             }
         }
-        node
+        if !changes.is_empty() {
+            let patched = self.patched.iter();
+            let shifted =
+                patched.map(|(prefix, slot)| (prefix.address, prefix.len, Slot(slot.0 + 1)));
+            self.patch = Some(Box::new(Tries::new(shifted)));
+        }
+    }
+
+    fn add_to_patched(&mut self, prefix: Prefix) {
+        // A prefix that nobody has any more leads to whoever has the next around it, which may be this one.
+        let mut stale = vec![prefix];
+        stale.extend(self.patched.range(prefix.with_inner()).map(|(&inner, _)| inner));
+        for inner in stale {
+            self.patched.insert(inner, self.nearest_owner(inner));
+        }
+        self.patched.extend(self.owners.range(prefix.with_inner()).take(MAX_PATCHED + 1));
+    }
+
+    /// Who has `prefix`, or else the longest around it.
+    fn nearest_owner(&self, prefix: Prefix) -> Slot {
+        let mut around = (0..=prefix.len).rev().map(|len| Prefix::new((prefix.address, len)));
+        around.find_map(|outer| self.owner(outer)).unwrap_or(Slot::UNLISTED)
     }
 
     #[inline(always)]
     pub(super) fn find_v4(&self, address: u32) -> Slot {
-        let mut cell = self.cells[self.root.v4_cell_index(address)];
-        while let Some(node) = cell.node() {
-            cell = self.cells[self.nodes[node].v4_cell_index(address)];
+        if let Some(patch) = &self.patch
+            && let Some(slot) = patch.v4.find_v4(address).0.checked_sub(1)
+        {
+            return Slot(slot);
         }
-        Slot(cell.0)
+        self.tries.v4.find_v4(address)
     }
 
     #[inline(always)]
-    pub(super) fn find(&self, address: u128) -> Slot {
-        let mut cell = self.cells[self.root.cell_index(address)];
-        while let Some(node) = cell.node() {
-            cell = self.cells[self.nodes[node].cell_index(address)];
+    pub(super) fn find_v6(&self, address: u128) -> Slot {
+        if let Some(patch) = &self.patch
+            && let Some(slot) = patch.v6.find(address).0.checked_sub(1)
+        {
+            return Slot(slot);
         }
-        Slot(cell.0)
+        self.tries.v6.find(address)
     }
 }

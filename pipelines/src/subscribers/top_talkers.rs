@@ -24,9 +24,11 @@ pub struct Usage {
     pub marked: u32,
     /// The packets that were dropped.
     pub dropped: u32,
+    /// Their bytes, without the port's overhead.
+    pub dropped_bytes: u64,
     /// Whether any of its packets were waiting at the second scan.
     pub is_backlogged: bool,
-    /// Over both queues. If it could send nothing, the age of its oldest packet.
+    /// Over both queues. If it could send nothing, the age of its oldest packet, or zero if it has none.
     pub mean_delay: Nanos,
     /// By [`Class`](crate::Class), for a queue that forwarded anything.
     pub mean_delays: [Option<Nanos>; 2],
@@ -47,6 +49,7 @@ impl Usage {
         packets: 0,
         marked: 0,
         dropped: 0,
+        dropped_bytes: 0,
         is_backlogged: false,
         mean_delay: Nanos::ZERO,
         mean_delays: [None; 2],
@@ -54,6 +57,11 @@ impl Usage {
         l_packets: 0,
         ports: PortSet::EMPTY,
     };
+
+    /// The bytes that it forwarded or dropped.
+    pub fn offered_bytes(&self) -> u64 {
+        self.bytes + self.dropped_bytes
+    }
 
     /// Whether any of its packets were for `port`.
     pub fn uses_port(&self, port: usize) -> bool {
@@ -76,6 +84,7 @@ impl Usage {
             packets: self.packets + other.packets,
             marked: self.marked.saturating_add(other.marked),
             dropped: self.dropped.saturating_add(other.dropped),
+            dropped_bytes: self.dropped_bytes + other.dropped_bytes,
             is_backlogged: self.is_backlogged || other.is_backlogged,
             mean_delay: mean_delay.unwrap_or(self.mean_delay.max(other.mean_delay)),
             mean_delays: Class::ALL.map(mean_of_class),
@@ -85,7 +94,8 @@ impl Usage {
         }
     }
 
-    fn packets_in(&self, class: Class) -> u64 {
+    /// The packets that it forwarded through one queue.
+    pub fn packets_in(&self, class: Class) -> u64 {
         if class == Class::L { self.l_packets } else { self.packets - self.l_packets }
     }
 }
@@ -117,6 +127,8 @@ pub struct Ranking {
     active_in_l: u64,
     busiest: [Option<Usage>; RANKS],
     most_delayed: [Option<Usage>; RANKS],
+    most_dropped: [Option<Usage>; RANKS],
+    most_offered: [Option<Usage>; RANKS],
     overloads: [Option<SubscriberOverload>; MONITORS],
     overloads_left_out: u64,
 }
@@ -142,6 +154,16 @@ impl Ranking {
         self.most_delayed.iter().flatten()
     }
 
+    /// The ten that dropped the most packets, among those that dropped any.
+    pub fn most_dropped(&self) -> impl Iterator<Item = &Usage> {
+        self.most_dropped.iter().flatten()
+    }
+
+    /// The ten with the most [offered bytes](Usage::offered_bytes).
+    pub fn most_offered(&self) -> impl Iterator<Item = &Usage> {
+        self.most_offered.iter().flatten()
+    }
+
     /// Up to 32 reports of overload that [`tick`](crate::DataPlane::tick) has made since the last scan,
     /// each with its subscriber's slot.
     pub fn overloads(&self) -> impl Iterator<Item = (usize, OverloadReport)> {
@@ -159,7 +181,7 @@ impl Ranking {
     }
 
     fn add(&mut self, port: PortId, slot: Slot, activity: &Activity) -> Option<Usage> {
-        let Activity { l, c, p99_delays, signals, oldest_wait } = *activity;
+        let Activity { l, c, p99_delays, signals, dropped_bytes, oldest_wait } = *activity;
         self.active += 1;
         self.active_in_l += u64::from(l.packets > 0);
         let both = Totals {
@@ -167,7 +189,8 @@ impl Ranking {
             packets: l.packets + c.packets,
             delay: l.delay + c.delay,
         };
-        let mean_delay = both.mean_delay().or(oldest_wait)?;
+        let only_dropped = (signals.dropped > 0).then_some(Nanos::ZERO);
+        let mean_delay = both.mean_delay().or(oldest_wait).or(only_dropped)?;
         let usage = Usage {
             slot: slot.0 as usize,
             bytes: both.bytes,
@@ -175,6 +198,7 @@ impl Ranking {
             packets: both.packets,
             marked: signals.marked,
             dropped: signals.dropped,
+            dropped_bytes,
             is_backlogged: oldest_wait.is_some(),
             mean_delay,
             mean_delays: [l.mean_delay(), c.mean_delay()],
@@ -187,8 +211,14 @@ impl Ranking {
     }
 
     fn rank(&mut self, usage: Usage) {
-        insert_by(&mut self.busiest, usage, |usage| usage.bytes);
-        insert_by(&mut self.most_delayed, usage, |usage| usage.mean_delay.0);
+        if usage.packets > 0 || usage.is_backlogged {
+            insert_by(&mut self.busiest, usage, |usage| usage.bytes);
+            insert_by(&mut self.most_delayed, usage, |usage| usage.mean_delay.0);
+        }
+        if usage.dropped > 0 {
+            insert_by(&mut self.most_dropped, usage, |usage| usage.dropped.into());
+        }
+        insert_by(&mut self.most_offered, usage, Usage::offered_bytes);
     }
 
     /// Leaves each subscriber once among the `usages`, and ranks those afresh.
@@ -209,6 +239,8 @@ impl Ranking {
         }
         self.busiest = Default::default();
         self.most_delayed = Default::default();
+        self.most_dropped = Default::default();
+        self.most_offered = Default::default();
         for &usage in usages.iter() {
             self.rank(usage);
         }
@@ -218,11 +250,12 @@ impl Ranking {
 /// Puts `usage` in its place in a list that falls by `key`, unless that is beyond the end.
 fn insert_by(list: &mut [Option<Usage>; RANKS], usage: Usage, key: impl Fn(&Usage) -> u64) {
     let stays_ahead = |other: &Option<Usage>| other.is_some_and(|other| key(&other) >= key(&usage));
-    let place = list.partition_point(stays_ahead);
-    if place < RANKS {
-        list[place..].rotate_right(1);
-        list[place] = Some(usage);
+    if stays_ahead(&list[RANKS - 1]) {
+        return;
     }
+    let place = list.partition_point(stays_ahead);
+    list[place..].rotate_right(1);
+    list[place] = Some(usage);
 }
 
 /// Gathers the rankings from [`DataPlane::scan_top_talkers`](crate::DataPlane::scan_top_talkers),
@@ -250,7 +283,7 @@ impl TopTalkers {
         }
     }
 
-    /// Each subscriber that sent or held a packet, in no order, if it was [prepared](Self::prepare) for that.
+    /// Each subscriber that sent, dropped or held a packet, in no order, if it was [prepared](Self::prepare) for that.
     pub fn usages(&self, direction: Direction) -> &[Usage] {
         &self.usages[direction as usize]
     }
@@ -301,6 +334,7 @@ pub(super) struct Activity {
     pub(super) c: Totals,
     pub(super) p99_delays: [Option<Nanos>; 2],
     pub(super) signals: Signals,
+    pub(super) dropped_bytes: u64,
     /// The age of its oldest packet.
     pub(super) oldest_wait: Option<Nanos>,
 }

@@ -1,12 +1,13 @@
 //! From a network to the nodes of a port's schedulers.
 //!
 //! A node without a minimum that could never hold its subscribers back is only counted, and its children
-//! hang from its parent. Each shard's scheduler has just the nodes that are above its own leaves.
+//! hang from its parent. Each shard's scheduler has just the nodes that are above its own leaves, unless
+//! subscribers come and go one by one.
 
 use std::sync::Arc;
 
 use super::profiles::{min_rate, shaping_rate};
-use super::{Direction, Network, RatePlan, SubscriberLookup};
+use super::{Direction, Network, SubscriberLookup, SubscriberMode};
 use crate::base::{LinkParams, Nanos, Rate, ShardId, Slot};
 use crate::sched::{NodeId, NodeSpec, SharedNodes};
 use crate::shaper::ShapingRate;
@@ -16,6 +17,8 @@ use crate::shaper::ShapingRate;
 /// would lose 2% of their rate.
 const CATCH_UP: Nanos = Nanos::from_millis(1);
 const CATCH_UP_FRAMES: u64 = 6;
+/// Every shard has every node only while that makes no more than so many, which take about 100 MB.
+const MAX_NODES_OF_ALL_SHARDS: usize = 1 << 17;
 
 /// The port, or a node by its place in the network counted from 1. A parent comes before its children.
 #[derive(Debug, Default, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,7 +27,7 @@ pub(super) struct TreeIndex(u32);
 impl TreeIndex {
     pub(super) const PORT: Self = Self(0);
 
-    fn of(node: Option<usize>) -> Self {
+    pub(super) fn of(node: Option<usize>) -> Self {
         node.map_or(Self::PORT, |node| Self(node as u32 + 1))
     }
 
@@ -33,6 +36,24 @@ impl TreeIndex {
     pub(super) fn node(self) -> Option<usize> {
         (self.0 as usize).checked_sub(1)
     }
+}
+
+/// Whether the schedulers have the `node`.
+fn is_enforced(network: &Network, node: usize, direction: Direction, mode: SubscriberMode) -> bool {
+    let above = network.ceiling(network.nodes()[node].parent, direction);
+    mode == SubscriberMode::Shape
+        && (network.ceiling(Some(node), direction) != above
+            || network.minimum(node, direction).is_some())
+}
+
+/// The node that a leaf hangs from, if it is listed under `home`.
+pub(super) fn enforced_above(
+    network: &Network,
+    home: Option<usize>,
+    direction: Direction,
+    mode: SubscriberMode,
+) -> TreeIndex {
+    TreeIndex::of(network.path(home).find(|&node| is_enforced(network, node, direction, mode)))
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -62,13 +83,19 @@ pub(crate) struct Tree {
     nodes: Vec<TreeNode>,
     /// By [`Slot`], the node that the list names.
     homes: Vec<TreeIndex>,
+    /// Whether each shard has every node that is enforced.
+    is_whole_in_each_shard: bool,
     /// The nodes that several shards share, in order, and their state.
     shared_indexes: Vec<TreeIndex>,
     pub(super) shared: SharedNodes,
 }
 
 impl Tree {
-    pub(crate) fn new(network: Arc<Network>, lookup: &SubscriberLookup) -> Self {
+    pub(crate) fn new(
+        network: Arc<Network>,
+        lookup: &SubscriberLookup,
+        mode: SubscriberMode,
+    ) -> Self {
         let direction = lookup.direction;
         let port = TreeIndex::PORT;
         let mut nodes = vec![TreeNode {
@@ -81,9 +108,7 @@ impl Tree {
         for (index, node) in network.nodes().iter().enumerate() {
             let above = nodes[TreeIndex::of(node.parent).0 as usize];
             let ceiling = network.ceiling(Some(index), direction);
-            let is_enforced =
-                ceiling != above.ceiling || network.minimum(index, direction).is_some();
-            let enforced = if is_enforced { TreeIndex::of(Some(index)) } else { above.enforced };
+            let enforced = enforced_above(&network, Some(index), direction, mode);
             nodes.push(TreeNode { parent: above.enforced, enforced, ceiling, ..above });
         }
 
@@ -99,11 +124,19 @@ impl Tree {
             nodes[child.parent.0 as usize].is_shared |= child.is_shared;
         }
 
+        let is_whole_in_each_shard = lookup.table.has_spare_room
+            && nodes.len() * lookup.shards as usize <= MAX_NODES_OF_ALL_SHARDS;
+        if is_whole_in_each_shard && lookup.shards > 1 {
+            for (node, index) in nodes.iter_mut().zip((0..).map(TreeIndex)) {
+                node.is_shared = node.enforced == index;
+            }
+        }
+
         let indexes = (0..nodes.len() as u32).map(TreeIndex);
         let shared_indexes: Vec<_> =
             indexes.filter(|index| nodes[index.0 as usize].is_shared).collect();
         let shared = SharedNodes::new(shared_indexes.len());
-        Self { network, direction, nodes, homes, shared_indexes, shared }
+        Self { network, direction, nodes, homes, is_whole_in_each_shard, shared_indexes, shared }
     }
 
     /// The number of the network's nodes.
@@ -120,10 +153,9 @@ impl Tree {
         self.homes[slot.0 as usize]
     }
 
-    /// A `plan` that is faster than a node above it counts as that node's rate.
-    pub(super) fn clamp(&self, plan: RatePlan, home: TreeIndex) -> RatePlan {
-        let ceiling = self.node(home).ceiling;
-        RatePlan::new(plan.min, ceiling.map_or(plan.max, |ceiling| ceiling.min(plan.max)))
+    /// The lowest rate of a node on the way from the port to `home`.
+    pub(super) fn ceiling(&self, home: TreeIndex) -> Option<Rate> {
+        self.node(home).ceiling
     }
 
     /// Where the node `index` of `other` is in this tree, which goes by its name.
@@ -141,8 +173,13 @@ impl Tree {
     pub(super) fn of_shard(&self, lookup: &SubscriberLookup, shard: ShardId) -> ShardTree<'_> {
         let mut is_needed = vec![false; self.nodes.len()];
         is_needed[0] = true;
-        for slot in lookup.slots_of(shard) {
-            let mut index = self.node(self.home(slot)).enforced;
+        let homes: Vec<TreeIndex> = if self.is_whole_in_each_shard {
+            (0..self.nodes.len() as u32).map(TreeIndex).collect()
+        } else {
+            lookup.slots_of(shard).map(|slot| self.home(slot)).collect()
+        };
+        for home in homes {
+            let mut index = self.node(home).enforced;
             while !std::mem::replace(&mut is_needed[index.0 as usize], true) {
                 index = self.node(index).parent;
             }
@@ -156,7 +193,7 @@ impl Tree {
 pub(super) struct ShardTree<'a> {
     tree: &'a Tree,
     /// By [`NodeId`], and so in order.
-    indexes: Vec<TreeIndex>,
+    pub(super) indexes: Vec<TreeIndex>,
 }
 
 impl ShardTree<'_> {
@@ -169,9 +206,9 @@ impl ShardTree<'_> {
         self.id_of(self.tree.node(home).enforced).unwrap_or(NodeId::ROOT)
     }
 
-    /// By node, the ID that it has in `old`.
-    pub(super) fn ids_in(&self, old: &Self) -> Vec<Option<NodeId>> {
-        self.indexes.iter().map(|&index| old.id_of(old.tree.find(self.tree, index)?)).collect()
+    /// By node, where it is in the `old` tree.
+    pub(super) fn indexes_in(&self, old: &Tree) -> Vec<Option<TreeIndex>> {
+        self.indexes.iter().map(|&index| old.find(self.tree, index)).collect()
     }
 
     /// By node, on a port with this `link`.

@@ -12,46 +12,63 @@ mod handle;
 mod record;
 mod ring;
 
+use std::sync::Arc;
+
 pub use self::delay_counts::DelayCounts;
 pub use self::flows::{FlowCount, FlowCounts};
 pub use self::handle::{Tap, TapId};
 pub use self::record::{TapEvent, TapRecord};
 pub use self::ring::{TapConfig, TapReader};
 use crate::base::{Class, DropReason, Nanos, Packet};
+use crate::rtt::ConnectionTable;
 use crate::wire::PacketMeta;
 
 /// The taps that one worker has on one port.
 #[derive(Debug, Default)]
-pub(crate) struct Taps(Vec<Tap>);
+pub(crate) struct Taps {
+    list: Vec<Tap>,
+    /// While round trips are measured, it must hear of departures too.
+    connections: Option<Arc<ConnectionTable>>,
+}
 
 impl Taps {
     /// With room for all that a port may have. The default has none.
     pub(crate) fn new() -> Self {
-        Self(Vec::with_capacity(Tap::MAX_PER_PORT))
+        Self { list: Vec::with_capacity(Tap::MAX_PER_PORT), connections: None }
+    }
+
+    /// Whether anything must hear of the packets that leave.
+    #[inline(always)]
+    pub(crate) fn watch_departures(&self) -> bool {
+        !self.list.is_empty() || self.connections.is_some()
+    }
+
+    pub(crate) fn time_departures(&mut self, connections: Option<&Arc<ConnectionTable>>) {
+        self.connections = connections.cloned();
     }
 
     #[inline(always)]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+    fn is_empty(&self) -> bool {
+        self.list.is_empty()
     }
 
     /// Gives `tap` back if there is no room for it.
     pub(crate) fn add(&mut self, now: Nanos, mut tap: Tap) -> Result<(), Tap> {
-        if self.0.len() == Tap::MAX_PER_PORT {
+        if self.list.len() == Tap::MAX_PER_PORT {
             return Err(tap);
         }
         tap.start(now);
-        self.0.push(tap);
+        self.list.push(tap);
         Ok(())
     }
 
     pub(crate) fn remove(&mut self, id: TapId) -> Option<Tap> {
-        let place = self.0.iter().position(|tap| tap.id() == id)?;
-        Some(self.0.swap_remove(place))
+        let place = self.list.iter().position(|tap| tap.id() == id)?;
+        Some(self.list.swap_remove(place))
     }
 
     pub(crate) fn flow_counts(&mut self, id: TapId) -> Option<&mut FlowCounts> {
-        self.0.iter_mut().find(|tap| tap.id() == id)?.flow_counts()
+        self.list.iter_mut().find(|tap| tap.id() == id)?.flow_counts()
     }
 
     #[inline(always)]
@@ -64,7 +81,7 @@ impl Taps {
     #[cold]
     #[inline(never)]
     fn record_burst(&mut self, now: Nanos, burst: &[impl Packet]) {
-        for tap in &mut self.0 {
+        for tap in &mut self.list {
             if tap.flow_counts().is_some() {
                 continue;
             }
@@ -83,7 +100,26 @@ impl Taps {
         meta: PacketMeta,
         event: TapEvent,
     ) {
-        for tap in &mut self.0 {
+        if meta.is_timed()
+            && let (Some(connections), TapEvent::Forwarded { queue, .. }) =
+                (&self.connections, event)
+        {
+            connections.on_departure(now, packet.bytes(), meta, queue);
+        }
+        if !self.is_empty() {
+            self.record_forward(now, packet, meta, event);
+        }
+    }
+
+    #[inline(never)]
+    fn record_forward(
+        &mut self,
+        now: Nanos,
+        packet: &impl Packet,
+        meta: PacketMeta,
+        event: TapEvent,
+    ) {
+        for tap in &mut self.list {
             tap.record(now, (packet.bytes(), packet.wire_len()), Some(meta), event);
         }
     }
@@ -110,7 +146,7 @@ impl Taps {
     #[cold]
     #[inline(never)]
     fn record_frame(&mut self, now: Nanos, frame: &[u8], wire_len: u32, event: TapEvent) {
-        for tap in &mut self.0 {
+        for tap in &mut self.list {
             tap.record(now, (frame, wire_len), None, event);
         }
     }

@@ -173,6 +173,7 @@ pub(crate) mod udp {
 /// RFC 9293 §3.1.
 pub(crate) mod tcp {
     pub(crate) const SEQUENCE: usize = 4;
+    pub(crate) const ACKNOWLEDGEMENT: usize = 8;
     /// The header's length in words is in the high four bits.
     pub(crate) const DATA_OFFSET: usize = 12;
     pub(crate) const FLAGS: usize = 13;

@@ -25,6 +25,7 @@ const OVERRIDE_SHIFT: u32 = 2;
 const NOT_IP_BIT: u64 = 1 << 4;
 const INNER_BIT: u64 = 1 << 5;
 const MARKED_BIT: u64 = 1 << 6;
+const TIMED_BIT: u64 = 1 << 7;
 const IP_OFFSET_SHIFT: u32 = 8;
 const IP_OFFSET_MASK: u64 = 0xff << IP_OFFSET_SHIFT;
 const NO_RAMP_SHIFT: u32 = 16;
@@ -149,6 +150,17 @@ impl PacketMeta {
             Ecn::from_bits(layer.ip.traffic_class())
         };
         Some(Self(self.0 & !(IP_OFFSET_MASK | NOT_IP_BIT) | offset | INNER_BIT).with_ecn(ecn))
+    }
+
+    /// Its departure starts the clock of a round trip.
+    #[inline(always)]
+    pub(crate) fn timed(self) -> Self {
+        Self(self.0 | TIMED_BIT)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_timed(self) -> bool {
+        self.0 & TIMED_BIT != 0
     }
 
     /// Whether its IP header is inside a tunnel.

@@ -16,6 +16,7 @@ mod marking;
 mod meta;
 mod offload;
 mod payloads;
+mod segment;
 mod tunnel;
 
 pub use self::checksum::finish_checksum;
@@ -30,4 +31,5 @@ pub(crate) use self::link::{LinkLayer, mac_addresses, plain_ipv4};
 pub(crate) use self::marking::{mark_ce, rewrite_traffic_class};
 pub(crate) use self::meta::{Batch, DelayId, MAX_BATCH, Overhead, PacketMeta, QueueOverride};
 pub use self::offload::Offload;
+pub(crate) use self::segment::Segment;
 pub use self::tunnel::Tunnel;

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{ByName, ListDifferences, OverloadReport, ValueChange};
+use super::{AutorateReason, ByName, ListDifferences, OverloadReport, Subject, ValueChange};
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {
@@ -29,6 +29,32 @@ pub enum EventKind {
     },
     /// So many of a port's subscribers were in overload at once that these `episodes` have no report.
     OverloadsLeftOut { port: String, episodes: u64 },
+    /// A subscriber has been offered far more than its plan for some time, or no longer is.
+    Flood {
+        subscriber: String,
+        /// `download` if it is the victim, and `upload` if it is the source.
+        direction: String,
+        ongoing: bool,
+        duration_s: f64,
+        /// The highest of any sample interval so far.
+        offered_bits_per_second: f64,
+        plan_bps: u64,
+    },
+    /// `autorate` has moved the rate of a port or a node.
+    Autorate {
+        #[serde(flatten)]
+        subject: Subject,
+        /// That of a node.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        direction: Option<String>,
+        reason: AutorateReason,
+        from_bps: u64,
+        to_bps: u64,
+        configured_bps: u64,
+        /// What had passed lately.
+        bits_per_second: f64,
+        rtt_rise_us: Option<f64>,
+    },
     Link {
         port: String,
         up: bool,
@@ -72,7 +98,24 @@ pub enum EventKind {
 impl EventKind {
     /// Whether the log has it as a warning.
     pub(crate) fn is_trouble(&self) -> bool {
-        !matches!(self, Self::Link { up: true, .. } | Self::Config { applied: true, .. })
+        match self {
+            Self::Link { up, .. } => !up,
+            Self::Flood { ongoing, .. } => *ongoing,
+            Self::Autorate { from_bps, to_bps, .. } => to_bps < from_bps,
+            Self::Config { applied, .. } => !applied,
+            _ => true,
+        }
+    }
+
+    /// Whether the log and the page have it. A rate moves several times a second, so they have only its
+    /// first move and its last.
+    pub(crate) fn is_logged(&self) -> bool {
+        match self {
+            Self::Autorate { from_bps, to_bps, configured_bps, .. } => {
+                from_bps == configured_bps || to_bps == configured_bps
+            }
+            _ => true,
+        }
     }
 }
 

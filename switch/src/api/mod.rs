@@ -6,6 +6,8 @@
 
 mod capture;
 mod event;
+mod history;
+mod measured;
 mod nic;
 mod overrides;
 mod record;
@@ -21,8 +23,12 @@ mod uptake;
 
 pub use self::capture::{BpfInstruction, Capture, CaptureDirection};
 pub use self::event::{Event, EventKind, RestartCause};
+pub use self::history::{History, HistoryFigures, HistoryPoint};
+pub use self::measured::{AutorateReason, Measured, RoundTrips, Segments, SplitRoundTrips};
 pub use self::nic::{Losses, NicQueue, NicReport, NicRings};
-pub use self::overrides::{Override, ShownOverride, Subject, ValueChange};
+pub use self::overrides::{
+    Override, ShownOverride, Subject, SubscriberOp, SubscriberRequest, ValueChange,
+};
 pub use self::record::{
     FlowFigures, FlowVerdict, RECORD_FORMAT, Record, RecordInterval, RecordItem, RecordSummary,
     Verdict,
@@ -37,9 +43,9 @@ pub use self::stats::{
     QueueInterval, Queues, Rule, ScoredFlow, Stats, Table, TrafficClass, Worker,
 };
 pub use self::subscribers::{
-    Directions, MeanDelays, Plan, Ranking, SkippedRow, SkippedRows, Subscriber, SubscriberDelays,
-    SubscriberListing, SubscriberOverload, SubscriberOverloadReport, SubscriberQueue,
-    SubscriberTraffic, Subscribers, TopTalkers, Usage,
+    Directions, Found, MeanDelays, Plan, Ranking, SkippedRow, SkippedRows, Subscriber,
+    SubscriberDelays, SubscriberListing, SubscriberOverload, SubscriberOverloadReport,
+    SubscriberQueue, SubscriberTraffic, Subscribers, TopTalkers, Usage,
 };
 pub use self::tree::{Limit, Node, NodeRates, NodeTraffic, Tree};
 pub use self::unlisted::{Unlisted, UnlistedAddress};

@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use super::ByName;
+
 /// What `set` changes. In JSON it is one key of the object that has it.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -22,6 +24,31 @@ impl fmt::Display for Subject {
             Self::Subscriber(id) => write!(f, "subscriber {id:?}"),
         }
     }
+}
+
+/// `twolane subscriber`. It lasts until it is undone, or for its `lifetime`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+pub struct SubscriberRequest {
+    pub op: SubscriberOp,
+    /// Except to add one, an address may stand in for it.
+    pub id: String,
+    /// Those of `set`. Only to add or change one takes any.
+    #[serde(skip_serializing_if = "ByName::is_empty")]
+    pub values: ByName<String>,
+    #[serde(rename = "for", skip_serializing_if = "Option::is_none")]
+    pub lifetime: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum SubscriberOp {
+    /// It changes one that is there already.
+    Add,
+    Change,
+    Suspend,
+    Resume,
+    Remove,
 }
 
 /// One key that `set --keep` or `set --for` has given.

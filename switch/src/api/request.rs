@@ -4,7 +4,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
-use super::{ByName, Capture, CaptureDirection, Record, RuleChange, RuleOp, RuleRequest, Subject};
+use super::{
+    ByName, Capture, CaptureDirection, Record, RuleChange, RuleOp, RuleRequest, Subject,
+    SubscriberOp, SubscriberRequest,
+};
 use crate::util::error::Error;
 use crate::util::text::{choose, suggest};
 
@@ -69,6 +72,12 @@ pub enum Request {
     /// Null, and then each [`RecordItem`](super::RecordItem).
     Record(Record),
     Rule(RuleRequest),
+    /// [`Changed`]
+    Subscriber(SubscriberRequest),
+    /// [`Found`](super::Found)
+    Find {
+        query: String,
+    },
 }
 
 /// What `show` can show. Each variant names the type of its result.
@@ -93,6 +102,12 @@ pub enum Topic {
     Unlisted,
     /// A list of [`ShownOverride`](super::ShownOverride).
     Overrides,
+    /// [`History`](super::History). `since` is a time such as `24h`, counted back from now.
+    History {
+        #[serde(flatten)]
+        subject: Subject,
+        since: String,
+    },
     /// [`NicReport`](super::NicReport)
     Nic { port: String },
     /// [`Tree`](super::Tree): all of it, or one node and those beneath it.
@@ -165,8 +180,19 @@ impl Request {
             Error::Input(format!("{error}; send a line like {{\"command\": \"stats\"}}"))
         })?;
         let commands = [
-            "stats", "watch", "events", "show", "set", "unset", "reload", "restart", "capture",
-            "record", "rule",
+            "stats",
+            "watch",
+            "events",
+            "show",
+            "set",
+            "unset",
+            "reload",
+            "restart",
+            "capture",
+            "record",
+            "rule",
+            "subscriber",
+            "find",
         ];
         match keys.one_of("command", &commands)? {
             "stats" => {
@@ -183,6 +209,11 @@ impl Request {
                 }))
             }
             "rule" => Ok(Self::Rule(RuleRequest::parse(keys)?)),
+            "subscriber" => Ok(Self::Subscriber(SubscriberRequest::parse(&keys)?)),
+            "find" => {
+                keys.allow_only(&["query"])?;
+                Ok(Self::Find { query: keys.text("query")?.to_owned() })
+            }
             "show" => Ok(Self::Show(Topic::parse(&keys)?)),
             "set" => {
                 let subject = keys.subject(&["values", "keep", "for"])?;
@@ -225,12 +256,17 @@ impl Topic {
             "tree",
             "unlisted",
             "overrides",
+            "history",
         ];
         match keys.one_of("what", &names)? {
             "subscriber" => {
                 keys.allow_only(&["what", "id"])?;
                 Ok(Self::Subscriber { id: keys.text("id")?.to_owned() })
             }
+            "history" => Ok(Self::History {
+                subject: keys.subject(&["what", "since"])?,
+                since: keys.text("since")?.to_owned(),
+            }),
             "nic" => {
                 keys.allow_only(&["what", "port"])?;
                 Ok(Self::Nic { port: keys.text("port")?.to_owned() })
@@ -281,6 +317,27 @@ impl Capture {
             snap_len: keys.optional("snap_len", "128")?,
             count: keys.optional("count", "1000")?,
             duration: keys.optional("duration", "\"10s\"")?,
+        })
+    }
+}
+
+impl SubscriberRequest {
+    fn parse(keys: &Keys) -> Result<Self, Error> {
+        let (op, others): (_, &[&str]) =
+            match keys.one_of("op", &["add", "change", "suspend", "resume", "remove"])? {
+                "add" => (SubscriberOp::Add, &["values", "for"]),
+                "change" => (SubscriberOp::Change, &["values", "for"]),
+                "suspend" => (SubscriberOp::Suspend, &["for"]),
+                "resume" => (SubscriberOp::Resume, &["for"]),
+                _ => (SubscriberOp::Remove, &[]),
+            };
+        keys.allow_only(&[&["op", "id"], others].concat())?;
+        let has_values = op == SubscriberOp::Change || keys.0.contains_key("values");
+        Ok(Self {
+            op,
+            id: keys.text("id")?.to_owned(),
+            values: if has_values { keys.values()? } else { ByName::new() },
+            lifetime: keys.optional("for", "\"2h\"")?,
         })
     }
 }
@@ -417,6 +474,7 @@ mod tests {
             Topic::Subscribers,
             Topic::Unlisted,
             Topic::Overrides,
+            Topic::History { subject: Subject::Node("North".into()), since: "24h".into() },
             Topic::Tree { node: None },
             Topic::Tree { node: Some("North".into()) },
             Topic::Nic { port: "lan".into() },
@@ -446,6 +504,19 @@ mod tests {
                 subject: Subject::Subscriber("1".into()),
                 keys: vec!["upload".into()],
             },
+            Request::Subscriber(SubscriberRequest {
+                op: SubscriberOp::Add,
+                id: "1".into(),
+                values: values.clone(),
+                lifetime: Some("1h".into()),
+            }),
+            Request::Subscriber(SubscriberRequest {
+                op: SubscriberOp::Remove,
+                id: "1".into(),
+                values: ByName::new(),
+                lifetime: None,
+            }),
+            Request::Find { query: "Zoë".into() },
             Request::Set { port: "lan".into(), values },
             Request::Reload,
             Request::ReloadWith { dry_run: true, force: false },

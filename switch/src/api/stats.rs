@@ -98,6 +98,9 @@ pub struct Port {
     /// `download` or `upload`, if the port has subscribers.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub subscribers: Option<String>,
+    /// It is there while round trips are measured.
+    #[serde(flatten)]
+    pub measured: Option<super::Measured>,
     /// `None` after a replay.
     #[serde(flatten)]
     pub device: Option<Device>,
@@ -137,6 +140,9 @@ pub struct PortInterval {
     #[serde(default)]
     pub link_rate_bps: Option<f64>,
     pub utilization: Option<f64>,
+    /// It is there while round trips are measured.
+    #[serde(flatten)]
+    pub measured: Option<super::Measured>,
 }
 
 /// What a running switch knows of a port's device.

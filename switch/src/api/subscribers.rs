@@ -36,6 +36,9 @@ pub struct Subscribers {
     /// What was wrong with the files, while the last good list stands in for them.
     #[serde(default)]
     pub fallback: Option<String>,
+    /// Whether `mode` is "observe", so that nothing is shaped.
+    #[serde(default)]
+    pub observing: bool,
 }
 
 /// The rows that `on_error = "skip"` has left out of the list that is in effect.
@@ -75,6 +78,11 @@ pub struct Ranking {
     pub active_in_l: u64,
     pub busiest: Vec<Usage>,
     pub most_delayed: Vec<Usage>,
+    /// By packets, among those that dropped any.
+    #[serde(default)]
+    pub most_dropped: Vec<Usage>,
+    #[serde(default)]
+    pub most_offered: Vec<Usage>,
     /// The reports that were made in that time.
     #[serde(default)]
     pub overloads: Vec<SubscriberOverloadReport>,
@@ -102,6 +110,12 @@ pub struct Usage {
     /// The share of its bytes that went through L. `None` if it sent nothing.
     #[serde(default)]
     pub l_share: Option<f64>,
+    /// With what was dropped.
+    #[serde(default)]
+    pub offered_bits_per_second: f64,
+    /// The packets.
+    #[serde(default)]
+    pub dropped: u64,
 }
 
 /// A queue that forwarded nothing has none.
@@ -121,8 +135,24 @@ pub struct Subscriber<T = SubscriberTraffic> {
     /// The nodes above it, from the top down.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub nodes: Vec<String>,
+    #[serde(default)]
+    pub suspended: bool,
+    /// Their names, IDs and MAC addresses.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub devices: Vec<String>,
     #[serde(flatten)]
     pub directions: Directions<T>,
+}
+
+/// `twolane find`
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Found {
+    /// All the subscribers that match, which may be more than are listed.
+    pub count: usize,
+    /// The best match is first.
+    pub subscribers: Vec<SubscriberListing>,
+    /// Their names.
+    pub nodes: Vec<String>,
 }
 
 /// What the config alone says of one.
@@ -157,6 +187,9 @@ pub struct SubscriberTraffic {
     pub l_share: Option<f64>,
     #[serde(default)]
     pub overload: SubscriberOverload,
+    /// It is there while round trips are measured. Its percentiles are of the last 64.
+    #[serde(flatten)]
+    pub measured: Option<super::Measured>,
 }
 
 #[derive(Debug, Default, Clone, PartialEq, Serialize, Deserialize)]

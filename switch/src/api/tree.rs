@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Directions, Queues};
+use super::{Directions, Measured, Queues};
 
 /// `show tree`
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -47,6 +47,22 @@ pub struct NodeTraffic {
     pub utilization: Option<f64>,
     /// In its subscribers' queues. A queue that forwarded nothing has none.
     pub mean_delay_us: Queues<Option<f64>>,
+    /// Its subscribers' packets.
+    #[serde(default)]
+    pub forwarded: u64,
+    #[serde(default)]
+    pub marked: u64,
+    #[serde(default)]
+    pub dropped: u64,
+    /// It is there while round trips are measured, as the next two mean anything only then.
+    #[serde(flatten)]
+    pub measured: Option<Measured>,
+    /// How far those to its subscribers have risen, if at least two of them tell.
+    #[serde(default)]
+    pub rtt_rise_us: Option<f64>,
+    /// Whether they show a queue outside the switch, while it is not full.
+    #[serde(default)]
+    pub limited_beyond: bool,
 }
 
 impl NodeTraffic {
@@ -60,6 +76,17 @@ impl NodeTraffic {
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Limit {
     Plan,
-    Node { name: String },
-    Port { name: String },
+    Node {
+        name: String,
+    },
+    Port {
+        name: String,
+    },
+    /// A queue outside the switch: the round trips of this node have risen, though it is not full.
+    BeyondNode {
+        name: String,
+    },
+    BeyondPort {
+        name: String,
+    },
 }

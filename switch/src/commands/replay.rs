@@ -140,11 +140,12 @@ pub(crate) fn replay(args: &ReplayArgs) -> Result<(), Error> {
     switch.run_until(Nanos::MAX)?;
     switch.finish_record()?;
     switch.warn_of_departures(&inputs);
+    let measured = switch.measured();
     for writer in switch.writers.into_iter().flatten() {
         writer.finish()?;
     }
 
-    let totals = final_stats(&config, &mut switch.workers, switch.now);
+    let totals = final_stats(&config, &mut switch.workers, switch.now, measured);
     if let Some(stats_file) = outputs.next() {
         stats_file.write_json(&totals)?;
     }
@@ -155,13 +156,19 @@ pub(crate) fn replay(args: &ReplayArgs) -> Result<(), Error> {
 }
 
 /// Stops the data plane at `end`. Its subscribers are ranked over the whole replay.
-fn final_stats(config: &Config, workers: &mut VirtualWorkers<Captured>, end: Nanos) -> api::Stats {
+fn final_stats(
+    config: &Config,
+    workers: &mut VirtualWorkers<Captured>,
+    end: Nanos,
+    measured: Option<Vec<api::Measured>>,
+) -> api::Stats {
     for plane in &mut workers.planes {
         plane.tick(end);
         plane.discard_all();
     }
     let mut totals = Totals::of(&workers.planes[0], end);
     totals.ports = workers.stats();
+    totals.tcp = measured;
     totals.pipeline = workers.pipeline_counts();
     let mut stats = convert::totals(config, &totals);
     if let (Some(table), Some(listed)) = (config.subscriber_table(), &mut stats.subscribers) {
@@ -177,7 +184,8 @@ fn final_stats(config: &Config, workers: &mut VirtualWorkers<Captured>, end: Nan
         let mut rankings = subscribers::top_talkers(table, &top, end).rankings;
         let both = [&mut rankings.download, &mut rankings.upload];
         for (direction, ranking) in Direction::ALL.into_iter().zip(both) {
-            for usage in ranking.busiest.iter_mut().chain(&mut ranking.most_delayed) {
+            let api::Ranking { busiest, most_delayed, most_dropped, most_offered, .. } = ranking;
+            for usage in [busiest, most_delayed, most_dropped, most_offered].into_iter().flatten() {
                 usage.p99_delay_us =
                     p99_since_start(config, workers, end, direction, &usage.id).unwrap_or_default();
             }

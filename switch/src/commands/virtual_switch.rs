@@ -4,12 +4,14 @@
 
 use std::path::Path;
 
-use pipelines::{DropReason, Forwarding, MAX_FRAME, Nanos};
+use pipelines::{DropReason, Forwarding, MAX_FRAME, Nanos, TcpFindings};
 
 use super::virtual_record::VirtualRecord;
 use super::virtual_workers::VirtualWorkers;
+use crate::api;
 use crate::capture::{Arrival, Captured, Link, Merged, Writer};
 use crate::config::Config;
+use crate::rtt::Tally;
 use crate::util::error::Error;
 
 /// Opens the capture of each port in `files`.
@@ -36,6 +38,17 @@ pub(crate) struct VirtualSwitch {
     next_event: Option<Nanos>,
     /// With the index of its port.
     pub(crate) record: Option<(usize, VirtualRecord)>,
+    measuring: Option<Measuring>,
+}
+
+/// How often the workers' findings are taken, as on a running switch.
+const FINDINGS_INTERVAL: Nanos = Nanos::from_millis(250);
+
+/// It is there while round trips are measured.
+struct Measuring {
+    tally: Tally,
+    spare_findings: TcpFindings,
+    taken_at: Nanos,
 }
 
 impl VirtualSwitch {
@@ -44,8 +57,20 @@ impl VirtualSwitch {
         let is_shared = |port| Ok(config.needs_one_worker(port)?.is_none());
         let shared = (0..config.ports.len()).map(is_shared).collect::<Result<_, Error>>()?;
         let workers = VirtualWorkers::sharing(&config.plane, workers, shared);
+        let mut workers = workers.map_err(|error| Error::Input(error.to_string()))?;
+        let mut measuring = None;
+        if config.measures_rtt() {
+            workers.watch_tcp();
+            let tally = Tally::new(config.ports.len());
+            measuring = Some(Measuring {
+                tally,
+                spare_findings: TcpFindings::default(),
+                taken_at: Nanos::ZERO,
+            });
+        }
         Ok(Self {
-            workers: workers.map_err(|error| Error::Input(error.to_string()))?,
+            workers,
+            measuring,
             writers: config.ports.iter().map(|_| None).collect(),
             now: Nanos::ZERO,
             origin: None,
@@ -65,7 +90,25 @@ impl VirtualSwitch {
         let now = arrival.time - origin;
         self.run_until(now)?;
         self.now = now;
+        if self.measuring.as_ref().is_some_and(|own| now >= own.taken_at + FINDINGS_INTERVAL) {
+            self.take_findings();
+        }
         Ok(Some(arrival))
+    }
+
+    fn take_findings(&mut self) {
+        let Some(Measuring { tally, spare_findings, taken_at }) = &mut self.measuring else {
+            return;
+        };
+        self.workers
+            .take_tcp_findings(spare_findings, |findings| tally.add(&self.config.plane, findings));
+        *taken_at = self.now;
+    }
+
+    /// By port, what has been measured of TCP so far, if the config asks for that.
+    pub(crate) fn measured(&mut self) -> Option<Vec<api::Measured>> {
+        self.take_findings();
+        Some(self.measuring.as_ref()?.tally.port_totals())
     }
 
     /// Logs what did not reach a queue as it was captured.

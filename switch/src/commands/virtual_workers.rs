@@ -4,7 +4,8 @@
 //! due at the same time run in a random order, which the config's seed decides.
 
 use pipelines::{
-    ConfigError, DataPlane, Nanos, Packet, PlaneConfig, PortStats, StageStats, Update,
+    ConfigError, DataPlane, Nanos, Packet, PlaneConfig, PortStats, StageStats, TcpFindings,
+    TcpWatch, Update,
 };
 
 use crate::stats::aggregator::highest_scores;
@@ -69,6 +70,27 @@ impl<P: Packet> VirtualWorkers<P> {
         let planes = DataPlane::for_workers(&config, workers, &vec![0; config.ports.len()])?;
         let wakes = vec![vec![Wake::Never; workers]; config.ports.len()];
         Ok(Self { planes, wakes, random: config.seed, config, shared })
+    }
+
+    /// Has them measure round trips from now on.
+    pub fn watch_tcp(&mut self) {
+        let watches = TcpWatch::for_workers(self.planes.len(), self.config.seed);
+        for (plane, watch) in self.planes.iter_mut().zip(watches) {
+            plane.swap_tcp_watch(&mut Some(watch));
+        }
+    }
+
+    /// Shows `read` what each has found since the last call. `spare` is working space.
+    pub fn take_tcp_findings(
+        &mut self,
+        spare: &mut TcpFindings,
+        mut read: impl FnMut(&TcpFindings),
+    ) {
+        for plane in &mut self.planes {
+            if plane.take_tcp_findings(spare) {
+                read(spare);
+            }
+        }
     }
 
     /// Has `worker` receive a packet from `port`.

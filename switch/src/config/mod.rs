@@ -1,5 +1,6 @@
 //! The config file: from its bytes to settings that have been checked.
 
+pub mod autorate;
 mod classes;
 mod control_lane;
 pub(crate) mod device;
@@ -7,6 +8,7 @@ pub mod document;
 pub mod events;
 mod flags;
 pub mod framing;
+pub(crate) mod history;
 pub mod link;
 mod meters;
 pub(crate) mod overrides;
@@ -40,6 +42,7 @@ pub use self::subscribers::{NamedFile, SubscriberFiles, list_from_bytes, network
 pub(crate) use self::tc::NO_NETEM_LIMIT;
 pub use self::tc::OwnSettings;
 pub use self::values::dscp;
+use crate::api::Subject;
 use crate::util::error::Error;
 pub use crate::util::text::choose;
 use crate::util::text::{self, suggest};
@@ -52,15 +55,19 @@ const KEYS: &[&str] = &[
     "bridge",
     "dpdk",
     "stats",
+    "history",
     "port",
     "meter",
     "table",
     "stage",
     "subscribers",
+    "node",
     "event",
 ];
 const WARNINGS_SHOWN: usize = 50;
 const INTERVAL: Nanos = Nanos::from_secs(1);
+const MAX_NODE_METRICS: u32 = 256;
+const STATS_KEYS: &[&str] = &["interval", "overload_hold", "tcp", "rtt", "max_node_metrics"];
 
 /// A whole config.
 #[derive(Debug, Clone)]
@@ -79,6 +86,12 @@ pub struct Config {
     pub(crate) warnings: Vec<String>,
     /// The sample interval of the statistics.
     pub(crate) interval: Nanos,
+    /// Whether `[stats]` asks for round trips.
+    pub(crate) rtt: bool,
+    pub(crate) autorate: Vec<autorate::Autorate>,
+    pub(crate) history: history::History,
+    /// The most nodes that have metrics of their own.
+    pub(crate) max_node_metrics: u32,
     /// The folder in which a running switch keeps what must outlast it.
     pub(crate) state: Option<PathBuf>,
     /// The file, if it came from one.
@@ -242,10 +255,11 @@ impl Config {
             return Err(root.place("propagate_link").error(message));
         }
 
-        let stats =
-            root.read("stats", |value| value.table(&["interval", "overload_hold", "tcp"]))?;
+        let stats = root.read("stats", |value| value.table(STATS_KEYS))?;
         let mut interval = INTERVAL;
+        let mut max_node_metrics = MAX_NODE_METRICS;
         if let Some(stats) = &stats {
+            stats.set(&mut max_node_metrics, "max_node_metrics", Value::count)?;
             stats.set(&mut interval, "interval", |value| value.parse(sample_interval))?;
             stats.set(&mut plane.overload_hold, "overload_hold", Value::time)?;
             stats.set(&mut plane.counts_handshakes, "tcp", Value::boolean)?;
@@ -261,6 +275,9 @@ impl Config {
         let dpdk = root.read("dpdk", |value| {
             read_dpdk(&value.table(&["cores", "eal_args", "busy_poll", "spin"])?)
         })?;
+        let history = root.read("history", |value| {
+            history::History::read(&value.table(history::KEYS)?, folder)
+        })?;
         let mut config = Self {
             plane,
             ports,
@@ -270,6 +287,10 @@ impl Config {
             subscribers: None,
             warnings,
             interval,
+            rtt: false,
+            autorate: Vec::new(),
+            history: history.unwrap_or_default(),
+            max_node_metrics,
             classes_without_rates: Vec::new(),
             state: None,
             path: None,
@@ -289,6 +310,18 @@ impl Config {
         for (index, value) in root.list("port").iter().enumerate() {
             let settings = &config.plane.ports[index];
             config.warnings.extend(port::idle_keys(value, &config.ports[index], settings)?);
+        }
+        config.autorate = autorate::read(root, &config)?;
+        if let Some(stats) = &stats {
+            stats.set(&mut config.rtt, "rtt", Value::boolean)?;
+            if stats.has("rtt") && !config.rtt && !config.autorate.is_empty() {
+                return Err(stats.place("rtt").error("`autorate` goes by round trips; remove one"));
+            }
+        }
+        if root.has("history") && config.history.keep && !config.has_history() {
+            let message =
+                "nothing is kept; add `state = \"/var/lib/twolane\"` at the top of the config";
+            config.warnings.push(root.place("history").say(message));
         }
         placement::share_default_queues(&mut config)?;
         placement::check(&mut config)?;
@@ -335,6 +368,10 @@ impl Config {
             subscribers: None,
             warnings: Vec::new(),
             interval: INTERVAL,
+            rtt: false,
+            autorate: Vec::new(),
+            history: history::History::default(),
+            max_node_metrics: MAX_NODE_METRICS,
             state: None,
             path: None,
             flags_link: LinkChange::default(),
@@ -359,6 +396,20 @@ impl Config {
             }
         }
         Ok(())
+    }
+
+    /// The `subject`, by the very name that it has here.
+    pub(crate) fn identify(&self, subject: &Subject) -> Result<Subject, Error> {
+        Ok(match subject {
+            Subject::Port(name) => {
+                values::port(name, &self.port_names()).map_err(Error::Input)?;
+                subject.clone()
+            }
+            Subject::Node(name) => {
+                Subject::Node(self.require_network()?.nodes()[self.node(name)?].name.clone())
+            }
+            Subject::Subscriber(id) => Subject::Subscriber(self.subscriber(id)?.1.id.clone()),
+        })
     }
 
     pub(crate) fn port_names(&self) -> Vec<&str> {

@@ -24,6 +24,7 @@ pub(super) const KEYS: &[&str] = &[
     "trunk_rate",
     "mtu",
     "rate",
+    "autorate",
     "framing",
     "overhead",
     "mpu",
@@ -74,6 +75,11 @@ pub(crate) struct Port {
 }
 
 impl Port {
+    /// Whether its device may give it the rate that the config does not.
+    pub(super) fn may_have_link_rate(&self) -> bool {
+        !self.sets_rate && !matches!(self.device, Device::Vdev(_))
+    }
+
     /// What it has of its own while it runs. A framing cannot change then, and a new line's delay is meant.
     pub(super) fn own_while_running(&self, change: &LinkChange) -> OwnSettings {
         OwnSettings {

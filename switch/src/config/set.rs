@@ -105,7 +105,7 @@ impl Sorted {
             } else if port::KEYS.contains(&plain) && !LIVE_KEYS.contains(&plain) {
                 return Err(Error::Input(match plain {
                     "link" => "link: give its keys one by one, like profile=wifi or loss=1%".into(),
-                    "class" | "trunk_rate" => {
+                    "class" | "trunk_rate" | "autorate" => {
                         format!("{plain}: change it in the config, and reload")
                     }
                     _ => format!(

@@ -1,9 +1,9 @@
-//! Changes the config of a running switch. `reload` and `set` have files of their own, and timed events and
-//! links that change their speed are here.
+//! Changes the config of a running switch. `reload`, `set` and the change of one `subscriber` have files of their
+//! own, and timed events and links that change their speed are here.
 //!
 //! All of a change takes effect between two bursts, or none of it does.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use indexmap::{IndexMap, IndexSet};
@@ -13,10 +13,12 @@ use super::ControlPlane;
 use super::resources::{PortResources, clamp_to_resources};
 use crate::api::{ByName, EventKind, ListDifferences, Subject, ValueChange};
 use crate::config::Config;
-use crate::config::overrides::Overrides;
+use crate::config::autorate::Followed;
+use crate::config::overrides::{Fault, Journal, LeftOut, Overrides, no_effect};
 use crate::datapath::frame::Frame;
 use crate::datapath::setup::link_rate;
 use crate::render::config::values::Values;
+use crate::rtt::Controller;
 use crate::stats::snapshot::DeviceState;
 use crate::util::error::Error;
 use crate::util::sync::lock;
@@ -29,10 +31,14 @@ pub(crate) struct Requested {
     /// With its timed events and plain `set`s, but without the `overrides`.
     pub(super) config: Config,
     pub(super) overrides: Overrides,
-    /// The warnings on those that have no effect at present.
-    pub(super) left_out: Vec<String>,
+    pub(super) journal: Journal,
+    /// The ports and nodes whose overrides have no effect at present, and the subscribers.
+    pub(super) left_out: LeftOut,
+    pub(super) subscribers_left_out: LeftOut,
     /// The keys that a plain `set` has given since the last reload.
     pub(super) plain_sets: IndexMap<Subject, IndexSet<String>>,
+    /// Those of `autorate`.
+    pub(super) controllers: HashMap<Followed, Controller>,
     /// By port.
     pub(super) resources: Vec<PortResources>,
     /// The time on the workers' clock from which the config's events count.
@@ -45,12 +51,23 @@ pub(crate) struct Requested {
 pub(super) struct Change {
     pub(super) config: Config,
     pub(super) overrides: Overrides,
-    /// The subject of a new override. Any other that does not suit the config is only left out.
-    pub(super) must_suit: Option<Subject>,
-    /// Whether it is refused if its overrides cannot be saved.
-    pub(super) must_be_saved: bool,
+    /// Whether the subscribers' overrides are to be laid over the list afresh. Otherwise the running list stays.
+    pub(super) has_new_list: bool,
+    /// The one whose overrides it changes.
+    pub(super) subject: Option<Subject>,
+    pub(super) demands: Demands,
+    /// Whether it also warns of overrides that had no effect before.
+    pub(super) repeats_warnings: bool,
     /// They come before those of the `config`.
     pub(super) warnings: Vec<String>,
+}
+
+/// What must hold of a subject's new overrides, or else the change is refused.
+#[derive(Debug, Default, Clone, Copy)]
+pub(super) struct Demands {
+    /// Otherwise they are only left out if they do not suit the config.
+    pub(super) must_suit: bool,
+    pub(super) must_be_saved: bool,
 }
 
 /// What the event of a change says of it.
@@ -64,15 +81,25 @@ pub(super) struct Cause {
     pub(super) differences: Option<ListDifferences>,
 }
 
+impl Demands {
+    /// Returns a warning if the overrides could not be `saved`, and need not be.
+    pub(super) fn judge_saving(self, saved: Result<(), Error>) -> Result<Option<String>, Error> {
+        match saved {
+            Ok(()) => Ok(None),
+            Err(error) if self.must_be_saved => Err(error),
+            Err(error) => Ok(Some(format!("{error}; a start would find earlier ones"))),
+        }
+    }
+}
+
 impl Cause {
     pub(super) fn of_all(by: &'static str) -> Self {
         Self { by, changed: ByName::new(), subjects: IndexSet::new(), differences: None }
     }
 }
 
-/// A change that has passed every check, and that the workers have yet to get.
+/// What the workers need to take up a config that has passed every check.
 pub(super) struct Prepared {
-    pub(super) resolved: Resolved,
     /// By worker.
     updates: Vec<Update<Frame>>,
     live_rules: Option<LiveRules>,
@@ -81,7 +108,9 @@ pub(super) struct Prepared {
 /// What a change comes to, with its overrides and on the devices as they are.
 pub(super) struct Resolved {
     pub(super) running: Config,
-    pub(super) left_out: Vec<String>,
+    left_out: LeftOut,
+    /// `None` if the running list stays.
+    subscribers_left_out: Option<LeftOut>,
     pub(super) warnings: Vec<String>,
 }
 
@@ -90,8 +119,11 @@ impl Requested {
         Self {
             config,
             overrides: Overrides::default(),
-            left_out: Vec::new(),
+            journal: Journal::default(),
+            left_out: LeftOut::new(),
+            subscribers_left_out: LeftOut::new(),
             plain_sets: IndexMap::new(),
+            controllers: HashMap::new(),
             resources,
             events_origin: Nanos::ZERO,
             events_until: Nanos::ZERO,
@@ -102,26 +134,36 @@ impl Requested {
         Change {
             config: Config { warnings: Vec::new(), ..self.config.clone() },
             overrides: self.overrides.clone(),
-            must_suit: None,
-            must_be_saved: true,
+            has_new_list: false,
+            subject: None,
+            demands: Demands::default(),
+            repeats_warnings: false,
             warnings: Vec::new(),
         }
     }
 
-    /// `old` is the config that the data plane runs on. Of overrides that have no effect, it warns only if that is new.
+    /// `old` is the config that the data plane runs on.
     pub(super) fn resolve(&self, change: &Change, old: &Config) -> Result<Resolved, Error> {
         let mut warnings = [&change.warnings[..], &change.config.warnings].concat();
-        let overlaid = change.overrides.laid_over(&change.config, &self.link_rates())?;
-        let left_out = overlaid.left_out();
-        let known: HashSet<&String> = self.left_out.iter().collect();
-        warnings.extend(left_out.iter().filter(|warning| !known.contains(warning)).cloned());
+        let mut overlaid = change.overrides.laid_over(&change.config, &self.link_rates())?;
+        let mut left_out = LeftOut::new();
         for (subject, outcome) in overlaid.outcomes {
-            if change.must_suit.as_ref() == Some(&subject) {
+            if change.demands.must_suit && change.subject.as_ref() == Some(&subject) {
                 warnings.extend(outcome?);
+            } else if let Err(error) = outcome {
+                left_out.insert(subject, Fault::of(&error));
             }
         }
+        let subscribers_left_out = self.lay_over_list(change, old, &mut overlaid.config)?;
+        for (subject, fault) in left_out.iter().chain(subscribers_left_out.iter().flatten()) {
+            if change.repeats_warnings || self.fault_of(subject) != Some(fault) {
+                warnings.push(no_effect(subject, &fault.message));
+            }
+        }
+
         let mut running = clamp_to_resources(&overlaid.config, &self.resources, &mut warnings)?;
         running.warnings.clear();
+        running.follow_links(|followed| self.controllers.get(followed)?.rate())?;
         // These were settled when the switch started.
         running.plane.seed = old.plane.seed;
         if let (Some(subscribers), Some(old)) =
@@ -129,7 +171,68 @@ impl Requested {
         {
             subscribers.set_wires(old.wires());
         }
-        Ok(Resolved { running, left_out, warnings })
+        Ok(Resolved { running, left_out, subscribers_left_out, warnings })
+    }
+
+    /// Gives `config` the list to run on after the `old` one. If that is made afresh, it returns who is left out.
+    fn lay_over_list(
+        &self,
+        change: &Change,
+        old: &Config,
+        config: &mut Config,
+    ) -> Result<Option<LeftOut>, Error> {
+        let (Some(running), Some(own)) = (old.roster(), self.config.roster()) else {
+            return Ok(None);
+        };
+        if !change.has_new_list {
+            config.set_roster(Arc::clone(running));
+            return Ok(None);
+        }
+        // A list that is read again has the slots of the last that was read.
+        if Arc::ptr_eq(running, own) && !change.overrides.has_subscribers() {
+            return Ok(Some(LeftOut::new()));
+        }
+        let (table, left_out) = change.overrides.laid_over_list(config, running)?;
+        config.set_roster(table.into());
+        Ok(Some(left_out))
+    }
+
+    /// Why the overrides of `subject` have no effect, if they have none.
+    pub(super) fn fault_of(&self, subject: &Subject) -> Option<&Fault> {
+        self.left_out.get(subject).or(self.subscribers_left_out.get(subject))
+    }
+
+    /// Makes a `change` its own. Returns the config to run on, and the warnings.
+    pub(super) fn accept(&mut self, change: Change, resolved: Resolved) -> (Config, Vec<String>) {
+        let Resolved { running, left_out, subscribers_left_out, warnings } = resolved;
+        self.config = change.config;
+        self.overrides = change.overrides;
+        self.left_out = left_out;
+        if let Some(left_out) = subscribers_left_out {
+            self.subscribers_left_out = left_out;
+        }
+        // The two lists are then the same, and so need only one table.
+        if !self.overrides.has_subscribers()
+            && let Some(table) = running.roster()
+        {
+            self.config.set_roster(Arc::clone(table));
+        }
+        (running, warnings)
+    }
+
+    /// Saves the overrides of a `change`, if they are not on the disk yet. Returns a warning if that fails and may.
+    fn save(&mut self, change: &Change) -> Result<Option<String>, Error> {
+        let Some(state) = &change.config.state else { return Ok(None) };
+        let saved = match &change.subject {
+            _ if change.config.state != self.config.state => {
+                self.journal.save_all(state, &change.overrides)
+            }
+            Some(subject) if change.overrides.of(subject) != self.overrides.of(subject) => {
+                self.journal.save_one(state, &change.overrides, subject)
+            }
+            _ => Ok(()),
+        };
+        change.demands.judge_saving(saved)
     }
 
     /// By port.
@@ -189,8 +292,17 @@ impl ControlPlane {
         cause: Cause,
         change: Result<Change, Error>,
     ) -> Result<Vec<String>, Error> {
+        self.report_change(cause, || self.apply(requested, change?))
+    }
+
+    /// Has `act` change the config, and counts and announces the outcome.
+    pub(super) fn report_change(
+        &self,
+        cause: Cause,
+        act: impl FnOnce() -> Result<Vec<String>, Error>,
+    ) -> Result<Vec<String>, Error> {
         let before = self.config();
-        let outcome = change.and_then(|change| self.apply(requested, change));
+        let outcome = act();
 
         let Cause { by, changed, subjects, differences } = cause;
         let values = value_changes(&before, &self.config(), &subjects);
@@ -229,21 +341,20 @@ impl ControlPlane {
         outcome
     }
 
+    /// From the config that the data plane runs on to a `new` one.
     pub(super) fn prepare(
         &self,
-        requested: &Requested,
-        change: &Change,
+        new: &Config,
+        warnings: &mut Vec<String>,
     ) -> Result<Prepared, Error> {
         let old = self.config();
-        let mut resolved = requested.resolve(change, &old)?;
-        let Resolved { running, warnings, .. } = &mut resolved;
         let as_input = |error: ConfigError| Error::Input(error.to_string());
         let mut updates =
-            Update::for_workers(&old.plane, &running.plane, self.mailboxes.len(), &self.owners)
+            Update::for_workers(&old.plane, &new.plane, self.mailboxes.len(), &self.owners)
                 .map_err(as_input)?;
         let mut live_rules = None;
         if let Some(old_rules) = self.live_rules() {
-            let (rules, lost) = old_rules.updated(&running.plane).map_err(as_input)?;
+            let (rules, lost) = old_rules.updated(&new.plane).map_err(as_input)?;
             warnings.extend(lost.iter().map(ToString::to_string));
             for update in &mut updates {
                 update
@@ -252,32 +363,32 @@ impl ControlPlane {
             }
             live_rules = Some(rules);
         }
-        Ok(Prepared { resolved, updates, live_rules })
+        Ok(Prepared { updates, live_rules })
     }
 
-    /// Returns the warnings.
-    fn apply(&self, requested: &mut Requested, change: Change) -> Result<Vec<String>, Error> {
-        let Prepared { resolved, updates, live_rules } = self.prepare(requested, &change)?;
-        let Resolved { running, left_out, mut warnings } = resolved;
-        let is_to_be_saved = change.overrides != requested.overrides
-            || change.config.state != requested.config.state;
-        if is_to_be_saved && let Some(state) = &change.config.state {
-            match change.overrides.save(state) {
-                Err(error) if change.must_be_saved => return Err(error),
-                Err(error) => warnings.push(format!("{error}; a start would find earlier ones")),
-                Ok(()) => {}
-            }
-        }
-
+    /// Has the workers run on the config that they were `prepared` for.
+    pub(super) fn run_on(&self, running: Config, prepared: Prepared) -> Result<(), Error> {
         let mut state = lock(&self.state);
-        for (mailbox, update) in self.mailboxes.iter().zip(updates) {
+        for (mailbox, update) in self.mailboxes.iter().zip(prepared.updates) {
             mailbox.apply(update)?;
         }
         state.stats.current.config = Arc::new(running);
-        state.stats.current.totals.live_rules = live_rules;
-        requested.config = change.config;
-        requested.overrides = change.overrides;
-        requested.left_out = left_out;
+        state.stats.current.totals.live_rules = prepared.live_rules;
+        drop(state);
+        self.follow_rtt_setting()
+    }
+
+    /// Returns the warnings.
+    pub(super) fn apply(
+        &self,
+        requested: &mut Requested,
+        change: Change,
+    ) -> Result<Vec<String>, Error> {
+        let mut resolved = requested.resolve(&change, &self.config())?;
+        let prepared = self.prepare(&resolved.running, &mut resolved.warnings)?;
+        resolved.warnings.extend(requested.save(&change)?);
+        let (running, warnings) = requested.accept(change, resolved);
+        self.run_on(running, prepared)?;
         Ok(warnings)
     }
 }

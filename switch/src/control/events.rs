@@ -66,7 +66,7 @@ impl Notifier {
     }
 
     pub(super) fn publish_event(&mut self, kind: EventKind) {
-        if self.unlogged.len() < MAX_UNLOGGED {
+        if kind.is_logged() && self.unlogged.len() < MAX_UNLOGGED {
             self.unlogged.push(kind.clone());
         }
         let time_unix_s = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();

@@ -10,14 +10,17 @@ pub(crate) mod capture;
 mod changes;
 mod devices;
 pub(crate) mod events;
+mod floods;
 mod lost_time;
 pub(crate) mod notify;
 pub(crate) mod record;
 mod reload;
 pub(crate) mod resources;
+mod round_trips;
 mod rules;
 mod sampling;
 pub(crate) mod set;
+mod subscriber;
 pub(crate) mod successor;
 pub(crate) mod supervisor;
 pub(crate) mod watchdog;
@@ -31,14 +34,19 @@ use pipelines::{Nanos, PortStats, TopTalkers};
 
 pub(crate) use self::changes::Requested;
 use self::events::{Notifier, Subscription, Wanted};
+use self::floods::FloodWatch;
 use self::lost_time::LostTimeWatch;
+use self::round_trips::Measuring;
 use self::sampling::LeftOutOverloads;
 use self::successor::Successor;
-use crate::config::Config;
+use crate::api::{self, Subject};
+use crate::config::{Config, units};
 use crate::datapath::mailbox::Mailbox;
+use crate::history::Recorder;
 use crate::render;
 use crate::stats::aggregator::StatsAggregator;
 use crate::stats::snapshot::Snapshot;
+use crate::util::error::Error;
 use crate::util::sync::lock;
 
 pub(crate) struct ControlPlane {
@@ -54,6 +62,7 @@ pub(crate) struct ControlPlane {
     supervisor: Sender<supervisor::Request>,
     /// Only a switch that can restart itself has one.
     pub(crate) successor: OnceLock<Successor>,
+    pub(crate) recorder: Recorder,
 }
 
 struct State {
@@ -70,6 +79,8 @@ struct State {
     left_out_overloads: [LeftOutOverloads; 2],
     /// By port.
     lost_time: Vec<LostTimeWatch>,
+    floods: FloodWatch,
+    measuring: Option<Measuring>,
     notifier: Notifier,
     has_stopped: bool,
 }
@@ -92,6 +103,8 @@ impl ControlPlane {
             left_out_overloads: Default::default(),
             lost_time: vec![LostTimeWatch::default(); config.ports.len()],
             stats: StatsAggregator::new(first),
+            floods: FloodWatch::default(),
+            measuring: None,
             notifier: Notifier::default(),
             has_stopped: false,
         };
@@ -103,6 +116,7 @@ impl ControlPlane {
             requested: Mutex::new(requested),
             supervisor,
             successor: OnceLock::new(),
+            recorder: Recorder::default(),
         }
     }
 
@@ -114,6 +128,13 @@ impl ControlPlane {
     /// The config that the data plane runs on.
     pub(crate) fn config(&self) -> Arc<Config> {
         Arc::clone(&lock(&self.state).stats.current.config)
+    }
+
+    /// That of `subject`, `since` a time such as `24h` ago. It takes no part of a worker's time.
+    pub(crate) fn history(&self, subject: &Subject, since: &str) -> Result<api::History, Error> {
+        let time =
+            units::long_time(since).map_err(|error| Error::Input(format!("since: {error}")))?;
+        self.recorder.history(&self.config(), subject, time)
     }
 
     pub(crate) fn subscribe(&self, wanted: Wanted) -> Subscription {

@@ -3,7 +3,7 @@
 use pipelines::Nanos;
 
 use super::ControlPlane;
-use super::changes::{Cause, Change, Requested};
+use super::changes::{Cause, Change, Requested, Resolved};
 use super::resources::needs_restart;
 use crate::api::{ListDifferences, Reloaded};
 use crate::config::Config;
@@ -52,11 +52,14 @@ impl Requested {
         if !has_new_events {
             config.apply_events(Nanos::ZERO..self.events_until)?;
         }
-        let mut warnings = self.effects_on_sets(&config);
-        // Any change warns of overrides that it leaves without effect, and a reload of those that stay so.
-        let left_out = self.overrides.laid_over(&config, &self.link_rates())?.left_out();
-        warnings.extend(left_out.into_iter().filter(|warning| self.left_out.contains(warning)));
-        let change = Change { config, warnings, must_be_saved: false, ..self.unchanged() };
+        let warnings = self.effects_on_sets(&config);
+        let change = Change {
+            config,
+            warnings,
+            has_new_list: true,
+            repeats_warnings: true,
+            ..self.unchanged()
+        };
         Ok(Candidate { change, differences, has_new_events })
     }
 
@@ -78,12 +81,15 @@ impl Requested {
                 ));
             }
         }
-        for (subject, values) in self.overrides.by_subject() {
+        for (subject, given) in self.overrides.iter() {
             if new.all(subject).is_empty() {
                 continue;
             }
+            let values = given.values();
             for change in old.changes_to(&new, subject) {
-                if let Some(value) = values.get(&change.key) {
+                if let Some(value) = values.get(&change.key)
+                    && change.to.as_ref() != Some(value)
+                {
                     let hidden = render::event::value_changes(&[change]).concat();
                     warnings.push(format!(
                         "{hidden}, but an override holds it at {value}; `twolane unset` ends that"
@@ -125,7 +131,8 @@ impl ControlPlane {
     pub(crate) fn try_reload(&self, force: bool) -> Result<Reloaded, Error> {
         let requested = lock(&self.requested);
         let Candidate { change, differences, .. } = requested.read_again(force)?;
-        let mut warnings = self.prepare(&requested, &change)?.resolved.warnings;
+        let Resolved { running, mut warnings, .. } = requested.resolve(&change, &self.config())?;
+        self.prepare(&running, &mut warnings)?;
         warnings.extend(change.config.skipped_warnings());
         Ok(Reloaded { warnings, dry_run: true, differences })
     }

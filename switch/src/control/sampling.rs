@@ -12,6 +12,8 @@ use super::{ControlPlane, State};
 use crate::api::{self, EventKind};
 use crate::config::Config;
 use crate::datapath::mailbox::WorkerRequest;
+use crate::history::{Recorder, Sampled};
+use crate::rtt::Rises;
 use crate::stats::limit::Reading;
 use crate::stats::pipeline::PipelineCounts;
 use crate::stats::sample::Sample;
@@ -63,15 +65,18 @@ impl ControlPlane {
         let mut state = lock(&self.state);
         self.sample(&mut state, SampleKind::Regular)?;
         state.stats.current.pool.free = free_buffers;
+        let readings = self.read_rises(&mut state)?;
         if ends_interval {
-            let nodes = self.node_counts(&state)?;
+            // The scan brings the nodes' marks and drops up to date.
             let top_talkers = self.scan_top_talkers(&mut state)?;
+            let nodes = self.node_counts(&state)?;
             state.publish_subscriber_overloads(top_talkers.as_deref(), false);
-            state.close_interval(top_talkers, nodes);
+            state.close_interval(top_talkers, nodes, &self.recorder);
         }
         let devices = state.stats.current.devices.clone();
         drop(state);
 
+        self.follow_links(&readings);
         self.follow_link_speeds(&devices);
         self.expire_rules()?;
         self.expire_overrides();
@@ -105,7 +110,8 @@ impl ControlPlane {
             }
             return Err(error);
         }
-        state.close_interval(top_talkers, nodes);
+        state.close_interval(top_talkers, nodes, &self.recorder);
+        self.recorder.stop();
         state.notifier.end_subscriptions();
         state.has_stopped = true;
         let last = state.stats.current.clone();
@@ -121,6 +127,12 @@ impl ControlPlane {
         let spare_ports = std::mem::take(&mut state.spare_ports);
         if spare_ports.is_empty() {
             return Err(Error::stopping());
+        }
+        // The workers stop after their last sample.
+        self.take_tcp_findings(state)?;
+        if kind != SampleKind::Regular {
+            state.stats.current.totals.tcp =
+                state.measuring.as_ref().map(|own| own.tally.port_totals());
         }
         let plane = &state.stats.current.config.plane;
         let mut samples = Vec::new();
@@ -150,7 +162,8 @@ impl ControlPlane {
         let members = config.lag_members();
         let mut top = state.spare_scan.take().unwrap_or_default();
         // One that has been removed may still have packets, so it takes a place for every slot.
-        top.prepare(if state.lists_usages || members > 1 { members * table.slots() } else { 0 });
+        let lists_usages = state.lists_usages || members > 1 || config.has_history();
+        top.prepare(if lists_usages { members * table.slots() } else { 0 });
         for mailbox in &self.mailboxes {
             top = mailbox.scan_top_talkers(top)?;
         }
@@ -161,7 +174,7 @@ impl ControlPlane {
     }
 
     /// What the workers have counted of each node so far. The caller holds `state`.
-    fn node_counts(&self, state: &State) -> Result<TreeCounts, Error> {
+    pub(super) fn node_counts(&self, state: &State) -> Result<TreeCounts, Error> {
         let subscribers = state.stats.current.config.plane.subscribers.as_ref();
         let Some(network) = subscribers.and_then(|subscribers| subscribers.network.clone()) else {
             return Ok(TreeCounts::default());
@@ -184,7 +197,8 @@ impl ControlPlane {
     /// Also returns the config at that moment. Each of its queues may be with another worker.
     fn read_subscriber(&self, id: &str) -> Result<(Reading, Arc<Config>), Error> {
         let mut state = lock(&self.state);
-        let (slot, _) = state.stats.current.config.subscriber(id)?;
+        let config = Arc::clone(&state.stats.current.config);
+        let (slot, subscriber) = config.subscriber(id)?;
         self.sample(&mut state, SampleKind::Regular)?;
         let mut stats: Box<[SubscriberStats; 2]> = Box::default();
         for mailbox in &self.mailboxes {
@@ -196,8 +210,13 @@ impl ControlPlane {
             subscriber: *stats,
             nodes: self.node_counts(&state)?,
             link_bits: totals.ports.iter().map(|port| port.link_bits).collect(),
+            rises: state.rises(),
+            measured: state
+                .measuring
+                .as_ref()
+                .map(|own| own.tally.of_subscriber(slot, &subscriber.id)),
         };
-        Ok((reading, Arc::clone(&state.stats.current.config)))
+        Ok((reading, config))
     }
 
     /// The traffic of no subscriber, with its busiest addresses.
@@ -240,8 +259,32 @@ impl ControlPlane {
 }
 
 impl State {
-    fn close_interval(&mut self, top_talkers: Option<Box<TopTalkers>>, nodes: TreeCounts) {
-        let interval = self.stats.close_interval(top_talkers.as_deref(), nodes);
+    fn rises(&self) -> Rises {
+        self.measuring.as_ref().map(|measuring| measuring.rises.clone()).unwrap_or_default()
+    }
+
+    fn close_interval(
+        &mut self,
+        top_talkers: Option<Box<TopTalkers>>,
+        nodes: TreeCounts,
+        recorder: &Recorder,
+    ) {
+        let tcp = self.measuring.as_mut().map(|measuring| measuring.tally.close_interval());
+        let interval =
+            self.stats.close_interval(top_talkers.as_deref(), nodes, (tcp, self.rises()));
+        let Snapshot { config, usages, .. } = &self.stats.current;
+        if config.has_history() && interval.length > Nanos::ZERO {
+            let (config, interval) = (Arc::clone(config), Arc::clone(&interval));
+            recorder.record(Sampled { config, interval, usages: usages.clone() });
+        }
+        if let (Some(table), Some(top)) =
+            (self.stats.current.config.subscriber_table(), &top_talkers)
+        {
+            let span = [interval.start, interval.start + interval.length];
+            for event in self.floods.check(table, top, span) {
+                self.notifier.publish_event(event);
+            }
+        }
         self.spare_scan = top_talkers;
         self.notifier.publish_interval(interval);
     }

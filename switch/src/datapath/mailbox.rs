@@ -11,8 +11,8 @@ use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 use pipelines::{
-    FlowCounts, LiveRules, NodeCounts, Station, SubscriberStats, Tap, TapId, TopTalkers, Unlisted,
-    Update, UpdateError,
+    FlowCounts, LiveRules, NodeCounts, Station, SubscriberStats, SubscriberUpdate, Tap, TapId,
+    TcpFindings, TcpWatch, TopTalkers, Unlisted, Update, UpdateError,
 };
 use rustix::event::{EventfdFlags, eventfd};
 
@@ -30,6 +30,10 @@ pub(crate) enum WorkerRequest {
     Discard,
     Apply {
         update: Update<Frame>,
+        outcome: Result<(), UpdateError>,
+    },
+    ApplySubscriber {
+        update: SubscriberUpdate,
         outcome: Result<(), UpdateError>,
     },
     /// It is to exchange its live rules for these.
@@ -64,6 +68,10 @@ pub(crate) enum WorkerRequest {
     NodeCounts([Vec<NodeCounts>; 2]),
     /// It is to add its unlisted addresses to these, which are by direction and have room for them.
     Unlisted([Vec<Unlisted>; 2]),
+    /// It is to exchange its watch for this.
+    SwapTcpWatch(Option<TcpWatch>),
+    /// It is to exchange what that has found for these.
+    TcpFindings(Box<TcpFindings>),
     /// The tap comes back only if the port has no room for it.
     AddTap {
         port: usize,
@@ -135,6 +143,18 @@ impl Mailbox {
         }
     }
 
+    /// Returns whether the worker had room for it.
+    pub(crate) fn apply_subscriber(&self, update: SubscriberUpdate) -> Result<bool, Error> {
+        match self.call(WorkerRequest::ApplySubscriber { update, outcome: Ok(()) })? {
+            WorkerRequest::ApplySubscriber { outcome, .. } => match outcome {
+                Ok(()) => Ok(true),
+                Err(UpdateError::NoRoom) => Ok(false),
+                Err(error) => Err(Error::cannot("change a worker's subscriber", error)),
+            },
+            _ => Err(mismatched_reply()),
+        }
+    }
+
     /// The worker's old ones are freed here, on the caller's thread.
     pub(crate) fn swap_live_rules(&self, rules: LiveRules) -> Result<(), Error> {
         match self.call(WorkerRequest::SwapLiveRules { rules: Some(rules), outcome: Ok(()) })? {
@@ -198,6 +218,22 @@ impl Mailbox {
     ) -> Result<[Vec<Unlisted>; 2], Error> {
         match self.call(WorkerRequest::Unlisted(lists))? {
             WorkerRequest::Unlisted(lists) => Ok(lists),
+            _ => Err(mismatched_reply()),
+        }
+    }
+
+    /// The worker's old one is freed here, on the caller's thread.
+    pub(crate) fn swap_tcp_watch(&self, watch: Option<TcpWatch>) -> Result<(), Error> {
+        self.call(WorkerRequest::SwapTcpWatch(watch)).map(drop)
+    }
+
+    /// Returns what the worker's watch has found, and gives it the `spare` ones to go on with.
+    pub(crate) fn take_tcp_findings(
+        &self,
+        spare: Box<TcpFindings>,
+    ) -> Result<Box<TcpFindings>, Error> {
+        match self.call(WorkerRequest::TcpFindings(spare))? {
+            WorkerRequest::TcpFindings(findings) => Ok(findings),
             _ => Err(mismatched_reply()),
         }
     }

@@ -1,6 +1,7 @@
 //! An event as one line, for the log and for `twolane events`.
 
-use crate::api::{ByName, Differences, EventKind, ListDifferences, ValueChange};
+use super::figures::{megabits, rate};
+use crate::api::{AutorateReason, ByName, Differences, EventKind, ListDifferences, ValueChange};
 use crate::util::text::printable;
 
 /// The line has no end.
@@ -22,6 +23,48 @@ pub(crate) fn line(event: &EventKind) -> String {
             "port {port:?}: {episodes} more episodes of subscribers' overload are not reported, because \
              there were too many at once; `twolane show subscriber` has each one's totals"
         ),
+        EventKind::Flood {
+            subscriber,
+            direction,
+            ongoing,
+            duration_s,
+            offered_bits_per_second,
+            plan_bps,
+        } => {
+            let way = if direction == "upload" { "from" } else { "to" };
+            let state = if *ongoing { "has lasted" } else { "has ended after" };
+            format!(
+                "a flood {way} subscriber {subscriber:?} {state} {duration_s:.0} s, with up to {} Mbit/s on a plan of {}",
+                megabits(*offered_bits_per_second),
+                rate(Some(*plan_bps))
+            )
+        }
+        EventKind::Autorate {
+            subject,
+            direction,
+            reason,
+            from_bps,
+            to_bps,
+            bits_per_second,
+            rtt_rise_us,
+            ..
+        } => {
+            let why = match reason {
+                AutorateReason::Delay => {
+                    format!("round trips have risen by {:.1} ms", rtt_rise_us.unwrap_or(0.0) / 1e3)
+                }
+                AutorateReason::Drained => "the queue beyond has drained".into(),
+                AutorateReason::Probe => "round trips have not risen".into(),
+                AutorateReason::Idle => "too little passes to tell".into(),
+            };
+            format!(
+                "{subject}: autorate moves its {} from {} to {}, since {why}, with {} Mbit/s passing",
+                direction.as_deref().unwrap_or("rate"),
+                rate(Some(*from_bps)),
+                rate(Some(*to_bps)),
+                megabits(*bits_per_second)
+            )
+        }
         EventKind::Link { port, held_down: true, .. } => {
             format!("port {port:?}: link down, held while the wire's other port has none")
         }

@@ -6,6 +6,8 @@ mod delay_chart;
 pub(crate) mod event;
 mod figures;
 pub(crate) mod hdr_log;
+pub(crate) mod history;
+mod measured;
 pub(crate) mod nic;
 pub mod page;
 pub mod plot;

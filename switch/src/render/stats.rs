@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::figures::{NONE, megabits, millis, percent, queue_name};
 use super::subscribers::{fallback, rankings, skipped_rows};
-use super::{unlisted, uptake};
+use super::{measured, unlisted, uptake};
 use crate::api::{self, ByName, Interval, Stats};
 use crate::util::table::Section;
 
@@ -28,6 +28,10 @@ pub(crate) fn totals(stats: &Stats) -> String {
     let mut sections = vec![
         ports(stats),
         queues(stats),
+        measured::section(
+            "port",
+            stats.ports.iter().map(|(name, port)| (name.as_str(), port.measured.as_ref())),
+        ),
         uptake::codepoints(stats),
         uptake::handshakes(stats),
         overloads(stats),
@@ -49,7 +53,9 @@ pub(crate) fn totals(stats: &Stats) -> String {
     if let Some(live) = &stats.live {
         sections.push(workers(&live.workers));
     }
-    Section::join(sections)
+    let is_observing = stats.subscribers.as_ref().is_some_and(|subscribers| subscribers.observing);
+    let remark = if is_observing { "\nIt only observes: no subscriber is shaped.\n" } else { "" };
+    Section::join(sections) + remark
 }
 
 fn ports(stats: &Stats) -> Section {

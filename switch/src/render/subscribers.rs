@@ -1,7 +1,8 @@
 //! Subscribers' statistics as tables.
 
 use super::figures::{NONE, megabits, millis, percent, queue_name, rate};
-use crate::api::{Directions, Limit, Ranking, SkippedRows, Subscriber, Usage};
+use super::measured;
+use crate::api::{Directions, Found, Limit, Ranking, SkippedRows, Subscriber, Usage};
 use crate::util::table::Section;
 use crate::util::text::printable;
 
@@ -47,15 +48,55 @@ pub(crate) fn subscriber(subscriber: &Subscriber) -> String {
     if !subscriber.nodes.is_empty() {
         text += &format!("beneath {}\n", printable(&subscriber.nodes.join(" > ")));
     }
-    format!("{text}\n{}", Section::join([plans, queues]))
+    if !subscriber.devices.is_empty() {
+        text += &format!("devices: {}\n", printable(&subscriber.devices.join(", ")));
+    }
+    if subscriber.suspended {
+        text += "It is suspended.\n";
+    }
+    let directions = subscriber.directions.iter();
+    let of_tcp =
+        directions.map(|(direction, traffic)| (direction.name(), traffic.measured.as_ref()));
+    format!("{text}\n{}", Section::join([plans, queues, measured::section("direction", of_tcp)]))
 }
 
-fn limit(limit: Option<&Limit>) -> String {
+/// `twolane find`
+pub(crate) fn found(found: &Found) -> String {
+    const ADDRESSES_SHOWN: usize = 2;
+    let mut subscribers =
+        Section::new(&["ID", "name", "addresses", "node", "state"], &["download", "upload"]);
+    for one in &found.subscribers {
+        subscribers.row([
+            one.id.clone(),
+            one.name.clone(),
+            one.addresses[..one.addresses.len().min(ADDRESSES_SHOWN)].join(", "),
+            one.nodes.last().cloned().unwrap_or(NONE.into()),
+            if one.suspended { "suspended" } else { "active" }.into(),
+            rate(Some(one.directions.download.max_bps)),
+            rate(Some(one.directions.upload.max_bps)),
+        ]);
+    }
+    if found.count > found.subscribers.len() {
+        subscribers.row([format!("{} more", found.count - found.subscribers.len())]);
+    }
+    let mut nodes = Section::new(&["node"], &[]);
+    for name in &found.nodes {
+        nodes.row([name.clone()]);
+    }
+    if found.count == 0 && found.nodes.is_empty() {
+        return "No subscriber or node has all of those words.\n".into();
+    }
+    Section::join([subscribers, nodes])
+}
+
+pub(super) fn limit(limit: Option<&Limit>) -> String {
     match limit {
         None => "nothing".into(),
         Some(Limit::Plan) => "its plan".into(),
         Some(Limit::Node { name }) => format!("node {name}"),
         Some(Limit::Port { name }) => format!("port {name}"),
+        Some(Limit::BeyondNode { name }) => format!("a link beyond the switch, at node {name}"),
+        Some(Limit::BeyondPort { name }) => format!("a link beyond port {name}"),
     }
 }
 
@@ -81,10 +122,22 @@ pub(super) fn lists(ranking: &Ranking) -> [(&'static str, &[Usage]); 2] {
 /// The first `count` of each list.
 pub(super) fn rankings(rankings: &Directions<Ranking>, count: usize) -> Section {
     let labels = ["direction", "ranking", "subscriber"];
-    let titles = ["Mbit/s", "L mean ms", "C mean ms", "in L %", "L p99 ms", "C p99 ms"];
+    let titles = [
+        "Mbit/s",
+        "offered",
+        "dropped",
+        "L mean ms",
+        "C mean ms",
+        "in L %",
+        "L p99 ms",
+        "C p99 ms",
+    ];
     let mut section = Section::new(&labels, &titles);
     for (direction, ranking) in rankings.iter() {
-        for (title, list) in lists(ranking) {
+        // Without a drop, each was offered just what it sent.
+        let offered = if ranking.most_dropped.is_empty() { &[] } else { &ranking.most_offered[..] };
+        let of_drops = [("most dropped", &ranking.most_dropped[..]), ("most offered", offered)];
+        for (title, list) in lists(ranking).into_iter().chain(of_drops) {
             for usage in list.iter().take(count) {
                 let [rate, l_delay, c_delay] = figures(usage);
                 let label = label(&usage.id, &usage.name);
@@ -94,6 +147,8 @@ pub(super) fn rankings(rankings: &Directions<Ranking>, count: usize) -> Section 
                     title.into(),
                     label,
                     rate,
+                    megabits(usage.offered_bits_per_second),
+                    usage.dropped.to_string(),
                     l_delay,
                     c_delay,
                     l_share,

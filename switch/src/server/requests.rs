@@ -13,6 +13,7 @@ use crate::control::record::LiveRecord;
 use crate::control::set::Lasting;
 use crate::record::DEFAULT_INTERVAL;
 use crate::render;
+use crate::stats::search::find;
 use crate::stats::snapshot::Snapshot;
 use crate::stats::{convert, subscribers, tree};
 use crate::util::error::Error;
@@ -76,6 +77,10 @@ pub(super) fn answer<'a>(
         Request::Rule(RuleRequest::List { table }) => {
             Answer::with(control_plane.list_rules(table.as_deref())?)
         }
+        Request::Subscriber(request) => {
+            Answer::with(Changed { warnings: control_plane.change_subscriber(request)? })
+        }
+        Request::Find { query } => Answer::with(find(&control_plane.config(), query)?),
         Request::Restart => return Err(control_plane.restart()),
         Request::Reload => Answer::with(control_plane.reload(false)?),
         Request::ReloadWith { dry_run: false, force } => {
@@ -118,7 +123,8 @@ fn show(control_plane: &ControlPlane, topic: &Topic) -> Result<Answer<'static>, 
         }
         Topic::Subscriber { id } => Answer::with(control_plane.subscriber(id)?),
         Topic::Subscribers => Answer::with(top_talkers(&control_plane.snapshot()?)?),
-        Topic::Overrides => Answer::with(control_plane.overrides()?),
+        Topic::Overrides => Answer::with(control_plane.overrides()),
+        Topic::History { subject, since } => Answer::with(control_plane.history(subject, since)?),
         Topic::Unlisted => Answer::with(control_plane.unlisted()?),
         Topic::Tree { node } => {
             Answer::with(tree::beneath(&control_plane.snapshot()?, node.as_deref())?)

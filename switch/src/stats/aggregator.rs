@@ -4,6 +4,7 @@
 //! the totals exactly.
 
 use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use pipelines::{Direction, Nanos, PortStats, ScoredFlow, TopTalkers};
@@ -12,6 +13,7 @@ use super::convert;
 use super::sample::{Load, Sample};
 use super::snapshot::{Interval, Snapshot, Usages};
 use super::tree::TreeCounts;
+use crate::rtt::{Rises, TallyInterval};
 
 /// The scored flows that are listed for a port, from all its workers.
 const LISTED_FLOWS: usize = 8;
@@ -83,6 +85,7 @@ impl StatsAggregator {
         &mut self,
         top_talkers: Option<&TopTalkers>,
         nodes_at_end: TreeCounts,
+        (mut tcp, rises): (Option<TallyInterval>, Rises),
     ) -> Arc<Interval> {
         let start = self.interval_start;
         let end = self.current.totals.elapsed;
@@ -91,15 +94,28 @@ impl StatsAggregator {
         let nodes = nodes_at_end.passed_since(&self.nodes_at_start);
         self.interval_start = end;
         self.nodes_at_start = nodes_at_end;
+        self.current.node_totals = Arc::new(nodes.added_to(&self.current.node_totals));
 
         let length = end - start;
-        let report = convert::interval(&self.current, start, length, &ports, &loads, top_talkers);
-        let interval = Arc::new(Interval { start, length, ports, loads, nodes, report });
+        let mut report =
+            convert::interval(&self.current, start, length, &ports, &loads, top_talkers);
+        let mut of_subscribers = HashMap::new();
+        if let Some(tcp) = &mut tcp {
+            of_subscribers = std::mem::take(&mut tcp.subscribers);
+            for (port, measured) in report.ports.values_mut().zip(&tcp.ports) {
+                port.measured = Some(measured.clone());
+            }
+        }
+        let interval =
+            Arc::new(Interval { start, length, ports, loads, nodes, tcp, rises, report });
         self.current.interval = Some(Arc::clone(&interval));
         if let Some(top) = top_talkers {
             let lists = Direction::ALL.map(|direction| top.usages(direction).to_vec());
-            self.current.usages =
-                Some(Arc::new(Usages { config: Arc::clone(&self.current.config), lists }));
+            self.current.usages = Some(Arc::new(Usages {
+                config: Arc::clone(&self.current.config),
+                lists,
+                tcp: of_subscribers,
+            }));
         }
         interval
     }

@@ -19,11 +19,15 @@ pub(crate) fn totals(config: &Config, totals: &Totals) -> api::Stats {
         unlisted: unlisted::counts(config, totals),
         skipped: config.skipped_rows().cloned().unwrap_or_default(),
         fallback: config.list_fallback().map(str::to_owned),
+        observing: config.is_observing(),
     });
     api::Stats {
         format: api::FORMAT,
         elapsed_s: totals.elapsed.as_secs_f64(),
-        ports: by_port(config, |index| port(config, index, &totals.ports[index])),
+        ports: by_port(config, |index| api::Port {
+            measured: totals.tcp.as_ref().map(|ports| ports[index].clone()),
+            ..port(config, index, &totals.ports[index])
+        }),
         tables: totals.tables(config),
         meters: totals.pipeline.meters(&config.plane),
         stages: totals.pipeline.stages(&config.plane),
@@ -123,6 +127,7 @@ pub(crate) fn port(config: &Config, index: usize, stats: &PortStats) -> api::Por
         overload: overload(stats),
         classes: by_class(config, index, stats, class),
         subscribers: direction.map(|direction| direction.name().to_owned()),
+        measured: None,
         device: None,
     }
 }
@@ -205,6 +210,7 @@ pub(crate) fn port_interval(
         overload: api::OverloadState { active: stats.overload.is_active },
         link_rate_bps: has_rate.then(|| ratio(stats.capacity_bits, length.as_secs_f64())),
         utilization: capacity.map(|capacity| ratio(stats.link_bits, capacity).min(1.0)),
+        measured: None,
     }
 }
 

@@ -1,4 +1,4 @@
-//! What holds a subscriber back, judged by how much of each rate above it is in use.
+//! What holds a subscriber, a node or a port back, judged by how much of each rate is in use, and by round trips.
 
 use pipelines::{
     Direction, Framing, Nanos, PortConfig, Rate, Subscriber, SubscriberConfig, SubscriberCounts,
@@ -7,13 +7,18 @@ use pipelines::{
 
 use super::snapshot::Interval;
 use super::tree::TreeCounts;
-use crate::api::Limit;
+use crate::api::{Limit, Measured};
 use crate::config::Config;
+use crate::rtt::{Rise, Rises};
 
 /// A rate of which this much is in use is full.
 const FULL: f64 = 0.97;
 /// If none is, the fullest is to blame from here on. A Classic flow leaves its bottleneck idle at times.
 const NEARLY_FULL: f64 = 0.8;
+/// A node or a port by itself counts as full from here on.
+const SHOWN_FULL: f64 = 0.95;
+/// Round trips that have risen by more show a queue outside the switch.
+const QUEUE_BEYOND: Nanos = Nanos::from_millis(15);
 
 /// One subscriber, and all above it, at one moment.
 pub(crate) struct Reading {
@@ -23,6 +28,9 @@ pub(crate) struct Reading {
     pub(crate) nodes: TreeCounts,
     /// By port.
     pub(crate) link_bits: Vec<u64>,
+    pub(crate) rises: Rises,
+    /// By direction, while round trips are measured.
+    pub(crate) measured: Option<[Measured; 2]>,
 }
 
 /// How one direction of a subscriber has fared over some time.
@@ -44,6 +52,7 @@ struct Period<'a> {
     nodes: &'a TreeCounts,
     /// By port.
     link_bits: &'a dyn Fn(usize) -> u64,
+    rises: &'a Rises,
 }
 
 /// A rate that might be the limit.
@@ -70,6 +79,7 @@ pub(crate) fn between(
         uses_port: &|port| stats.iter().any(|stats| stats.uses_port(port)),
         nodes: &after.nodes.passed_since(&before.nodes),
         link_bits: &|port| after.link_bits[port].wrapping_sub(before.link_bits[port]),
+        rises: &after.rises,
     };
     judge(config, settings, subscriber, direction, &period)
 }
@@ -91,6 +101,7 @@ pub(crate) fn in_interval(
         uses_port: &|port| usage.uses_port(port),
         nodes: &interval.nodes,
         link_bits: &|port| interval.ports[port].link_bits,
+        rises: &interval.rises,
     };
     judge(config, settings, subscriber, direction, &period)
 }
@@ -106,6 +117,92 @@ fn judge(
     let seconds = period.length.max(Nanos(1)).as_secs_f64();
     let bits = charged_bits(period, settings.framing.unwrap_or(link.framing()));
 
+    let plan = subscriber.plans[direction as usize].max;
+    let fills_plan = bits >= FULL * seconds * plan.bits_per_second() as f64;
+    let mut limited_by = None;
+    if period.is_held_back || fills_plan {
+        let candidates = candidates(config, settings, (subscriber, direction), period, bits);
+        limited_by = lowest_full(candidates, seconds, 8.0 * f64::from(link.mtu));
+    }
+    if limited_by.is_none() && period.packets > 0 {
+        limited_by = beyond(config, settings, (subscriber, direction), period);
+    }
+    Now { bits_per_second: bits / seconds, limited_by }
+}
+
+fn shows_queue(rise: Option<&Rise>) -> bool {
+    rise.is_some_and(|rise| rise.is_own && rise.time > QUEUE_BEYOND)
+}
+
+/// Whether the round trips of the node `name` show a queue outside the switch. They cannot tell its direction, so
+/// that is taken to be the one in which more of the node's rate is in use.
+fn has_queue_beyond(nodes: &TreeCounts, rises: &Rises, name: &str, direction: Direction) -> bool {
+    let load = |direction: Direction| {
+        let ceiling = nodes.network.ceiling(nodes.network.find(name), direction);
+        nodes.of(name, direction).link_bytes as f64
+            / ceiling.map_or(1.0, |rate| rate.bits_per_second() as f64)
+    };
+    shows_queue(rises.nodes.get(name))
+        && Direction::ALL.into_iter().all(|other| load(other) <= load(direction))
+}
+
+/// The highest port or node above a subscriber that has a queue beyond it.
+fn beyond(
+    config: &Config,
+    settings: &SubscriberConfig,
+    (subscriber, direction): (&Subscriber, Direction),
+    period: &Period<'_>,
+) -> Option<Limit> {
+    let has_risen =
+        |&port: &usize| shows_queue(period.rises.ports.get(port).and_then(Option::as_ref));
+    if let Some(port) =
+        settings.ports_of(direction).filter(|&port| (period.uses_port)(port)).find(has_risen)
+    {
+        return Some(Limit::BeyondPort { name: config.ports[port].name.clone() });
+    }
+    if period.rises.nodes.is_empty() {
+        return None;
+    }
+    let network = config.network()?;
+    let names = network.path(config.node_of(subscriber)).map(|node| &network.nodes()[node].name);
+    let name = names
+        .filter(|name| has_queue_beyond(period.nodes, period.rises, name, direction))
+        .last()?;
+    Some(Limit::BeyondNode { name: name.clone() })
+}
+
+/// What has limited the node `name` itself in an `interval`: its own rate, or a link beyond the switch.
+pub(crate) fn of_node(interval: &Interval, name: &str, direction: Direction) -> Option<Limit> {
+    let nodes = &interval.nodes;
+    let ceiling = nodes.network.ceiling(nodes.network.find(name), direction);
+    let bits = 8.0 * nodes.of(name, direction).link_bytes as f64;
+    let full_bits =
+        |rate: Rate| SHOWN_FULL * interval.length.as_secs_f64() * rate.bits_per_second() as f64;
+    if ceiling.is_some_and(|rate| bits >= full_bits(rate)) {
+        return Some(Limit::Node { name: name.to_owned() });
+    }
+    has_queue_beyond(nodes, &interval.rises, name, direction)
+        .then(|| Limit::BeyondNode { name: name.to_owned() })
+}
+
+/// The same for the port numbered `index`.
+pub(crate) fn of_port(config: &Config, interval: &Interval, index: usize) -> Option<Limit> {
+    let name = config.ports[index].name.clone();
+    if interval.report.ports.get(&name).is_some_and(|port| port.utilization >= Some(SHOWN_FULL)) {
+        return Some(Limit::Port { name });
+    }
+    shows_queue(interval.rises.ports.get(index).and_then(Option::as_ref))
+        .then_some(Limit::BeyondPort { name })
+}
+
+/// The rates above a subscriber who has sent so many `bits`, upwards from its plan.
+fn candidates(
+    config: &Config,
+    settings: &SubscriberConfig,
+    (subscriber, direction): (&Subscriber, Direction),
+    period: &Period<'_>,
+    bits: f64,
+) -> Vec<Candidate> {
     let plan = subscriber.plans[direction as usize].max;
     let mut candidates = vec![Candidate { limit: Limit::Plan, rate: Some(plan), bits }];
     if let Some(network) = config.network() {
@@ -128,11 +225,7 @@ fn judge(
             candidates.push(Candidate { limit, rate: trunk.rate, bits: of_trunk as f64 });
         }
     }
-
-    let fills_plan = bits >= FULL * seconds * plan.bits_per_second() as f64;
-    let limited_by = (period.is_held_back || fills_plan)
-        .then(|| lowest_full(candidates, seconds, 8.0 * f64::from(link.mtu)));
-    Now { bits_per_second: bits / seconds, limited_by: limited_by.flatten() }
+    candidates
 }
 
 /// Over both queues.

@@ -8,6 +8,7 @@ pub(crate) mod convert;
 pub(crate) mod limit;
 pub(crate) mod pipeline;
 pub(crate) mod sample;
+pub(crate) mod search;
 pub(crate) mod snapshot;
 pub(crate) mod subscribers;
 pub(crate) mod tree;

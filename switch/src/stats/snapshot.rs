@@ -1,15 +1,17 @@
 //! All that can be told of a switch at one moment, before it is converted for anyone.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use pipelines::{DataPlane, LiveRules, Nanos, Packet, PortStats, Usage};
+use pipelines::{DataPlane, Direction, LiveRules, Nanos, Packet, PortStats, Usage};
 
 use super::pipeline::PipelineCounts;
 use super::sample::Load;
 use super::tree::TreeCounts;
 use crate::api;
 use crate::config::Config;
+use crate::rtt::{Rises, TallyInterval};
 
 /// All that a data plane counts.
 #[derive(Clone)]
@@ -21,6 +23,8 @@ pub(crate) struct Totals {
     pub(crate) live_rules: Option<LiveRules>,
     /// `None` for a wire.
     pub(crate) stations: Option<u64>,
+    /// By port, while round trips are measured.
+    pub(crate) tcp: Option<Vec<api::Measured>>,
 }
 
 impl Totals {
@@ -31,6 +35,7 @@ impl Totals {
             pipeline: PipelineCounts::of(plane),
             live_rules: None,
             stations: plane.stations(now),
+            tcp: None,
         }
     }
 
@@ -62,16 +67,38 @@ pub(crate) struct Interval {
     pub(crate) loads: Vec<Load>,
     /// What has passed each node.
     pub(crate) nodes: TreeCounts,
+    /// It is there while round trips are measured, without its subscribers, which the [`Usages`] have.
+    pub(crate) tcp: Option<TallyInterval>,
+    /// At its end.
+    pub(crate) rises: Rises,
     /// It is converted once, however many clients follow the intervals.
     pub(crate) report: api::Interval,
 }
 
-/// Each subscriber that was active in a sample interval. They are listed only for the web page.
+impl Interval {
+    pub(crate) fn measured_at_node(
+        &self,
+        name: &str,
+        direction: Direction,
+    ) -> Option<&api::Measured> {
+        Some(&self.tcp.as_ref()?.nodes.get(name)?[direction as usize])
+    }
+}
+
+/// Each subscriber that was active in a sample interval. They are listed only for the web page and the history.
 pub(crate) struct Usages {
     /// The one at the interval's end, whose slots and plans they go by.
     pub(crate) config: Arc<Config>,
     /// By direction.
     pub(crate) lists: [Vec<Usage>; 2],
+    /// By slot, and then by direction.
+    pub(crate) tcp: HashMap<usize, [api::Measured; 2]>,
+}
+
+impl Usages {
+    pub(crate) fn measured(&self, slot: usize, direction: Direction) -> Option<&api::Measured> {
+        Some(&self.tcp.get(&slot)?[direction as usize])
+    }
 }
 
 #[derive(Clone)]
@@ -91,6 +118,8 @@ pub(crate) struct Snapshot {
     pub(crate) interval: Option<Arc<Interval>>,
     /// They are apart from that interval, since a slow client may hold many intervals.
     pub(crate) usages: Option<Arc<Usages>>,
+    /// What has passed each node in all intervals.
+    pub(crate) node_totals: Arc<TreeCounts>,
 }
 
 impl Snapshot {

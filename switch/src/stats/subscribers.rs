@@ -25,6 +25,8 @@ pub(crate) fn top_talkers(
             mean_delay_us: mean_delays(usage),
             p99_delay_us: p99_delays(usage),
             l_share: share(usage.l_bytes, usage.bytes),
+            offered_bits_per_second: 8e9 * usage.offered_bytes() as f64 / length.0.max(1) as f64,
+            dropped: usage.dropped.into(),
         })
     };
     let overload = |(slot, report)| {
@@ -38,6 +40,8 @@ pub(crate) fn top_talkers(
             active_in_l: ranking.active_in_l(),
             busiest: ranking.busiest().filter_map(usage).collect(),
             most_delayed: ranking.most_delayed().filter_map(usage).collect(),
+            most_dropped: ranking.most_dropped().filter_map(usage).collect(),
+            most_offered: ranking.most_offered().filter_map(usage).collect(),
             overloads: ranking.overloads().filter_map(overload).collect(),
             overloads_left_out: ranking.overloads_left_out(),
         }
@@ -82,6 +86,7 @@ pub(crate) fn with_traffic(
             bits_per_second: now.bits_per_second,
             limited_by: now.limited_by,
             l_share: share(l.bytes, l.bytes + c.bytes),
+            measured: readings[1].measured.as_ref().map(|both| both[direction as usize].clone()),
             overload: api::SubscriberOverload {
                 active: stats.is_overloaded,
                 episodes: stats.overload_episodes,
@@ -109,6 +114,8 @@ pub(crate) fn describe<T>(
         name: subscriber.name.clone(),
         addresses: prefixes.map(|(address, len)| format!("{address}/{len}")).collect(),
         nodes,
+        suspended: subscriber.is_suspended,
+        devices: subscriber.devices.clone(),
         directions: api::Directions::from_fn(direction),
     }
 }

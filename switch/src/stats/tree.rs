@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use pipelines::{Direction, Nanos, Network, NodeCounts, Rate};
 
+use super::limit;
 use super::snapshot::Snapshot;
 use crate::api;
 use crate::config::Config;
@@ -19,11 +20,22 @@ pub(crate) struct TreeCounts {
 
 impl TreeCounts {
     /// Those of the node of this name, which are zero if there is none.
-    pub(super) fn of(&self, name: &str, direction: Direction) -> NodeCounts {
+    pub(crate) fn of(&self, name: &str, direction: Direction) -> NodeCounts {
         self.network
             .find(name)
             .map(|node| self.counts[direction as usize][node])
             .unwrap_or_default()
+    }
+
+    /// Each of its nodes' counts, with those that the node of that name has in `earlier`.
+    pub(crate) fn added_to(&self, earlier: &Self) -> Self {
+        let mut sums = self.clone();
+        for (direction, sums) in Direction::ALL.into_iter().zip(&mut sums.counts) {
+            for (node, sum) in self.network.nodes().iter().zip(sums) {
+                sum.add(&earlier.of(&node.name, direction));
+            }
+        }
+        sums
     }
 
     /// What has passed each node since `earlier`. Both are as the workers count: only the subscribers
@@ -35,11 +47,13 @@ impl TreeCounts {
             {
                 let before = earlier.of(&node.name, direction);
                 // A node that was removed and added again has started from zero.
-                passed.push(if counts.link_bytes < before.link_bytes {
-                    *counts
-                } else {
-                    counts.since(&before)
-                });
+                passed.push(
+                    if counts.link_bytes < before.link_bytes || counts.dropped < before.dropped {
+                        *counts
+                    } else {
+                        counts.since(&before)
+                    },
+                );
             }
             self.network.add_up(&mut passed);
             passed
@@ -75,6 +89,19 @@ pub(crate) fn beneath(snapshot: &Snapshot, name: Option<&str>) -> Result<api::Tr
             mean_delay_us: api::Queues::from_fn(|class| {
                 counts.mean_delay(class).map(Nanos::as_micros_f64)
             }),
+            forwarded: counts.forwarded.iter().sum(),
+            marked: counts.marked,
+            dropped: counts.dropped,
+            measured: interval.and_then(|interval| {
+                interval.tcp.as_ref()?;
+                Some(interval.measured_at_node(name, direction).cloned().unwrap_or_default())
+            }),
+            rtt_rise_us: interval
+                .and_then(|interval| Some(interval.rises.nodes.get(name)?.time.as_micros_f64())),
+            limited_beyond: matches!(
+                interval.and_then(|interval| limit::of_node(interval, name, direction)),
+                Some(api::Limit::BeyondNode { .. })
+            ),
         }
     };
     let is_shown = |node: usize| is_within(network, Some(node), top);

@@ -46,7 +46,7 @@ impl Section {
         self.rows.push(cells.into_iter().collect());
     }
 
-    fn is_empty(&self) -> bool {
+    pub(crate) fn is_empty(&self) -> bool {
         self.rows.len() == 1
     }
 

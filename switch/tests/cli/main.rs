@@ -22,6 +22,7 @@ mod meters;
 mod metrics;
 mod nics;
 mod offloaded;
+mod one_by_one;
 mod overrides;
 mod replay;
 mod restart;

@@ -171,6 +171,7 @@ fn what_is_wrong_or_cannot_be_saved_is_refused_and_changes_nothing() {
 
     std::fs::remove_dir(dir.path("kept/overrides.json.new")).unwrap();
     dir.run("set b rate=2mbit --keep").succeeds();
+    std::fs::remove_file(dir.path("kept/overrides.json")).unwrap();
     std::fs::create_dir(dir.path("kept/overrides.json.new")).unwrap();
     assert!(dir.run("set b rate=1mbit").succeeds().stderr.contains("cannot save"));
     assert_eq!(rates(&switch)[0], 1);
@@ -203,7 +204,7 @@ fn a_set_that_an_override_hides_and_an_override_that_a_change_spoils_each_get_a_
     dir.run("set a trace=t.csv --keep").succeeds();
     std::fs::remove_file(dir.path("t.csv")).unwrap();
     for expected in [true, false] {
-        let warning = dir.run("set --subscriber c1 download=5mbit").succeeds().stderr;
+        let warning = dir.run("set --node AP download=5mbit").succeeds().stderr;
         assert_eq!(warning.contains("no override of port \"a\""), expected, "{warning}");
     }
 }

@@ -63,12 +63,13 @@ fn a_list_reads_the_same_however_it_was_saved() {
     for bytes in
         texts.map(String::into_bytes).into_iter().chain([clean.clone().into(), utf16, latin1])
     {
-        assert_eq!(
-            checked(&bytes)["subscribers"]["list"],
-            expected,
-            "{}",
-            String::from_utf8_lossy(&bytes)
-        );
+        let mut list = checked(&bytes)["subscribers"]["list"].take();
+        for subscriber in list.as_array_mut().unwrap() {
+            let keys = subscriber.as_object_mut().unwrap();
+            assert_eq!(keys.remove("suspended").unwrap(), false);
+            assert!(!keys.remove("devices").unwrap().as_array().unwrap().is_empty());
+        }
+        assert_eq!(list, expected, "{}", String::from_utf8_lossy(&bytes));
     }
     assert_eq!(checked(&clean)["warnings"], json!([]));
     let with_own_column = checked(clean.replacen("Comment", "Notes", 1))["warnings"].to_string();

@@ -220,6 +220,9 @@ const CONGESTED: &str = "congested";
 const AT_LIMITS: &str = "4,096 subscribers at their limits";
 const FULL_PORT: &str = "4,096 subscribers on a full port";
 const FULL_NODES: &str = "4,096 subscribers beneath full nodes";
+const TCP_AT_LIMITS: &str = "TCP, subscribers at their limits";
+const TCP_FULL_NODES: &str = "TCP, subscribers beneath full nodes";
+const RTT: &str = "stats.rtt = true\n";
 const ALL_CLASSIC: &str = "congested, all Classic";
 const CONGESTED_PIPES: &str = "4,096 congested pipes";
 const FULL_FRAME_PIPES: &str = "1,514 bytes, congested pipes";
@@ -341,6 +344,22 @@ pub(super) const CASES: &[Case] = &[
     backlogged("subscribers at their limits, with a control lane", Bottleneck::Plans, SUBSCRIBED)
         .between(CONTROL_LANE, "")
         .beside(AT_LIMITS),
+    backlogged(TCP_AT_LIMITS, Bottleneck::Plans, Traffic::Tcp).beside(AT_LIMITS),
+    backlogged(
+        "TCP, subscribers at their limits, with round trips",
+        Bottleneck::Plans,
+        Traffic::Tcp,
+    )
+    .between(RTT, "")
+    .beside(TCP_AT_LIMITS),
+    backlogged(TCP_FULL_NODES, Bottleneck::Nodes, Traffic::Tcp).beside(FULL_NODES),
+    backlogged(
+        "TCP, subscribers beneath full nodes, with round trips",
+        Bottleneck::Nodes,
+        Traffic::Tcp,
+    )
+    .between(RTT, "")
+    .beside(TCP_FULL_NODES),
     stepped("congested, with a meter for each address", Bottleneck::Port, 1, 32).between("", METER),
     stepped("congested, in two classes", Bottleneck::Port, 1, 32).between("", TWO_CLASSES),
     stepped(CONGESTED_PI2, Bottleneck::Port, 1, 32).with_queue(Queue::Pi2).on(Traffic::Classic),

@@ -8,6 +8,7 @@ mod closed_loop;
 mod configs;
 mod instructions;
 mod memory;
+mod operator;
 mod peer;
 mod rates;
 mod rig;
@@ -46,6 +47,9 @@ pub(crate) struct Options {
     /// Count each stage's instructions with callgrind, instead of timing
     #[arg(long)]
     instructions: bool,
+    /// Measure changes of single subscribers, and the history of 100,000, instead; this needs 5 GB in the folder for temporary files
+    #[arg(long, conflicts_with_all = ["instructions", "only"])]
+    operator: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -67,8 +71,13 @@ pub(crate) fn run(options: &Options) -> Result<String> {
     }
     let cases: Vec<&Case> =
         CASES.iter().filter(|case| names.contains(&case.name) && rig.can_run(case)).collect();
-    let (json, text) =
-        if options.instructions { count(&rig, &cases)? } else { time(options, &mut rig, &cases)? };
+    let (json, text) = if options.operator {
+        operator::measure(&rig.configs)?
+    } else if options.instructions {
+        count(&rig, &cases)?
+    } else {
+        time(options, &mut rig, &cases)?
+    };
     Ok(if options.json { format!("{json:#}\n") } else { text })
 }
 

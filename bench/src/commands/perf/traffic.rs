@@ -2,13 +2,16 @@
 
 use pipelines::{AddressHash, Ecn};
 
-use crate::util::frames::{self, IMIX, OVERHEAD};
+use crate::util::frames::{self, IMIX, OVERHEAD, TcpFields};
 use crate::util::random::scramble;
 
 /// The subscribers of a congested case, and the flows that go to them.
 pub(super) const SUBSCRIBERS: u32 = 4096;
 
-/// UDP flows in shuffled order. Each has one frame, unless it says otherwise.
+/// The frames of a [`Traffic::Tcp`] flow, which it sends again and again.
+const SEGMENTS: usize = 16;
+
+/// Flows in shuffled order. Each is UDP and has one frame, unless it says otherwise.
 #[derive(Clone, Copy)]
 pub(super) enum Traffic {
     /// So many flows of 64-byte frames. Each ECN codepoint has a quarter of them, so half go to L.
@@ -22,13 +25,16 @@ pub(super) enum Traffic {
     /// A flow for each subscriber, with every frame of IMIX. With one size to a flow, equal plans would
     /// be far too slow for some flows and never filled by the rest.
     ImixEach,
+    /// The subscribers have TCP connections in pairs, with 64-byte frames. Each end sends a SYN and then data, and
+    /// acknowledges the other's.
+    Tcp,
 }
 
 impl Traffic {
     fn flows(self) -> Vec<u16> {
         let count = match self {
             Self::Flows(count) => count as usize,
-            Self::FullFramesEach | Self::ImixEach => SUBSCRIBERS as usize,
+            Self::FullFramesEach | Self::ImixEach | Self::Tcp => SUBSCRIBERS as usize,
             Self::Imix | Self::Ipv6 | Self::Classic => 512,
         };
         let mut flows: Vec<u16> = (0..=u16::MAX).take(count).collect();
@@ -44,7 +50,11 @@ impl Traffic {
     }
 
     fn frames_per_flow(self) -> usize {
-        if let Self::ImixEach = self { IMIX.len() } else { 1 }
+        match self {
+            Self::ImixEach => IMIX.len(),
+            Self::Tcp => SEGMENTS,
+            _ => 1,
+        }
     }
 
     /// The frames beyond each flow's first. The device that replays them holds a buffer for each.
@@ -67,6 +77,19 @@ impl Traffic {
             }
             Self::FullFramesEach => frames::udp(from, to, ecn, 1514),
             Self::Ipv6 => frames::udp6(from, to, ecn),
+            Self::Tcp => {
+                const DATA: u32 = 6;
+                let mut frame = frames::udp(frames::flow(flow ^ 1).1, to, ecn, 60);
+                let end_before = 1 + DATA * (round as u32).saturating_sub(1);
+                let is_syn = round == 0;
+                let sequence = if is_syn { 0 } else { end_before };
+                let data_len = if is_syn { 0 } else { DATA as u16 };
+                frames::make_tcp(
+                    &mut frame,
+                    TcpFields { sequence, acknowledged: end_before, is_syn, data_len },
+                );
+                frame
+            }
         }
     }
 

@@ -251,6 +251,7 @@ fn run_with(
     let device = last.port.device.as_ref().context("the statistics lack the device")?;
     Ok(RunResult {
         stages: Default::default(),
+        beyond: None,
         how: format!("Live, over {}", device.driver),
         utilization: ratio(bits, capacity).min(1.0),
         drops: counts.drops.iter().map(drops_since).collect(),

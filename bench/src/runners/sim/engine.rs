@@ -1,26 +1,28 @@
 //! The event loop. A packet goes from its sender straight to the bottleneck, or by way of a bursty
-//! link; the whole base RTT lies between there and the sender.
+//! link; the whole base RTT lies between there and the sender, after any link beyond.
 
 use std::collections::VecDeque;
 use std::net::Ipv4Addr;
 
 use anyhow::Result;
 use pipelines::{
-    DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, RatePlan, Subscriber,
-    SubscriberConfig, SubscriberTable,
+    DelayHistogram, Ecn, Nanos, Packet, PlaneConfig, PortConfig, PortStats, Rate, RatePlan,
+    Subscriber, SubscriberConfig, SubscriberTable,
 };
 use twolane::VirtualWorkers;
 
+use super::autorate::{Follower, Path};
+use super::beyond::Fifo;
 use super::event_queue::EventQueue;
+use super::frame::{ConnectionId, Frame, Route};
+use crate::results::beyond::{BeyondResult, DelayFigures, PathSample};
 use crate::results::flows::Reading;
 use crate::runners::source::{Connection, Source};
 use crate::scenario::Scenario;
 use crate::scenario::flow::Kind;
 use crate::scenario::subscribers::{self, BOTTLENECK, INGRESS};
-use crate::transport::AckCounters;
-use crate::transport::Datagram;
-use crate::transport::{Ack, HEADERS};
-use crate::util::frames;
+use crate::transport::{Ack, AckCounters, Datagram};
+use crate::util::figures::ratio;
 use crate::util::frames::TOS;
 use crate::util::random::Random;
 
@@ -31,58 +33,30 @@ const STAGGER: f64 = 10_000_000.0;
 /// While a `web` flow has this many transfers under way, it starts no more.
 const MAX_TRANSFERS: usize = 10_000;
 
-/// The headers of an IPv4 UDP frame, and what its payload would tell the receiver.
-#[derive(Clone)]
-pub(super) struct Frame {
-    head: [u8; HEADERS as usize],
-    connection: ConnectionId,
-    /// The worker that receives it.
-    worker: usize,
-    datagram: Datagram,
-}
-
-impl Packet for Frame {
-    fn bytes(&self) -> &[u8] {
-        &self.head
-    }
-
-    fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.head
-    }
-
-    fn wire_len(&self) -> u32 {
-        HEADERS + u32::from(self.datagram.size)
-    }
-
-    fn duplicate(&self) -> Option<Self> {
-        Some(self.clone())
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-struct ConnectionId {
-    slot: u32,
-    /// Its number among all that there have been, since slots are used again.
-    serial: u32,
-}
-
 /// A connection, with its receiver and its way back.
 struct Open {
-    id: ConnectionId,
+    route: Route,
     flow: usize,
-    worker: usize,
-    destination: Ipv4Addr,
+    /// While its frames are TCP, the number of the next.
+    sequence: Option<u32>,
     connection: Connection,
     receiver: AckCounters,
     /// The earliest wake-up that is in the event queue.
     wake: Nanos,
     /// On their way back, in order. Only the first is in the event queue, which keeps that short.
-    acks: VecDeque<(Nanos, Ack)>,
+    acks: VecDeque<ReturningAck>,
+}
+
+struct ReturningAck {
+    at: Nanos,
+    ack: Ack,
+    /// If the switch sees it, its number and what it answers.
+    as_tcp: Option<(u32, Datagram)>,
 }
 
 /// `None` if the connection has been closed.
 fn find(connections: &mut [Option<Open>], id: ConnectionId) -> Option<&mut Open> {
-    connections[id.slot as usize].as_mut().filter(|open| open.id == id)
+    connections[id.slot as usize].as_mut().filter(|open| open.route.id == id)
 }
 
 #[derive(Clone, Copy)]
@@ -92,6 +66,7 @@ enum Event {
     Transfer(usize),
     Burst,
     Change(usize),
+    Autorate,
 }
 
 pub(super) struct Engine<'a> {
@@ -115,6 +90,13 @@ pub(super) struct Engine<'a> {
     pub(super) flows_by_serial: Option<Vec<u32>>,
     random: Random,
     pub(super) packets: u64,
+    beyond: Option<Fifo<Frame>>,
+    /// With a link beyond, what both queues have added to the packets of `udp` flows.
+    udp_delays: DelayHistogram,
+    follower: Option<Follower>,
+    /// The bottleneck's rate without `autorate`, and the times that this has moved it.
+    configured_rate: Rate,
+    moves: u64,
 }
 
 /// Gives the bottleneck its settings. Their rate is the port's, or that of a subscriber who has every address.
@@ -161,7 +143,16 @@ impl<'a> Engine<'a> {
             flows_by_serial: names_flows.then(Vec::new),
             random: Random::new(scenario.seed),
             packets: 0,
+            beyond: scenario.beyond.map(Fifo::new),
+            udp_delays: DelayHistogram::default(),
+            follower: None,
+            configured_rate: scenario.port.rate.unwrap_or(scenario.rate),
+            moves: 0,
         };
+        if let Some(autorate) = scenario.autorate {
+            engine.follower = Some(Follower::new(autorate, &mut engine.workers));
+            engine.events.push(Nanos::ZERO, Event::Autorate);
+        }
         for (index, flow) in scenario.flows.iter().enumerate() {
             let source = Source::new(flow, Some(scenario.rate), scenario.seed << 16 | index as u64);
             if flow.kind == Kind::Web {
@@ -194,11 +185,15 @@ impl<'a> Engine<'a> {
         }
         let wake = connection.sender.next_wake();
         self.events.push(wake, Event::Wake(id));
+        let settings = &self.scenario.flows[flow];
+        let is_tcp = matches!(self.follower, Some(Follower::Twolane { .. }))
+            && !matches!(settings.kind, Kind::Udp | Kind::Media);
+        // Round trips are judged by host, so without a list each flow needs its own.
+        let host = if is_tcp && self.scenario.subscribers.is_none() { flow } else { settings.slot };
         self.connections[slot as usize] = Some(Open {
-            id,
+            route: Route { id, worker, destination: subscribers::address(host) },
             flow,
-            worker,
-            destination: subscribers::address(self.scenario.flows[flow].slot),
+            sequence: is_tcp.then_some(1),
             connection,
             receiver: AckCounters::default(),
             wake,
@@ -212,14 +207,22 @@ impl<'a> Engine<'a> {
             let event = self.events.next_time();
             let (departure, worker) =
                 self.workers.next_deadline(BOTTLENECK).unwrap_or((Nanos::MAX, 0));
-            if event.min(departure) > end {
+            let from_beyond = self.beyond.as_ref().map_or(Nanos::MAX, Fifo::next_departure);
+            let next = event.min(departure).min(from_beyond);
+            if next > end {
                 self.now = end;
                 return Ok(());
             }
-            self.now = self.now.max(event.min(departure));
-            if departure <= event {
-                if let Some(frame) = self.workers.transmit(worker, BOTTLENECK, self.now) {
+            self.now = self.now.max(next);
+            if from_beyond == next {
+                if let Some(frame) = self.beyond.as_mut().and_then(Fifo::pop) {
                     self.deliver(&frame);
+                }
+                continue;
+            }
+            if departure == next {
+                if let Some(frame) = self.workers.transmit(worker, BOTTLENECK, self.now) {
+                    self.pass_on(frame);
                 }
                 continue;
             }
@@ -229,9 +232,68 @@ impl<'a> Engine<'a> {
                 Some(Event::Transfer(flow)) => self.start_transfer(flow),
                 Some(Event::Burst) => self.release_burst(),
                 Some(Event::Change(index)) => self.change(index)?,
+                Some(Event::Autorate) => self.follow_link()?,
                 None => {}
             }
         }
+    }
+
+    /// A `frame` has left the switch.
+    fn pass_on(&mut self, frame: Frame) {
+        let Some(fifo) = &mut self.beyond else { return self.deliver(&frame) };
+        let flow = find(&mut self.connections, frame.connection).map(|open| open.flow);
+        let only = self.scenario.beyond.and_then(|beyond| beyond.slot);
+        if only.is_none() || only == flow.map(|flow| self.scenario.flows[flow].slot) {
+            fifo.push(self.now, frame);
+        } else {
+            self.deliver(&frame);
+        }
+    }
+
+    fn follow_link(&mut self) -> Result<()> {
+        let Some(follower) = &mut self.follower else { return Ok(()) };
+        self.events.push(self.now + follower.tick_length(), Event::Autorate);
+        let path = Path {
+            now: self.now,
+            plane: &self.config,
+            configured: self.configured_rate,
+            bits: self.workers.stats()[BOTTLENECK].link_bits,
+            base_rtt: self.rtt,
+            delay_beyond: self.beyond.as_ref().map_or(Nanos::ZERO, |fifo| fifo.delay(self.now)),
+        };
+        let rate = Some(follower.tick(&path, &mut self.workers));
+        if std::mem::replace(&mut self.config.ports[BOTTLENECK].rate, rate) == rate {
+            return Ok(());
+        }
+        self.moves += 1;
+        self.workers.apply(self.now, &self.config).map_err(anyhow::Error::msg)
+    }
+
+    /// `None` without a link beyond.
+    pub(super) fn path_sample(&self) -> Option<PathSample> {
+        let fifo = self.beyond.as_ref()?;
+        Some(PathSample {
+            time_s: self.now.as_secs_f64(),
+            rate_bps: self.config.ports[BOTTLENECK]
+                .rate
+                .unwrap_or(self.configured_rate)
+                .bits_per_second(),
+            beyond_bps: fifo.rate.bits_per_second(),
+            delay_us: fifo.delay(self.now).as_micros_f64(),
+        })
+    }
+
+    /// What the link beyond has had since the last call, if there is one.
+    pub(super) fn take_beyond(&mut self, series: Vec<PathSample>) -> Option<BeyondResult> {
+        let counts = self.beyond.as_mut()?.take_counts(self.now);
+        Some(BeyondResult {
+            utilization: ratio(counts.sent_bits, counts.capacity_bits).min(1.0),
+            dropped: counts.dropped,
+            delay_us: DelayFigures::of(&counts.delays),
+            udp_added_delay_us: DelayFigures::of(&std::mem::take(&mut self.udp_delays)),
+            moves: std::mem::take(&mut self.moves),
+            series,
+        })
     }
 
     fn release_burst(&mut self) {
@@ -245,9 +307,12 @@ impl<'a> Engine<'a> {
         let Some(open) = find(&mut self.connections, id) else { return };
         let ack = open.receiver.on_data(
             frame.datagram.seq,
-            Ecn::from_bits(frame.head[TOS]),
+            Ecn::from_bits(frame.bytes()[TOS]),
             Some(frame.datagram.ecn),
         );
+        if self.beyond.is_some() && self.scenario.flows[open.flow].kind == Kind::Udp {
+            self.udp_delays.record(self.now - frame.sent_at, 1);
+        }
         let rtt = match self.scenario.flows[open.flow].rtt {
             // A reroute moves every flow's RTT by as much.
             Some(flow_rtt) => (flow_rtt + self.rtt - self.scenario.rtt).max(Nanos::from_micros(10)),
@@ -262,15 +327,21 @@ impl<'a> Engine<'a> {
         if open.acks.is_empty() {
             self.events.push(at, Event::Ack(id));
         }
-        open.acks.push_back((at, ack));
+        let as_tcp = frame.end_of_sequence.map(|number| (number, frame.datagram));
+        open.acks.push_back(ReturningAck { at, ack, as_tcp });
     }
 
     fn on_ack(&mut self, id: ConnectionId) {
         let Some(open) = find(&mut self.connections, id) else { return };
-        let Some((_, ack)) = open.acks.pop_front() else { return };
+        let Some(ReturningAck { ack, as_tcp, .. }) = open.acks.pop_front() else { return };
+        if let Some((number, datagram)) = as_tcp {
+            // Nothing is sent from the port that it is bound for.
+            let frame = Frame::ack(&open.route, number, datagram, self.now);
+            self.workers.receive(frame.worker, BOTTLENECK, self.now, frame);
+        }
         open.connection.sender.on_ack(self.now, ack);
-        if let Some(&(next, _)) = open.acks.front() {
-            self.events.push(next.max(self.now), Event::Ack(id));
+        if let Some(next) = open.acks.front() {
+            self.events.push(next.at.max(self.now), Event::Ack(id));
         }
         self.send(id);
     }
@@ -290,13 +361,9 @@ impl<'a> Engine<'a> {
         let Some(open) = find(&mut self.connections, id) else { return };
         while let Some(datagram) = open.connection.sender.poll(now) {
             let ecn = if self.scenario.bleach { Ecn::NotEct } else { datagram.ecn };
-            let mut head = frames::bare_udp_headers(
-                self.scenario.flows[open.flow].dscp << 2 | ecn as u8,
-                datagram.size,
-                id.serial,
-            );
-            frames::set_destination(&mut head, open.destination);
-            let frame = Frame { head, connection: id, worker: open.worker, datagram };
+            let class = self.scenario.flows[open.flow].dscp << 2 | ecn as u8;
+            let frame = Frame::new(&open.route, class, datagram, open.sequence, now);
+            open.sequence = frame.end_of_sequence;
             self.packets += 1;
             if self.burst == Nanos::ZERO && self.held.is_empty() {
                 self.workers.receive(frame.worker, INGRESS, now, frame);
@@ -337,12 +404,16 @@ impl<'a> Engine<'a> {
         if let (Some((node, rate)), Some(listed)) = (change.node, &mut self.config.subscribers) {
             subscribers::set_node_rate(listed, node, rate)?;
         }
+        if let (Some(rate), Some(fifo)) = (change.beyond, &mut self.beyond) {
+            fifo.set_rate(self.now, rate);
+        }
         if let Some(port) = &change.port {
             self.past_capacity_bits = self.steady_capacity_bits();
             self.rate_changed_at = self.now;
             set_bottleneck(&mut self.config, self.scenario, port)?;
             let rate = port.rate.or(port.nominal_rate()).unwrap_or(self.scenario.rate);
             self.nanos_per_bit = 1e9 / rate.bits_per_second() as f64;
+            self.configured_rate = rate;
         }
         if change.node.is_none() && change.port.is_none() {
             return Ok(());

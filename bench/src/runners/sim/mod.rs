@@ -1,7 +1,10 @@
 //! `twolane-bench sim`: senders and receivers in virtual time, around the real data plane.
 
+mod autorate;
+mod beyond;
 mod engine;
 mod event_queue;
+mod frame;
 mod record;
 
 use anyhow::Result;
@@ -37,6 +40,7 @@ pub(crate) fn simulate_into(
     let mut warm_stats = engine.stats();
     let mut warm_capacity = 0.0;
     let mut last = PortStats::default();
+    let mut path = Vec::new();
     for now in sample_times(scenario.warm_up, scenario.duration) {
         if let Some(record) = &mut record {
             record.run_until(&mut engine, now)?;
@@ -45,7 +49,9 @@ pub(crate) fn simulate_into(
         for (index, record) in flows.iter_mut().enumerate() {
             record.sample(now, scenario.warm_up, engine.reading(index));
         }
+        path.extend(engine.path_sample());
         if now == scenario.warm_up {
+            engine.take_beyond(Vec::new());
             warm_stats = engine.stats();
             warm_capacity = engine.capacity_bits();
             engine.forget_transfers();
@@ -77,6 +83,7 @@ pub(crate) fn simulate_into(
     Ok(RunResult {
         stages: stage_names.zip(engine.workers.stage_stats().into_iter().map(counters)).collect(),
         how: "Simulated".into(),
+        beyond: engine.take_beyond(path),
         scenario: scenario.clone(),
         // A packet counts when it starts to leave, so the last one can tip this over.
         utilization: ratio(stats.link_bits as f64, capacity_bits).min(1.0),

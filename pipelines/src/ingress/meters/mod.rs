@@ -11,7 +11,7 @@ pub use self::config::{Colour, Meter, MeterKey, MeterUnit};
 use self::table::BucketTable;
 use super::actions::CompiledAction;
 use super::names::{MeterId, Names};
-use crate::base::{ConfigError, DropReason, Hasher, Nanos, PortId, PortSet};
+use crate::base::{ConfigError, DropReason, Hasher, Nanos, PortId, PortSet, Slot};
 use crate::stats::MeterStats;
 use crate::subscribers::{Direction, SubscriberLookup};
 use crate::wire::PacketMeta;
@@ -28,7 +28,7 @@ struct RunningMeter {
     stats: MeterStats,
 }
 
-/// What a meter needs to tell a packet's subscriber.
+/// What the ingress needs to tell a packet's subscriber.
 #[derive(Debug, Clone)]
 pub(crate) struct Subscribers {
     /// By [`Direction`].
@@ -37,12 +37,26 @@ pub(crate) struct Subscribers {
     pub(crate) downstream: PortSet,
 }
 
+impl Subscribers {
+    /// That of the packets which `port` receives.
+    #[inline(always)]
+    fn direction_from(&self, port: PortId) -> Direction {
+        if self.downstream.contains(port.index()) { Direction::Upload } else { Direction::Download }
+    }
+
+    /// The subscriber of a frame that `port` has received.
+    #[inline(always)]
+    pub(crate) fn slot(&self, port: PortId, frame: &[u8], mut meta: PacketMeta) -> Slot {
+        self.lookups[self.direction_from(port) as usize].slot(frame, &mut meta)
+    }
+}
+
 /// A copy is for another worker, and shares the buckets.
 #[derive(Debug, Clone)]
 pub(super) struct Meters {
     /// By [`MeterId`].
     meters: Vec<RunningMeter>,
-    subscribers: Option<Subscribers>,
+    pub(super) subscribers: Option<Subscribers>,
     hasher: Hasher,
 }
 
@@ -130,19 +144,14 @@ impl Meters {
     }
 
     #[inline(always)]
-    fn hash_of_key(&self, per: MeterKey, port: PortId, frame: &[u8], mut meta: PacketMeta) -> u64 {
+    fn hash_of_key(&self, per: MeterKey, port: PortId, frame: &[u8], meta: PacketMeta) -> u64 {
         let addresses = || meta.ip_header(frame).map(|ip| ip.address_bits()).unwrap_or_default();
         match (per, &self.subscribers) {
             (MeterKey::SrcIp, _) => self.hasher.hash_wide(addresses()[0]),
             (MeterKey::DstIp, _) => self.hasher.hash_wide(addresses()[1]),
-            (MeterKey::Subscriber, Some(Subscribers { lookups, downstream })) => {
-                let direction = if downstream.contains(port.index()) {
-                    Direction::Upload
-                } else {
-                    Direction::Download
-                };
-                let slot = lookups[direction as usize].slot(frame, &mut meta);
-                self.hasher.hash(slot.0.into(), direction as u64)
+            (MeterKey::Subscriber, Some(subscribers)) => {
+                let slot = subscribers.slot(port, frame, meta);
+                self.hasher.hash(slot.0.into(), subscribers.direction_from(port) as u64)
             }
             (MeterKey::InPort | MeterKey::Subscriber, _) => self.hasher.hash(port.0.into(), 0),
         }

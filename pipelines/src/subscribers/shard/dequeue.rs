@@ -233,13 +233,14 @@ impl<P: Packet> Shard<P> {
         true
     }
 
-    /// Sends one packet, or all that the port has room for while no other leaf is waiting.
+    /// Sends one packet, or all that the port has room for while no other leaf is waiting and this has no maximum.
     #[inline(never)]
     fn serve_unlisted(&mut self, turn: Turn, burst: &mut TxBurst<'_, impl Sink<P>>) {
         let mut sent = Sent::default();
         let mut occupancy = Occupancy::Empty;
         if let Some(queue) = &mut self.unlisted {
-            let packets = if turn == Turn::Uncontended { burst.room } else { 1 };
+            let is_alone = turn == Turn::Uncontended && !self.config.limits_unlisted;
+            let packets = if is_alone { burst.room } else { 1 };
             let budget = &mut self.scheduler.port_budget(packets);
             sent = queue.dequeue(burst.counters, budget, self.now, &mut burst.sink);
             occupancy = queue.occupancy();

@@ -9,6 +9,7 @@ use crate::leaf::{Alone, Entry, Occupancy};
 use crate::sched::{Leaf, TurnTotals};
 use crate::stats::PortCounters;
 use crate::subscribers::leaf::{LeafQueue, Queue, SubscriberLeaf};
+use crate::subscribers::policy::is_for_the_link;
 use crate::subscribers::profiles::Profile;
 use crate::wire::{MAX_BATCH, PacketMeta};
 
@@ -63,7 +64,7 @@ impl<P: Packet> Shard<P> {
             if id == LeafId::UNLISTED {
                 return self.enqueue_unlisted(counters, entry, packet);
             }
-            entry.meta = self.prepare_arrival(id, counters, entry.meta, &mut packet);
+            entry.meta = self.prepare_arrival(id, counters, entry.meta, &mut packet)?;
             record = &mut self.leaves[id.index()];
             profile = self.config.profile(record.profile);
         } else {
@@ -110,8 +111,8 @@ impl<P: Packet> Shard<P> {
     }
 
     /// The steps that most packets need not take. It lists the leaf for the next scan, has it take up the
-    /// present config, lets queue protection judge the packet, and couples it to other members of a LAG.
-    /// Returns `meta` with its size framed.
+    /// present config, refuses a suspended subscriber's packet, lets queue protection judge it, and couples it to
+    /// other members of a LAG. Returns `meta` with its size framed.
     #[inline(never)]
     fn prepare_arrival(
         &mut self,
@@ -119,7 +120,7 @@ impl<P: Packet> Shard<P> {
         counters: &mut PortCounters,
         meta: PacketMeta,
         packet: &mut P,
-    ) -> PacketMeta {
+    ) -> Result<PacketMeta, DropReason> {
         self.take_up_config(id);
         let record = &mut self.leaves[id.index()];
         let was_coupled = record.active_generation == SubscriberLeaf::COUPLED;
@@ -130,6 +131,13 @@ impl<P: Packet> Shard<P> {
 
         let Profile { params, rates, .. } = self.config.profile(record.profile);
         let mut meta = params.framed(meta);
+        if record.is_suspended {
+            record.active_generation = 0;
+            let response = params.classifier.response(meta);
+            let class = params.classifier.class(meta);
+            record.counters.on_drop(class, DropReason::Suspended, response, meta.frame_len());
+            return Err(self.refuse(counters, packet, DropReason::Suspended));
+        }
         if self.config.needs_shares
             && let Queue::Fifos { dualq, .. } = &mut record.queue
         {
@@ -157,7 +165,14 @@ impl<P: Packet> Shard<P> {
                 record.counters.on_marks(Class::L, 1);
             }
         }
-        meta
+        Ok(meta)
+    }
+
+    /// Counts a packet that is dropped before it comes to any queue.
+    fn refuse(&self, counters: &mut PortCounters, packet: &P, reason: DropReason) -> DropReason {
+        counters.drops[reason] += 1;
+        counters.taps.on_refusal(self.now, packet, reason, None);
+        reason
     }
 
     #[inline(never)]
@@ -169,6 +184,11 @@ impl<P: Packet> Shard<P> {
     ) -> Result<Class, DropReason> {
         debug_assert!(self.unlisted.is_some(), "unlisted traffic goes to the owner's shard");
         self.count_unlisted(counters, entry.meta, packet.bytes());
+        if self.config.drops_unlisted
+            && entry.meta.ip_header(packet.bytes()).is_some_and(|ip| !is_for_the_link(ip))
+        {
+            return Err(self.refuse(counters, &packet, DropReason::Unlisted));
+        }
         let id = LeafId::UNLISTED;
         self.take_up_config(id);
         let Some(queue) = &mut self.unlisted else {

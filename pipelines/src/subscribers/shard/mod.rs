@@ -2,17 +2,19 @@
 //!
 //! It joins two parts that know nothing of each other: the leaves, which hold packets, and the scheduler,
 //! which picks the next leaf. `enqueue` has the way in, and `dequeue` and `turn` the way out. `update`
-//! changes the config, and `monitor` reads the counters. The port's own queue is one leaf among the rest,
-//! with a small minimum rate and no maximum.
+//! changes the config, `reassign` one leaf of it, and `monitor` reads the counters. The port's own queue is one leaf among the rest,
+//! with a small minimum rate.
 
 mod dequeue;
 mod enqueue;
 mod monitor;
+mod reassign;
 mod turn;
 mod update;
 
 use std::collections::VecDeque;
 
+pub(crate) use self::reassign::LeafUpdate;
 pub(crate) use self::update::ShardUpdate;
 use super::NodeCounts;
 use super::leaf::{LeafQueue, Storage, SubscriberLeaf};

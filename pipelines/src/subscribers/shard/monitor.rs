@@ -1,6 +1,7 @@
 //! Reads a shard's counters: for one subscriber, for the nodes, and in the scan for top talkers.
 
 use super::Shard;
+use super::turn::counts_of;
 use crate::base::{Class, LeafId, Nanos, Packet, PortSet};
 use crate::leaf::Occupancy;
 use crate::subscribers::leaf::LeafQueue;
@@ -81,6 +82,11 @@ impl<P: Packet> Shard<P> {
             let oldest = if is_empty { None } else { self.queue_of(id).oldest_arrival() };
             let record = &mut self.leaves[id.index()];
             let activity = record.counters.scan(oldest.map(|arrival| self.now - arrival));
+            if let Some(counts) = counts_of(&mut self.node_counts, &self.config.assignment(id).home)
+            {
+                counts.marked += u64::from(activity.signals.marked);
+                counts.dropped += u64::from(activity.signals.dropped);
+            }
             let has_had_packets =
                 std::mem::take(&mut record.active_generation) != 0 || !activity.is_none();
             // One that holds packets will send or drop them, whether or not it gets more.

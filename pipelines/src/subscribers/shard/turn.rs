@@ -1,7 +1,7 @@
 //! One subscriber's turn, whatever its kind of queue: how long it lasts, and where it is counted.
 
 use crate::aqm::Response;
-use crate::base::{Class, DropReason, Nanos};
+use crate::base::{Class, DropReason, Nanos, Packet};
 use crate::leaf::{Forwarded, Occupancy, Sink};
 use crate::sched::{Leaf, LeafScheduler, Turn, TurnTotals};
 use crate::stats::{PortCounters, QueueCounters};
@@ -72,7 +72,7 @@ impl<'a, S> SubscriberSink<'a, S> {
     }
 }
 
-impl<P, S: Sink<P>> Sink<P> for SubscriberSink<'_, S> {
+impl<P: Packet, S: Sink<P>> Sink<P> for SubscriberSink<'_, S> {
     #[inline(always)]
     fn send(&mut self, forwarded: Forwarded<P>) {
         let link_bytes = self.config.size_on_link(forwarded.meta);
@@ -89,7 +89,7 @@ impl<P, S: Sink<P>> Sink<P> for SubscriberSink<'_, S> {
     #[inline(always)]
     fn on_drop(&mut self, packet: &P, class: Class, response: Response, sojourn: Nanos) {
         self.totals.dropped += 1;
-        self.own.on_drop(class, DropReason::Aqm, response);
+        self.own.on_drop(class, DropReason::Aqm, response, packet.wire_len());
         self.next.on_drop(packet, class, response, sojourn);
     }
 }

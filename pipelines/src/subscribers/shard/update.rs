@@ -17,6 +17,7 @@ use crate::subscribers::leaf::{LeafQueue, Storage, SubscriberLeaf};
 use crate::subscribers::overloads::Overloads;
 use crate::subscribers::profiles::{ShardConfig, SubscriberSettings};
 use crate::subscribers::qprot_pool::QprotPool;
+use crate::subscribers::tree::TreeIndex;
 use crate::subscribers::unlisted::UnlistedAddresses;
 
 /// A shard's new config, and the storage that it needs beyond that of the old one.
@@ -25,7 +26,8 @@ pub(crate) struct ShardUpdate {
     port: PortId,
     config: ShardConfig,
     scheduler: LeafScheduler,
-    /// By node of the scheduler, the ID that it has had until now.
+    /// By node of the scheduler, where it has been in the tree until now, and room for the ID that it has had.
+    old_node_indexes: Vec<Option<TreeIndex>>,
     old_node_ids: Vec<Option<NodeId>>,
     /// By node of the network, its counts and the place that it has had until now.
     node_counts: Box<[NodeCounts]>,
@@ -49,11 +51,14 @@ impl ShardUpdate {
         hasher: Hasher,
     ) -> Self {
         let nodes = new.tree.of_shard(&new.lookup, shard);
-        let old_nodes = old.map(|old| old.tree.of_shard(&old.lookup, shard));
         let config = ShardConfig::new(new, (shard, &nodes), queue, link, hasher);
         let shared = new.tree.shared.clone();
         let specs = nodes.specs(link, new.lag.is_some());
-        let mut scheduler = LeafScheduler::new(&specs, config.nodes(), shared, link.full_frame());
+        let mut scheduler =
+            LeafScheduler::new(&specs, config.nodes_of_leaves(), shared, link.full_frame());
+        if new.lookup.table.has_spare_room {
+            scheduler.keep_room_for_moves();
+        }
         if let Some(member) = &new.lag {
             let slots = [Slot::UNLISTED].into_iter().chain(new.lookup.slots_of(shard));
             scheduler.join_lag(member, slots);
@@ -70,7 +75,8 @@ impl ShardUpdate {
             port: new.port,
             config,
             scheduler,
-            old_node_ids: old_nodes.map(|old| nodes.ids_in(&old)).unwrap_or_default(),
+            old_node_indexes: old.map(|old| nodes.indexes_in(&old.tree)).unwrap_or_default(),
+            old_node_ids: vec![None; specs.len()],
             node_counts: vec![NodeCounts::default(); new.tree.len()].into(),
             old_node_places: old.map(|old| new.tree.places_in(&old.tree)).unwrap_or_default(),
             more_leaves: ChunkedVec::extension(old_leaves, leaves),
@@ -117,6 +123,9 @@ impl<P: Packet> Shard<P> {
     pub(crate) fn reconfigure(&mut self, update: &mut ShardUpdate, now: Nanos) {
         self.advance(now);
         self.generation = self.generation % (SubscriberLeaf::COUPLED - 1) + 1;
+        for (id, index) in update.old_node_ids.iter_mut().zip(&update.old_node_indexes) {
+            *id = index.and_then(|index| self.config.node_id(index));
+        }
         std::mem::swap(&mut self.config, &mut update.config);
         self.leaves.grow(&mut update.more_leaves);
         move_into_larger(&mut self.to_scan, &mut update.to_scan);
@@ -151,7 +160,7 @@ impl<P: Packet> Shard<P> {
     }
 
     #[cold]
-    fn take_up_new_config(&mut self, id: LeafId) {
+    pub(super) fn take_up_new_config(&mut self, id: LeafId) {
         let now = self.now;
         let assignment = self.config.assignment(id);
         let profile = self.config.profile(assignment.profile);
@@ -159,6 +168,7 @@ impl<P: Packet> Shard<P> {
         record.generation = self.generation;
         record.profile = assignment.profile;
         record.home = assignment.home;
+        record.is_suspended = assignment.is_suspended;
 
         let is_new = assignment.id_hash.is_some() && assignment.id_hash != record.id_hash;
         if is_new {

@@ -4,6 +4,7 @@ mod accounts;
 mod changes;
 mod lookup;
 mod monitoring;
+mod one_by_one;
 mod placement;
 mod rates;
 mod tree;
@@ -13,8 +14,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use pipelines::{
     Aqm, Class, DataPlane, Direction, DropReason, Ecn, Forwarding, Nanos, PlaneConfig, PortConfig,
-    PortStats, Rate, RatePlan, Subscriber, SubscriberConfig, SubscriberTable, SubscriberWire,
-    TopTalkers, Update,
+    PortStats, Rate, RatePlan, Subscriber, SubscriberConfig, SubscriberTable, SubscriberUpdate,
+    SubscriberWire, TopTalkers, Update, UpdateError,
 };
 use proptest::prelude::*;
 
@@ -180,6 +181,40 @@ impl Switch {
             }
         });
         assert_eq!(counted.count_total, 0);
+    }
+
+    /// Puts `subscriber` in the place of `id`, or removes that, as a running switch does. Returns whether every
+    /// worker had room for it, so that no whole update was needed.
+    fn change_one(
+        &mut self,
+        config: &mut PlaneConfig,
+        id: &str,
+        subscriber: Option<Subscriber>,
+    ) -> bool {
+        let old = config.clone();
+        let old_table = &old.subscribers.as_ref().unwrap().roster;
+        let table = match subscriber {
+            Some(subscriber) => old_table.with_subscriber(subscriber).unwrap(),
+            None => old_table.without_subscriber(id),
+        };
+        config.subscribers.as_mut().unwrap().roster = table.into();
+        let mut had_room = true;
+        for plane in &mut self.planes {
+            let mut update = SubscriberUpdate::new(old_table, config, id).unwrap();
+            let mut outcome = Ok(());
+            let counted = allocation_counter::measure(|| {
+                outcome = plane.try_apply_subscriber(self.now, &mut update);
+            });
+            assert_eq!((counted.count_total, counted.count_current), (0, 0));
+            assert!(matches!(outcome, Ok(()) | Err(UpdateError::NoRoom)), "{outcome:?}");
+            had_room &= outcome.is_ok();
+        }
+        if !had_room {
+            let roster = &mut config.subscribers.as_mut().unwrap().roster;
+            *roster = roster.with_spare_room().into();
+            self.apply(&old, config);
+        }
+        had_room
     }
 
     /// Each flow's rate on the wire from `warm_up` to `end`, and its sorted delays in that time.

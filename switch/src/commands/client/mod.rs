@@ -4,6 +4,7 @@ mod capture;
 pub(crate) mod connection;
 mod record;
 mod rule;
+mod subscriber;
 mod top;
 
 use std::io::Write;
@@ -83,6 +84,9 @@ pub(crate) enum Command {
         /// For `subscriber`: its Circuit ID, or one of its addresses. For `nic`: the port's name. For `tree`: a node to start from
         #[arg(value_name = "ID|PORT|NODE", required_if_eq_any([("what", "subscriber"), ("what", "nic")]))]
         id: Option<String>,
+        /// Draw the history of `subscriber ID`, `tree NODE` or `ports PORT` for this time, such as 90min, 24h or 30d
+        #[arg(long, value_name = "TIME")]
+        since: Option<String>,
         /// Print JSON
         #[arg(long)]
         json: bool,
@@ -108,7 +112,7 @@ pub(crate) enum Command {
     Set {
         /// A port's name, and then settings such as rate=50mbit, loss=1% or target=10ms
         ///
-        /// With --node or --subscriber there is no port, and the keys are download, upload, download_min and upload_min.
+        /// With --node or --subscriber there is no port, and the keys are download, upload, download_min and upload_min. A subscriber also has those of `twolane subscriber`.
         #[arg(value_name = "PORT|KEY=VALUE", required = true)]
         words: Vec<String>,
         #[command(flatten)]
@@ -132,6 +136,19 @@ pub(crate) enum Command {
         words: Vec<String>,
         #[command(flatten)]
         subject: SubjectArgs,
+        #[command(flatten)]
+        target: Target,
+    },
+    /// Add, change, suspend or remove one subscriber of a running switch, so that it lasts
+    Subscriber(subscriber::SubscriberArgs),
+    /// Find subscribers by any part of a name, ID, address, device or MAC address, and nodes by name
+    Find {
+        /// Each must be there, in any letter case and with or without accents
+        #[arg(required = true)]
+        words: Vec<String>,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
         #[command(flatten)]
         target: Target,
     },
@@ -229,7 +246,17 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
         Command::Capture(args) => capture::run(args),
         Command::Record(args) => record::run(args),
         Command::Top(target) => top::run(target.connect()?, target.connect()?),
-        Command::Show { what, id, json, target } => {
+        Command::Show { what, id, since: Some(since), json, target } => {
+            let topic =
+                Topic::History { subject: subject_of(*what, id.clone())?, since: since.clone() };
+            let result: Value = target.connect()?.ask(&Request::Show(topic))?;
+            if *json {
+                print(&json_pretty(&result))
+            } else {
+                print(&render::history::history(&read_result(result)?))
+            }
+        }
+        Command::Show { what, id, since: None, json, target } => {
             let topic = topic(*what, id.as_deref())?;
             let result: Value = target.connect()?.ask(&Request::Show(topic))?;
             if *json {
@@ -256,6 +283,15 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
             };
             target.change(&Request::Unset { subject, keys: keys.to_vec() })
         }
+        Command::Subscriber(args) => subscriber::run(args),
+        Command::Find { words, json, target } => {
+            let found: Value = target.connect()?.ask(&Request::Find { query: words.join(" ") })?;
+            if *json {
+                print(&json_pretty(&found))
+            } else {
+                print(&render::subscribers::found(&read_result(found)?))
+            }
+        }
         Command::Rule(args) => rule::run(args),
         Command::Restart(target) => {
             target.connect()?.restart()?;
@@ -265,6 +301,18 @@ pub(crate) fn execute(command: &Command) -> Result<(), Error> {
             let result: Value = target.connect()?.ask(&Request::reload(*dry_run, *force))?;
             if *json { print(&json_pretty(&result)) } else { print_reloaded(read_result(result)?) }
         }
+    }
+}
+
+/// The one whose history is to be shown.
+fn subject_of(what: What, name: Option<String>) -> Result<Subject, Error> {
+    match (what, name) {
+        (What::Subscriber, Some(id)) => Ok(Subject::Subscriber(id)),
+        (What::Tree, Some(node)) => Ok(Subject::Node(node)),
+        (What::Ports, Some(port)) => Ok(Subject::Port(port)),
+        _ => Err(Error::Input(
+            "--since goes with `subscriber ID`, `tree NODE` or `ports PORT`".into(),
+        )),
     }
 }
 

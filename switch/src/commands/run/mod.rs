@@ -125,6 +125,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
         changes: api::Changes::default(),
         interval: None,
         usages: None,
+        node_totals: Default::default(),
     };
     let control_plane =
         Arc::new(ControlPlane::new(mailboxes, requested, first, start, to_supervisor));
@@ -145,6 +146,7 @@ fn forward(config: &Config, args: &RunArgs, services: &mut Services) -> Result<S
         raise_priority: cpus.leave_one_free(),
     };
     let mut last = threads.run(workers, &control_plane, || {
+        control_plane.follow_rtt_setting()?;
         if args.replace {
             takeover.end_predecessor(&setups)?;
             control_plane.take_over_overrides();

@@ -1,4 +1,4 @@
-//! What a switch offers beside forwarding: the control socket, the metrics, the web page and the histogram log.
+//! What a switch offers beside forwarding: the control socket, the metrics, the web page, the history and the histogram log.
 
 use std::net::TcpListener;
 use std::sync::Arc;
@@ -56,6 +56,8 @@ impl Services {
         control_plane: &Arc<ControlPlane>,
         started: SystemTime,
     ) -> Result<(), Error> {
+        let recording = control_plane.recorder.start(&self.streams);
+        recording.map_err(|error| Error::cannot("start the history", error))?;
         if let Some(listener) = &self.control {
             control::serve(listener, Arc::clone(control_plane), &self.streams)
                 .map_err(|error| Error::cannot("serve the control socket", error))?;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::thread;
 
-use pipelines::{DataPlane, Nanos, PortStats};
+use pipelines::{DataPlane, Nanos, PortStats, TcpWatch};
 
 use super::as_opened;
 use crate::config::Config;
@@ -40,8 +40,15 @@ impl SteppedWorker {
         let mut opened = ports::open(&config, &cpus, &mut setups)?;
         let resources: Vec<PortResources> = setups.iter().map(PortResources::of).collect();
         let running = as_opened(&config, &setups, &opened.ports, &resources)?;
-        let planes = DataPlane::for_workers(&running.plane, cpus.workers.len(), &config.owners())
-            .map_err(|error| Error::Input(error.to_string()))?;
+        let mut planes =
+            DataPlane::for_workers(&running.plane, cpus.workers.len(), &config.owners())
+                .map_err(|error| Error::Input(error.to_string()))?;
+        if config.measures_rtt() {
+            let watches = TcpWatch::for_workers(planes.len(), running.plane.seed);
+            for (plane, watch) in planes.iter_mut().zip(watches) {
+                plane.swap_tcp_watch(&mut Some(watch));
+            }
+        }
         let queues = std::mem::take(&mut opened.queues);
         let workers = Worker::all(planes, queues, &running, |_| false);
 

@@ -19,6 +19,7 @@ use crate::datapath::mailbox::Mailbox;
 use crate::datapath::pools::Pools;
 use crate::datapath::pulse::Pulse;
 use crate::datapath::worker::Worker;
+use crate::rtt::Controller;
 use crate::stats::snapshot::Snapshot;
 use crate::util::error::Error;
 use crate::util::priority::raise_priority;
@@ -156,7 +157,8 @@ pub(super) fn keep_time(
         let length = args.interval.unwrap_or_else(|| control_plane.config().interval);
         let next_due = (last_interval + length).min(end);
         let until_event = control_plane.run_events();
-        match signals.wait((next_due - clock()).min(TICK).min(until_event)) {
+        let tick = if control_plane.config().autorate.is_empty() { TICK } else { Controller::TICK };
+        match signals.wait((next_due - clock()).min(tick).min(until_event)) {
             Some(Signal::Stop) => {
                 if let Some(successor) = control_plane.successor.get() {
                     successor.hand_over();

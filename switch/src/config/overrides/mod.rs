@@ -1,73 +1,57 @@
-//! Overrides: what `set --keep` and `set --for` have changed, apart from the config that they change.
+//! Overrides: what `set --keep`, `set --for` and `subscriber` have changed, apart from the config that they change.
 //!
-//! They are laid over that config afresh at each change of either, in `overlay`. So a reload keeps them, and to
-//! end one brings back what the config has by then.
+//! They are laid over that config afresh when it changes: those of ports and nodes in `overlay`, and those of
+//! `subscribers` apart, since they may be as many as the list has. So a reload keeps them, and to end one brings back
+//! what the config has by then. The `journal` keeps them on the disk.
 
+mod journal;
 mod overlay;
+mod subscribers;
 
-use std::path::Path;
+use std::sync::Arc;
 use std::time::SystemTime;
 
 use indexmap::IndexMap;
-use serde::{Deserialize, Serialize};
+use pipelines::SubscriberTable;
 
+pub(crate) use self::journal::Journal;
+pub(crate) use self::overlay::no_effect;
+pub(crate) use self::subscribers::{Fault, LeftOut};
 use super::set::canonical_key;
 use crate::api::{ByName, Override, Subject};
 use crate::util::error::Error;
-use crate::util::{durable, text};
-
-const FILE: &str = "overrides.json";
-const FORMAT: u32 = 1;
-/// Each change writes them all.
-const MAX_COUNT: usize = 10_000;
-
-/// Of two for one key, the first is kept and the second is for a time. The second counts while it lasts.
-#[derive(Debug, Default, Clone, PartialEq)]
-pub(crate) struct Overrides(Vec<Override>);
-
-#[derive(Serialize, Deserialize)]
-struct Contents {
-    format: u32,
-    #[serde(default)]
-    overrides: serde_json::Value,
-}
 
 /// They go by the wall clock, since they outlast the process.
 pub(crate) fn unix_now() -> f64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64()
 }
 
-impl Overrides {
+/// The overrides of one subject. Of two for one key, the first is kept and the second is for a time. The second
+/// counts while it lasts.
+#[derive(Debug, Default, Clone, PartialEq)]
+pub(crate) struct Given(Vec<Override>);
+
+impl Given {
     pub(crate) fn iter(&self) -> impl Iterator<Item = &Override> {
         self.0.iter()
     }
 
-    /// The values that count, by subject.
-    pub(crate) fn by_subject(&self) -> IndexMap<&Subject, ByName<String>> {
-        let mut all: IndexMap<&Subject, ByName<String>> = IndexMap::new();
-        for Override { subject, key, value, .. } in &self.0 {
-            all.entry(subject).or_default().insert(key.clone(), value.clone());
-        }
-        all
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Those that count.
+    pub(crate) fn values(&self) -> ByName<String> {
+        self.0.iter().map(|one| (one.key.clone(), one.value.clone())).collect()
     }
 
     /// Adds `values`, for so many `seconds` or for good. They replace any for the same keys, except that one
     /// for a time leaves one that is kept beneath it.
-    pub(crate) fn add(
-        &mut self,
-        subject: &Subject,
-        values: &ByName<String>,
-        seconds: Option<f64>,
-    ) -> Result<(), Error> {
+    pub(crate) fn add(&mut self, subject: &Subject, values: &ByName<String>, seconds: Option<f64>) {
         let now = unix_now();
         for (key, value) in values {
             let key = canonical_key(key, value);
-            let is_replaced = |old: &Override| {
-                old.subject == *subject
-                    && old.key == key
-                    && (seconds.is_none() || old.until_unix_s.is_some())
-            };
-            self.0.retain(|old| !is_replaced(old));
+            self.take(|old| old.key == key && (seconds.is_none() || old.until_unix_s.is_some()));
             self.0.push(Override {
                 subject: subject.clone(),
                 key,
@@ -76,12 +60,6 @@ impl Overrides {
                 until_unix_s: seconds.map(|seconds| now + seconds),
             });
         }
-        if self.0.len() > MAX_COUNT {
-            return Err(Error::Input(format!(
-                "there may be {MAX_COUNT} overrides; put lasting plans into the list, and `twolane unset` them"
-            )));
-        }
-        Ok(())
     }
 
     /// Takes out those that `is_meant` accepts, and returns them.
@@ -89,53 +67,98 @@ impl Overrides {
         self.0.extract_if(.., |one| is_meant(one)).collect()
     }
 
-    pub(crate) fn take_expired(&mut self) -> Vec<Override> {
-        let now = unix_now();
-        self.take(|one| one.until_unix_s.is_some_and(|until| until <= now))
+    pub(crate) fn remove_expired(&mut self, now: f64) {
+        self.take(|one| one.until_unix_s.is_some_and(|until| until <= now));
     }
 
-    pub(crate) fn has_expired(&self) -> bool {
-        let now = unix_now();
-        self.0.iter().filter_map(|one| one.until_unix_s).any(|until| until <= now)
-    }
-
-    /// They are on the disk when this returns.
-    pub(crate) fn save(&self, state: &Path) -> Result<(), Error> {
-        let write = || -> std::io::Result<()> {
-            let contents = Contents { format: FORMAT, overrides: serde_json::to_value(&self.0)? };
-            durable::replace(state, FILE, &serde_json::to_vec(&contents)?)
-        };
-        write().map_err(|error| {
-            let path = text::printable(&state.join(FILE).to_string_lossy());
-            Error::Runtime(format!(
-                "{path}: cannot save the overrides: {error}; see that there is room, and that the folder is writable"
-            ))
-        })
-    }
-
-    /// Those in `state` that have not expired. A file that cannot be read is logged and put aside, so that no change overwrites it.
-    pub(crate) fn saved_in(state: Option<&Path>) -> Self {
-        let Some(path) = state.map(|state| state.join(FILE)).filter(|path| path.exists()) else {
-            return Self::default();
-        };
-        let mut overrides = read(&path).unwrap_or_else(|fault| {
-            let aside = path.with_extension("json.unread");
-            let _ = std::fs::rename(&path, &aside);
-            let name = text::printable(&aside.to_string_lossy());
-            tracing::error!("no override is in effect, because of {name}: {fault}; give them again with `twolane set`");
-            Self::default()
-        });
-        overrides.take_expired();
-        overrides
+    /// When the first of them ends.
+    fn next_expiry(&self) -> f64 {
+        self.0.iter().filter_map(|one| one.until_unix_s).fold(f64::INFINITY, f64::min)
     }
 }
 
-fn read(path: &Path) -> Result<Overrides, String> {
-    let damaged = |error: serde_json::Error| format!("it is damaged: {error}");
-    let bytes = text::read(path).map_err(|error| error.to_string())?;
-    let Contents { format, overrides } = serde_json::from_slice(&bytes).map_err(damaged)?;
-    if format != FORMAT {
-        return Err(format!("it has format {format}, and this version reads format {FORMAT}"));
+/// No subject is there without an override.
+#[derive(Debug, Default, Clone)]
+pub(crate) struct Overrides {
+    of_ports_and_nodes: IndexMap<Subject, Given>,
+    /// A copy shares them, so that they cost a change of a port or a node nothing.
+    of_subscribers: Arc<IndexMap<Subject, Given>>,
+    /// None ends before this.
+    quiet_until: f64,
+}
+
+impl PartialEq for Overrides {
+    fn eq(&self, other: &Self) -> bool {
+        self.of_ports_and_nodes == other.of_ports_and_nodes
+            && self.of_subscribers == other.of_subscribers
     }
-    serde_json::from_value(overrides).map(Overrides).map_err(damaged)
+}
+
+impl Overrides {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&Subject, &Given)> {
+        self.of_ports_and_nodes.iter().chain(self.of_subscribers.iter())
+    }
+
+    /// The number of subjects.
+    pub(crate) fn len(&self) -> usize {
+        self.of_ports_and_nodes.len() + self.of_subscribers.len()
+    }
+
+    pub(crate) fn has_subscribers(&self) -> bool {
+        !self.of_subscribers.is_empty()
+    }
+
+    pub(crate) fn of(&self, subject: &Subject) -> Given {
+        let given = self.of_ports_and_nodes.get(subject).or(self.of_subscribers.get(subject));
+        given.cloned().unwrap_or_default()
+    }
+
+    /// Refuses overrides for one subject too many.
+    pub(crate) fn check_room_for(&self, subject: &Subject) -> Result<(), Error> {
+        let most = SubscriberTable::MAX_SUBSCRIBERS;
+        if self.len() >= most && self.of(subject).is_empty() {
+            return Err(Error::Input(format!(
+                "{most} may have overrides; put lasting plans into the list, and `twolane unset` them"
+            )));
+        }
+        Ok(())
+    }
+
+    /// Returns what the `subject` had.
+    pub(crate) fn replace(&mut self, subject: &Subject, given: Given) -> Given {
+        self.quiet_until = self.quiet_until.min(given.next_expiry());
+        let all = match subject {
+            Subject::Subscriber(_) => Arc::make_mut(&mut self.of_subscribers),
+            Subject::Port(_) | Subject::Node(_) => &mut self.of_ports_and_nodes,
+        };
+        let old = if given.is_empty() {
+            all.swap_remove(subject)
+        } else {
+            all.insert(subject.clone(), given)
+        };
+        old.unwrap_or_default()
+    }
+
+    /// The subjects that have an override whose time is up. The caller must remove those overrides.
+    pub(crate) fn expired_subjects(&mut self, now: f64) -> Vec<Subject> {
+        let mut subjects = Vec::new();
+        if now < self.quiet_until {
+            return subjects;
+        }
+        let mut next = f64::INFINITY;
+        for (subject, given) in self.iter() {
+            match given.next_expiry() {
+                until if until <= now => subjects.push(subject.clone()),
+                until => next = next.min(until),
+            }
+        }
+        self.quiet_until = next;
+        subjects
+    }
+
+    pub(crate) fn remove_expired(&mut self, subject: &Subject, now: f64) {
+        let mut given = self.of(subject);
+        given.remove_expired(now);
+        self.replace(subject, given);
+    }
 }

@@ -97,6 +97,18 @@ pub(super) fn rate(cell: &str, delimiter: u8) -> Result<Option<Rate>, String> {
     Ok(Rate::from_bits_per_second((mbps * 1e6).round() as u64))
 }
 
+/// An empty cell is a no.
+pub(super) fn yes_or_no(cell: &str) -> Result<bool, String> {
+    // Spreadsheets write their truth values in their own language.
+    const YES: [&str; 9] = ["yes", "y", "true", "1", "1.0", "x", "suspended", "wahr", "vrai"];
+    const NO: [&str; 9] = ["no", "n", "false", "0", "0.0", "", "active", "falsch", "faux"];
+    let word = without_comment(cell)?.to_lowercase();
+    if !YES.contains(&word.as_str()) && !NO.contains(&word.as_str()) {
+        return Err(format!("{:.60?} is neither yes nor no; write one of those", cell.trim()));
+    }
+    Ok(YES.contains(&word.as_str()))
+}
+
 /// By direction, from one word for both or from `down/up`. An empty word leaves the choice to the port.
 pub(super) fn queues(cell: &str) -> Result<[Option<QueueChoice>; 2], String> {
     let cell = without_comment(cell)?;

@@ -10,6 +10,9 @@ use super::titles::{ADDRESSES, ID};
 
 pub(super) type Prefix = (IpAddr, u8);
 
+/// A subscriber can be found by so many names, IDs and MAC addresses of its devices.
+const MAX_DEVICE_WORDS: usize = 3000;
+
 /// What is known of an ID.
 #[derive(Clone, Copy)]
 struct Circuit {
@@ -151,6 +154,12 @@ impl Circuits {
         };
         for (_, prefix) in row.prefixes() {
             self.add_prefix(circuit, prefix, row.row);
+        }
+        if let Some(index) = circuit.index {
+            let subscriber = &mut self.subscribers[index];
+            subscriber.is_suspended |= row.entry.is_suspended;
+            let room = MAX_DEVICE_WORDS - subscriber.devices.len();
+            subscriber.devices.extend(row.entry.devices.into_iter().take(room));
         }
         doubts
     }

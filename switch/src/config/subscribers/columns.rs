@@ -7,13 +7,16 @@ use pipelines::{QueueChoice, RatePlan};
 
 use super::parents::NodeCells;
 use super::titles::{
-    ADDRESSES, ALWAYS_READ, ID, MAX, MIN, NAME, NODES, SQM, TITLES, anchor_title_of, is_v1,
-    title_of, v1_title_of,
+    ADDRESSES, ALWAYS_READ, DEVICES, ID, MAX, MIN, NAME, NODES, SQM, SUSPENDED, TITLES,
+    anchor_title_of, device_title_of, is_v1, title_of, v1_title_of,
 };
 use super::{cells, shaping_inputs};
 
 /// The ways of fitting a short row to the header that are tried.
 const MAX_LAYOUTS: usize = 64;
+
+/// It parts the devices of a circuit that comes from JSON, and so has only one row.
+pub(super) const DEVICE_SEPARATOR: &str = " | ";
 
 pub(super) const NO_MAXIMUM: &str = "a maximum must be above zero; write it in Mbit/s, like 100";
 pub(super) const OPEN_QUOTE: &str = "a quote opens here, and takes in the rows below; close it";
@@ -26,11 +29,19 @@ type Layout = [Option<usize>; ALWAYS_READ];
 pub(super) struct Wanted {
     pub(super) nodes: bool,
     pub(super) sqm: bool,
+    pub(super) suspended: bool,
 }
 
 impl Wanted {
+    pub(super) const WITHOUT_TREE: Self = Self { nodes: false, sqm: true, suspended: true };
+
     fn has(self, title: usize) -> bool {
-        title < ALWAYS_READ || if title == SQM { self.sqm } else { self.nodes }
+        match title {
+            ..ALWAYS_READ => true,
+            SQM => self.sqm,
+            SUSPENDED => self.suspended,
+            _ => self.nodes,
+        }
     }
 }
 
@@ -63,6 +74,8 @@ pub(super) struct Entry {
     pub(super) plans: Result<[RatePlan; 2], Vec<Finding>>,
     pub(super) nodes: NodeCells,
     pub(super) queues: [Option<QueueChoice>; 2],
+    pub(super) is_suspended: bool,
+    pub(super) devices: Vec<String>,
     pub(super) faults: Vec<Finding>,
     pub(super) doubts: Vec<Finding>,
 }
@@ -118,6 +131,9 @@ impl Columns {
             };
             let Some(title) = title_of(cell).or_else(old_title).filter(|&title| wanted.has(title))
             else {
+                if let Some(title) = device_title_of(cell) {
+                    columns.cells[title].get_or_insert(at);
+                }
                 columns.others.push(cell.trim().to_owned());
                 continue;
             };
@@ -152,6 +168,7 @@ impl Columns {
         Wanted {
             nodes: NODES.iter().any(|&title| self.cells[title].is_some()),
             sqm: self.cells[SQM].is_some(),
+            suspended: self.cells[SUSPENDED].is_some(),
         }
     }
 
@@ -251,7 +268,7 @@ impl Columns {
         let mut readings: Vec<Entry> = others.collect();
         let found = self.found();
         // The further columns may lie among the cells that the row lacks.
-        let mut is_clear = !found.nodes && !found.sqm;
+        let mut is_clear = !found.nodes && !found.sqm && !found.suspended;
         if is_plausible(&plain) || readings.is_empty() {
             readings.insert(0, plain);
             is_clear = true;
@@ -300,6 +317,12 @@ impl Columns {
             Ok(queues) => entry.queues = queues,
             Err(fault) => entry.faults.push(Finding::in_column(SQM, fault)),
         }
+        match cells::yes_or_no(cell(SUSPENDED)) {
+            Ok(is_suspended) => entry.is_suspended = is_suspended,
+            Err(fault) => entry.faults.push(Finding::in_column(SUSPENDED, fault)),
+        }
+        let devices = DEVICES.into_iter().flat_map(|title| cell(title).split(DEVICE_SEPARATOR));
+        entry.devices = devices.filter(|word| !word.is_empty()).map(str::to_owned).collect();
     }
 
     fn read_as(&self, cells: &StringRecord, layout: &Layout) -> Entry {
@@ -349,6 +372,8 @@ impl Columns {
             plans,
             nodes: NodeCells::default(),
             queues: [None; 2],
+            is_suspended: false,
+            devices: Vec::new(),
             faults,
             doubts,
         }

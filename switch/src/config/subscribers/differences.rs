@@ -35,6 +35,7 @@ pub(super) fn of_subscribers(old: &SubscriberTable, new: &SubscriberTable) -> Di
 fn in_order(subscriber: &Subscriber) -> Subscriber {
     let mut sorted = subscriber.clone();
     sorted.prefixes.sort_unstable();
+    sorted.devices.sort_unstable();
     sorted
 }
 

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use pipelines::{Network, PortConfig, Subscriber, SubscriberConfig, SubscriberTable};
 
+use super::columns::Wanted;
 use super::parents::Parents;
 use super::skipping::{self, OnError, Skipping};
 use super::{list, network, staleness};
@@ -63,6 +64,8 @@ pub struct SubscriberFiles {
     pub network: Option<NamedFile>,
     /// Whether the list's column of that name chooses each subscriber's queue.
     pub sqm: bool,
+    /// Whether the list's column of that name suspends subscribers.
+    pub(crate) suspended: bool,
     pub(crate) on_error: OnError,
     /// What was left out of the list when it was last read.
     pub(crate) skipped: SkippedRows,
@@ -77,13 +80,14 @@ impl SubscriberFiles {
             list,
             network: None,
             sqm: false,
+            suspended: false,
             on_error: OnError::default(),
             skipped: SkippedRows::default(),
             last_id: None,
         }
     }
 
-    /// Reads the keys `file`, `network`, `sqm` and `on_error`, whose paths are relative to `folder`.
+    /// Reads the keys `file`, `network`, `sqm`, `suspended` and `on_error`, whose paths are relative to `folder`.
     ///
     /// # Errors
     /// The first fault, with its place and remedy.
@@ -94,6 +98,7 @@ impl SubscriberFiles {
         )?);
         files.network = table.read("network", |value| NamedFile::of_value(value, folder))?;
         table.set(&mut files.sqm, "sqm", Value::boolean)?;
+        table.set(&mut files.suspended, "suspended", Value::boolean)?;
         table.set(&mut files.on_error, "on_error", |value| {
             value.choice(OnError::ALL, OnError::name)
         })?;
@@ -138,7 +143,8 @@ impl SubscriberFiles {
 
         let (name, bytes) = self.list.read(MAX_LIST)?;
         warnings.extend(staleness::warning(&self.list.path, true));
-        let list = list::read(&name, bytes, parents, self.sqm, skipping, warnings)?;
+        let wanted = Wanted { nodes: parents.is_some(), sqm: self.sqm, suspended: self.suspended };
+        let list = list::read(&name, bytes, parents, wanted, skipping, warnings)?;
         let table = earlier
             .updated(list.subscribers)
             .map_err(|error| Error::Input(format!("{name}: {}", error.message)))?;
@@ -159,7 +165,8 @@ pub fn list_from_bytes(
     running: Option<&SubscriberTable>,
 ) -> Result<Vec<Subscriber>, Error> {
     let skipping = running.map(|running| Skipping::new(running, Vec::new()));
-    Ok(list::read(name, bytes.to_vec(), None, true, skipping, &mut Vec::new())?.subscribers)
+    Ok(list::read(name, bytes.to_vec(), None, Wanted::WITHOUT_TREE, skipping, &mut Vec::new())?
+        .subscribers)
 }
 
 /// Reads the contents of the tree `name`, for fuzzing.

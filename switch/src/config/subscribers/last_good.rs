@@ -3,7 +3,7 @@
 use pipelines::{Subscriber, SubscriberTable};
 
 use super::saved::{self, Saved};
-use super::{differences, load};
+use super::{SubscriberFiles, differences, load};
 use crate::config::Config;
 use crate::util::error::Error;
 use crate::util::text::printable;
@@ -74,8 +74,7 @@ fn with_saved(mut config: Config, saved: Saved, fault: String) -> Result<Config,
         return Ok(config);
     };
     let path = printable(&saved::path(state).to_string_lossy());
-    let table = if source.files.sqm { saved.table } else { without_queues(&saved.table)? };
-    settings.roster = table.into();
+    settings.roster = with_columns_of(&source.files, &saved.table)?.into();
     if source.files.network.is_some() {
         settings.network = Some(saved.network.into());
     }
@@ -89,11 +88,17 @@ fn with_saved(mut config: Config, saved: Saved, fault: String) -> Result<Config,
     Ok(config)
 }
 
-/// For a config that has turned `sqm` off since the `table` was saved.
-fn without_queues(table: &SubscriberTable) -> Result<SubscriberTable, String> {
+/// The config may have turned `sqm` or `suspended` off since the `table` was saved.
+fn with_columns_of(
+    files: &SubscriberFiles,
+    table: &SubscriberTable,
+) -> Result<SubscriberTable, String> {
     let plain = |(_, subscriber): (usize, &Subscriber)| {
         let mut plain = subscriber.clone();
-        plain.queues = [None; 2];
+        if !files.sqm {
+            plain.queues = [None; 2];
+        }
+        plain.is_suspended &= files.suspended;
         plain
     };
     SubscriberTable::new(table.iter().map(plain).collect()).map_err(|error| error.message)

@@ -214,6 +214,9 @@ impl<'network> Reader<'_, 'network, '_> {
         if self.wanted.sqm && !found.sqm {
             notices.push("it has no column `sqm`, so all have the port's queue; add it".into());
         }
+        if self.wanted.suspended && !found.suspended {
+            notices.push("it has no column `Suspended`, so it suspends nobody; add it".into());
+        }
         notices.extend(self.parents.iter().flat_map(Parents::warnings));
         let is_ascii =
             |subscriber: &Subscriber| subscriber.id.is_ascii() && subscriber.name.is_ascii();
@@ -253,12 +256,12 @@ pub(super) struct List {
     pub(super) last_id: Option<String>,
 }
 
-/// Reads the contents of the file `name`. With `sqm`, that column chooses each subscriber's queue.
+/// Reads the contents of the file `name`. Its nodes are `wanted` only with `parents`.
 pub(super) fn read(
     name: &str,
     bytes: Vec<u8>,
     parents: Option<Parents<'_>>,
-    sqm: bool,
+    wanted: Wanted,
     skipping: Option<Skipping<'_>>,
     warnings: &mut Vec<String>,
 ) -> Result<List, Error> {
@@ -267,12 +270,12 @@ pub(super) fn read(
     drop(bytes);
     let is_json = shaping_inputs::is_json(&file.text);
     if is_json {
-        file.text = shaping_inputs::to_list(&file.text, sqm).map_err(|fault| refuse(&fault))?;
+        file.text =
+            shaping_inputs::to_list(&file.text, wanted.sqm).map_err(|fault| refuse(&fault))?;
     }
     let last_line = file.text.rsplit('\n').next().unwrap_or_default();
     let ends_its_line = last_line.trim().is_empty() || sheet::is_comment(last_line);
     file.text = sheet::without_comments(&file.text);
-    let wanted = Wanted { nodes: parents.is_some(), sqm };
     let mut sheet = Sheet::open(&file.text, wanted).map_err(|fault| refuse(&fault))?;
     sheet.columns.is_json = is_json;
     let mut reader = Reader {
@@ -336,9 +339,9 @@ mod tests {
                 bytes.splice(at..at + len, text.bytes());
             }
             let sound = include_bytes!("../../../../examples/ShapedDevices.csv").to_vec();
-            let running = SubscriberTable::new(read("s.csv", sound, None, true, None, &mut Vec::new()).unwrap().subscribers).unwrap();
+            let running = SubscriberTable::new(read("s.csv", sound, None, Wanted::WITHOUT_TREE, None, &mut Vec::new()).unwrap().subscribers).unwrap();
             for skipping in [None, Some(Skipping::new(&running, Vec::new()))] {
-                match read("s.csv", bytes.clone(), None, true, skipping, &mut Vec::new()) {
+                match read("s.csv", bytes.clone(), None, Wanted::WITHOUT_TREE, skipping, &mut Vec::new()) {
                     Ok(list) => prop_assert!(running.updated(list.subscribers).is_ok()),
                     Err(error) => prop_assert!(error.exit_code() == 2 && error.to_string().starts_with("s.csv")),
                 }

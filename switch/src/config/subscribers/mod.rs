@@ -19,17 +19,20 @@ mod staleness;
 mod titles;
 mod wires;
 
-use std::collections::HashMap;
 use std::path::Path;
+use std::sync::Arc;
 
-use pipelines::{Lookup, Network, Share, Subscriber, SubscriberConfig, SubscriberTable};
+use pipelines::{
+    Lookup, Network, Share, Subscriber, SubscriberConfig, SubscriberMode, SubscriberTable,
+    UnlistedPolicy,
+};
 
 pub use self::files::{NamedFile, SubscriberFiles, list_from_bytes, network_from_bytes};
 pub(super) use self::last_good::load_at_start;
-pub(crate) use self::set::{MAX_KEYS, MIN_KEYS, change_node, changed_plans};
+pub(crate) use self::set::{LISTED, MAX_KEYS, MIN_KEYS, SUSPENDED, change_node};
 pub(super) use self::wires::names_lag;
 use super::document::{Table, Value};
-use super::{Config, framing, placement};
+use super::{Config, framing, placement, units};
 use crate::api::SkippedRows;
 use crate::util::error::Error;
 
@@ -37,6 +40,9 @@ pub(super) const KEYS: &[&str] = &[
     "file",
     "network",
     "sqm",
+    "suspended",
+    "mode",
+    "unlisted",
     "on_error",
     "max_removed",
     "lookup",
@@ -84,13 +90,45 @@ pub(super) fn read(table: &Table<'_>, folder: &Path, config: &mut Config) -> Res
     settings.set_wires(wires);
     table.set(&mut settings.share, "share", |value| value.choice(Share::ALL, Share::name))?;
     table.set(&mut settings.lookup, "lookup", |value| value.choice(Lookup::ALL, Lookup::name))?;
+    table.set(&mut settings.mode, "mode", |value| {
+        value.choice(SubscriberMode::ALL, SubscriberMode::name)
+    })?;
+    table.set(&mut settings.unlisted, "unlisted", |value| value.parse(unlisted_policy))?;
     settings.framing = framing::read(table)?;
+    if settings.mode == SubscriberMode::Observe && acts_beside_subscribers(config, &settings) {
+        let message = "rules, meters, stages, classes and emulated links still act; remove them to only observe";
+        config.warnings.push(table.place("mode").say(message));
+    }
     config.plane.subscribers = Some(settings);
     config.plane.validate().map_err(|error| Error::Input(table.locate(&error)))?;
     let cores = cores.into_iter().map(|(core, _)| core).collect();
     let max_removed = table.read("max_removed", Value::fraction)?;
     config.subscribers = Some(Subscribers { files, cores, max_removed, fallback: None });
     Ok(())
+}
+
+fn unlisted_policy(word: &str) -> Result<UnlistedPolicy, String> {
+    match word.to_ascii_lowercase().as_str() {
+        "pass" => Ok(UnlistedPolicy::Pass),
+        "drop" => Ok(UnlistedPolicy::Drop),
+        other if other.starts_with(char::is_alphabetic) => {
+            Err(format!("{word:.60?} is unknown; use \"pass\", \"drop\" or a rate like \"10mbit\""))
+        }
+        _ => units::rate(word).map(UnlistedPolicy::Limit),
+    }
+}
+
+/// Whether anything but their own queues may delay, mark or drop the subscribers' packets.
+fn acts_beside_subscribers(config: &Config, settings: &SubscriberConfig) -> bool {
+    // The control lane has a table and a class of its own, which hold up nothing that works.
+    let of_lane = usize::from(config.control_lane.is_some());
+    let acts = |port: usize| {
+        let port = &config.plane.ports[port];
+        port.classes.len() > of_lane || port.link != Default::default()
+    };
+    config.plane.tables.len() > of_lane
+        || !config.plane.stages.is_empty()
+        || settings.wires().iter().flat_map(|wire| wire.ports).any(acts)
 }
 
 /// Reads the files that the config names. Subscribers keep the slots that they have in an `earlier` table.
@@ -101,6 +139,8 @@ pub(super) fn load(config: &mut Config, earlier: Option<&SubscriberTable>) -> Re
     };
     let list = source.files.list.name();
     source.files.load(settings, &config.plane.ports, earlier, &mut config.warnings)?;
+    let idle = config.idle_autorates();
+    config.warnings.extend(idle);
     config.plane.validate().map_err(|error| Error::Input(format!("{list}: {}", error.message)))
 }
 
@@ -112,6 +152,10 @@ impl Config {
     /// The ports that each direction of the subscribers leaves by. There are several only on a LAG.
     pub(crate) fn lag_members(&self) -> usize {
         self.plane.subscribers.as_ref().map_or(1, |subscribers| 1 + subscribers.lag.len())
+    }
+
+    pub(crate) fn is_observing(&self) -> bool {
+        self.plane.subscribers.as_ref().is_some_and(|all| all.mode == SubscriberMode::Observe)
     }
 
     pub(crate) fn skipped_rows(&self) -> Option<&SkippedRows> {
@@ -137,22 +181,30 @@ impl Config {
     /// The slot and the entry of the subscriber with this ID, or else with this address.
     pub(crate) fn subscriber(&self, id: &str) -> Result<(usize, &Subscriber), Error> {
         let table = self.require_subscribers()?;
-        let by_address = || {
-            let slot = table.slot_of(id.parse().ok()?)?;
-            Some((slot, table.get(slot)?))
-        };
-        let by_id = |id: &str| table.iter().find(|(_, subscriber)| subscriber.id == id);
-        let found =
-            by_id(id).or_else(by_address).or_else(|| by_id(cells::without_zero_fraction(id)?));
+        let by_address = || table.slot_of(id.parse().ok()?);
+        let slot = table.find(id).or_else(by_address);
+        let slot = slot.or_else(|| table.find(cells::without_zero_fraction(id)?));
+        let found = slot.and_then(|slot| Some((slot, table.get(slot)?)));
         found.ok_or_else(|| {
-            Error::Input(format!("there is no subscriber {id:?}; give a Circuit ID, or an address"))
+            Error::Input(format!("there is no subscriber {id:?}; give a Circuit ID or an address, or try `twolane find`"))
         })
     }
 
-    /// The slot and the entry of each subscriber.
-    pub(crate) fn subscribers_by_id(&self) -> HashMap<&str, (usize, &Subscriber)> {
-        let all = self.subscriber_table().into_iter().flat_map(SubscriberTable::iter);
-        all.map(|(slot, subscriber)| (subscriber.id.as_str(), (slot, subscriber))).collect()
+    /// The subscriber with this very ID.
+    pub(crate) fn listed(&self, id: &str) -> Option<&Subscriber> {
+        let table = self.subscriber_table()?;
+        table.get(table.find(id)?)
+    }
+
+    pub(crate) fn roster(&self) -> Option<&Arc<SubscriberTable>> {
+        Some(&self.plane.subscribers.as_ref()?.roster)
+    }
+
+    /// Does nothing without subscribers.
+    pub(crate) fn set_roster(&mut self, table: Arc<SubscriberTable>) {
+        if let Some(subscribers) = &mut self.plane.subscribers {
+            subscribers.roster = table;
+        }
     }
 
     pub(crate) fn network(&self) -> Option<&Network> {

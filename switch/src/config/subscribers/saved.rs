@@ -26,11 +26,6 @@ pub(super) struct Saved {
     pub(super) last_id: Option<String>,
 }
 
-#[derive(Deserialize)]
-struct Header {
-    format: u32,
-}
-
 #[derive(Serialize, Deserialize)]
 struct Contents {
     format: u32,
@@ -49,6 +44,10 @@ struct SavedSubscriber {
     min: [Option<u64>; 2],
     max: [u64; 2],
     queues: [Option<SavedQueue>; 2],
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    is_suspended: bool,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    devices: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -89,6 +88,8 @@ impl SavedSubscriber {
             min: subscriber.plans.map(|plan| bits(plan.min)),
             max: subscriber.plans.map(|plan| plan.max.bits_per_second()),
             queues: subscriber.queues.map(|choice| choice.map(queue)),
+            is_suspended: subscriber.is_suspended,
+            devices: subscriber.devices.clone(),
         }
     }
 
@@ -100,6 +101,8 @@ impl SavedSubscriber {
         let mut subscriber = Subscriber::new(self.id, self.prefixes, plan(0)?, plan(1)?);
         subscriber.name = self.name;
         subscriber.parent = self.parent;
+        subscriber.is_suspended = self.is_suspended;
+        subscriber.devices = self.devices;
         for (choice, saved) in subscriber.queues.iter_mut().zip(self.queues) {
             *choice = saved.map(SavedQueue::restore).transpose()?;
         }
@@ -168,12 +171,7 @@ pub(super) fn read(state: &Path) -> Result<Option<Saved>, String> {
 }
 
 fn parse(bytes: &[u8]) -> Result<Saved, String> {
-    let damaged = |error: serde_json::Error| format!("it is damaged: {error}");
-    let Header { format } = serde_json::from_slice(bytes).map_err(damaged)?;
-    if format != FORMAT {
-        return Err(format!("it has format {format}, and this version reads format {FORMAT}"));
-    }
-    let contents: Contents = serde_json::from_slice(bytes).map_err(damaged)?;
+    let (contents, _): (Contents, _) = durable::first_value(bytes, FORMAT)?;
     let list = contents.subscribers.into_iter().map(SavedSubscriber::restore);
     let nodes = contents.nodes.into_iter().map(SavedNode::restore).collect();
     Ok(Saved {

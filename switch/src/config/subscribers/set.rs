@@ -1,15 +1,23 @@
-//! `twolane set` for a node or a subscriber: its rates.
+//! `twolane set` for a node or a subscriber.
 
-use pipelines::{Network, NetworkNode, Rate, RatePlan};
+use pipelines::{Direction, Network, NetworkNode, Rate, RatePlan, Subscriber, SubscriberConfig};
 
+use super::cells;
 use crate::api::ByName;
-use crate::config::document::read_pairs;
+use crate::config::document::{Table, read_pairs};
 use crate::config::{Config, units};
 use crate::util::error::Error;
 
 /// By direction.
 pub(crate) const MAX_KEYS: [&str; 2] = ["download", "upload"];
 pub(crate) const MIN_KEYS: [&str; 2] = ["download_min", "upload_min"];
+
+pub(crate) const LISTED: &str = "listed";
+pub(crate) const SUSPENDED: &str = "suspended";
+/// A subscriber's keys beside its rates.
+const OTHER_KEYS: [&str; 7] = ["addresses", "name", "node", "devices", "sqm", SUSPENDED, LISTED];
+/// The longest ID, name or list that `set` gives a subscriber.
+const MAX_TEXT: usize = 4096;
 
 type Rates = [Option<Rate>; 2];
 
@@ -25,16 +33,22 @@ fn rate_or_none(word: &str) -> Result<Option<Rate>, String> {
     }
 }
 
-fn change(min: &mut Rates, max: &mut Rates, values: &ByName<String>) -> Result<(), Error> {
+/// Has `read` take the `values`, which may have the keys of rates and these `others`.
+fn read_values<T>(
+    values: &ByName<String>,
+    others: &[&'static str],
+    read: impl FnOnce(&Table<'_>) -> Result<T, Error>,
+) -> Result<T, Error> {
     let pairs: Vec<(&str, &str)> =
         values.iter().map(|(key, value)| (key.as_str(), value.as_str())).collect();
-    read_pairs("", &pairs, |root| {
-        let table = root.table(&[MAX_KEYS, MIN_KEYS].concat())?;
-        for (rate, key) in max.iter_mut().zip(MAX_KEYS).chain(min.iter_mut().zip(MIN_KEYS)) {
-            table.set(rate, key, |value| value.parse(rate_or_none))?;
-        }
-        Ok(())
-    })
+    read_pairs("", &pairs, |root| read(&root.table(&[&MAX_KEYS, &MIN_KEYS, others].concat())?))
+}
+
+fn read_rates(table: &Table<'_>, min: &mut Rates, max: &mut Rates) -> Result<(), Error> {
+    for (rate, key) in max.iter_mut().zip(MAX_KEYS).chain(min.iter_mut().zip(MIN_KEYS)) {
+        table.set(rate, key, |value| value.parse(rate_or_none))?;
+    }
+    Ok(())
 }
 
 /// Returns the warnings. The `node` stays as it is if the `values` are wrong.
@@ -43,27 +57,28 @@ pub(crate) fn change_node(
     values: &ByName<String>,
 ) -> Result<Vec<String>, Error> {
     let [mut min, mut max] = [node.min, node.max];
-    change(&mut min, &mut max, values)?;
+    read_values(values, &[], |table| read_rates(table, &mut min, &mut max))?;
     node.min = min;
     node.max = max;
     let warning = format!("{:?} is virtual, so its rates are not enforced", node.name);
     Ok(if node.is_virtual { vec![warning] } else { Vec::new() })
 }
 
-/// Also returns the warnings.
-pub(crate) fn changed_plans(
-    mut plans: [RatePlan; 2],
-    values: &ByName<String>,
-) -> Result<([RatePlan; 2], Vec<String>), Error> {
-    let mut min = plans.map(|plan| plan.min);
-    let mut max = plans.map(|plan| Some(plan.max));
-    change(&mut min, &mut max, values)?;
+/// A subscriber that is not `listed` has no plans yet.
+fn read_plans(
+    table: &Table<'_>,
+    listed: Option<&Subscriber>,
+    warnings: &mut Vec<String>,
+) -> Result<[RatePlan; 2], Error> {
+    let plans = listed.map_or([None; 2], |listed| listed.plans.map(Some));
+    let mut min = plans.map(|plan| plan?.min);
+    let mut max = plans.map(|plan| Some(plan?.max));
+    read_rates(table, &mut min, &mut max)?;
 
-    let mut warnings = Vec::new();
-    for (direction, plan) in plans.iter_mut().enumerate() {
+    let mut plan = |direction: usize| {
         let key = MAX_KEYS[direction];
         let max = max[direction].ok_or_else(|| {
-            Error::Input(format!("{key}: a plan needs a maximum; write it like \"100mbit\""))
+            Error::Input(format!("{key}: a plan needs a maximum; write it like {key}=100mbit"))
         })?;
         if min[direction] > Some(max) {
             warnings.push(format!(
@@ -71,9 +86,23 @@ pub(crate) fn changed_plans(
                 MIN_KEYS[direction]
             ));
         }
-        *plan = RatePlan::new(min[direction], max);
+        Ok::<_, Error>(RatePlan::new(min[direction], max))
+    };
+    Ok([plan(0)?, plan(1)?])
+}
+
+/// `none` is the same as no text.
+fn optional(word: &str) -> Result<&str, String> {
+    if word.len() > MAX_TEXT {
+        return Err(format!("it may have {MAX_TEXT} bytes; shorten it"));
     }
-    Ok((plans, warnings))
+    let word = word.trim();
+    Ok(if word.eq_ignore_ascii_case("none") { "" } else { word })
+}
+
+fn devices(word: &str) -> Result<Vec<String>, String> {
+    let names = optional(word)?.split(',').map(str::trim).filter(|name| !name.is_empty());
+    Ok(names.map(str::to_owned).collect())
 }
 
 impl Config {
@@ -93,21 +122,76 @@ impl Config {
         Ok(warnings)
     }
 
-    /// Changes the plans of the subscriber with this ID or address by `values`, and returns the warnings.
-    pub(crate) fn set_subscriber(
-        &mut self,
+    /// The subscriber `id`, who is `listed` so or not at all, with these `values`. It is `None` if they remove it.
+    /// Also returns the warnings.
+    pub(crate) fn changed_subscriber(
+        &self,
         id: &str,
+        listed: Option<&Subscriber>,
         values: &ByName<String>,
-    ) -> Result<Vec<String>, Error> {
-        let (slot, subscriber) = self.subscriber(id)?;
-        let (plans, warnings) = changed_plans(subscriber.plans, values)?;
-        let table = self
-            .require_subscribers()?
-            .with_plans(slot, plans)
-            .map_err(|error| Error::Input(error.message))?;
-        if let Some(subscribers) = &mut self.plane.subscribers {
-            subscribers.roster = table.into();
+    ) -> Result<(Option<Subscriber>, Vec<String>), Error> {
+        let mut warnings = Vec::new();
+        let changed = read_values(values, &OTHER_KEYS, |table| {
+            match (table.read(LISTED, |value| value.parse(cells::yes_or_no))?, listed) {
+                (Some(true), _) | (None, Some(_)) => {}
+                (Some(false), Some(_)) => return Ok(None),
+                (_, None) => return Err(Error::Input("the list lacks it".into())),
+            }
+            if listed.is_none() && (id.is_empty() || id.len() > MAX_TEXT || id != id.trim()) {
+                return Err(Error::Input(format!(
+                    "an ID has 1 to {MAX_TEXT} bytes, and no space at either end; choose another"
+                )));
+            }
+            let [download, upload] = read_plans(table, listed, &mut warnings)?;
+            let new = || Subscriber::new(id.to_owned(), Vec::new(), download, upload);
+            let mut subscriber = listed.cloned().unwrap_or_else(new);
+            subscriber.plans = [download, upload];
+            self.read_other_keys(table, &mut subscriber)?;
+            Ok(Some(subscriber))
+        })?;
+
+        if let Some(subscriber) = &changed {
+            self.check_queues(subscriber)?;
+            if listed.is_none() && subscriber.prefixes.is_empty() {
+                warnings.push("it has no `addresses`, so nothing is shaped for it".into());
+            }
         }
-        Ok(warnings)
+        Ok((changed, warnings))
+    }
+
+    fn read_other_keys(&self, table: &Table<'_>, subscriber: &mut Subscriber) -> Result<(), Error> {
+        let Subscriber { prefixes, name, parent, queues, is_suspended, .. } = subscriber;
+        table.set(prefixes, "addresses", |value| {
+            value.parse(|word| cells::prefixes(optional(word)?))
+        })?;
+        table.set(name, "name", |value| value.parse(|word| optional(word).map(str::to_owned)))?;
+        table.set(parent, "node", |value| value.parse(|word| self.parent_named(word)))?;
+        table.set(queues, "sqm", |value| value.parse(cells::queues))?;
+        table.set(is_suspended, SUSPENDED, |value| value.parse(cells::yes_or_no))?;
+        table.set(&mut subscriber.devices, "devices", |value| value.parse(devices))?;
+        if table.has("sqm") && self.subscribers.as_ref().is_some_and(|source| !source.files.sqm) {
+            let message = "sqm: all have the port's queue; set `sqm = true` under [subscribers]";
+            return Err(Error::Input(message.into()));
+        }
+        Ok(())
+    }
+
+    /// `None` is the port.
+    fn parent_named(&self, word: &str) -> Result<Option<String>, String> {
+        let is_known = self.network().is_some_and(|network| network.find(word.trim()).is_some());
+        if !is_known && optional(word)?.is_empty() {
+            return Ok(None);
+        }
+        self.node(word).map(|_| Some(word.trim().to_owned())).map_err(|error| error.to_string())
+    }
+
+    fn check_queues(&self, subscriber: &Subscriber) -> Result<(), Error> {
+        for direction in Direction::ALL {
+            for port in self.plane.subscribers.iter().flat_map(|all| all.ports_of(direction)) {
+                SubscriberConfig::check_queue(subscriber, direction, &self.plane.ports[port])
+                    .map_err(|error| Error::Input(error.to_string()))?;
+            }
+        }
+        Ok(())
     }
 }

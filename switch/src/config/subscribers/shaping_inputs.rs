@@ -5,11 +5,12 @@
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::titles::{ADDRESSES, ID, MAX, MIN, NAME, NODES, SQM, TITLES};
+use super::columns::DEVICE_SEPARATOR;
+use super::titles::{ADDRESSES, DEVICES, ID, MAX, MIN, NAME, NODES, SQM, TITLES};
 use crate::util::text::printable;
 
 /// Each column, and the key that it comes from. A rate is first, since a row that starts with `#` is a comment.
-const COLUMNS: [(usize, &str); 11] = [
+const COLUMNS: [(usize, &str); 12] = [
     (MAX[0], "download_max_mbps"),
     (MAX[1], "upload_max_mbps"),
     (MIN[0], "download_min_mbps"),
@@ -20,6 +21,7 @@ const COLUMNS: [(usize, &str); 11] = [
     (ADDRESSES[1], "ipv6"),
     (NODES[1], "effective_parent_node_id"),
     (NODES[2], "effective_parent_node_name"),
+    (DEVICES[0], "devices"),
     (SQM, "sqm_override"),
 ];
 
@@ -52,6 +54,9 @@ struct Circuit {
 struct Device {
     ipv4: Vec<String>,
     ipv6: Vec<String>,
+    device_name: Value,
+    mac: Value,
+    device_id: Value,
 }
 
 fn cell(value: &Value) -> String {
@@ -68,6 +73,10 @@ impl Circuit {
         let addresses = |of: fn(&Device) -> &Vec<String>| {
             self.devices.iter().flat_map(of).map(String::as_str).collect::<Vec<_>>().join(",")
         };
+        let devices = self.devices.iter();
+        let devices =
+            devices.flat_map(|one| [&one.device_name, &one.mac, &one.device_id].map(cell));
+        let devices: Vec<String> = devices.filter(|word| !word.is_empty()).collect();
         // Without a tree, LibreQoS makes up a parent for each of its CPUs. Those are no bottlenecks.
         let is_made_up = self.resolution_source == "flat_bucket";
         let node = |value: &Value| if is_made_up { String::new() } else { cell(value) };
@@ -88,6 +97,7 @@ impl Circuit {
             addresses(|device| &device.ipv6),
             node(&self.effective_parent_node_id),
             node(&self.effective_parent_node_name),
+            devices.join(DEVICE_SEPARATOR),
             cell(&self.sqm_override),
         ]
     }

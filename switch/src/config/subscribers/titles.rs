@@ -2,7 +2,7 @@
 
 use csv::StringRecord;
 
-pub(super) const TITLES: [&str; 12] = [
+pub(super) const TITLES: [&str; 16] = [
     "Circuit ID",
     "Circuit Name",
     "IPv4",
@@ -15,6 +15,10 @@ pub(super) const TITLES: [&str; 12] = [
     "Parent Node ID",
     "Parent Node",
     "sqm",
+    "Suspended",
+    "Device Name",
+    "MAC",
+    "Device ID",
 ];
 /// LibreQoS's first lists, `Shaper.csv`, have other titles. Each is read unless the list has the newer one.
 const V1_TITLES: &[(&str, usize)] = &[
@@ -25,8 +29,8 @@ const V1_TITLES: &[(&str, usize)] = &[
     ("Download", MAX[0]),
     ("Upload", MAX[1]),
 ];
-/// LibreQoS's other columns, of which none has a say in shaping.
-const UNUSED_TITLES: [&str; 4] = ["Device ID", "Device Name", "MAC", "Comment"];
+/// LibreQoS's only other column.
+const COMMENT: &str = "Comment";
 pub(super) const ID: usize = 0;
 pub(super) const NAME: usize = 1;
 pub(super) const ADDRESSES: [usize; 2] = [2, 3];
@@ -36,6 +40,9 @@ pub(super) const MAX: [usize; 2] = [6, 7];
 /// These are read only if the config asks for them, and have no say in how a row is fitted to the header.
 pub(super) const NODES: [usize; 3] = [8, 9, 10];
 pub(super) const SQM: usize = 11;
+pub(super) const SUSPENDED: usize = 12;
+/// These only serve to find a subscriber by, so nothing in them is a fault.
+pub(super) const DEVICES: [usize; 3] = [13, 14, 15];
 pub(super) const ALWAYS_READ: usize = NODES[0];
 
 fn is_spelling_of(title: &str, cell: &str) -> bool {
@@ -51,12 +58,17 @@ fn is_spelling_of(title: &str, cell: &str) -> bool {
 }
 
 pub(super) fn title_of(cell: &str) -> Option<usize> {
-    TITLES.iter().position(|title| is_spelling_of(title, cell))
+    TITLES[..DEVICES[0]].iter().position(|title| is_spelling_of(title, cell))
+}
+
+pub(super) fn device_title_of(cell: &str) -> Option<usize> {
+    DEVICES.into_iter().find(|&title| is_spelling_of(TITLES[title], cell))
 }
 
 /// Whether LibreQoS has such a column.
 pub(super) fn is_standard(cell: &str) -> bool {
-    TITLES.iter().chain(&UNUSED_TITLES).any(|title| is_spelling_of(title, cell))
+    !is_spelling_of(TITLES[SUSPENDED], cell)
+        && TITLES.iter().chain(&[COMMENT]).any(|title| is_spelling_of(title, cell))
 }
 
 pub(super) fn is_v1(header: &StringRecord) -> bool {

@@ -22,6 +22,9 @@ impl Worker {
             WorkerRequest::Apply { update, outcome } => {
                 *outcome = self.plane.try_apply(now, update)
             }
+            WorkerRequest::ApplySubscriber { update, outcome } => {
+                *outcome = self.plane.try_apply_subscriber(now, update);
+            }
             WorkerRequest::SwapLiveRules { rules, outcome } => {
                 *outcome = self.plane.swap_live_rules(rules);
             }
@@ -49,6 +52,10 @@ impl Worker {
                 for (direction, list) in Direction::ALL.into_iter().zip(lists) {
                     self.plane.add_unlisted(direction, list);
                 }
+            }
+            WorkerRequest::SwapTcpWatch(watch) => self.plane.swap_tcp_watch(watch),
+            WorkerRequest::TcpFindings(findings) => {
+                self.plane.take_tcp_findings(findings);
             }
             WorkerRequest::AddTap { port, tap } => {
                 *tap = tap.take().and_then(|tap| self.plane.add_tap(*port, now, tap).err());

@@ -3,6 +3,7 @@
 //! The text form is itself a config that means the same.
 
 mod classes;
+mod following;
 mod link;
 mod pipeline;
 mod queue;
@@ -11,7 +12,7 @@ pub(crate) mod values;
 
 use std::path::Path;
 
-use pipelines::{Direction, Forwarding, Framing, Nanos, Pause, Rate, Table};
+use pipelines::{Direction, Forwarding, Framing, Nanos, Pause, Rate, Table, UnlistedPolicy};
 use serde_json::{Map, Value, json};
 
 use crate::config::Config;
@@ -71,6 +72,8 @@ fn stats(config: &Config) -> Settings {
         ("interval", Setting::Time(config.interval)),
         ("overload_hold", Setting::Time(config.plane.overload_hold)),
         ("tcp", plain(config.plane.counts_handshakes)),
+        ("rtt", plain(config.measures_rtt())),
+        ("max_node_metrics", plain(config.max_node_metrics)),
     ]
 }
 
@@ -87,6 +90,11 @@ fn subscribers(config: &Config) -> Option<Settings> {
     let receivers = Setting::Later(
         "each port's `tx_cores`, or its `tx_core` and the other's several `rx_cores`",
     );
+    let unlisted = match settings.unlisted {
+        UnlistedPolicy::Limit(rate) => rate.to_string(),
+        UnlistedPolicy::Drop => "drop".into(),
+        _ => "pass".into(),
+    };
     let files = &source.files;
     let network = files.network.as_ref().map(|file| plain(file.path.to_string_lossy()));
     let mut shown = vec![
@@ -94,6 +102,9 @@ fn subscribers(config: &Config) -> Option<Settings> {
         ("network", network.unwrap_or(Setting::Later("none"))),
         ("share", plain(settings.share.name())),
         ("sqm", plain(files.sqm)),
+        ("suspended", plain(files.suspended)),
+        ("mode", plain(settings.mode.name())),
+        ("unlisted", plain(unlisted)),
         ("on_error", plain(files.on_error.name())),
         ("max_removed", source.max_removed.map_or(Setting::Later("no limit"), Setting::Share)),
         ("lookup", plain(settings.lookup.name())),
@@ -158,6 +169,7 @@ fn port(config: &Config, index: usize) -> Settings {
     };
     let knows_catch_up = knows_rate || egress.catch_up.is_some();
     settings.extend([("mtu", mtu), ("rate", rate)]);
+    settings.extend(following::of_port(config, index));
     settings.extend(framing(&egress.framing()));
     settings.extend([
         ("catch_up", by_rate(knows_catch_up, Setting::Time(egress.catch_up()))),
@@ -282,6 +294,9 @@ pub(crate) fn to_text(config: &Config) -> String {
     }
     text += &section("[dpdk]", &dpdk(config));
     text += &section("[stats]", &stats(config));
+    if config.history != Default::default() || config.has_history() {
+        text += &section("[history]", &following::history(config));
+    }
     if let (Some(settings), Some(table)) = (subscribers(config), config.subscriber_table()) {
         text += &section("[subscribers]", &settings);
         let prefixes: usize = table.iter().map(|(_, subscriber)| subscriber.prefixes.len()).sum();
@@ -300,6 +315,7 @@ pub(crate) fn to_text(config: &Config) -> String {
             );
         }
     }
+    text += &following::nodes_to_text(config);
     for index in 0..config.ports.len() {
         text += &port_text(config, index);
     }
@@ -371,6 +387,8 @@ pub(crate) fn to_json(config: &Config) -> Value {
         "bridge": bridge(config).map(object),
         "dpdk": object(dpdk(config)),
         "stats": object(stats(config)),
+        "history": object(following::history(config)),
+        "autorate_of_nodes": following::of_nodes(config),
         "ports": ports,
         "meters": pipeline::meters_to_json(config),
         "tables": Value::from_iter(tables),

@@ -1,24 +1,19 @@
 //! The value of each key that `set` can give a port, a node or a subscriber, as a config would have it.
 
-use std::cell::OnceCell;
-use std::collections::HashMap;
-
-use pipelines::{Rate, Subscriber};
+use pipelines::{QueueChoice, Rate};
 
 use super::{Setting, knows_rate, line, link, port, queue};
 use crate::api::{ByName, Subject, ValueChange};
 use crate::config::Config;
-use crate::config::subscribers::{MAX_KEYS, MIN_KEYS};
+use crate::config::subscribers::{LISTED, MAX_KEYS, MIN_KEYS, SUSPENDED};
 
 pub(crate) struct Values<'a> {
     config: &'a Config,
-    /// It is made only once a subscriber is asked for.
-    by_id: OnceCell<HashMap<&'a str, (usize, &'a Subscriber)>>,
 }
 
 impl<'a> Values<'a> {
     pub(crate) fn of(config: &'a Config) -> Self {
-        Self { config, by_id: OnceCell::new() }
+        Self { config }
     }
 
     /// By their [canonical keys](crate::config::set::canonical_key). There are none if the config lacks the `subject`.
@@ -56,11 +51,22 @@ impl<'a> Values<'a> {
     }
 
     fn of_subscriber(&self, id: &str) -> Option<ByName<String>> {
-        let (_, subscriber) = self.by_id.get_or_init(|| self.config.subscribers_by_id()).get(id)?;
-        Some(rates(
-            subscriber.plans.map(|plan| plan.min),
-            subscriber.plans.map(|plan| Some(plan.max)),
-        ))
+        let subscriber = self.config.listed(id)?;
+        let plans = subscriber.plans;
+        let mut values = rates(plans.map(|plan| plan.min), plans.map(|plan| Some(plan.max)));
+        let addresses = subscriber.prefixes.iter().map(|(address, len)| format!("{address}/{len}"));
+        let others = [
+            ("addresses", addresses.collect::<Vec<_>>().join(",")),
+            ("name", subscriber.name.clone()),
+            ("node", subscriber.parent.clone().unwrap_or_default()),
+            ("devices", subscriber.devices.join(",")),
+            ("sqm", sqm(subscriber.queues)),
+            (SUSPENDED, subscriber.is_suspended.to_string()),
+            (LISTED, true.to_string()),
+        ];
+        let with_value = others.into_iter().filter(|(_, value)| !value.is_empty());
+        values.extend(with_value.map(|(key, value)| (key.to_owned(), value)));
+        Some(values)
     }
 
     /// The keys of `subject` that have other values in `new`.
@@ -80,4 +86,14 @@ impl<'a> Values<'a> {
 fn rates(min: [Option<Rate>; 2], max: [Option<Rate>; 2]) -> ByName<String> {
     let all = MAX_KEYS.into_iter().zip(max).chain(MIN_KEYS.into_iter().zip(min));
     all.filter_map(|(key, rate)| Some((key.to_owned(), rate?.to_string()))).collect()
+}
+
+/// As in the list's column.
+fn sqm(queues: [Option<QueueChoice>; 2]) -> String {
+    let name =
+        |choice: QueueChoice| if choice.hosts.is_some() { "cake" } else { choice.aqm.name() };
+    match queues.map(|choice| choice.map_or("", name)) {
+        [download, upload] if download == upload => download.to_owned(),
+        [download, upload] => format!("{download}/{upload}"),
+    }
 }

@@ -1,6 +1,7 @@
 //! A snapshot in Prometheus's text format. Every metric's name starts with `twolane_`.
 
 mod classes;
+mod measured;
 mod page;
 mod pipeline;
 mod subscribers;
@@ -151,6 +152,7 @@ pub(crate) fn render(snapshot: &Snapshot) -> String {
     pipeline::add(&mut page, snapshot);
     bridge(&mut page, snapshot);
     subscribers::add(&mut page, snapshot);
+    measured::ports(&mut page, snapshot);
     tree::nodes(&mut page, snapshot);
     switch(&mut page, snapshot);
     page.text

@@ -1,14 +1,13 @@
-//! The metrics of a network's nodes. Their number has a bound, however large the network is.
+//! The metrics of a network's nodes. Only `max_node_metrics` of them have series of their own: those nearest the
+//! port, and of those the first.
 
-use pipelines::Direction;
+use pipelines::{Direction, NodeCounts};
 
 use super::page::Page;
 use crate::api::{Node, NodeTraffic};
 use crate::stats::snapshot::Snapshot;
-use crate::stats::tree;
+use crate::stats::tree::{self, TreeCounts};
 
-/// Only so many nodes get series of their own: those nearest the port, and of those the first.
-const MAX_NAMED: usize = 256;
 const RANKS: usize = 10;
 
 /// Each direction of each node.
@@ -25,8 +24,34 @@ pub(super) fn nodes(page: &mut Page, snapshot: &Snapshot) {
     page.sample(&[], nodes.len());
     over_all(page, &nodes);
     nodes.sort_by_key(|node| node.level);
-    nodes.truncate(MAX_NAMED);
-    by_name(page, &nodes);
+    let named = nodes.len().min(snapshot.config.max_node_metrics as usize);
+    page.begin(
+        "nodes_without_metrics",
+        "Those beyond `max_node_metrics`, which have no series of their own.",
+    );
+    page.sample(&[], nodes.len() - named);
+    by_name(page, &nodes[..named]);
+    totals(page, &nodes[..named], &snapshot.node_totals);
+    super::measured::nodes(page, &nodes[..named]);
+}
+
+fn totals(page: &mut Page, nodes: &[Node], totals: &TreeCounts) {
+    let mut counter = |name: &'static str, help: &str, count: fn(NodeCounts) -> u64| {
+        page.begin(name, help);
+        for (node, direction, _) in each(nodes) {
+            let labels = [("node", &*node.name), ("direction", direction.name())];
+            page.sample(&labels, count(totals.of(&node.name, direction)));
+        }
+    };
+    counter(
+        "node_forwarded_packets_total",
+        "The packets of its subscribers that were forwarded.",
+        |counts| counts.forwarded.iter().sum(),
+    );
+    counter("node_marked_packets_total", "Those that were turned into CE.", |counts| counts.marked);
+    counter("node_dropped_packets_total", "Those that were dropped, for any reason.", |counts| {
+        counts.dropped
+    });
 }
 
 fn over_all(page: &mut Page, nodes: &[Node]) {
@@ -57,10 +82,7 @@ fn over_all(page: &mut Page, nodes: &[Node]) {
 }
 
 fn by_name(page: &mut Page, nodes: &[Node]) {
-    page.begin(
-        "node_rate_bytes_per_second",
-        "The rate that the node is shaped to, for the 256 nodes nearest the port.",
-    );
+    page.begin("node_rate_bytes_per_second", "The rate that the node is shaped to.");
     for (node, direction, traffic) in each(nodes) {
         if let Some(bits) = traffic.rates.max_bps {
             page.sample(

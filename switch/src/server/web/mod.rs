@@ -2,7 +2,7 @@
 //!
 //! Only the `publisher` has the control plane. Once a second it leaves a `View`, and every request is
 //! answered from the latest. So no viewer can change anything, or reach a worker. The publisher counts a
-//! port's `flows` while a viewer asks for them.
+//! port's `flows` while a viewer asks for them. The past comes straight from the history's store.
 
 mod access;
 mod flows;
@@ -25,10 +25,11 @@ use serde::Serialize;
 
 use self::access::Access;
 use self::publisher::Published;
-use self::search::SearchIndex;
 use super::http::{self, Request, Response};
 use super::metrics;
+use crate::api::{History, Subject};
 use crate::control::ControlPlane;
+use crate::stats::search::SearchIndex;
 use crate::util::error::Error;
 use crate::util::sync::lock;
 use crate::util::text::json_line;
@@ -52,6 +53,7 @@ const FILES: &[(&str, &str, &str)] = &[
     ("/format.js", SCRIPT, include_str!("page/format.js")),
     ("/overview.js", SCRIPT, include_str!("page/overview.js")),
     ("/parts.js", SCRIPT, include_str!("page/parts.js")),
+    ("/past.js", SCRIPT, include_str!("page/past.js")),
     ("/port.js", SCRIPT, include_str!("page/port.js")),
     ("/search.js", SCRIPT, include_str!("page/search.js")),
     ("/subscriber.js", SCRIPT, include_str!("page/subscriber.js")),
@@ -103,8 +105,10 @@ impl Web {
     }
 
     pub(crate) fn serve(self, control_plane: Arc<ControlPlane>) -> io::Result<()> {
-        let published = publisher::spawn(control_plane)?;
-        let site = Site { access: self.access, published, index: Mutex::default() };
+        let published = publisher::spawn(Arc::clone(&control_plane))?;
+        let read_past =
+            Box::new(move |subject: &Subject, since: &str| control_plane.history(subject, since));
+        let site = Site { access: self.access, published, index: Mutex::default(), read_past };
         http::serve("web", self.listener, move |request| site.answer(request))
     }
 }
@@ -123,7 +127,11 @@ struct Site {
     access: Access,
     published: Arc<Mutex<Published>>,
     index: Mutex<SearchIndex>,
+    read_past: Box<ReadPast>,
 }
+
+/// A subject's history since a time such as `24h`.
+type ReadPast = dyn Fn(&Subject, &str) -> Result<History, Error> + Send + Sync;
 
 impl Site {
     fn answer(&self, request: &Request) -> Response {
@@ -157,11 +165,19 @@ impl Site {
                     .map(|port| lock(&self.published).history.after(port, after));
                 json(points)
             }
+            "/api/past" => {
+                let subject = match (parameter("subscriber"), parameter("node")) {
+                    (Some(id), _) => Subject::Subscriber(id),
+                    (_, Some(name)) => Subject::Node(name),
+                    _ => Subject::Port(text("port")),
+                };
+                json((self.read_past)(&subject, &text("since")))
+            }
             "/api/flows" => {
                 json(view.port(&text("port")).map(|port| lock(&self.published).flows.ask(port)))
             }
             "/api/tree" => json(tree::page(&view, parameter("node").as_deref())),
-            "/api/search" => json(lock(&self.index).search(&view, &text("q"))),
+            "/api/search" => json(search::page(&mut lock(&self.index), &view, &text("q"))),
             "/api/subscriber" => json(subscriber::page(&view, &text("id"))),
             _ => http::refusal(StatusCode::NOT_FOUND, "There is no such page."),
         }

@@ -82,11 +82,11 @@ impl Publisher {
     fn gather_events(&mut self, until: Instant) {
         while let Some(time_left) = until.checked_duration_since(Instant::now()) {
             match self.subscription.notifications.recv_timeout(time_left) {
-                Ok(Notification::Event(event)) => {
+                Ok(Notification::Event(event)) if event.kind.is_logged() => {
                     self.events.push_front(LoggedEvent::of(&event));
                     self.events.truncate(MAX_EVENTS);
                 }
-                Ok(Notification::Interval(_)) | Err(RecvTimeoutError::Timeout) => {}
+                Ok(_) | Err(RecvTimeoutError::Timeout) => {}
                 // A flurry of events has cut it off, or the switch has stopped.
                 Err(RecvTimeoutError::Disconnected) => {
                     self.subscription = self.control_plane.subscribe(Wanted::Events);

@@ -31,6 +31,8 @@ struct Traffic {
     l_share: Option<f64>,
     mark_probability: f64,
     drop_probability: f64,
+    #[serde(flatten)]
+    measured: Option<api::Measured>,
 }
 
 #[derive(Serialize)]
@@ -52,6 +54,7 @@ pub(super) fn page<'a>(view: &'a View, id: &str) -> Result<SubscriberPage<'a>, E
 pub(super) fn row(view: &View, slot: usize) -> Option<LiveSubscriber> {
     let mut row = live(view, slot, view.snapshot.config.subscriber_table()?.get(slot)?);
     row.addresses.truncate(ADDRESSES_IN_ROW);
+    row.devices.clear();
     Some(row)
 }
 
@@ -79,5 +82,6 @@ fn traffic(view: &View, slot: usize, direction: Direction) -> Option<Traffic> {
             .unwrap_or(0.0)
             .min(1.0),
         drop_probability: subscribers::share(dropped, usage.packets + dropped).unwrap_or(0.0),
+        measured: view.snapshot.usages.as_ref()?.measured(slot, direction).cloned(),
     })
 }

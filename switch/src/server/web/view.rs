@@ -43,6 +43,7 @@ struct Overview<'a> {
     port_names: Vec<&'a str>,
     aqms: ByName<&'static str>,
     has_tree: bool,
+    has_history: bool,
     events: &'a [LoggedEvent],
 }
 
@@ -89,6 +90,7 @@ impl View {
             port_names: config.port_names(),
             aqms: convert::by_port(config, |port| config.plane.ports[port].queue.aqm_name()),
             has_tree: config.network().is_some(),
+            has_history: config.history_folder().is_some(),
             events: &self.events,
         }
     }

@@ -41,6 +41,8 @@ struct Run {
     checks: usize,
     changes: usize,
     late_changes: BTreeSet<Nanos>,
+    /// Whether all changes are to one subscriber's plan and node, and are made in place.
+    is_one_by_one: bool,
 }
 
 impl Run {
@@ -64,6 +66,7 @@ impl Run {
             checks: 0,
             changes: 0,
             late_changes: BTreeSet::new(),
+            is_one_by_one: false,
         };
         for index in 0..NODES {
             let parent = run.some_node(index);
@@ -112,6 +115,13 @@ impl Run {
                         sender.is_on = is_on;
                     }
                 }
+            }
+            _ if self.is_one_by_one => {
+                self.plans[n] = self.some_plan();
+                let (node, min, max) = self.plans[n];
+                let mut one = subscriber(n as u16, (min, max));
+                one.parent = node.map(|node| self.nodes[node].name.clone());
+                self.switch.change_one(&mut self.config, &format!("c{n}"), Some(one));
             }
             kind => {
                 match kind {
@@ -232,8 +242,7 @@ impl Run {
 }
 
 /// Changes come at intervals that are drawn from `spells`, until the `end`.
-fn stays_fair(seed: u64, workers: usize, port: f64, spells: &[Nanos], end: Nanos) -> Run {
-    let mut run = Run::new(seed, workers, port);
+fn stays_fair(mut run: Run, spells: &[Nanos], end: Nanos) -> Run {
     for sender in run.senders.iter_mut().step_by(2) {
         sender.is_on = true;
     }
@@ -246,12 +255,13 @@ fn stays_fair(seed: u64, workers: usize, port: f64, spells: &[Nanos], end: Nanos
     run
 }
 
-fn over_minutes(workers: usize) {
+fn over_minutes(workers: usize, is_one_by_one: bool) {
     let spells = [ms(30), ms(150), ms(300), ms(500), secs(1), secs(2), secs(15)];
     let mut changes = 0;
     let mut late = 0;
     for seed in 0..seeds(12) {
-        let run = stays_fair(seed, workers, 20e6, &spells, secs(120));
+        let run = Run { is_one_by_one, ..Run::new(seed, workers, 20e6) };
+        let run = stays_fair(run, &spells, secs(120));
         changes += run.changes;
         late += run.late_changes.len();
     }
@@ -260,19 +270,25 @@ fn over_minutes(workers: usize) {
 
 #[test]
 fn over_minutes_each_soon_has_its_share_after_any_change_on_one_worker() {
-    over_minutes(1);
+    over_minutes(1, false);
 }
 
 #[test]
 fn over_minutes_each_soon_has_its_share_after_any_change_on_four_workers() {
-    over_minutes(4);
+    over_minutes(4, false);
+}
+
+#[test]
+fn over_minutes_each_soon_has_its_share_as_subscribers_change_plans_and_nodes_one_by_one() {
+    over_minutes(1, true);
+    over_minutes(4, true);
 }
 
 #[test]
 fn at_10_gbit_each_has_its_share_within_50_ms_of_any_change() {
     for seed in 0..seeds(2) {
         for workers in [1, 4] {
-            let run = stays_fair(seed, workers, 10e9, &[ms(20), ms(100)], ms(400));
+            let run = stays_fair(Run::new(seed, workers, 10e9), &[ms(20), ms(100)], ms(400));
             assert!(run.late_changes.is_empty(), "{}: {:?}", run.what, run.late_changes);
         }
     }

@@ -29,8 +29,11 @@
  * @property {Queues<number | null> & { both: number }} mean_delay_us
  * @property {Queues<number | null>} p99_delay_us
  * @property {number | null} l_share
+ * @property {number} offered_bits_per_second
+ * @property {number} dropped
  */
-/** @typedef {{ active: number, active_in_l: number, busiest: Usage[], most_delayed: Usage[] }} Ranking */
+/** @typedef {{ rtt_us?: { p50: number | null }, retransmits?: number }} Measured */
+/** @typedef {{ active: number, active_in_l: number, busiest: Usage[], most_delayed: Usage[], most_dropped: Usage[], most_offered: Usage[] }} Ranking */
 /**
  * @typedef {object} Interval
  * @property {number} start_s
@@ -44,7 +47,7 @@
  * @property {number} elapsed_s
  * @property {number} started_unix_s
  * @property {Record<string, Port>} ports
- * @property {{ count: number, skipped: { count: number }, fallback: string | null }} [subscribers]
+ * @property {{ count: number, skipped: { count: number }, fallback: string | null, observing: boolean }} [subscribers]
  * @property {Interval | null} interval
  */
 /**
@@ -53,6 +56,7 @@
  * @property {string[]} port_names
  * @property {Record<string, string>} aqms
  * @property {boolean} has_tree
+ * @property {boolean} has_history
  * @property {{ time_unix_s: number, text: string, is_trouble: boolean }[]} events
  */
 /** @typedef {Queues<Flow & { p99_us: number | null }> & { time_s: number, overload: boolean, link_up: boolean }} Point */
@@ -62,12 +66,13 @@
  * @property {number} bits_per_second
  * @property {number | null} utilization
  * @property {Queues<number | null>} mean_delay_us
+ * @property {boolean} limited_beyond
  */
 /** @typedef {Directions<NodeTraffic> & { name: string, level: number, virtual: boolean, subscribers: number }} TreeNode */
-/** @typedef {{ kind: "plan" | "node" | "port", name?: string }} Limit */
-/** @typedef {Flow & Pick<Usage, "mean_delay_us" | "p99_delay_us" | "l_share"> & { limited_by: Limit | null }} Traffic */
+/** @typedef {{ kind: "plan" | "node" | "port" | "beyond_node" | "beyond_port", name?: string }} Limit */
+/** @typedef {Flow & Pick<Usage, "mean_delay_us" | "p99_delay_us" | "l_share"> & Measured & { limited_by: Limit | null }} Traffic */
 /** @typedef {{ min_bps: number, max_bps: number, aqm?: string, traffic: Traffic | null }} Plan */
-/** @typedef {Directions<Plan> & { id: string, name: string, addresses: string[], nodes?: string[] }} Subscriber */
+/** @typedef {Directions<Plan> & { id: string, name: string, addresses: string[], nodes?: string[], suspended: boolean, devices?: string[] }} Subscriber */
 
 /**
  * What the address names. `draw` may be called again, as when the pointer moves.

@@ -128,7 +128,8 @@ function navigation(overview) {
 function onNewAddress() {
   const [key, parameter] = route();
   search.value = key === "search" ? parameter : "";
-  scrollTo(0, 0);
+  // To choose another time of the history stays on the same page.
+  if (!new URLSearchParams(location.hash.slice(1)).has("since")) scrollTo(0, 0);
   refresh();
 }
 

@@ -67,7 +67,7 @@ export function chart(spec) {
     plot,
     tag(
       "div.x",
-      tag("span", `−${minutes} min`),
+      tag("span", `−${minutes < 120 ? `${minutes} min` : duration(60 * minutes)}`),
       bands.map((band) => tag(`span.key.shade.${band.colour}`, band.name)),
       tag("span", "now"),
     ),

@@ -48,6 +48,7 @@ function summary({ stats, port_names: names }) {
 
   const facts = [`Running for ${duration(stats.elapsed_s)}`];
   if (stats.subscribers) facts.push(counted(stats.subscribers.count, "subscriber"));
+  if (stats.subscribers?.observing) facts.push("only observing, so none is shaped");
   if (stats.interval) {
     const loads = stats.interval.workers.map((worker) => worker.load);
     facts.push(`${counted(loads.length, "worker")}, at most ${percent(Math.max(...loads))} busy`);
@@ -70,6 +71,10 @@ function rankings({ stats }) {
   const lists = (/** @type {string} */ direction, /** @type {import("./api.js").Ranking} */ ranking) => [
     card(`Busiest ${direction}`, `${count(ranking.active)} active, ${count(ranking.active_in_l)} of them in L`, usages(ranking.busiest)),
     card(`Most delayed ${direction}`, "by mean delay", usages(ranking.most_delayed)),
+    ...(ranking.most_dropped.length === 0 ? [] : [
+      card(`Most dropped ${direction}`, "by packets", drops(ranking.most_dropped)),
+      card(`Most offered ${direction}`, "with what was dropped", drops(ranking.most_offered)),
+    ]),
   ];
   return tag("div.pair", lists("downloads", top.download), lists("uploads", top.upload));
 }
@@ -92,6 +97,20 @@ function usages(list) {
 }
 
 /**
+ * @param {Usage[]} list
+ * @returns {Element}
+ */
+function drops(list) {
+  const row = (/** @type {Usage} */ usage) => [
+    subscriberLink(usage),
+    rate(usage.offered_bits_per_second),
+    rate(usage.bits_per_second),
+    count(usage.dropped),
+  ];
+  return table("table", ["Subscriber", "Offered", "Sent", "Dropped"], list.slice(0, RANKS).map(row));
+}
+
+/**
  * @param {Overview} overview
  * @returns {Element}
  */
@@ -100,5 +119,5 @@ function events(overview) {
     tag("li", tag(`time.key.${is_trouble ? "full" : "none"}`, clock(time_unix_s)), tag("bdi", text)),
   );
   const list = items.length ? tag("ol.events", items) : nothing("Nothing has happened since the start.");
-  return card("Events", "links, overload, restarts and changes of config", list);
+  return card("Events", "links, overload, floods, restarts, and changes of config and rates", list);
 }

@@ -139,7 +139,9 @@ export function nodeTable(stats, nodes, topLevel) {
   const row = (/** @type {TreeNode} */ node) => {
     const indent = topLevel === undefined ? 0 : Math.min(node.level - topLevel, MAX_INDENT);
     const guides = Array.from({ length: indent }, () => tag("span.guide"));
-    const name = tag("span", link("tree", node.name), node.virtual && tag("span.remark", " virtual"));
+    const isBeyond = node.download.limited_beyond || node.upload.limited_beyond;
+    const remarks = [node.virtual && tag("span.remark", " virtual"), isBeyond && tag("b.full", " limited beyond the switch")];
+    const name = tag("span", link("tree", node.name), remarks);
     return [
       tag("div.node", guides, name),
       load(stats, node.download.bits_per_second, node.download.max_bps, true),
@@ -169,7 +171,7 @@ export function subscriberTable(stats, subscribers) {
     const { id, addresses, download, upload } = subscriber;
     const limit = download.traffic?.limited_by;
     return [
-      [subscriberLink(subscriber), tag("span.detail", [id, ...addresses].map((text) => tag("bdi", text)))],
+      [subscriberLink(subscriber), tag("span.detail", [id, ...addresses, ...(subscriber.suspended ? ["suspended"] : [])].map((text) => tag("bdi", text)))],
       load(stats, download.traffic?.bits_per_second ?? 0, download.max_bps, false),
       load(stats, upload.traffic?.bits_per_second ?? 0, upload.max_bps, false),
       percent(download.traffic?.l_share ?? null),
@@ -187,7 +189,8 @@ export function subscriberTable(stats, subscribers) {
  */
 export function limitName({ kind, name = "" }) {
   if (kind === "plan") return "its plan";
-  return kind === "node" ? link("tree", name) : link("port", name, `port ${name}`);
+  const place = kind.endsWith("node") ? link("tree", name) : link("port", name, `port ${name}`);
+  return kind.startsWith("beyond") ? tag("span", "a link beyond the switch, at ", place) : place;
 }
 
 /**

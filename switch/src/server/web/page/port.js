@@ -5,6 +5,7 @@ import { HISTORY_S, chart } from "./chart.js";
 import { element, tag } from "./dom.js";
 import { NONE, count, counted, delay, percent, rate, sum } from "./format.js";
 import { bar, link, period, table, tile } from "./parts.js";
+import { loadPast } from "./past.js";
 
 /** @typedef {import("./api.js").Overview} Overview */
 /** @typedef {import("./api.js").Point} Point */
@@ -39,9 +40,11 @@ export async function loadHistory(overview, port) {
  */
 export async function portPage(overview, name) {
   const history = await loadHistory(overview, name);
+  const drawPast = await loadPast(overview, "port", name);
   const draw = () => [
     tag("div.heading", tag("h1", "Port ", tag("bdi", name)), tag("p.remark", period(overview.stats))),
     portCard(overview, name, history),
+    drawPast(),
   ];
   return { title: name, draw };
 }

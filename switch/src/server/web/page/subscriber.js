@@ -3,8 +3,9 @@
 import { get } from "./api.js";
 import { HISTORY_S, chart } from "./chart.js";
 import { element, tag } from "./dom.js";
-import { delay, percent, rate } from "./format.js";
+import { count, delay, percent, rate } from "./format.js";
 import { bar, breadcrumbs, card, delays, limitName, nodeTable, nothing, period, tile } from "./parts.js";
+import { loadPast } from "./past.js";
 
 /** @typedef {import("./api.js").Plan} Plan */
 /** @typedef {import("./api.js").Subscriber} Subscriber */
@@ -16,7 +17,7 @@ const MAX_GAP_S = 5;
 /** A subscriber that waits so many µs on average has met a limit. */
 const HELD_BACK_US = 2000;
 
-/** The switch keeps no subscriber's past, so the charts have what this page has seen. */
+/** The switch keeps no subscriber's last seconds, so the live charts have what this page has seen. */
 const seen = { key: "", samples: /** @type {Sample[]} */ ([]) };
 
 /**
@@ -24,10 +25,12 @@ const seen = { key: "", samples: /** @type {Sample[]} */ ([]) };
  * @param {string} id
  * @returns {Promise<import("./api.js").Page>}
  */
-export async function subscriberPage({ stats, has_tree }, id) {
+export async function subscriberPage(overview, id) {
+  const { stats, has_tree } = overview;
   /** @type {{ subscriber: Subscriber, path: import("./api.js").TreeNode[] }} */
   const { subscriber, path } = await get("subscriber", { id });
   const samples = stats.interval ? remember(stats, subscriber) : [];
+  const drawPast = await loadPast(overview, "subscriber", subscriber.id);
   const title = subscriber.name || subscriber.id;
   const draw = () => [
     tag(
@@ -35,6 +38,8 @@ export async function subscriberPage({ stats, has_tree }, id) {
       has_tree && breadcrumbs(path),
       tag("h1", tag("bdi", title)),
       tag("p.remark", "ID ", tag("bdi", subscriber.id), ` · ${subscriber.addresses.join(", ")} · ${period(stats)}`),
+      subscriber.devices && tag("p.remark", "Devices: ", tag("bdi", subscriber.devices.join(", "))),
+      subscriber.suspended && tag("p.verdict.bad", tag("b", "Suspended.")),
     ),
     tag(
       "div.pair",
@@ -42,6 +47,7 @@ export async function subscriberPage({ stats, has_tree }, id) {
       direction("Upload", subscriber.upload, samples, (one) => one.upload),
     ),
     path.length > 0 && card("Nodes above it", "shared with other subscribers", nodeTable(stats, path, 1)),
+    drawPast(),
   ];
   return { title, draw };
 }
@@ -92,6 +98,8 @@ function direction(title, plan, samples, pick) {
       tile("In L", percent(traffic?.l_share ?? null), "of its bytes"),
       tile("Marked", percent(traffic?.mark_probability ?? null), "of its packets"),
       tile("Dropped", percent(traffic?.drop_probability ?? null), "of its packets"),
+      traffic?.rtt_us && tile("Round trip", delay(traffic.rtt_us.p50), title === "Download" ? "to the subscriber" : "to the servers"),
+      traffic?.rtt_us && tile("Sent again", count(traffic.retransmits ?? 0), "TCP segments"),
     ),
     charts(samples.map((sample) => sample.time), samples.map((sample) => pick(sample.subscriber).traffic), plan),
   );
@@ -105,6 +113,7 @@ function verdict(traffic) {
   if (!traffic) return tag("p.verdict", tag("b", "Idle."), " It has had no traffic.");
   const limit = traffic.limited_by;
   if (limit?.kind === "plan") return tag("p.verdict.good", tag("b", "Limited by its plan."), " It uses all or most of it.");
+  if (limit?.kind.startsWith("beyond")) return tag("p.verdict.warn", tag("b", "Limited by ", limitName(limit), "."), " Round trips have risen there.");
   if (limit) return tag("p.verdict.warn", tag("b", "Limited by ", limitName(limit), "."), ` That ${limit.kind} is full, or nearly.`);
   const hasMetLimit = traffic.drop_probability > 0 || traffic.mark_probability > 0 || traffic.mean_delay_us.both > HELD_BACK_US;
   if (hasMetLimit) return tag("p.verdict.warn", tag("b", "Held back in bursts."), " No rate was full for the whole time.");

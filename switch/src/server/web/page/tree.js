@@ -4,6 +4,7 @@ import { get } from "./api.js";
 import { tag } from "./dom.js";
 import { counted } from "./format.js";
 import { breadcrumbs, card, nodeTable, nothing, period, subscriberTable } from "./parts.js";
+import { loadPast } from "./past.js";
 
 /**
  * @typedef {object} Tree
@@ -19,9 +20,11 @@ import { breadcrumbs, card, nodeTable, nothing, period, subscriberTable } from "
  * @param {string} name Empty for the whole tree.
  * @returns {Promise<import("./api.js").Page>}
  */
-export async function treePage({ stats }, name) {
+export async function treePage(overview, name) {
+  const { stats } = overview;
   /** @type {Tree} */
   const { path, rows, hidden, fullest, busiest } = await get("tree", name ? { node: name } : {});
+  const drawPast = name ? await loadPast(overview, "tree", name) : undefined;
   const top = path.slice(-1);
   const title = top[0]?.name ?? "Network";
   const size = counted(rows.length + hidden, "node") + (name ? " beneath it" : "");
@@ -32,6 +35,7 @@ export async function treePage({ stats }, name) {
     card("Tree", remark, nodeTable(stats, [...top, ...rows], top[0]?.level ?? 1)),
     stats.interval &&
       card("Busiest subscribers", false, busiest.length ? subscriberTable(stats, busiest) : nothing("No subscriber here has traffic.")),
+    drawPast?.(),
   ];
   return { title, draw };
 }
