@@ -16,6 +16,7 @@ mod operations;
 mod prague;
 mod priority;
 mod restart;
+mod round_trips;
 mod subscribers;
 mod support;
 mod traffic;

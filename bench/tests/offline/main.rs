@@ -2,6 +2,7 @@
 
 #![allow(clippy::unwrap_used, clippy::panic)]
 
+mod autorate;
 mod blast;
 mod commands;
 mod conform;

@@ -198,6 +198,7 @@ fn names_that_hold_markup_stay_text_and_no_page_is_wider_than_a_phone() {
         subscribers: Some((&format!("{id},{name},{node},10.0.0.1,10,1\n"), &network)),
         frames: vec![frame("10.0.0.1", 1)],
         repeats_frames: true,
+        keeps_history: true,
         ..Setup::default()
     });
     let Some(mut browser) = Browser::start() else { return };
@@ -210,13 +211,20 @@ fn names_that_hold_markup_stay_text_and_no_page_is_wider_than_a_phone() {
     };
     browser.open(&site.url(""));
     check(&mut browser, "tbody", &name);
+    check(&mut browser, ".events", &format!("a flood to subscriber {id:?}"));
     browser.click("tbody a");
     check(&mut browser, "h1", &name);
     check(&mut browser, ".heading", id);
     check(&mut browser, ".verdict", node);
+    browser.click(".past nav a");
+    check(&mut browser, ".past [aria-current]", "Hour");
+    check(&mut browser, ".past .verdict", &format!("Last limited by {node}"));
+    let line = browser.evaluate("document.querySelector('.past .line.used').getAttribute('d')");
+    assert!(line.as_str().unwrap().contains('L'), "{line}");
     browser.click(".verdict a");
     check(&mut browser, "h1", node);
     check(&mut browser, "main", &name);
+    check(&mut browser, ".past", "Download");
     browser.search("<script>");
     check(&mut browser, "h1", "“<script>”");
     check(&mut browser, "h2", "1 subscriber");

@@ -25,6 +25,7 @@ pub struct Setup<'a> {
     pub repeats_frames: bool,
     /// It goes into the config after port `lan`.
     pub more_config: &'a str,
+    pub keeps_history: bool,
     pub token: Option<&'a [u8]>,
     pub flags: &'a [&'a str],
 }
@@ -61,6 +62,12 @@ impl Site {
             "stats.tcp = true\n[[port]]\nname = 'wan'\ndevice = '{source}'\n\
              [[port]]\nname = 'lan'\ndevice = 'net_null0,no-rx=1'\nrate = '20mbit'\ncatch_up = '100ms'\n"
         );
+        if setup.keeps_history {
+            config = format!(
+                "state = {:?}\nhistory.step = '1s'\nstats.rtt = true\n{config}",
+                path("state")
+            );
+        }
         config += setup.more_config;
         if let Some((rows, network)) = setup.subscribers {
             fs::write(path("s.csv"), format!("{LIST_HEADER}{rows}")).unwrap();

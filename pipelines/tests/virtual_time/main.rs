@@ -26,6 +26,7 @@ mod overload;
 mod parser;
 mod preset;
 mod protection;
+mod round_trips;
 mod shaping;
 mod shared_queue;
 mod steering;

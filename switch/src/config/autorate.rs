@@ -1,6 +1,6 @@
 //! `autorate`: the ports and nodes whose rates follow their links.
 
-use pipelines::{Direction, Nanos, Network, Rate};
+use pipelines::{Direction, Nanos, Network, PortConfig, Rate};
 
 use super::document::{Table, Value};
 use super::{Config, SourceLocation, units};
@@ -58,6 +58,8 @@ pub(crate) struct Autorate {
     place: SourceLocation,
     /// The rate that it has without `autorate`, if the config may have a lower one.
     configured: Option<Rate>,
+    /// While it is lowered, the value of its own key. A node may have none.
+    replaced: Option<Option<Rate>>,
 }
 
 /// Reads that of each port, and each `[[node]]`. The `config` has its ports and its `[subscribers]` already.
@@ -85,7 +87,7 @@ fn of_port(value: &Value<'_>, index: usize, config: &Config) -> Result<Autorate,
     let table = value.table(&["min", "rise"])?;
     let settings = Settings::read(&table, "min")?
         .ok_or_else(|| value.error("it needs a floor; write it like { min = \"20mbit\" }"))?;
-    let mut port = config.plane.ports[index].clone();
+    let port = &config.plane.ports[index];
     match port.rate {
         Some(rate) if rate <= settings.min => {
             let message = format!("it is not below the port's `rate` of {rate}; lower it");
@@ -96,9 +98,21 @@ fn of_port(value: &Value<'_>, index: usize, config: &Config) -> Result<Autorate,
         }
         _ => {}
     }
-    port.rate = Some(settings.min);
-    port.validate().map_err(|error| table.place("min").error(format!("at this rate, {error}")))?;
-    Ok(Autorate { of: Followed::Port(index), settings, place: value.place(), configured: None })
+    check_floor(port, settings.min)
+        .map_err(|error| table.place("min").error(format!("at this rate, {error}")))?;
+    Ok(Autorate {
+        of: Followed::Port(index),
+        settings,
+        place: value.place(),
+        configured: None,
+        replaced: None,
+    })
+}
+
+fn check_floor(port: &PortConfig, floor: Rate) -> Result<(), String> {
+    let mut lowered = port.clone();
+    lowered.rate = Some(floor);
+    lowered.validate().map_err(|error| error.to_string())
 }
 
 fn add_node(node: &Table<'_>, all: &mut Vec<Autorate>) -> Result<(), Error> {
@@ -115,7 +129,13 @@ fn add_node(node: &Table<'_>, all: &mut Vec<Autorate>) -> Result<(), Error> {
     for (direction, key) in FLOOR_KEYS.into_iter().enumerate() {
         if let Some(settings) = Settings::read(&table, key)? {
             let of = Followed::Node(text.to_owned(), direction);
-            all.push(Autorate { of, settings, place: name.place(), configured: None });
+            all.push(Autorate {
+                of,
+                settings,
+                place: name.place(),
+                configured: None,
+                replaced: None,
+            });
         }
     }
     Ok(())
@@ -147,25 +167,47 @@ impl Config {
         &mut self,
         rate_of: impl Fn(&Followed) -> Option<Rate>,
     ) -> Result<(), Error> {
-        let configured: Vec<_> =
-            self.autorate.iter().map(|one| self.configured_rate(one)).collect();
+        let mut lowered = Vec::new();
+        for index in 0..self.autorate.len() {
+            let autorate = &self.autorate[index];
+            let (configured, min) = (self.configured_rate(autorate), autorate.settings.min);
+            if let (Followed::Port(port), Some(configured)) = (&autorate.of, configured) {
+                check_floor(&self.plane.ports[*port], min.min(configured))
+                    .map_err(|error| autorate.place.error(format!("at its floor, {error}")))?;
+            }
+            if let (Some(rate), Some(configured)) = (rate_of(&autorate.of), configured) {
+                lowered.push((index, Some(rate.max(min).min(configured))));
+            }
+            self.autorate[index].configured = configured;
+        }
+        self.replace_rates(&lowered)
+    }
+
+    /// It as it would be if `autorate` had lowered nothing.
+    pub(crate) fn as_configured(&self) -> Self {
+        let all = self.autorate.iter().enumerate();
+        let own: Vec<_> = all.filter_map(|(index, one)| Some((index, one.replaced?))).collect();
+        let mut config = self.clone();
+        // Its tree has had these rates before.
+        let _ = config.replace_rates(&own);
+        config
+    }
+
+    /// Each of the `rates` comes with the index of its `autorate`.
+    fn replace_rates(&mut self, rates: &[(usize, Option<Rate>)]) -> Result<(), Error> {
         let network =
             self.plane.subscribers.as_ref().and_then(|all| all.network.clone()).unwrap_or_default();
         let mut nodes = None;
-        for (autorate, configured) in self.autorate.iter_mut().zip(configured) {
-            autorate.configured = configured;
-            let (Some(rate), Some(configured)) = (rate_of(&autorate.of), configured) else {
-                continue;
-            };
-            let rate = Some(rate.max(autorate.settings.min).min(configured));
-            match &autorate.of {
-                Followed::Port(index) => self.plane.ports[*index].rate = rate,
+        for &(index, rate) in rates {
+            let autorate = &mut self.autorate[index];
+            let key = match &autorate.of {
+                Followed::Port(port) => &mut self.plane.ports[*port].rate,
                 Followed::Node(name, direction) => {
                     let Some(node) = network.find(name) else { continue };
-                    nodes.get_or_insert_with(|| network.nodes().to_vec())[node].max[*direction] =
-                        rate;
+                    &mut nodes.get_or_insert_with(|| network.nodes().to_vec())[node].max[*direction]
                 }
-            }
+            };
+            autorate.replaced = Some(std::mem::replace(key, rate));
         }
         if let (Some(subscribers), Some(nodes)) = (&mut self.plane.subscribers, nodes) {
             let network = Network::new(nodes).map_err(|error| Error::Input(error.message))?;

@@ -95,7 +95,7 @@ fn step(word: &str) -> Result<u64, String> {
     if !time.is_multiple_of(second) || seconds >= MAX_STEP_S || !MAX_STEP_S.is_multiple_of(seconds)
     {
         return Err(format!(
-            "{word:?} does not divide 15 minutes into whole seconds; use one like \"10s\", \"1min\" or \"5min\""
+            "{word:?} does not divide 15 minutes into several steps of whole seconds; use one like \"10s\", \"1min\" or \"5min\""
         ));
     }
     Ok(seconds)

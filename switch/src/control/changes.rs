@@ -398,6 +398,10 @@ fn value_changes(
     after: &Config,
     subjects: &IndexSet<Subject>,
 ) -> Vec<ValueChange> {
-    let [before, after] = [before, after].map(Values::of);
+    // `autorate` moves nothing of a subscriber, whose change must not cost a copy of the tree.
+    let may_be_lowered = subjects.iter().any(|subject| !matches!(subject, Subject::Subscriber(_)));
+    let configured = may_be_lowered.then(|| [before, after].map(Config::as_configured));
+    let [before, after] =
+        configured.as_ref().map_or([before, after], <[_; 2]>::each_ref).map(Values::of);
     subjects.iter().flat_map(|subject| before.changes_to(&after, subject)).collect()
 }

@@ -9,7 +9,7 @@ use super::{ControlPlane, State};
 use crate::api::EventKind;
 use crate::config::Config;
 use crate::config::autorate::Followed;
-use crate::rtt::{Reading, RiseWatch, Rises, Tally};
+use crate::rtt::{Reading, Rise, RiseWatch, Rises, Tally};
 use crate::stats::tree::TreeCounts;
 use crate::util::error::Error;
 use crate::util::sync::lock;
@@ -89,7 +89,7 @@ impl ControlPlane {
                     (bytes.wrapping_mul(8), measuring.rises.nodes.get(name).copied())
                 }
             };
-            let rise = rise.map(|rise| rise.time);
+            let rise = rise.and_then(Rise::own_time);
             readings.push((
                 autorate.of.clone(),
                 Reading { now: totals.elapsed, bits, rise, configured },
@@ -110,6 +110,9 @@ impl ControlPlane {
         if let Err(error) = self.apply(&mut requested, change) {
             tracing::warn!("autorate starts afresh, because it cannot move a rate: {error}");
             requested.controllers.clear();
+            // This puts each rate back to the configured one, at which it has run before.
+            let change = requested.unchanged();
+            let _ = self.apply(&mut requested, change);
             return;
         }
         for event in events {

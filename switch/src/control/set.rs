@@ -274,20 +274,29 @@ impl ControlPlane {
         if subjects.is_empty() {
             return;
         }
-        // They go even if the change is refused, which would otherwise be tried for ever.
+        let mut edits = Vec::new();
         for subject in &subjects {
+            let has_lapsed = requested.has_lapsed(subject, now);
+            // They go even if the change is refused, which would otherwise be tried for ever.
             requested.overrides.remove_expired(subject, now);
+            let mut edit = requested.edit_of(subject.clone());
+            if has_lapsed {
+                Requested::forget_subscriber(&mut edit.given);
+            }
+            edits.push(edit);
         }
         let is_subscriber = |subject: &Subject| matches!(subject, Subject::Subscriber(_));
         // Each outcome is an event, and so is logged.
         if subjects.len() <= MAX_ONE_BY_ONE && subjects.iter().all(is_subscriber) {
-            for subject in subjects {
-                let edit = requested.edit_of(subject);
+            for edit in edits {
                 let _ = self.edit(&mut requested, Cause::of_all("expiry"), Ok(edit));
             }
         } else {
             let has_new_list = subjects.iter().any(is_subscriber);
-            let change = Change { has_new_list, ..requested.unchanged() };
+            let mut change = Change { has_new_list, ..requested.unchanged() };
+            for edit in edits {
+                change.overrides.replace(&edit.subject, edit.given);
+            }
             let cause =
                 Cause { subjects: subjects.into_iter().collect(), ..Cause::of_all("expiry") };
             let _ = self.change(&mut requested, cause, Ok(change));

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 
-use pipelines::{Subscriber, SubscriberTable, SubscriberUpdate};
+use pipelines::{Nanos, Subscriber, SubscriberTable, SubscriberUpdate};
 
 use super::ControlPlane;
 use super::changes::{Cause, Change, Requested};
@@ -13,7 +13,7 @@ use super::rules::read_lifetime;
 use super::set::Edit;
 use crate::api::{ByName, Subject, SubscriberOp, SubscriberRequest};
 use crate::config::Config;
-use crate::config::overrides::{Fault, no_effect};
+use crate::config::overrides::{Fault, Given, no_effect};
 use crate::config::subscribers::{LISTED, SUSPENDED};
 use crate::util::error::Error;
 use crate::util::sync::lock;
@@ -51,21 +51,16 @@ impl Requested {
         let mut edit = self.edit_of(subject);
         edit.demands.must_be_saved = true;
         match op {
-            SubscriberOp::Add if own.is_some() && running.listed(id).is_some() => {
-                self.with_override(edit, values, lifetime)
-            }
             SubscriberOp::Add => {
                 let values = one_value(LISTED, true).into_iter().chain(values.clone()).collect();
                 self.with_override(edit, &values, lifetime)
             }
             SubscriberOp::Change => self.with_override(edit, values, lifetime),
-            SubscriberOp::Suspend => {
-                self.with_override(edit, &one_value(SUSPENDED, true), lifetime)
-            }
+            SubscriberOp::Suspend => self.with_suspension(edit, true, lifetime),
             SubscriberOp::Resume
                 if lifetime.is_some() || own.is_some_and(|own| own.is_suspended) =>
             {
-                self.with_override(edit, &one_value(SUSPENDED, false), lifetime)
+                self.with_suspension(edit, false, lifetime)
             }
             SubscriberOp::Resume => {
                 edit.given.take(|one| one.key == SUSPENDED);
@@ -74,12 +69,40 @@ impl Requested {
             SubscriberOp::Remove if own.is_some() => {
                 self.with_override(edit, &one_value(LISTED, false), lifetime)
             }
-            // To come back under the same ID must not end a suspension.
             SubscriberOp::Remove => {
-                edit.given.take(|one| one.key != SUSPENDED);
+                Self::forget_subscriber(&mut edit.given);
                 Ok(edit)
             }
         }
+    }
+
+    /// It counts even while the subscriber's other overrides are left out.
+    fn with_suspension(
+        &self,
+        edit: Edit,
+        is_suspended: bool,
+        lifetime: Option<Nanos>,
+    ) -> Result<Edit, Error> {
+        let mut edit = self.with_override(edit, &one_value(SUSPENDED, is_suspended), lifetime)?;
+        edit.demands.must_suit = !self.subscribers_left_out.contains_key(&edit.subject);
+        Ok(edit)
+    }
+
+    /// Takes from `given` what has no use once nothing lists its subscriber. To come back under the same ID must
+    /// not end a suspension.
+    pub(super) fn forget_subscriber(given: &mut Given) {
+        given.take(|one| one.key != SUSPENDED);
+    }
+
+    /// Whether `subject` is a subscriber who is there only by an `add` that has expired by `now`.
+    pub(super) fn has_lapsed(&self, subject: &Subject, now: f64) -> bool {
+        let is_listed = |given: &Given| given.iter().any(|one| one.key == LISTED);
+        let before = self.overrides.of(subject);
+        let mut after = before.clone();
+        after.remove_expired(now);
+        matches!(subject, Subject::Subscriber(id) if self.config.listed(id).is_none())
+            && is_listed(&before)
+            && !is_listed(&after)
     }
 
     /// Its own table after a plain `set` of these `values`.
@@ -163,8 +186,17 @@ impl ControlPlane {
                     }
                 }
                 Err(error) if edit.demands.must_suit => return Err(error),
-                Err(error) => fault = Some(Fault::of(&error)),
+                Err(error) => {
+                    subscriber = listed.map(|listed| edit.given.fall_back(&old, listed));
+                    fault = Some(Fault::of(&error));
+                }
             }
+        }
+        if edit.demands.must_suit && subscriber.is_none() && old.listed(id).is_none() {
+            // It has been removed. What it is given now must suit it when it comes back.
+            let values = edit.given.values().into_iter().chain(one_value(LISTED, true)).collect();
+            old.changed_subscriber(id, listed, &values)?;
+            warnings.push(format!("{id:?} stays removed until `twolane subscriber add`"));
         }
 
         let may_mend_conflict = requested.may_mend_conflict(old.listed(id), subscriber.as_ref());

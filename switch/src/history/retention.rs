@@ -13,8 +13,9 @@ const FEWEST_PERIODS: [u64; TIERS] = [60, 96, 24];
 const MAX_AGE_S: u64 = 30 * DAY_S + 3600;
 /// SQLite's integers are signed.
 const ANY_TIME: u64 = i64::MAX as u64;
-/// The rest of the size is for the period that is about to be written, and for the log that it passes through.
-const TENTHS_IN_USE: u64 = 9;
+/// A tenth of the size, and at least so many bytes, are for the period that is about to be written, and for the log
+/// that it passes through.
+const MIN_RESERVE: u64 = 600_000;
 /// So much of the disk is left free, or a tenth of a small one.
 const FREE_BYTES: u64 = 200_000_000;
 
@@ -54,13 +55,14 @@ pub(super) fn make_room(
     if disk.f_bavail * disk.f_frsize < to_leave / 2 {
         return Err(StoreError::NoRoom);
     }
-    let most = size.min(on_disk) / 10 * TENTHS_IN_USE;
-    while in_use()? > most
+    let size = size.min(on_disk);
+    let reserve = (size / 10).max(MIN_RESERVE);
+    while in_use()? + reserve > size
         && let Some(tier) = tier_to_cut(connection)?
     {
         remove_oldest(connection, tier, ANY_TIME)?;
     }
-    if bytes(connection, "page_count")? > size {
+    if bytes(connection, "page_count")? + reserve / 2 > size {
         // It frees a page with each step.
         let mut vacuum = connection.prepare("PRAGMA incremental_vacuum")?;
         let mut steps = vacuum.query([])?;
@@ -92,8 +94,15 @@ fn count(connection: &Connection, tier: usize) -> Result<u64, StoreError> {
 fn tier_to_cut(connection: &Connection) -> Result<Option<usize>, StoreError> {
     let counts: Vec<u64> =
         (0..TIERS).map(|tier| count(connection, tier)).collect::<Result<_, _>>()?;
-    let with_spare = (0..TIERS).find(|&tier| counts[tier] > FEWEST_PERIODS[tier]);
-    Ok(with_spare.or((0..TIERS).filter(|&tier| counts[tier] > 0).max_by_key(|&tier| counts[tier])))
+    for tier in 0..TIERS {
+        // A period that no coarser tier has yet is not spare, however short the step.
+        let sql = "SELECT count(*) FROM periods WHERE tier = ?1 AND is_added_up";
+        let added_up: u64 = connection.query_row(sql, [tier], |row| row.get(0))?;
+        if counts[tier] > FEWEST_PERIODS[tier] && (added_up > 0 || tier == TIERS - 1) {
+            return Ok(Some(tier));
+        }
+    }
+    Ok((0..TIERS).filter(|&tier| counts[tier] > 0).max_by_key(|&tier| counts[tier]))
 }
 
 /// Returns false, and does nothing, unless it starts `before` this time.

@@ -158,3 +158,44 @@ fn a_row_that_is_damaged_is_a_gap_and_a_later_format_is_left_alone() {
     let error = Store::open(state).err().unwrap();
     assert!(!error.is_damage() && error.to_string().contains("format 2"));
 }
+
+#[test]
+fn short_steps_are_added_up_before_they_make_room() {
+    let state = tempfile::tempdir().unwrap();
+    let mut store = Store::open(state.path()).unwrap();
+    let week = START..START + 7 * DAY;
+    for start in week.clone().step_by(900) {
+        store.add(&period(start, 900, 100), 2_000_000).unwrap();
+    }
+    for start in (week.end..week.end + 900).step_by(5) {
+        store.add(&period(start, 5, 100), 2_000_000).unwrap();
+    }
+    assert!(points(state.path(), 0, 0)[0].length_s > 900, "the size never bound");
+    let last = points(state.path(), 0, week.end);
+    assert_eq!(last.iter().map(|point| point.measured_s).sum::<f64>(), 900.0);
+}
+
+#[test]
+fn a_file_of_format_1_is_read_and_added_to() {
+    let state = tempfile::tempdir().unwrap();
+    let file = rusqlite::Connection::open(state.path().join("history.sqlite")).unwrap();
+    file.execute_batch(
+        "CREATE TABLE subjects (number INTEGER PRIMARY KEY AUTOINCREMENT, kind, name, last_day, UNIQUE (kind, name));
+         CREATE TABLE periods (tier, start, length, measured REAL, is_added_up DEFAULT 0, PRIMARY KEY (tier, start));
+         CREATE TABLE figures (tier, start, subjects, data, PRIMARY KEY (tier, start, subjects));
+         INSERT INTO subjects VALUES (1, 2, 'c1', 20000), (2, 1, 'AP', 20000);
+         INSERT INTO periods VALUES (0, 1728000000, 60, 2.0, 0);
+         INSERT INTO figures VALUES (0, 1728000000, 0, x'd19e0eb401802ef403020464900303050aac0207f40305000000000000000000000000');
+         PRAGMA user_version = 1;",
+    )
+    .unwrap();
+    Store::open(state.path()).unwrap().add(&period(START + 60, 60, 2), u64::MAX).unwrap();
+    let all = points(state.path(), 1, 0);
+    let expected = serde_json::json!({
+        "bits_per_second": 536_870_912.0, "peak_bits_per_second": 500.0, "forwarded": { "l": 2, "c": 4 },
+        "mean_delay_us": { "l": 50.0, "c": 100.0 }, "marked": 3, "dropped": 5, "rtt_us": 30.0, "retransmits": 7,
+        "limited_by": { "kind": "beyond_node", "name": "AP" }, "limited_share": 0.25,
+    });
+    assert_eq!(serde_json::to_value(&all[0]).unwrap()["download"], expected);
+    assert_eq!(all.len(), 2);
+}

@@ -13,6 +13,8 @@ use crate::config::autorate::Settings;
 const DRAIN_TIME: Nanos = Nanos::from_millis(400);
 const MIN_CUT: f64 = 0.07;
 const MAX_CUT: f64 = 0.3;
+/// What passes may be far less than the link can carry, so one cut leaves at least this share of the rate.
+const LEAST_KEPT: f64 = 0.25;
 /// A cut shows in the round trips after this time, and that of the queue.
 const CUT_DELAY: Nanos = Nanos::from_millis(300);
 /// Then the rise must have fallen to this share, or it takes another cut.
@@ -25,6 +27,8 @@ const WELL_PAST: f64 = 1.06;
 /// A rate of which less is in use cannot be put to the test, and rises by only the first step each second.
 const IN_USE: f64 = 0.75;
 const IDLE_INTERVAL: Nanos = Nanos::from_secs(1);
+/// After so long without a round trip, a rate that is in use rises as if there were no queue beyond.
+const MAX_SILENCE: Nanos = Nanos::from_secs(3);
 /// A rise that lasts so long at the floor is no queue of ours, but a longer path.
 const PATH_CHANGE: Nanos = Nanos::from_secs(2);
 
@@ -59,6 +63,7 @@ pub struct Controller {
     /// While a queue drains, when that was last judged and the rise then.
     draining: Option<(Nanos, Nanos)>,
     last_move: Nanos,
+    last_round_trip: Nanos,
     step: f64,
     /// The part of a rise that is put down to a longer path.
     path_offset: Nanos,
@@ -88,17 +93,21 @@ impl Controller {
         let rate = from.bits_per_second() as f64;
         self.path_offset = self.path_offset.min(reading.rise.unwrap_or(Nanos::MAX));
         let rise = reading.rise.map(|rise| rise - self.path_offset);
+        if rise.is_some() {
+            self.last_round_trip = now;
+        }
+        let is_unopposed = rise.is_some() || now - self.last_round_trip > MAX_SILENCE;
         let (wanted, reason) = match rise {
             Some(rise) if rise > settings.rise => {
                 let can_cut = from > floor && passed > floor.bits_per_second() as f64 / 2.0;
                 self.note_floor(now, rise, can_cut);
                 can_cut.then(|| self.cut(now, rise, passed.min(rate)))??
             }
-            _ => self.raise(now, rate, rise.is_some() && passed >= IN_USE * rate)?,
+            _ => self.raise(now, rate, is_unopposed && passed >= IN_USE * rate)?,
         };
 
         // Whole kbit/s read better.
-        let to = Rate::from_bits_per_second(wanted as u64 / 1000 * 1000)
+        let to = Rate::from_bits_per_second(wanted.max(LEAST_KEPT * rate) as u64 / 1000 * 1000)
             .unwrap_or(floor)
             .clamp(floor, configured);
         self.rate = (to < configured).then_some(to);
@@ -132,7 +141,7 @@ impl Controller {
         Some((passed * (1.0 - depth), AutorateReason::Delay))
     }
 
-    /// The same without a rise. It `is_tested` if traffic fills the `rate`, and has round trips.
+    /// The same without a rise. It `is_tested` if traffic fills the `rate`, and nothing speaks against more.
     fn raise(&mut self, now: Nanos, rate: f64, is_tested: bool) -> Option<(f64, AutorateReason)> {
         self.at_floor_since = None;
         let after_cut = (1.0 - MIN_CUT) * self.capacity;
@@ -147,5 +156,38 @@ impl Controller {
             if is_well_past { (2.0 * self.step).clamp(MIN_STEP, MAX_STEP) } else { MIN_STEP };
         let reason = if is_tested { AutorateReason::Probe } else { AutorateReason::Idle };
         Some((rate + (rate * self.step).max(1000.0), reason))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The rate in Mbit/s at each tick, of 1,000 that are configured. `tick` gives the offered Mbit/s and the rise.
+    fn rates(ticks: u64, tick: impl Fn(u64) -> (u64, Option<u64>)) -> Vec<u64> {
+        let mbit = |count: u64| Rate::from_bits_per_second(count * 1_000_000).unwrap();
+        let (mut controller, mut rate, mut bits) = (Controller::default(), mbit(1000), 0);
+        let step = |n: u64| {
+            let (offered, rise) = tick(n);
+            bits += rate.min(mbit(offered)).bits_per_second() / 10;
+            let (now, rise) = (Nanos(n * Controller::TICK.0), rise.map(Nanos::from_millis));
+            controller
+                .step(&Settings::new(mbit(5)), Reading { now, bits, rise, configured: mbit(1000) });
+            rate = controller.rate().unwrap_or(mbit(1000));
+            rate.bits_per_second() / 1_000_000
+        };
+        (0..ticks).map(step).collect()
+    }
+
+    #[test]
+    fn a_moments_rise_on_a_quiet_link_cuts_nothing_that_is_in_use() {
+        let rates = rates(50, |n| (18, Some(if n == 10 { 30 } else { 0 })));
+        assert_eq!(rates.iter().min(), Some(&250));
+    }
+
+    #[test]
+    fn a_full_rate_comes_back_when_the_traffic_has_no_round_trips_any_more() {
+        let rates = rates(200, |n| if n < 10 { (500, Some(30)) } else { (1000, None) });
+        assert!(rates[35] < 500 && rates[150] == 1000, "{rates:?}");
     }
 }

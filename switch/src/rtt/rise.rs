@@ -22,6 +22,13 @@ pub struct Rise {
     pub is_own: bool,
 }
 
+impl Rise {
+    /// Its time, if that is its own.
+    pub fn own_time(self) -> Option<Nanos> {
+        self.is_own.then_some(self.time)
+    }
+}
+
 /// There is none where too few have had a sample.
 #[derive(Debug, Default, Clone)]
 pub struct Rises {

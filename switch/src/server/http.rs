@@ -1,10 +1,9 @@
 //! An HTTP server that only answers GET and HEAD, for the metrics and the web page.
 //!
-//! Each server has one thread. A connection carries one request, and is bounded in bytes and in time, so
+//! Each server has one thread, and a second for answers that wait for the disk. A connection carries one request, and is bounded in bytes and in time, so
 //! no client can hold up another or make the memory grow.
 
 use std::collections::VecDeque;
-use std::convert::Infallible;
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
 use std::sync::Arc;
@@ -16,7 +15,8 @@ use hyper::header::{ALLOW, CONTENT_TYPE, HeaderValue};
 use hyper::server::conn::http1;
 use hyper::{Method, StatusCode};
 use hyper_util::rt::{TokioIo, TokioTimer};
-use tokio::task::JoinHandle;
+use tokio::sync::Semaphore;
+use tokio::task::{JoinError, JoinHandle};
 
 use crate::util::error::Error;
 
@@ -62,23 +62,49 @@ pub(super) fn refusal(status: StatusCode, why: &str) -> Response {
     response
 }
 
-/// Starts a thread that serves for as long as the process runs. `answer` must not wait for long.
+/// Starts a thread that serves for as long as the process runs. `answer` must not wait for long, except for the
+/// `slow_paths`. Those are answered one at a time, and hold up no other.
 pub(super) fn serve(
     name: &str,
     listener: TcpListener,
+    slow_paths: &'static [&'static str],
     answer: impl Fn(&Request) -> Response + Send + Sync + 'static,
 ) -> io::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     listener.set_nonblocking(true)?;
     let listener = runtime.block_on(async { tokio::net::TcpListener::from_std(listener) })?;
-    let run = move || runtime.block_on(accept(listener, Arc::new(answer)));
+    let slow_turn = Arc::new(Semaphore::new(1));
+    let responder = Responder { answer: Box::new(answer), slow_paths, slow_turn };
+    let run = move || runtime.block_on(accept(listener, Arc::new(responder)));
     std::thread::Builder::new().name(name.into()).spawn(run)?;
     Ok(())
 }
 
-type Answer = dyn Fn(&Request) -> Response + Send + Sync;
+struct Responder {
+    answer: Box<dyn Fn(&Request) -> Response + Send + Sync>,
+    slow_paths: &'static [&'static str],
+    /// A request waits for it within its connection, and so ends with that.
+    slow_turn: Arc<Semaphore>,
+}
 
-async fn accept(listener: tokio::net::TcpListener, answer: Arc<Answer>) {
+impl Responder {
+    async fn respond(self: Arc<Self>, request: Request) -> Result<Response, JoinError> {
+        if request.method != Method::GET && request.method != Method::HEAD {
+            return Ok(read_only());
+        }
+        if !self.slow_paths.contains(&request.uri.path()) {
+            return Ok((self.answer)(&request));
+        }
+        let turn = Arc::clone(&self.slow_turn).acquire_owned().await;
+        let answer = move || {
+            let _turn = turn;
+            (self.answer)(&request)
+        };
+        tokio::task::spawn_blocking(answer).await
+    }
+}
+
+async fn accept(listener: tokio::net::TcpListener, responder: Arc<Responder>) {
     // The oldest is first.
     let mut connections: VecDeque<JoinHandle<()>> = VecDeque::new();
     loop {
@@ -93,18 +119,16 @@ async fn accept(listener: tokio::net::TcpListener, answer: Arc<Answer>) {
         {
             oldest.abort();
         }
-        connections.push_back(tokio::spawn(converse(stream, Arc::clone(&answer))));
+        connections.push_back(tokio::spawn(converse(stream, Arc::clone(&responder))));
         // A request that has already come is answered before a flood of connections can displace it.
         tokio::task::yield_now().await;
     }
 }
 
-async fn converse(stream: tokio::net::TcpStream, answer: Arc<Answer>) {
+async fn converse(stream: tokio::net::TcpStream, responder: Arc<Responder>) {
     let service = hyper::service::service_fn(|request: hyper::Request<Incoming>| {
         let (head, _) = request.into_parts();
-        let is_read = head.method == Method::GET || head.method == Method::HEAD;
-        let response = if is_read { answer(&head) } else { read_only() };
-        std::future::ready(Ok::<_, Infallible>(response))
+        Arc::clone(&responder).respond(head)
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())

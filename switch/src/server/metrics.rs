@@ -19,7 +19,7 @@ const FRESH: Duration = Duration::from_millis(20);
 
 pub(crate) fn serve(listener: TcpListener, control_plane: Arc<ControlPlane>) -> io::Result<()> {
     let cache = PageCache { control_plane, last: Mutex::new(None) };
-    http::serve("metrics", listener, move |request| answer(request, &cache))
+    http::serve("metrics", listener, &[], move |request| answer(request, &cache))
 }
 
 fn answer(request: &Request, cache: &PageCache) -> Response {

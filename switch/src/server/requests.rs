@@ -117,7 +117,7 @@ fn show(control_plane: &ControlPlane, topic: &Topic) -> Result<Answer<'static>, 
         Topic::Macs => Answer::with(stations(control_plane)?),
         Topic::Flows => Answer::with(flows(&control_plane.snapshot()?)),
         Topic::Config => {
-            let config = control_plane.config();
+            let config = control_plane.config().as_configured();
             let toml = render::config::to_text(&config);
             Answer::with(api::ConfigDump { config: render::config::to_json(&config), toml })
         }

@@ -214,16 +214,18 @@ fn a_damaged_or_unwritable_state_costs_no_forwarding_and_format_1_is_read() {
 }
 
 /// Billing writes each list in place, a piece at a time, with plans one higher than the last. It then reloads,
-/// and an operator keeps a change.
+/// an operator keeps a change, and a hook renames a subscriber.
 /// `TWOLANE_KILLS` asks for more kills.
 #[test]
 fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_was_acknowledged() {
     const COUNT: u32 = 400;
     let kills = std::env::var("TWOLANE_KILLS").map_or(12, |count| count.parse().unwrap());
-    let dir = isp("state = 'kept'", "max_removed = '10%'\non_error = 'skip'");
+    let top = "state = 'kept'\nhistory.step = '1s'\nstats.interval = '10ms'";
+    let dir = isp(top, "max_removed = '10%'\non_error = 'skip'");
     dir.write("s.csv", list(0..COUNT, 20));
     let [acknowledged, written] = [20, 20].map(AtomicU32::new);
-    let kept = AtomicU32::new(0);
+    let [kept, renamed] = [0, 0].map(AtomicU32::new);
+    let mut stored = 0;
     let mut fallbacks = 0;
     for kill in 0..kills {
         let switch = Running::start(&dir, "");
@@ -233,6 +235,11 @@ fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_w
         assert_runs_on(&switch, &list(0..COUNT, plan));
         let delay = switch.json("show config --json")["ports"]["b"]["delay_us"].as_f64().unwrap();
         assert!(delay >= kept.load(SeqCst).into(), "kill {kill}");
+        let name = switch.json("show subscriber c1 --json")["name"].take();
+        assert!(name.as_str().unwrap().parse().unwrap_or(0) >= renamed.load(SeqCst), "kill {kill}");
+        let history = switch.json("show ports b --since 1h --json");
+        stored = history["points"].as_array().unwrap().len();
+        assert!(!switch.log().contains("history"), "{}", switch.log());
 
         let is_dead = AtomicBool::new(false);
         let mut line = switch.connect();
@@ -257,9 +264,9 @@ fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_w
                     let values = json!({ "delay": format!("{mbps}us") });
                     let keep =
                         json!({ "command": "set", "port": "b", "values": values, "keep": true });
-                    for (request, done) in
-                        [(json!({ "command": "reload" }), &acknowledged), (keep, &kept)]
-                    {
+                    let rename = json!({ "command": "subscriber", "op": "change", "id": "c1", "values": { "name": mbps.to_string() } });
+                    let reload = json!({ "command": "reload" });
+                    for (request, done) in [(reload, &acknowledged), (keep, &kept), (rename, &renamed)] {
                         let _ = writeln!(line.0.get_mut(), "{request}");
                         let mut reply = String::new();
                         let _ = std::io::BufRead::read_line(&mut line.0, &mut reply);
@@ -277,5 +284,6 @@ fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_w
         });
     }
     println!("{fallbacks} of {kills} starts were from the last good list");
-    assert!(fallbacks > 0 && kept.load(SeqCst) > 20);
+    println!("{stored} periods of history");
+    assert!(fallbacks > 0 && renamed.load(SeqCst) > 20);
 }

@@ -11,6 +11,7 @@ mod control;
 mod control_lane;
 mod docs;
 mod frames;
+mod history;
 mod lags;
 mod last_good;
 mod layers;

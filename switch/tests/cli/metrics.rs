@@ -17,7 +17,7 @@ fn project(path: &str) -> PathBuf {
 }
 
 /// `scripts/setup.sh` unpacks these without installing them, because the package starts a server.
-fn tool(name: &str) -> Option<Command> {
+pub fn tool(name: &str) -> Option<Command> {
     let found = [project("target/tools/usr/bin").join(name), name.into()]
         .into_iter()
         .find(|path| Command::new(path).arg("--version").output().is_ok());
@@ -27,7 +27,7 @@ fn tool(name: &str) -> Option<Command> {
     found.map(Command::new)
 }
 
-fn http(address: &str, request: &str) -> Option<(String, String)> {
+pub fn http(address: &str, request: &str) -> Option<(String, String)> {
     let mut stream = TcpStream::connect(address).ok()?;
     let mut answer = String::new();
     stream.write_all(format!("{request} HTTP/1.0\r\n\r\n").as_bytes()).ok()?;

@@ -4,7 +4,7 @@ use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use crate::frames::*;
-use crate::last_good::{isp, list};
+use crate::last_good::{TREE, isp, list, mbps};
 use crate::running::*;
 use crate::support::*;
 
@@ -127,6 +127,65 @@ fn what_is_for_a_time_ends_and_a_suspension_outlasts_a_removal() {
         dir.run(change).succeeds();
     }
     assert_eq!(found(&switch, "192.0.2.1")[0][4], true);
+}
+
+#[test]
+fn overrides_that_are_left_out_take_no_address_and_lift_no_suspension() {
+    let dir = isp(STATE, "");
+    let switch = Running::start(&dir, "");
+    let run = |change: &str| dir.run(&format!("subscriber {change}")).succeeds();
+    let add = |keys: &str| run(&format!("add {keys} download=9mbit upload=1mbit"));
+    add("both addresses=192.0.2.1,10.0.0.30");
+    add("old addresses=192.0.2.2 node=AP");
+    run("change c3 addresses=10.0.0.31");
+    run("suspend c3");
+    dir.write("s.csv", list(0..32, 20));
+    dir.write("n.json", TREE.replace("AP", "Renamed"));
+    dir.run("reload").succeeds();
+    for (change, is_suspended) in [("suspend", true), ("resume", false), ("suspend", true)] {
+        assert_eq!(switch.json("show subscriber 10.0.0.3 --json")["id"], "c3");
+        run(&format!("{change} c3"));
+        assert_eq!(switch.json("show subscriber c3 --json")["suspended"], is_suspended);
+    }
+    add("one addresses=192.0.2.1");
+    add("new addresses=192.0.2.2");
+
+    dir.write("n.json", TREE);
+    dir.run("reload").succeeds();
+    let check = |switch: &Running| {
+        let owners = ["192.0.2.1", "192.0.2.2"].map(|address| found(switch, address)[0][0].take());
+        assert_eq!(owners, ["one", "new"]);
+        assert_eq!(found(switch, "10.0.0.3")[0], json!(["c3", "10.0.0.3/32", 20, "AP", true]));
+    };
+    check(&switch);
+    switch.stop();
+    check(&Running::start(&dir, ""));
+}
+
+#[test]
+fn an_add_lasts_as_long_as_it_says_and_leaves_nothing_behind() {
+    let dir = isp(STATE, "");
+    let switch = Running::start(&dir, "");
+    for change in [
+        "remove c1",
+        "add c1 download=5mbit --for 2s",
+        "add c1 download=7mbit",
+        "add c29 download=9mbit upload=1mbit addresses=10.0.0.29",
+        "add lease download=9mbit upload=1mbit --for 2s",
+        "change lease download=30mbit",
+        "remove c5",
+    ] {
+        dir.run(&format!("subscriber {change}")).succeeds();
+    }
+    dir.run("subscriber change c5 download=fast").fails(2, &["fast"]);
+    eventually(|| (!dir.run("show overrides").stdout.contains("lease")).then_some(()));
+    switch.stop();
+
+    dir.write("s.csv", list(0..29, 20));
+    let switch = Running::start(&dir, "");
+    dir.run("reload").succeeds();
+    assert_eq!([mbps(&switch, "c1"), mbps(&switch, "c29")], [7, 9]);
+    assert!(!dir.run("show overrides").stdout.contains("lease"));
 }
 
 #[test]

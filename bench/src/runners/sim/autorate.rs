@@ -67,7 +67,8 @@ impl Follower {
         match self {
             Self::Twolane { settings, controller, rises, findings } => {
                 workers.take_tcp_findings(findings, |found| rises.add(now, found.list()));
-                let rise = rises.rises(now, path.plane).ports[BOTTLENECK].map(|rise| rise.time);
+                let rise =
+                    rises.rises(now, path.plane).ports[BOTTLENECK].and_then(|rise| rise.own_time());
                 controller.step(settings, Reading { now, bits, rise, configured });
                 controller.rate().unwrap_or(configured)
             }

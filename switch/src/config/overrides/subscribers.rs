@@ -1,14 +1,16 @@
 //! Lays the overrides of all subscribers over a whole list.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::net::IpAddr;
 
 use indexmap::IndexMap;
 use pipelines::{Subscriber, SubscriberTable};
 
-use super::Overrides;
+use super::{Given, Overrides};
 use crate::api::Subject;
 use crate::config::Config;
+use crate::config::subscribers::SUSPENDED;
 use crate::util::error::Error;
 
 /// Why a subject's overrides have no effect.
@@ -31,6 +33,23 @@ pub(crate) type LeftOut = IndexMap<Subject, Fault>;
 /// By ID, each subscriber as its overrides have it. `None` is one that they remove.
 type Changed<'a> = IndexMap<&'a str, Option<Subscriber>>;
 
+impl Given {
+    /// The `listed` subscriber while these overrides are left out. A suspension counts even then.
+    pub(crate) fn fall_back(&self, config: &Config, listed: &Subscriber) -> Subscriber {
+        let mut values = self.values();
+        values.retain(|key, _| key == SUSPENDED);
+        let changed = config.changed_subscriber(&listed.id, Some(listed), &values);
+        changed.ok().and_then(|(changed, _)| changed).unwrap_or_else(|| listed.clone())
+    }
+
+    fn addresses_since(&self) -> f64 {
+        self.iter()
+            .filter(|one| one.key == "addresses")
+            .map(|one| one.since_unix_s)
+            .fold(0.0, f64::max)
+    }
+}
+
 impl Overrides {
     /// The list of `config` with its overrides. Subscribers keep the slots that they have in the `running` table.
     pub(crate) fn laid_over_list(
@@ -41,7 +60,10 @@ impl Overrides {
         let own = config.require_subscribers()?;
         let mut left_out = LeftOut::new();
         let mut changed = Changed::new();
-        for (subject, given) in self.of_subscribers.iter() {
+        // Of two that have one address, the later got it while the earlier was left out, and so keeps it.
+        let mut latest_first: Vec<_> = self.of_subscribers.iter().collect();
+        latest_first.sort_by_cached_key(|(_, given)| Reverse(given.addresses_since().to_bits()));
+        for (subject, given) in latest_first {
             let Subject::Subscriber(id) = subject else { continue };
             match config.changed_subscriber(id, config.listed(id), &given.values()) {
                 Ok((subscriber, _)) => drop(changed.insert(id, subscriber)),
@@ -54,12 +76,20 @@ impl Overrides {
             if conflicts.is_empty() {
                 break;
             }
+            changed.retain(|id, _| !conflicts.contains_key(id));
             for (id, message) in conflicts {
-                changed.swap_remove(id);
                 left_out.insert(
                     Subject::Subscriber(id.to_owned()),
                     Fault { message, is_conflict: true },
                 );
+            }
+        }
+
+        for subject in left_out.keys() {
+            if let Subject::Subscriber(id) = subject
+                && let Some(listed) = config.listed(id)
+            {
+                changed.insert(&listed.id, Some(self.of(subject).fall_back(config, listed)));
             }
         }
 
@@ -75,23 +105,25 @@ impl Overrides {
 }
 
 /// Those of the `changed` that have an address of another, and a message for each. Whom the list gives it to keeps it.
-fn conflicts<'a>(own: &SubscriberTable, changed: &Changed<'a>) -> Vec<(&'a str, String)> {
+fn conflicts<'a>(own: &SubscriberTable, changed: &Changed<'a>) -> IndexMap<&'a str, String> {
     let keeps = |owner: &Subscriber, prefix: (IpAddr, u8)| match changed.get(owner.id.as_str()) {
         Some(as_changed) => as_changed.as_ref().is_some_and(|one| one.prefixes.contains(&prefix)),
         None => true,
     };
     let mut claims: HashMap<(IpAddr, u8), &str> = HashMap::new();
-    let mut conflicts = Vec::new();
+    let mut conflicts = IndexMap::new();
     for (&id, subscriber) in changed {
-        for &prefix in subscriber.iter().flat_map(|subscriber| &subscriber.prefixes) {
+        let Some(Subscriber { prefixes, .. }) = subscriber else { continue };
+        let conflict = |&prefix: &(IpAddr, u8)| {
             let owner = match own.owner_of(prefix).and_then(|slot| own.get(slot)) {
                 Some(owner) if keeps(owner, prefix) => owner.id.as_str(),
-                _ => *claims.entry(prefix).or_insert(id),
+                _ => claims.get(&prefix)?,
             };
-            if owner != id {
-                conflicts.push((id, format!("{owner:?} has {}/{}", prefix.0, prefix.1)));
-                break;
-            }
+            (owner != id).then(|| format!("{owner:?} has {}/{}", prefix.0, prefix.1))
+        };
+        match prefixes.iter().find_map(conflict) {
+            Some(message) => drop(conflicts.insert(id, message)),
+            None => claims.extend(prefixes.iter().map(|&prefix| (prefix, id))),
         }
     }
     conflicts

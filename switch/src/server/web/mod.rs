@@ -109,7 +109,7 @@ impl Web {
         let read_past =
             Box::new(move |subject: &Subject, since: &str| control_plane.history(subject, since));
         let site = Site { access: self.access, published, index: Mutex::default(), read_past };
-        http::serve("web", self.listener, move |request| site.answer(request))
+        http::serve("web", self.listener, &["/api/past"], move |request| site.answer(request))
     }
 }
 
