@@ -89,7 +89,7 @@ struct Changes {
 fn config(configs: &Configs, count: u32, top: &str) -> Result<String> {
     let folder = configs.files.path();
     let list = subscribers::table(folder, count, Plans::AMPLE)?;
-    let tree = Tree::of(count).write(folder, 1000.0, false)?;
+    let tree = Tree::of(count).write(folder, 100.0, false)?;
     Ok([top, &configs.plain(Traffic::Flows(4096), "")?, &list, &tree].concat())
 }
 
