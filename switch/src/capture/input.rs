@@ -11,6 +11,7 @@ use super::link::{self, Unusable};
 use super::pcap::Pcap;
 use super::pcapng::{self, PcapNg};
 use super::record::{Fault, Record};
+use super::repair::{Repair, repair};
 use super::segments::{BEYOND_MTU, Segments};
 use crate::util::error::Error;
 
@@ -26,6 +27,8 @@ pub(crate) struct Link {
     pub(crate) mtu: u32,
     /// The greatest MTU of that port and of those that it forwards to. A frame within it is never split.
     pub(crate) longest_mtu: u32,
+    /// Whether subscribers are looked for inside tunnels.
+    pub(crate) looks_inside: bool,
 }
 
 /// A frame, and when and where it arrives.
@@ -67,6 +70,7 @@ impl Format {
 #[derive(Default)]
 struct Departures {
     passed_over: BTreeMap<Unusable, u64>,
+    repairs: BTreeMap<Repair, u64>,
     split_frames: u64,
     segments: u64,
     /// Those that are longer than the MTU, and could not be split.
@@ -140,7 +144,11 @@ impl Input {
         while let Some(record) = self.next_record()? {
             let time = record.time;
             match link::to_ethernet(record, self.link.port) {
-                Ok(frame) => {
+                Ok(mut frame) => {
+                    let repairs = &mut self.departures.repairs;
+                    repair(&mut frame, self.link.looks_inside, |kind| {
+                        *repairs.entry(kind).or_default() += 1
+                    });
                     if let Some(time) = time {
                         self.advance_to(time)?;
                     }
@@ -188,7 +196,7 @@ impl Input {
 
     /// One for each kind of departure so far, with its count.
     pub(super) fn warnings(&self) -> Vec<String> {
-        let Departures { passed_over, split_frames, segments, long_frames, out_of_order } =
+        let Departures { passed_over, repairs, split_frames, segments, long_frames, out_of_order } =
             &self.departures;
         let Link { mtu, longest_mtu, .. } = self.link;
         let mut warnings = Vec::new();
@@ -202,6 +210,9 @@ impl Input {
                 }
             });
         }
+        warnings.extend(
+            repairs.iter().map(|(kind, count)| format!("{count} packets {}", kind.describe())),
+        );
         if let Format::PcapNg(PcapNg { other_blocks: count @ 1.., .. }) = self.format {
             warnings.push(format!("{count} blocks were passed over, because they hold no packet"));
         }
@@ -232,7 +243,7 @@ impl Input {
 /// # Errors
 /// The first fault, with its packet and remedy.
 pub fn frame_lengths(name: &str, bytes: &[u8], most: usize) -> Result<Vec<u32>, Error> {
-    let link = Link { port: 0, mtu: 1500, longest_mtu: 1500 };
+    let link = Link { port: 0, mtu: 1500, longest_mtu: 1500, looks_inside: true };
     let mut input = Input::open(name.into(), Box::new(Cursor::new(bytes.to_vec())), link)?;
     let arrivals = std::iter::from_fn(|| input.next().transpose()).take(most);
     arrivals.map(|arrival| Ok(arrival?.frame.wire_len())).collect()

@@ -16,6 +16,7 @@ mod merged;
 mod pcap;
 mod pcapng;
 mod record;
+mod repair;
 mod segments;
 mod writer;
 

@@ -4,7 +4,7 @@
 
 use std::path::Path;
 
-use pipelines::{DropReason, Forwarding, MAX_FRAME, Nanos, TcpFindings};
+use pipelines::{DropReason, Forwarding, Lookup, MAX_FRAME, Nanos, TcpFindings};
 
 use super::virtual_record::VirtualRecord;
 use super::virtual_workers::VirtualWorkers;
@@ -17,12 +17,14 @@ use crate::util::error::Error;
 /// Opens the capture of each port in `files`.
 pub(crate) fn open_inputs(config: &Config, files: &[(usize, &Path)]) -> Result<Merged, Error> {
     let ports = &config.plane.ports;
+    let looks_inside =
+        config.plane.subscribers.as_ref().is_some_and(|all| all.lookup == Lookup::Inner);
     let link = |port: usize| {
         let is_reached =
             |other: usize| config.plane.forwarding == Forwarding::Bridge || other / 2 == port / 2;
         let reached = ports.iter().enumerate().filter(|&(other, _)| is_reached(other));
         let longest_mtu = reached.map(|(_, other)| other.mtu).max().unwrap_or_default();
-        Link { port, mtu: ports[port].mtu, longest_mtu }
+        Link { port, mtu: ports[port].mtu, longest_mtu, looks_inside }
     };
     Merged::open(files.iter().map(|&(port, path)| (link(port), path)))
 }

@@ -7,7 +7,7 @@ use pipelines::{
 
 use super::document::{Table, Value};
 use super::plugins::registry::{AqmName, queue_keys};
-use super::tc::{OwnSettings, TcClasses, TcScript, derive_memlimit};
+use super::tc::{OwnSettings, TcClasses, TcScript, Wanted, derive_memlimit};
 use super::{Config, units};
 use crate::util::error::Error;
 
@@ -196,7 +196,11 @@ pub(super) fn read_with_classes(
     classes: Option<&mut TcClasses>,
     warnings: &mut Vec<String>,
 ) -> Result<bool, Error> {
-    let parse = |text: &str| TcScript::parse(text, names, own, classes.is_some(), port);
+    let names_aqm = table
+        .get("aqm")
+        .is_some_and(|aqm| aqm.text().is_ok_and(|name| !name.eq_ignore_ascii_case("fifo")));
+    let wanted = Wanted { classes: classes.is_some(), fifo: !names_aqm };
+    let parse = |text: &str| TcScript::parse(text, names, own, wanted, port);
     let script = table.read("tc", |value| value.parse(parse))?;
     if let (Some(classes), Some(script)) = (classes, &script) {
         classes.clone_from(&script.classes);

@@ -4,6 +4,7 @@
 
 mod bad_rows;
 mod capture_formats;
+mod capture_repairs;
 mod captures;
 mod check;
 mod classes;
@@ -36,6 +37,7 @@ mod subscribers;
 mod support;
 mod tables;
 mod tc;
+mod tc_certainty;
 mod tc_scripts;
 mod tree;
 mod trunks;

@@ -6,7 +6,7 @@ use crate::running::*;
 use crate::support::*;
 
 /// Port `lan` is the device eth1, and has these `keys`.
-fn config(keys: &str, script: &str) -> Dir {
+pub fn config(keys: &str, script: &str) -> Dir {
     let ports = "[[port]]\nname = 'wan'\ndevice = 'eth0'\n[[port]]\nname = 'lan'\ndevice = 'eth1'";
     Dir::new(format!("{ports}\n{keys}\nqueue.tc = '''\n{script}'''\n"))
 }
@@ -14,7 +14,7 @@ fn config(keys: &str, script: &str) -> Dir {
 /// Checks the port's `expected` settings, where those of its queue have no prefix, and that each
 /// warning has the next of the `phrases`.
 #[track_caller]
-fn assert_reads(keys: &str, script: &str, expected: Value, phrases: &[&str]) {
+pub fn assert_reads(keys: &str, script: &str, expected: Value, phrases: &[&str]) {
     let ran = config(keys, script).run("check c.toml --json").succeeds();
     let port = serde_json::from_str::<Value>(&ran.stdout).unwrap()["ports"]["lan"].take();
     for (key, value) in expected.as_object().unwrap() {
@@ -29,7 +29,7 @@ fn assert_reads(keys: &str, script: &str, expected: Value, phrases: &[&str]) {
     );
 }
 
-const HTB: &str = "tc qdisc add dev eth1 root handle 1: htb default 1
+pub const HTB: &str = "tc qdisc add dev eth1 root handle 1: htb default 1
 tc class add dev eth1 parent 1: classid 1:1 htb rate 20mbit
 tc qdisc add dev eth1 parent 1:1 dualpi2 target 5ms";
 
@@ -140,11 +140,9 @@ fn a_shell_script_reads_as_it_would_run() {
         script,
         json!({ "rate_bps": 20_000_000, "target_us": 5e3, "limit_packets": 500, "tupdate_us": 4e3, "delay_us": 0.0 }),
         &[
-            "line 4: `true`",
             "line 6: the lines of eth0 in lab are passed over",
-            "line 14: `if` is not run",
-            "line 14: `fi`",
             "line 14: nothing is added after this `del`",
+            "lines 4, 14: what is no `tc qdisc`",
         ],
     );
     assert_reads(
@@ -152,12 +150,6 @@ fn a_shell_script_reads_as_it_would_run() {
         "# tc qdisc add dev eth1 root dualpi2 target 5ms\n",
         json!({ "target_us": 15e3 }),
         &["in a comment"],
-    );
-    assert_reads(
-        "",
-        &HTB.replace("20mbit", "$1"),
-        json!({ "rate_bps": null }),
-        &["line 2: rate: it is passed over"],
     );
 }
 
@@ -309,7 +301,7 @@ fn nothing_around_a_scripts_commands_changes_them_in_silence() {
         "",
         &format!("{HTB}\n./run_test.sh dualpi2"),
         expected.clone(),
-        &["line 4: `./run_test.sh`"],
+        &["line 4: what is no `tc qdisc`"],
     );
     let with_rate = HTB.replace("20mbit", "$R");
     assert_reads(
@@ -317,12 +309,6 @@ fn nothing_around_a_scripts_commands_changes_them_in_silence() {
         &format!("B=20\nR=${{R:-\"${{B}}mbit\"}}\nR=${{R:-9}}\n{with_rate}"),
         expected.clone(),
         &[],
-    );
-    assert_reads(
-        "",
-        &format!("R=5mbit\n[ -z $R ] && R=20mbit\n{with_rate}"),
-        expected.clone(),
-        &["`[`", "R gets another value"],
     );
     let elsewhere = format!(
         "{}\ntc class add dev eth1 parent 1: classid 1:2 htb rate 9mbit",

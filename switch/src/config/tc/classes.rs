@@ -179,7 +179,9 @@ fn htb_leaves(statements: &[Statement], qdisc: &Statement) -> Result<Vec<Member>
 
 /// The place among `members` of the one that the port's queue is in. `below` leads from that queue to them.
 fn own_member(members: &[Member], below: &[&Statement]) -> Result<usize, String> {
-    if let Some(shaper) = below.iter().find(|step| !step.is_class && !step.is_queue()) {
+    if let Some(shaper) =
+        below.iter().find(|step| !step.is_class && !step.is_queue() && !step.is_fifo())
+    {
         return Err(format!(
             "the `{:.40}` of line {} is the whole port's here; write them as [[port.class]]",
             shaper.kind, shaper.line
@@ -249,9 +251,22 @@ fn fifo(packets: u32) -> QueueConfig {
     queue
 }
 
-fn queue_of(qdisc: &Statement, notes: &mut Notes) -> Result<QueueConfig, String> {
+/// That of a `pfifo` or a `bfifo`.
+pub(super) fn fifo_of(qdisc: &Statement) -> Result<QueueConfig, String> {
+    let Some(limit) = qdisc.word_after("limit") else { return Ok(fifo(TXQUEUELEN)) };
+    let in_limit = |fault: String| format!("limit: {fault}");
     if qdisc.kind == "pfifo" {
-        return Ok(fifo(qdisc.option("limit", units::packets).unwrap_or(TXQUEUELEN)));
+        return Ok(fifo(units::packets(limit).map_err(in_limit)?));
+    }
+    let mut queue = QueueConfig::default();
+    queue.aqm = Aqm::Fifo;
+    queue.limit = Limit::Bytes(units::size(limit).map_err(in_limit)?);
+    Ok(queue)
+}
+
+fn queue_of(qdisc: &Statement, notes: &mut Notes) -> Result<QueueConfig, String> {
+    if qdisc.is_fifo() {
+        return fifo_of(qdisc);
     }
     let mut link = Link::default();
     if qdisc.is_queue() {
@@ -266,7 +281,7 @@ fn queue_of(qdisc: &Statement, notes: &mut Notes) -> Result<QueueConfig, String>
         }
     }
     Err(format!(
-        "its `{:.40}` is none of dualpi2, fq_codel, pfifo and a cake without a rate; write it as a [[port.class]]",
+        "its `{:.40}` is none of dualpi2, fq_codel, a FIFO and a cake without a rate; write it as a [[port.class]]",
         qdisc.kind
     ))
 }

@@ -2,10 +2,15 @@
 
 use super::Notes;
 use super::classes::{self, TcClasses};
+use super::effect::in_effect;
 use super::statements::{Device, Handle, Statement, Verb};
+use super::units::{self, is_unset};
 
 const MAX_DEPTH: usize = 16;
 const QUEUES: &[&str] = &["dualpi2", "fq_codel", "cake", "cake_mq"];
+const WITH_DEFAULT: &[&str] = &["htb", "hfsc"];
+/// The options that have a rate.
+const RATES: &[&str] = &["rate", "ceil", "bandwidth", "m2"];
 /// These hold no packets of their own, or are what a device has when nobody has chosen.
 const WITHOUT_SETTINGS: &[&str] = &["noqueue", "mq"];
 
@@ -16,31 +21,38 @@ impl Statement {
 
     /// Whether it can give a rate or a delay.
     fn is_shaper(&self) -> bool {
-        self.is_class == (self.kind == "htb")
-            && ["htb", "tbf", "netem"].contains(&self.kind.as_str())
+        let kinds = if self.is_class { WITH_DEFAULT } else { &["tbf", "netem"] };
+        kinds.contains(&self.kind.as_str())
     }
 
-    fn is_ingress(&self) -> bool {
+    pub(super) fn is_ingress(&self) -> bool {
         ["ingress", "clsact"].contains(&self.kind.as_str())
     }
 
-    fn is_on(&self, device: Option<&Device>) -> bool {
+    pub(super) fn is_on(&self, device: Option<&Device>) -> bool {
         self.device.is_none() || device.is_none() || self.device.as_ref() == device
     }
 
-    /// Whether the two are the same qdisc or class, at two points of a script.
-    fn has_place_of(&self, other: &Self) -> bool {
-        let has_place = match (self.is_class, other.is_class) {
-            (true, true) => self.id == other.id,
-            (false, false) => {
-                self.parent == other.parent && self.is_ingress() == other.is_ingress()
-            }
-            _ => false,
-        };
-        has_place && self.is_on(other.device.as_ref())
+    /// Whether it is a qdisc that has a default class.
+    pub(super) fn has_default(&self) -> bool {
+        !self.is_class && WITH_DEFAULT.contains(&self.kind.as_str())
     }
 
-    fn has_settings_of(&self, other: &Self) -> bool {
+    /// The class that gets what no filter steers elsewhere.
+    fn default_class(&self) -> Option<Handle> {
+        let id = self.id.as_ref().filter(|_| self.has_default())?;
+        let by_option = || {
+            let default = self.options.windows(2).find(|pair| pair[0] == "default")?;
+            Some(Handle { major: id.major.clone(), minor: Handle::number(&default[1]) })
+        };
+        self.class_of_all.clone().or_else(by_option)
+    }
+
+    pub(super) fn is_fifo(&self) -> bool {
+        !self.is_class && ["pfifo", "bfifo"].contains(&self.kind.as_str())
+    }
+
+    pub(super) fn has_settings_of(&self, other: &Self) -> bool {
         (&self.kind, &self.options, &self.stab) == (&other.kind, &other.options, &other.stab)
     }
 
@@ -70,6 +82,12 @@ pub(super) fn path(
         statements.into_iter().partition(|statement| statement.is_on(device.as_ref()));
     let mut named: Vec<&Device> = Vec::new();
     for statement in &others {
+        // Beside a device that has its name, one that has none may be the same.
+        let is_unnamed =
+            |device: &Option<Device>| device.as_ref().is_some_and(|one| is_unset(&one.name));
+        if statement.verb == Verb::Change && is_unnamed(&statement.device) && !is_unnamed(&device) {
+            return Err(notes.uncertain(statement.line, "its device may be this port's"));
+        }
         if let (Some(other), Some(device)) = (&statement.device, &device)
             && !named.contains(&other)
         {
@@ -85,8 +103,16 @@ pub(super) fn path(
         }
     }
 
-    let own = in_effect(own, notes);
-    let chosen = choose(&own, wants_classes)?;
+    let mut own = in_effect(own, notes)?;
+    if let Some(unknown) = own.iter().find(|statement| is_unset(&statement.kind)) {
+        return Err(notes.uncertain(unknown.line, "the script does not say which qdisc this is"));
+    }
+    let (chosen, queues) = choose(&own, wants_classes, notes)?;
+    check_branches(&own, &chosen, notes)?;
+    if queues > 1 {
+        add_up_rates(&mut own, queues, notes);
+    }
+    note_bypass(&own, &chosen, notes);
     let (classes, of_classes) =
         if wants_classes { classes::read(&own, &chosen, notes) } else { Default::default() };
     for (index, statement) in own.iter().enumerate() {
@@ -94,6 +120,7 @@ pub(super) fn path(
         if chosen.contains(&index)
             || of_classes.contains(&index)
             || chosen.iter().any(is_like_chosen)
+            || is_part_of_cake_mq(&own, index)
             || WITHOUT_SETTINGS.contains(&statement.kind.as_str())
         {
             continue;
@@ -108,6 +135,68 @@ pub(super) fn path(
     }
     let statements: Vec<Statement> = chosen.iter().map(|&index| own[index].clone()).collect();
     Ok(Path { lacks_parent: lacks_parent(&statements), statements, classes })
+}
+
+/// The `chosen` statements must all run together. If they may not run at all, that is not what they were given for.
+fn check_branches(own: &[Statement], chosen: &[usize], notes: &mut Notes) -> Result<(), String> {
+    let Some(top) = chosen.last().map(|&top| &own[top]) else { return Ok(()) };
+    if let Some(apart) =
+        chosen.iter().map(|&step| &own[step]).rfind(|step| step.branch != top.branch)
+    {
+        let why = format!(
+            "whether it runs together with line {} depends on how the script runs",
+            top.line
+        );
+        return Err(notes.uncertain(apart.line, why));
+    }
+    if top.branch.line > 0 {
+        notes.add(
+            top.branch.line,
+            "nothing is run, so this block, which alone sets the port up, counts as if it ran once",
+        );
+    }
+    Ok(())
+}
+
+/// Each of so many `queues` of the device has the same qdiscs, and so their rates for itself.
+fn add_up_rates(own: &mut [Statement], queues: usize, notes: &mut Notes) {
+    let mut has_rate = false;
+    for options in own.iter_mut().map(|statement| &mut statement.options) {
+        for at in 1..options.len() {
+            if RATES.contains(&options[at - 1].as_str())
+                && let Ok(rate) = units::rate(&options[at])
+            {
+                options[at] =
+                    format!("{}bit", rate.bits_per_second().saturating_mul(queues as u64));
+                has_rate = true;
+            }
+        }
+    }
+    if has_rate {
+        notes.add_general(format!(
+            "each of {queues} transmit queues has a rate of its own, and the port gets their sum"
+        ));
+    }
+}
+
+/// Without a default class or a filter, Linux sends nothing through the `chosen` class.
+fn note_bypass(own: &[Statement], chosen: &[usize], notes: &mut Notes) {
+    let steps = || chosen.iter().map(|&step| &own[step]);
+    let Some(qdisc) = steps().find(|step| step.has_default()) else { return };
+    let default = qdisc.default_class();
+    let has_default = own.iter().any(|class| class.is_class && class.id == default);
+    if steps().any(|step| step.is_class)
+        && !has_default
+        && notes.filters.is_empty()
+        && qdisc.verb != Verb::Shown
+    {
+        notes.add(qdisc.line, "its default class does not exist, so Linux bypasses the classes; here all of the port's traffic gets its queue's class");
+    }
+}
+
+/// `cake_mq` has one rate for all the queues that `tc` lists beneath it.
+fn is_part_of_cake_mq(statements: &[Statement], index: usize) -> bool {
+    ancestry(statements, index)[1..].iter().any(|&above| statements[above].kind == "cake_mq")
 }
 
 fn show(device: &Device) -> String {
@@ -156,60 +245,6 @@ fn device(statements: &[Statement], names: &[&str]) -> Result<Option<Device>, St
     Ok(None)
 }
 
-/// What stands once one device's statements have run in order.
-///
-/// Deletions at the very end are left out, since they are a script's way to stop.
-fn in_effect(mut statements: Vec<Statement>, notes: &mut Notes) -> Vec<Statement> {
-    while let Some(last) = statements.pop_if(|last| last.verb == Verb::Delete) {
-        notes.add(last.line, "nothing is added after this `del`, so it is passed over");
-    }
-    let mut standing: Vec<Statement> = Vec::new();
-    for mut statement in statements {
-        // `tc qdisc change` may give the handle alone.
-        let has_its_handle = |earlier: &Statement| {
-            statement.verb == Verb::Change
-                && statement.id.is_some()
-                && (&earlier.id, &earlier.kind) == (&statement.id, &statement.kind)
-        };
-        let by_place = || standing.iter().position(|earlier| earlier.has_place_of(&statement));
-        let earlier = standing.iter().position(has_its_handle).or_else(by_place);
-        let Some(earlier) = earlier else {
-            if statement.verb != Verb::Delete {
-                standing.push(statement);
-            }
-            continue;
-        };
-        let old = &mut standing[earlier];
-        if statement.verb == Verb::Change && old.is_queue() && old.kind == statement.kind {
-            old.options.extend(statement.options);
-            old.stab.extend(statement.stab);
-            continue;
-        }
-        // Only `tc -d` prints a size table, so another listing does not undo it.
-        if statement.verb == Verb::Shown && statement.stab.is_empty() && old.kind == statement.kind
-        {
-            statement.stab.clone_from(&old.stab);
-        }
-        if statement.verb == Verb::Delete || !old.has_settings_of(&statement) {
-            notes.add(statement.line, format!("it takes the place of line {}", old.line));
-        }
-        if statement.verb != Verb::Delete && old.kind == statement.kind {
-            let id = statement.id.or(old.id.take());
-            *old = Statement { id, parent: old.parent.take(), ..statement };
-            continue;
-        }
-        let is_kept: Vec<bool> = (0..standing.len())
-            .map(|index| !ancestry(&standing, index).contains(&earlier))
-            .collect();
-        let mut is_kept = is_kept.into_iter();
-        standing.retain(|_| is_kept.next() == Some(true));
-        if statement.verb != Verb::Delete {
-            standing.push(statement);
-        }
-    }
-    standing
-}
-
 fn parent_of(statements: &[Statement], child: &Statement) -> Option<usize> {
     // A class at the top is beneath the qdisc of its own major.
     let parent = match &child.parent {
@@ -227,7 +262,7 @@ fn parent_of(statements: &[Statement], child: &Statement) -> Option<usize> {
 }
 
 /// `index`, and each statement above that one.
-fn ancestry(statements: &[Statement], index: usize) -> Vec<usize> {
+pub(super) fn ancestry(statements: &[Statement], index: usize) -> Vec<usize> {
     let mut path = vec![index];
     while let Some(parent) = parent_of(statements, &statements[path[path.len() - 1]])
         && !path.contains(&parent)
@@ -238,24 +273,35 @@ fn ancestry(statements: &[Statement], index: usize) -> Vec<usize> {
     path
 }
 
-/// The ancestry of the one queue. Of several that differ, it is that of HTB's default class, or if the
-/// others are to be classes, that of `prio`'s default band.
-fn choose(statements: &[Statement], wants_classes: bool) -> Result<Vec<usize>, String> {
+/// The ancestry of the one queue, and the number of the device's transmit queues that have the same. Of several that
+/// differ, it is that of the default class, or if the others are to be classes, that of `prio`'s default band.
+fn choose(
+    statements: &[Statement],
+    wants_classes: bool,
+    notes: &Notes,
+) -> Result<(Vec<usize>, usize), String> {
     let paths_of = |test: fn(&Statement) -> bool| -> Vec<Vec<usize>> {
-        let found = statements.iter().enumerate().filter(|(_, statement)| test(statement));
-        found.map(|(index, _)| ancestry(statements, index)).collect()
+        let is_found =
+            |&index: &usize| test(&statements[index]) && !is_part_of_cake_mq(statements, index);
+        (0..statements.len()).filter(is_found).map(|index| ancestry(statements, index)).collect()
     };
     let mut paths = paths_of(|statement| statement.kind == "dualpi2" && !statement.is_class);
     if paths.is_empty() {
         paths = paths_of(Statement::is_queue);
     }
     if paths.is_empty() {
-        let all = paths_of(Statement::is_shaper);
+        let all = paths_of(|statement| statement.is_shaper() || statement.is_fifo());
         let is_lowest = |path: &&Vec<usize>| !all.iter().any(|other| other[1..].contains(&path[0]));
         paths = all.iter().filter(is_lowest).cloned().collect();
     }
-    if let Some(default) = paths.iter().position(|path| has_default_class(statements, path)) {
-        return Ok(paths.swap_remove(default));
+    // Each transmit queue may have a default class.
+    if let Some(first) = paths.iter().find(|path| has_default_class(statements, path)).cloned() {
+        let is_beside = |path: &Vec<usize>| {
+            transmit_queue(statements, path) != transmit_queue(statements, &first)
+        };
+        paths.retain(|path| {
+            *path == first || has_default_class(statements, path) && is_beside(path)
+        });
     }
 
     let is_in_default_band = |path: &Vec<usize>| match path[..] {
@@ -265,16 +311,32 @@ fn choose(statements: &[Statement], wants_classes: bool) -> Result<Vec<usize>, S
         _ => false,
     };
     if wants_classes && let Some(default) = paths.iter().position(is_in_default_band) {
-        return Ok(paths.swap_remove(default));
+        return Ok((paths.swap_remove(default), 1));
     }
 
-    let Some((first, others)) = paths.split_first() else { return Ok(Vec::new()) };
+    let Some((first, others)) = paths.split_first() else { return Ok((Vec::new(), 1)) };
     let is_like_first = |path: &&Vec<usize>| {
         path.len() == first.len()
             && path.iter().zip(first).all(|(&a, &b)| statements[a].has_settings_of(&statements[b]))
     };
     match others.iter().find(|path| !is_like_first(path)) {
-        None => Ok(first.clone()),
+        None => {
+            let mut queues: Vec<_> =
+                paths.iter().map(|path| transmit_queue(statements, path)).collect();
+            queues.sort_unstable();
+            queues.dedup();
+            let apart = others
+                .iter()
+                .map(|path| &statements[path[0]])
+                .find(|other| other.branch != statements[first[0]].branch);
+            match apart.filter(|_| queues.len() > 1) {
+                Some(apart) => {
+                    Err(notes
+                        .uncertain(apart.line, "whether it runs depends on how the script does"))
+                }
+                None => Ok((first.clone(), queues.len())),
+            }
+        }
         Some(other) => Err(format!(
             "lines {} and {} are two queues of one device, and a port has one; keep the lines of one",
             statements[first[0]].line, statements[other[0]].line
@@ -282,12 +344,19 @@ fn choose(statements: &[Statement], wants_classes: bool) -> Result<Vec<usize>, S
     }
 }
 
+/// The statement of a `path` that is directly beneath `mq`, if any is.
+fn transmit_queue(statements: &[Statement], path: &[usize]) -> Option<usize> {
+    let is_mq = |&step: &usize| statements[step].kind == "mq";
+    let top = *path.iter().rfind(|step| !is_mq(step))?;
+    // A device's own `mq` has a handle of zero, and may not be listed.
+    let has_zero_parent =
+        statements[top].parent.as_ref().is_some_and(|parent| parent.major.is_empty());
+    (path.iter().any(is_mq) || has_zero_parent).then_some(top)
+}
+
 fn has_default_class(statements: &[Statement], path: &[usize]) -> bool {
     let steps = || path.iter().map(|&index| &statements[index]);
-    steps().filter(|htb| htb.kind == "htb" && !htb.is_class).any(|htb| {
-        let default = htb.options.windows(2).find(|pair| pair[0] == "default");
-        let Some((default, id)) = default.zip(htb.id.as_ref()) else { return false };
-        let class = Some(Handle { major: id.major.clone(), minor: Handle::number(&default[1]) });
+    steps().filter_map(Statement::default_class).map(Some).any(|class| {
         steps().any(|step| if step.is_class { step.id == class } else { step.parent == class })
     })
 }
@@ -295,7 +364,7 @@ fn has_default_class(statements: &[Statement], path: &[usize]) -> bool {
 fn lacks_parent(path: &[Statement]) -> Option<usize> {
     let parents = path.iter().skip(1).map(Some).chain([None]);
     let (child, _) = path.iter().zip(parents).find(|(child, parent)| match parent {
-        Some(parent) => !child.is_class && !parent.is_class && parent.kind == "htb",
+        Some(parent) => !child.is_class && parent.has_default(),
         // The queues of a multi-queue device are beneath a handle of zero.
         None => {
             !child.is_class && child.parent.as_ref().is_some_and(|parent| !parent.major.is_empty())

@@ -1,4 +1,4 @@
-//! The rate, the delay and the framing that `htb`, `tbf`, `netem` and `stab` give a port.
+//! The rate, the delay and the framing that `htb`, `hfsc`, `tbf`, `netem` and `stab` give a port.
 
 use pipelines::{Cells, Framing, LinkConfig, Nanos, PortConfig, Rate};
 
@@ -153,9 +153,16 @@ impl LinkReader<'_> {
         // A class can borrow from its parent up to its `ceil`, so they are read from the top down.
         let mut lent = None;
         for (index, statement) in path.iter().enumerate().rev() {
+            self.check_values(statement)?;
             let rates = match statement.kind.as_str() {
                 "htb" | "tbf" | "netem" => self.read_options(statement)?,
-                _ if statement.is_queue() || statement.kind == "mq" => [None; 2],
+                "hfsc" => {
+                    self.read_hfsc(statement)?;
+                    [None; 2]
+                }
+                _ if statement.is_queue() || statement.is_fifo() || statement.kind == "mq" => {
+                    [None; 2]
+                }
                 "prio" if self.has_classes => [None; 2],
                 kind => {
                     let message = format!(
@@ -178,8 +185,51 @@ impl LinkReader<'_> {
         Ok(())
     }
 
-    /// Reads the first of an option's `values`. One that cannot be read is an error, unless the
-    /// port has its own or only a shell could tell.
+    /// Refuses a word that only a shell could tell, unless the port would make no use of it.
+    fn check_values(&self, statement: &Statement) -> Result<(), String> {
+        let stab = statement.stab.iter().flat_map(|(option, value)| [option, value]);
+        let words: Vec<&String> =
+            [&statement.kind].into_iter().chain(&statement.options).chain(stab).collect();
+        let is_unused = |option: &str| match (statement.kind.as_str(), option) {
+            (_, "rate" | "ceil" | "m2") => self.own.rate,
+            ("fq_codel", "flows" | "quantum" | "drop_batch") | ("cake", "fwmark") => true,
+            ("netem", "delay" | "latency") => self.own.delay,
+            (_, "overhead" | "mpu" | "linklayer") => self.own.framing,
+            ("htb" | "tbf", _) => OPTIONS.contains(&option) || STAB_OPTIONS.contains(&option),
+            ("hfsc", "default") | (_, "mtu" | "tsize") => true,
+            _ => false,
+        };
+        match words.windows(2).find(|pair| is_unset(pair[1]) && !is_unused(pair[0])) {
+            Some(pair) => {
+                let why = format!(
+                    "{:.40}: the script does not give {:.40} a value that is certain",
+                    pair[0], pair[1]
+                );
+                Err(self.notes.uncertain(statement.line, why))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// A class is held to its upper limit. One with only a real-time curve is held to that.
+    fn read_hfsc(&mut self, class: &Statement) -> Result<(), String> {
+        let curve = |name: &str| {
+            let at = class.options.iter().position(|word| word == name)?;
+            let rate =
+                class.options[at..].iter().position(|word| word == "rate" || word == "m2")?;
+            Some(&class.options[at + rate + 1..])
+        };
+        let shares_link = curve("ls").or(curve("sc")).is_some();
+        if let Some(values) = if shares_link { curve("ul") } else { curve("rt") }
+            && let Some(rate) =
+                self.value(class.line, ("rate", values), !self.own.rate, units::rate)?
+        {
+            self.link.limit_to(rate, class.line);
+        }
+        Ok(())
+    }
+
+    /// Reads the first of an option's `values`. One that cannot be read is an error, unless the port has its own.
     fn value<T>(
         &mut self,
         line: usize,
@@ -189,9 +239,7 @@ impl LinkReader<'_> {
     ) -> Result<Option<T>, String> {
         match units::value(&mut values.iter().map(String::as_str)).and_then(parse) {
             Ok(value) => Ok(Some(value)),
-            Err(fault) if is_needed && !values.first().is_some_and(|word| is_unset(word)) => {
-                Err(self.notes.at(line, format!("{option}: {fault}")))
-            }
+            Err(fault) if is_needed => Err(self.notes.at(line, format!("{option}: {fault}"))),
             Err(fault) => {
                 self.notes.add(line, format!("{option}: it is passed over, because {fault}"));
                 Ok(None)

@@ -1,23 +1,29 @@
 //! Reads a `tc` script, so that it means the same queue and link on Twolane as on Linux.
 //!
 //! ```text
-//! text -> shell -> commands ---> hierarchy ---> dualpi2 | flow_queues, link and netem
-//!         words    statements    the port's     their options
-//!                                own
+//! text -> json -> shell -> commands ---> effect -> hierarchy ---> dualpi2 | flow_queues, link and netem
+//!         text    words    statements    in order  the port's     their options
+//!                                                  own
 //! ```
 //!
+//! What `tc` prints is read completely. A script is read where its outcome is certain, and is otherwise refused.
 //! Whatever does not reach the port gets a warning, but for comments and statistics.
 
 mod classes;
 mod commands;
 mod dualpi2;
+mod effect;
+mod filters;
+mod flow;
 mod flow_queues;
 mod hierarchy;
+mod json;
 mod link;
 mod netem;
 mod shell;
 mod statements;
 mod units;
+mod variables;
 
 use std::fmt::Display;
 
@@ -47,11 +53,27 @@ impl Queue {
 }
 
 /// A script's warnings.
+#[derive(Default)]
 struct Notes {
     /// A script of one line needs no numbers.
     has_lines: bool,
     /// Each with its line, or with zero.
     warnings: Vec<(usize, String)>,
+    /// The lines of the filters that are passed over, and of all that is no `tc`. Each kind gets one warning.
+    filters: Vec<usize>,
+    other_lines: Vec<usize>,
+}
+
+/// Like `lines 2, 3, 4 and 57 more`.
+fn list_of(lines: &[usize]) -> String {
+    let mut lines = lines.to_vec();
+    lines.dedup();
+    let first: Vec<String> = lines.iter().take(3).map(usize::to_string).collect();
+    match lines.len() {
+        1 => format!("line {}", first[0]),
+        2 | 3 => format!("lines {}", first.join(", ")),
+        count => format!("lines {} and {} more", first.join(", "), count - 3),
+    }
 }
 
 impl Notes {
@@ -63,9 +85,39 @@ impl Notes {
         self.warnings.push((line, self.at(line, message)));
     }
 
+    /// The refusal of a script whose outcome is not certain.
+    fn uncertain(&self, line: usize, why: impl Display) -> String {
+        let remedy = "run it on Linux, and give what `tc -d qdisc show dev DEV` and `tc class show dev DEV` print";
+        format!("line {line}: {why}; {remedy}")
+    }
+
+    fn is_empty(&self) -> bool {
+        self.warnings.is_empty() && self.filters.is_empty() && self.other_lines.is_empty()
+    }
+
+    /// Those about the queue and the link come first.
+    fn into_warnings(mut self) -> Vec<String> {
+        self.warnings.sort_by_key(|&(line, _)| line);
+        let of_kinds = [
+            (self.filters, "a filter is passed over; to steer or drop packets, write a [[table]]"),
+            (self.other_lines, "what is no `tc qdisc` or `tc class` command is passed over"),
+        ];
+        let of_kinds = of_kinds.iter().filter(|(lines, _)| !lines.is_empty());
+        let of_kinds = of_kinds.map(|(lines, warning)| format!("{}: {warning}", list_of(lines)));
+        self.warnings.iter().map(|(_, warning)| printable(warning)).chain(of_kinds).collect()
+    }
+
     fn add_general(&mut self, message: impl Display) {
         self.warnings.push((0, message.to_string()));
     }
+}
+
+/// What a port takes from a script, beside its queue and its link.
+#[derive(Clone, Copy)]
+pub(super) struct Wanted {
+    pub(super) classes: bool,
+    /// A FIFO yields to an AQM that the config names.
+    pub(super) fifo: bool,
 }
 
 /// A script that has been read.
@@ -91,27 +143,29 @@ impl TcScript {
         text: &str,
         names: &[&str],
         own: OwnSettings,
-        wants_classes: bool,
+        wanted: Wanted,
         port: &mut PortConfig,
     ) -> Result<Self, String> {
-        Self::read(text, names, own, wants_classes, port).map_err(|error| printable(&error))
+        Self::read(text, names, own, wanted, port).map_err(|error| printable(&error))
     }
 
     fn read(
         text: &str,
         names: &[&str],
         own: OwnSettings,
-        wants_classes: bool,
+        wanted: Wanted,
         port: &mut PortConfig,
     ) -> Result<Self, String> {
-        let mut notes = Notes { has_lines: text.contains('\n'), warnings: Vec::new() };
-        let script = shell::read(text)?;
-        let statements = commands::read(&script.commands, &mut notes)?;
-        let is_empty = statements.is_empty() && notes.warnings.is_empty();
-        for (line, name) in &script.reassigned {
-            notes.add(*line, format!("{name:.40} gets another value, which counts from here on whatever a condition says"));
+        let mut notes = Notes { has_lines: text.contains('\n'), ..Notes::default() };
+        let script = shell::read(&json::to_text(text, &mut notes)?)?;
+        if let Some(line) = script.hidden_command {
+            return Err(
+                notes.uncertain(line, "it may run `tc` commands that only a shell could tell")
+            );
         }
-        let path = hierarchy::path(statements, names, wants_classes, &mut notes)?;
+        let statements = commands::read(&script.commands, &mut notes)?;
+        let is_empty = statements.is_empty() && notes.is_empty();
+        let path = hierarchy::path(statements, names, wanted.classes, &mut notes)?;
 
         let has_classes = !path.classes.others.is_empty();
         let mut reader = LinkReader {
@@ -128,6 +182,9 @@ impl TcScript {
             Some(statement) if statement.is_queue() => {
                 read_queue(statement, &mut link, &mut notes)?
             }
+            Some(statement) if statement.is_fifo() && wanted.fifo => Queue::new(
+                classes::fifo_of(statement).map_err(|fault| notes.at(statement.line, fault))?,
+            ),
             None if !is_empty => {
                 return Err("it has no dualpi2, fq_codel or cake, and no rate or delay; give the options of one".into());
             }
@@ -142,8 +199,7 @@ impl TcScript {
         };
         let sets_rate = link.apply(port, own, &mut notes);
 
-        notes.warnings.sort_by_key(|&(line, _)| line);
-        let warnings = notes.warnings.iter().map(|(_, warning)| printable(warning)).collect();
+        let warnings = notes.into_warnings();
         Ok(Self {
             queue: queue.config,
             options: queue.options,
@@ -195,7 +251,7 @@ pub(super) fn read_netem(
         port.delay = Nanos::ZERO;
     }
 
-    let mut notes = Notes { has_lines: false, warnings: Vec::new() };
+    let mut notes = Notes::default();
     let mut reader = LinkReader {
         link: Link::default(),
         own,
@@ -209,10 +265,7 @@ pub(super) fn read_netem(
         return Err(printable(fault));
     }
     let sets_rate = link.apply(port, own, &mut notes);
-    Ok(NetemLine {
-        sets_rate,
-        warnings: notes.warnings.iter().map(|(_, warning)| printable(warning)).collect(),
-    })
+    Ok(NetemLine { sets_rate, warnings: notes.into_warnings() })
 }
 
 /// Gives a dualpi2 that has no `memlimit` the one that Linux derives from its `limit`.

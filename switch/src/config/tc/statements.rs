@@ -3,11 +3,15 @@
 use std::fmt;
 
 use super::Notes;
+use super::flow::Branch;
 
+/// The kind of a filter that sends all traffic to the class of its `id`.
+pub(super) const MATCH_ALL: &str = "match all";
 pub(super) const STAB_OPTIONS: &[&str] = &["overhead", "linklayer", "mpu", "mtu", "tsize"];
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Default, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Verb {
+    #[default]
     Add,
     /// `change` or `replace`, which keep the options that they do not name.
     Change,
@@ -24,7 +28,7 @@ pub(super) struct Handle {
 }
 
 impl Handle {
-    fn parse(word: &str) -> Self {
+    pub(super) fn parse(word: &str) -> Self {
         let (major, minor) = word.split_once(':').unwrap_or((word, ""));
         Self { major: Self::number(major), minor: Self::number(minor) }
     }
@@ -47,9 +51,12 @@ pub(super) struct Device {
     pub(super) namespace: Option<String>,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Default, Clone)]
 pub(super) struct Statement {
     pub(super) line: usize,
+    pub(super) branch: Branch,
+    /// Whether it is a whole `tc` command.
+    pub(super) is_command: bool,
     pub(super) verb: Verb,
     pub(super) is_class: bool,
     /// One without a device is of any.
@@ -61,22 +68,15 @@ pub(super) struct Statement {
     pub(super) options: Vec<String>,
     /// Each option of its size table, with its value.
     pub(super) stab: Vec<(String, String)>,
+    /// The class that a filter of this qdisc sends all traffic to.
+    pub(super) class_of_all: Option<Handle>,
 }
 
 impl Statement {
     /// A netem at the root, with these `options`.
     pub(super) fn of_netem(options: &[&str]) -> Self {
-        Self {
-            line: 1,
-            verb: Verb::Add,
-            is_class: false,
-            device: None,
-            parent: None,
-            id: None,
-            kind: "netem".into(),
-            options: options.iter().map(|&word| word.to_owned()).collect(),
-            stab: Vec::new(),
-        }
+        let options = options.iter().map(|&word| word.to_owned()).collect();
+        Self { line: 1, kind: "netem".into(), options, ..Self::default() }
     }
 }
 
@@ -117,6 +117,11 @@ impl Draft {
                 "handle" | "classid" => statement.id = Some(Handle::parse(&value()?)),
                 "refcnt" | "leaf" => drop(value()?),
                 "root" | "offloaded" => {}
+                // A `tc` that is older than the qdisc prints `[Unknown qdisc, optlen=104]`.
+                "[unknown" => {
+                    let _kind_and_length = words.nth(1);
+                    notes.add(line, "this `tc` cannot print the qdisc's options, so they are unknown, and the port gets Linux's defaults");
+                }
                 "stab" => {
                     while let Some(option) =
                         words.next_if(|word| STAB_OPTIONS.contains(&word.as_str()))
