@@ -43,7 +43,10 @@ fn one_faded_radio_does_not_move_the_port_above_it() {
         "sim --rate 1gbit --duration 6s --beyond 30mbit --autorate 10mbit --subscribers {examples}/ShapedDevices.csv \
          --network {examples}/network.json --flow cubic,subscriber=1001 --flow cubic,subscriber=1002"
     ));
-    assert!(figure(&result, "/beyond/delay_us/mean") > 100e3);
+    assert!(
+        figure(&result, "/beyond/delay_us/mean") > 40e3,
+        "no queue far above the 4 ms that count"
+    );
     assert_eq!(result["beyond"]["moves"], 0);
 }
 

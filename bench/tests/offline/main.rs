@@ -13,6 +13,7 @@ mod links;
 mod linux;
 mod load;
 mod loopback;
+mod manual;
 mod simulation;
 
 use std::process::Command;

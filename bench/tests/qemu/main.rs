@@ -12,4 +12,5 @@ mod lag;
 mod links;
 mod manual;
 mod recovery;
+mod tc;
 mod trunk;

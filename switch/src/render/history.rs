@@ -17,15 +17,18 @@ const FIGURES: [(&str, Figure); 8] = [
     ("Mbit/s", |one| Some(one.bits_per_second / 1e6)),
     ("L delay ms", |one| Some(one.mean_delay_us.l? / 1e3)),
     ("C delay ms", |one| Some(one.mean_delay_us.c? / 1e3)),
-    ("marked %", |one| percent_of_packets(one, one.marked)),
-    ("dropped %", |one| percent_of_packets(one, one.dropped)),
+    ("marked %", |one| percent(one.marked, forwarded(one))),
+    ("dropped %", |one| percent(one.dropped, forwarded(one) + one.dropped)),
     ("round trip ms", |one| Some(one.rtt_us? / 1e3)),
-    ("retransmits %", |one| percent_of_packets(one, one.retransmits)),
+    ("retransmits %", |one| percent(one.retransmits, forwarded(one) + one.dropped)),
     ("limited %", |one| Some(100.0 * one.limited_share)),
 ];
 
-fn percent_of_packets(figures: &HistoryFigures, count: u64) -> Option<f64> {
-    let packets = figures.forwarded.l + figures.forwarded.c + figures.dropped;
+fn forwarded(figures: &HistoryFigures) -> u64 {
+    figures.forwarded.l + figures.forwarded.c
+}
+
+fn percent(count: u64, packets: u64) -> Option<f64> {
     (packets > 0).then(|| (100.0 * count as f64 / packets as f64).min(100.0))
 }
 

@@ -101,8 +101,8 @@ function direction(past, key, title) {
   const times = all.map(([time]) => time);
   const series = (/** @type {string} */ name, /** @type {string} */ colour, /** @type {(one: Figures) => number | null} */ value) =>
     ({ name, colour, values: all.map(([, figures]) => (figures ? value(figures) : null)) });
-  const share = (/** @type {Figures} */ one, /** @type {number} */ count) => {
-    const packets = one.forwarded.l + one.forwarded.c + one.dropped;
+  const share = (/** @type {Figures} */ one, /** @type {number} */ count, dropped = one.dropped) => {
+    const packets = one.forwarded.l + one.forwarded.c + dropped;
     return packets > 0 ? Math.min(count / packets, 1) : null;
   };
   const band = (/** @type {string} */ name, /** @type {string} */ colour, /** @type {string[]} */ kinds) =>
@@ -119,7 +119,7 @@ function direction(past, key, title) {
   ];
   const signals = [
     series("dropped", "bad", (one) => share(one, one.dropped)),
-    series("marked", "l", (one) => share(one, one.marked)),
+    series("marked", "l", (one) => share(one, one.marked, 0)),
     series("sent again", "none", (one) => share(one, one.retransmits)),
   ];
   const limit = all.map(([, figures]) => figures?.limited_by).filter((one) => one && one.kind !== "plan").pop();
