@@ -5,9 +5,10 @@ use serde_json::{Value, json};
 use crate::guest::*;
 
 /// Each line lacks its `tc` and its device. The device has two transmit queues.
+/// Each netem names its `limit`, since a script's has none by default.
 const SCRIPTS: &[&str] = &[
     "qdisc add root netem delay 30ms loss 1% corrupt 2% rate 8mbit
-     qdisc change root netem delay 15ms",
+     qdisc change root netem limit 900 delay 15ms",
     "qdisc add root netem limit 500 delay 20ms 2ms loss gemodel 1% 25% duplicate 1% rate 8mbit 4",
     "qdisc add root handle 1: hfsc default 6
      class add parent 1: classid 1:6 hfsc ls rate 9mbit ul rate 75mbit
@@ -15,7 +16,7 @@ const SCRIPTS: &[&str] = &[
     "qdisc add root handle 1: htb default 1
      class add parent 1: classid 1:1 htb rate 10gbit
      class add parent 1: classid 1:50 htb rate 4mbit
-     qdisc add parent 1:50 netem delay 25ms
+     qdisc add parent 1:50 netem limit 900 delay 25ms
      filter add parent 1: protocol ip u32 match ip dst 0.0.0.0/0 flowid 1:50",
     "qdisc add root handle 100: mq
      qdisc add parent 100:1 cake bandwidth 400mbit dual-dsthost rtt 30ms overhead 18
@@ -26,15 +27,22 @@ const SCRIPTS: &[&str] = &[
 ];
 
 impl Guest {
-    /// What matters of the port that `tc` gives.
+    /// What matters of the port that `tc` gives, or the refusal.
     fn port_of(&mut self, tc: &str) -> Value {
         let ports = "[[port]]\nname = 'a'\ndevice = 'v1'\n[[port]]\nname = 'b'\ndevice = 'v0'";
         self.write("/tmp/tc.toml", &format!("{ports}\nqueue.tc = '''\n{tc}\n'''\n"));
-        let port = &self.json("twolane check /tmp/tc.toml --json 2>/dev/null")["ports"]["b"];
-        let queue = ["aqm", "limit_bytes", "limit_packets", "hosts", "interval_us"]
-            .map(|key| &port["queue"][key]);
+        let (code, output) =
+            self.try_sh("twolane check /tmp/tc.toml --json 2>/tmp/log || ! cat /tmp/log");
+        if code != 0 {
+            return output.into();
+        }
+        let port = &serde_json::from_str::<Value>(&output).unwrap()["ports"]["b"];
+        let queue = ["aqm", "limit_bytes", "limit_packets", "hosts"].map(|key| &port["queue"][key]);
         let link = ["rate_bps", "delay_us", "framing", "overhead", "link"].map(|key| &port[key]);
-        json!([queue, link])
+        // The kernel keeps it in units of 1,024 ns.
+        let interval_ms =
+            port["queue"]["interval_us"].as_f64().map(|micros| (micros / 1e3).round());
+        json!([queue, interval_ms, link])
     }
 }
 
@@ -43,6 +51,7 @@ fn a_script_reads_as_what_linux_prints_after_it_as_text_and_as_json() {
     emulated(|| {
         let mut guest = Guest::boot("", "");
         guest.sh("ip link add v0 numtxqueues 2 type veth peer name v1");
+        let mut differences = String::new();
         for lines in SCRIPTS {
             let command = |line: &str| {
                 let words: Vec<&str> = line.split_whitespace().collect();
@@ -56,9 +65,13 @@ fn a_script_reads_as_what_linux_prints_after_it_as_text_and_as_json() {
                 let printed = guest.sh(&format!(
                     "tc -d {flag} qdisc show dev v0; tc class show dev v0; tc filter show dev v0"
                 ));
-                assert_eq!(guest.port_of(&printed), expected, "{script}{printed}");
+                let read = guest.port_of(&printed);
+                if read != expected || read.is_string() {
+                    differences += &format!("{script}{expected}\n{printed}{read}\n\n");
+                }
             }
             guest.sh("tc qdisc del dev v0 root");
         }
+        assert!(differences.is_empty(), "{differences}");
     });
 }

@@ -177,6 +177,8 @@ fn json_reads_as_the_text_does() {
         let text = format!("qdisc {kind} 1: root {first} stab overhead 10\n{rest}");
         assert_eq!(read(&printed).unwrap().0, read(&text).unwrap().0, "{text}");
     }
+    let of_old_tc = r#"[{"kind":"dualpi2","handle":"1:","root":true,"options":{[Unknown qdisc, optlen=104] }}]"#;
+    assert_reads("", of_old_tc, json!({ "aqm": "dualpi2" }), &["they are unknown"]);
     let whole = format!("{:#}", qdisc("cake", json!({ "bandwidth": 1000 })));
     config("", &whole[..60]).run("check c.toml").fails(2, &["cut short"]);
     config("", &whole.replace("eth1", "a;b"))

@@ -164,6 +164,8 @@ const NETEM: Keys = &[
     ("gap", Named("gap")),
 ];
 
+const SHELL_CHARACTERS: [char; 9] = ['$', '`', ';', '&', '|', '#', '\\', '"', '\''];
+
 /// Options that JSON has as zero where the text leaves them out.
 const UNSET_AT_ZERO: &[&str] =
     &["fwmark", "gap", "packetoverhead", "cellsize", "celloverhead", "packets", "bytes"];
@@ -183,7 +185,8 @@ const SPELLINGS: &[(&str, &str)] = &[
 /// `text` with each list of qdiscs or classes as text, on the line where that list starts.
 pub(super) fn to_text(text: &str, notes: &mut Notes) -> Result<String, String> {
     let mut converted = String::new();
-    let mut rest = text;
+    let text = quote_plain_options(text);
+    let mut rest = text.as_str();
     let mut line = 1;
     while let Some(first_line) = rest.split_inclusive('\n').next() {
         let mut len = first_line.len();
@@ -211,6 +214,29 @@ pub(super) fn to_text(text: &str, notes: &mut Notes) -> Result<String, String> {
         rest = &rest[len..];
     }
     Ok(converted)
+}
+
+/// For a qdisc that it has no JSON for, `tc` prints text within the braces of `options`. That becomes a string.
+fn quote_plain_options(text: &str) -> String {
+    const KEY: &str = "\"options\":";
+    let mut parts = text.split(KEY);
+    let mut quoted = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let braces =
+            part.trim_start_matches(' ').strip_prefix('{').and_then(|rest| rest.split_once('}'));
+        let is_plain = |character: char| {
+            character.is_ascii_alphanumeric() || " \n[],=%:./_-".contains(character)
+        };
+        quoted += KEY;
+        match braces {
+            Some((inside, rest)) if !inside.trim().is_empty() && inside.chars().all(is_plain) => {
+                let line_ends: String = inside.matches('\n').collect();
+                quoted += &format!("\"{}\"{line_ends}{rest}", inside.replace('\n', " "));
+            }
+            _ => quoted += part,
+        }
+    }
+    quoted
 }
 
 fn starts_json(text: &str) -> bool {
@@ -253,10 +279,19 @@ fn entry_as_text(entry: &Value, line: usize, notes: &mut Notes) -> Result<String
     }
     // The size table takes the options that follow it, so those come first.
     let stab = words.iter().position(|word| word == "stab").map(|at| words.split_off(at));
-    write(&options, keys, &mut words)?;
+    if let Some(Value::String(plain)) = entry.get("options") {
+        words.extend(
+            plain
+                .split_whitespace()
+                .filter(|word| !word.contains(SHELL_CHARACTERS))
+                .map(str::to_owned),
+        );
+    } else {
+        write(&options, keys, &mut words)?;
+    }
     words.extend(stab.unwrap_or_default());
 
-    if entry.contains_key("options") && !keys.is_empty() {
+    if entry.get("options").is_some_and(Value::is_object) && !keys.is_empty() {
         for key in options.keys().filter(|key| !keys.iter().any(|(known, _)| known == key)) {
             notes
                 .add(line, format!("{kind}: Twolane does not know {key:.40?}, and passes it over"));
