@@ -148,7 +148,7 @@ fn a_node_whose_radio_fades_is_limited_beyond_the_switch_until_autorate_follows_
             port("sw0"),
             port("lan")
         );
-        let switch = Switch::with_config(&lab.switch.prefix().unwrap(), &config).unwrap();
+        let mut switch = Switch::with_config(&lab.switch.prefix().unwrap(), &config).unwrap();
         let _servers = [5201, 5202].map(|port| tcp_server(&lab.hosts[1], port, 1.0).unwrap());
         let _clients = [(Lab::ipv4(1), 5201), (Lab::ipv6(1), 5202)].map(|(to, port)| {
             lab.hosts[0].start(&format!("iperf3 -c {to} -p {port} -C cubic -t 60")).unwrap()
@@ -184,11 +184,7 @@ fn a_node_whose_radio_fades_is_limited_beyond_the_switch_until_autorate_follows_
         });
         let control = switch.control_socket();
         run("twolane", &format!("set --node AP download=30mbit --control={}", control.display()));
-        assert!(
-            switch.process.stderr().contains("from 20mbit to 30mbit"),
-            "{}",
-            switch.process.stderr()
-        );
+        switch.process.await_output("from 20mbit to 30mbit").unwrap();
         assert!(switch.process.stderr().contains("autorate"), "{}", switch.process.stderr());
     });
 }

@@ -222,6 +222,9 @@ fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_w
     let kills = std::env::var("TWOLANE_KILLS").map_or(12, |count| count.parse().unwrap());
     let top = "state = 'kept'\nhistory.step = '1s'\nstats.interval = '10ms'";
     let dir = isp(top, "max_removed = '10%'\non_error = 'skip'");
+    // An idle port would have no history to write.
+    let config = String::from_utf8(dir.read("c.toml")).unwrap();
+    dir.write("c.toml", config.replace("net_null1,no-rx=1", "net_null1"));
     dir.write("s.csv", list(0..COUNT, 20));
     let [acknowledged, written] = [20, 20].map(AtomicU32::new);
     let [kept, renamed] = [0, 0].map(AtomicU32::new);
@@ -237,8 +240,14 @@ fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_w
         assert!(delay >= kept.load(SeqCst).into(), "kill {kill}");
         let name = switch.json("show subscriber c1 --json")["name"].take();
         assert!(name.as_str().unwrap().parse().unwrap_or(0) >= renamed.load(SeqCst), "kill {kill}");
-        let history = switch.json("show ports b --since 1h --json");
-        stored = history["points"].as_array().unwrap().len();
+        let points =
+            || switch.json("show ports a --since 1h --json")["points"].as_array().unwrap().len();
+        if kill == 0 {
+            eventually(|| (points() > 1).then_some(()));
+        }
+        // The step that was under way is lost with each kill.
+        assert!(points() + 1 >= stored, "kill {kill}");
+        stored = points();
         assert!(!switch.log().contains("history"), "{}", switch.log());
 
         let is_dead = AtomicBool::new(false);
@@ -285,5 +294,5 @@ fn a_start_after_a_kill_at_any_moment_has_one_whole_list_and_every_change_that_w
     }
     println!("{fallbacks} of {kills} starts were from the last good list");
     println!("{stored} periods of history");
-    assert!(fallbacks > 0 && renamed.load(SeqCst) > 20);
+    assert!(fallbacks > 0 && renamed.load(SeqCst) > 20 && stored > 1);
 }
