@@ -28,8 +28,9 @@ mod link_type {
     pub(super) const LINUX_SLL2: u16 = 276;
 }
 
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
+pub(super) const ETHERNET_HEADER: usize = 14;
+pub(super) const IPV4: u16 = 0x0800;
+pub(super) const IPV6: u16 = 0x86dd;
 const MPLS: u16 = 0x8847;
 const PPPOE_SESSION: u16 = 0x8864;
 const PPPOE_DISCOVERY: u16 = 0x8863;
@@ -106,7 +107,7 @@ fn header(link_type: u16, bytes: &[u8]) -> Result<Header, Unusable> {
     header.filter(|header| header.len <= bytes.len()).ok_or(Unusable::NotIp)
 }
 
-fn be16(bytes: &[u8], offset: usize) -> Option<u16> {
+pub(super) fn be16(bytes: &[u8], offset: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*bytes.get(offset..)?.first_chunk()?))
 }
 
@@ -203,7 +204,6 @@ fn nflog(bytes: &[u8]) -> Option<Header> {
 
 /// Padding, and further attributes, may follow netfilter's packet.
 fn trim_to_ip_length(frame: &mut Vec<u8>, ethertype: u16) {
-    const ETHERNET_HEADER: usize = 14;
     let (field, uncounted) = if ethertype == IPV4 { (2, 0) } else { (4, 40) };
     if let Some(len @ 1..) = be16(frame, ETHERNET_HEADER + field) {
         frame.truncate(ETHERNET_HEADER + uncounted + usize::from(len));

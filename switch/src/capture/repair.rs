@@ -1,12 +1,10 @@
 //! Makes the frame that was on the wire of one that a capturing tool has mislabelled, cut or wrapped.
 
 use super::Captured;
+use super::link::{ETHERNET_HEADER, IPV4, IPV6, be16};
 
-const IPV4: u16 = 0x0800;
-const IPV6: u16 = 0x86dd;
 const VLAN_TAGS: [u16; 2] = [0x8100, 0x88a8];
 const ETHERTYPE: usize = 12;
-const ETHERNET_HEADER: usize = 14;
 const TCP: u8 = 6;
 const UDP: u8 = 17;
 const GRE: u8 = 47;
@@ -60,10 +58,6 @@ pub(super) fn repair(frame: &mut Captured, looks_inside: bool, mut on_repair: im
         frame.missing = (ip.end - bytes.len()) as u32;
         on_repair(Repair::LostLength);
     }
-}
-
-fn be16(bytes: &[u8], offset: usize) -> Option<u16> {
-    Some(u16::from_be_bytes(*bytes.get(offset..)?.first_chunk()?))
 }
 
 /// Whether a packet of this `ethertype` can start with this byte.

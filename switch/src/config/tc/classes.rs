@@ -43,7 +43,7 @@ impl Statement {
     }
 
     /// The word after `name`, for the options that no shaper has.
-    fn word_after(&self, name: &str) -> Option<&str> {
+    pub(super) fn word_after(&self, name: &str) -> Option<&str> {
         let pair = self.options.windows(2).find(|pair| pair[0] == name)?;
         Some(&pair[1])
     }

@@ -38,6 +38,8 @@ pub(super) fn class_of_all(words: &[String]) -> Option<Handle> {
         rest = rest.get(len..)?;
     }
     // What `tc` prints has the matches on later lines, which may have been left out.
-    let has_matches = !words.contains(&"u32") || words.contains(&"match");
-    class.filter(|_| has_matches)
+    if words.contains(&"u32") && !words.contains(&"match") {
+        return None;
+    }
+    class
 }

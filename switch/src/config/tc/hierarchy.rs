@@ -1,5 +1,7 @@
 //! Finds, among a script's statements, the queue that is the port's and the qdiscs and classes above it.
 
+use std::collections::HashSet;
+
 use super::Notes;
 use super::classes::{self, TcClasses};
 use super::effect::in_effect;
@@ -40,11 +42,12 @@ impl Statement {
 
     /// The class that gets what no filter steers elsewhere.
     fn default_class(&self) -> Option<Handle> {
-        let id = self.id.as_ref().filter(|_| self.has_default())?;
-        let by_option = || {
-            let default = self.options.windows(2).find(|pair| pair[0] == "default")?;
-            Some(Handle { major: id.major.clone(), minor: Handle::number(&default[1]) })
-        };
+        if !self.has_default() {
+            return None;
+        }
+        let major = self.id.as_ref()?.major.clone();
+        let by_option =
+            || Some(Handle { major, minor: Handle::number(self.word_after("default")?) });
         self.class_of_all.clone().or_else(by_option)
     }
 
@@ -319,29 +322,21 @@ fn choose(
         path.len() == first.len()
             && path.iter().zip(first).all(|(&a, &b)| statements[a].has_settings_of(&statements[b]))
     };
-    match others.iter().find(|path| !is_like_first(path)) {
-        None => {
-            let mut queues: Vec<_> =
-                paths.iter().map(|path| transmit_queue(statements, path)).collect();
-            queues.sort_unstable();
-            queues.dedup();
-            let apart = others
-                .iter()
-                .map(|path| &statements[path[0]])
-                .find(|other| other.branch != statements[first[0]].branch);
-            match apart.filter(|_| queues.len() > 1) {
-                Some(apart) => {
-                    Err(notes
-                        .uncertain(apart.line, "whether it runs depends on how the script does"))
-                }
-                None => Ok((first.clone(), queues.len())),
-            }
-        }
-        Some(other) => Err(format!(
+    if let Some(other) = others.iter().find(|path| !is_like_first(path)) {
+        return Err(format!(
             "lines {} and {} are two queues of one device, and a port has one; keep the lines of one",
             statements[first[0]].line, statements[other[0]].line
-        )),
+        ));
     }
+
+    let queues: HashSet<_> = paths.iter().map(|path| transmit_queue(statements, path)).collect();
+    let mut other_queues = others.iter().map(|path| &statements[path[0]]);
+    if queues.len() > 1
+        && let Some(apart) = other_queues.find(|other| other.branch != statements[first[0]].branch)
+    {
+        return Err(notes.uncertain(apart.line, "whether it runs depends on how the script does"));
+    }
+    Ok((first.clone(), queues.len()))
 }
 
 /// The statement of a `path` that is directly beneath `mq`, if any is.

@@ -195,7 +195,7 @@ impl LinkReader<'_> {
             ("fq_codel", "flows" | "quantum" | "drop_batch") | ("cake", "fwmark") => true,
             ("netem", "delay" | "latency") => self.own.delay,
             (_, "overhead" | "mpu" | "linklayer") => self.own.framing,
-            ("htb" | "tbf", _) => OPTIONS.contains(&option) || STAB_OPTIONS.contains(&option),
+            ("htb" | "tbf", _) => is_option(option),
             ("hfsc", "default") | (_, "mtu" | "tsize") => true,
             _ => false,
         };
