@@ -71,7 +71,7 @@ fn a_call_suffers_from_its_own_bursts_and_from_a_fifo_as_chromiums_does() {
         let result = json(&format!("sim --rate 5mbit --duration 20s --flow media {flags}"));
         ["/flows/0/goodput_mbps", "/flows/0/frames/p50_ms"].map(|path| figure(&result, path))
     };
-    // Chromium's Mbit/s are in docs/links.md.
+    // Chromium's Mbit/s are in docs/reference/evaluation.md.
     for (flags, chromium) in [
         ("", 0.9),
         ("--queue ramp_min=5ms", 2.4),

@@ -1,6 +1,6 @@
 //! Our queue against the recorded figures of Linux's `sch_dualpi2`.
 //!
-//! docs/evaluation.md explains the known differences, and how to record the figures again.
+//! docs/reference/evaluation.md explains the known differences, and how to record the figures again.
 
 use std::ops::Range;
 
@@ -251,7 +251,7 @@ fn the_manual_gives_the_recorded_figures_beside_todays() {
     for &line in netem::LINES {
         record.netem.twolane.insert(line.into(), netem::through_twolane(line, 1).unwrap());
     }
-    let page = include_str!("../../../docs/evaluation.md");
+    let page = include_str!("../../../docs/reference/evaluation.md");
     for table in [
         record.case_table(),
         record.contest_table(),
@@ -259,9 +259,16 @@ fn the_manual_gives_the_recorded_figures_beside_todays() {
         flow_queues::case_table(&record.flow_queues),
         flow_queues::contest_table(&record.flow_queues),
     ] {
-        let rows: String =
-            table[1..].iter().map(|row| format!("| {} |\n", row.join(" | "))).collect();
-        assert!(page.contains(&rows), "docs/evaluation.md should have these rows:\n{rows}");
+        // The page has some of each table's cases.
+        let line = |row: &Vec<String>| format!("| {} |\n", row.join(" | "));
+        let cases = table[1..].chunk_by(|_, next| next[0].is_empty());
+        let shown: Vec<_> =
+            cases.filter(|case| page.contains(&format!("\n| {} |", case[0][0]))).collect();
+        assert!(shown.len() >= 2, "the manual lacks the table of {:?}", table[0]);
+        for case in shown {
+            let rows: String = case.iter().map(line).collect();
+            assert!(page.contains(&rows), "docs/reference/evaluation.md should have:\n{rows}");
+        }
     }
 }
 

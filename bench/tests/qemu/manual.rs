@@ -18,7 +18,7 @@ fn blocks(page: &str, language: &str) -> Vec<String> {
 /// Every TOML block of the docs, and every example. A block that is only a part gets a wire around it.
 fn configs() -> Vec<(PathBuf, String)> {
     let mut configs = Vec::new();
-    for directory in ["docs", "examples"] {
+    for directory in ["docs/how-to", "docs/reference", "examples"] {
         for file in std::fs::read_dir(project().join(directory)).unwrap() {
             let path = file.unwrap().path();
             let text = || std::fs::read_to_string(&path).unwrap();
@@ -65,7 +65,7 @@ const PREPARE_EXAMPLES: &str = "n=0
 #[test]
 fn the_walk_through_ends_in_a_marked_packet_and_every_config_of_the_docs_starts() {
     emulated(|| {
-        let page = std::fs::read_to_string(project().join("docs/bare-metal.md")).unwrap();
+        let page = std::fs::read_to_string(project().join("docs/how-to/bare-metal.md")).unwrap();
         let step = |phrase: &str| {
             blocks(&page, "sh").into_iter().find(|block| block.contains(phrase)).unwrap()
         };

@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::support::*;
+
 fn read(path: &str) -> String {
     std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).unwrap()
 }
@@ -19,7 +21,7 @@ fn every_test_that_the_conformance_tables_name_exists() {
     let code = ["pipelines/tests", "switch/tests", "switch/src", "bench/tests"]
         .map(|path| sources(&root.join(path)))
         .concat();
-    let page = read("docs/conformance.md");
+    let page = read("docs/reference/conformance.md");
     let names: Vec<&str> =
         page.split('`').skip(1).step_by(2).filter(|word| word.matches('_').count() > 3).collect();
     assert!(names.len() > 30);
@@ -31,9 +33,9 @@ fn every_test_that_the_conformance_tables_name_exists() {
 /// Each page's path and text.
 fn pages() -> Vec<(PathBuf, String)> {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
-    let docs = std::fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
-    let paths =
-        docs.chain([root.join("README.md")]).filter(|path| path.extension().unwrap() == "md");
+    let folders = ["docs/how-to", "docs/reference"].map(|folder| root.join(folder));
+    let docs = folders.into_iter().flat_map(|folder| std::fs::read_dir(folder).unwrap());
+    let paths = docs.map(|entry| entry.unwrap().path()).chain([root.join("README.md")]);
     paths.map(|path| (path.clone(), std::fs::read_to_string(path).unwrap())).collect()
 }
 
@@ -78,4 +80,34 @@ fn every_file_that_a_page_names_exists() {
         }
     }
     assert!(files > 40);
+}
+
+#[test]
+fn the_readme_leads_to_every_page() {
+    let readme = read("README.md");
+    for (path, _) in pages().iter().filter(|(path, _)| !path.ends_with("README.md")) {
+        let name = path.file_name().unwrap().to_str().unwrap();
+        assert!(readme.contains(&format!("/{name})")), "{path:?}");
+    }
+}
+
+#[test]
+fn every_config_in_a_page_passes_check() {
+    let wire = read("examples/wire.toml");
+    let mut configs = 0;
+    for (_, text) in pages() {
+        for rest in text.split("```toml\n").skip(1) {
+            let block = rest.split_once("```").unwrap().0;
+            // A block that is only a part goes on from the example's last port.
+            let start = if block.contains("[[port]]") { "" } else { &wire };
+            let dir = Dir::new(format!("{start}\n{block}"));
+            for name in ["ShapedDevices.csv", "network.json"] {
+                dir.write(name, read(&format!("examples/{name}")));
+            }
+            let ran = dir.run("check c.toml");
+            assert_eq!(ran.code, Some(0), "{block}\n{}", ran.stderr);
+            configs += 1;
+        }
+    }
+    assert!(configs > 10);
 }

@@ -96,7 +96,7 @@ impl Doctor<'_> {
         let grade = if self.sysfs.path(UNIT).exists() { Grade::Fail } else { Grade::Warn };
         let message = format!(
             "{address} is on {how}, which twolane.service denies; use vfio-pci with an IOMMU, or add \
-             the drop-in of docs/operations.md"
+             the drop-in of docs/how-to/operations.md"
         );
         self.note(grade, "service", message);
     }
@@ -104,7 +104,7 @@ impl Doctor<'_> {
     fn check_service_may_use_xdp(&mut self, name: &str) {
         if self.sysfs.path(UNIT).exists() && !self.has_drop_in_with("CAP_BPF") {
             let message = format!(
-                "{name} is to use AF_XDP, which twolane.service denies; add the drop-in of docs/operations.md"
+                "{name} is to use AF_XDP, which twolane.service denies; add the drop-in of docs/how-to/operations.md"
             );
             self.note(Grade::Warn, "service", message);
         }

@@ -182,7 +182,7 @@ fn the_rehearsal_has_the_last_word_on_the_pages_and_on_the_start() {
 
 #[test]
 fn the_walk_through_reserves_enough_huge_pages_for_any_nic_even_with_jumbo_frames() {
-    let page = include_str!("../../../../docs/bare-metal.md");
+    let page = include_str!("../../../../docs/how-to/bare-metal.md");
     let after = |text: &str, end: &str| page.split_once(text).unwrap().1.split_once(end).unwrap().0;
     let config = after("```toml\n", "```");
     let pages = after("NR_2M_PAGES=\"", " ");

@@ -1,4 +1,4 @@
-//! The links that have names. docs/links.md gives the source of each figure.
+//! The links that have names. docs/reference/links.md gives the source of each figure.
 
 use pipelines::{Limit, LinkConfig, Nanos, Pause, PortConfig, QueueConfig, Rate};
 
