@@ -18,6 +18,11 @@ const SCRIPTS: &[&str] = &[
      class add parent 1: classid 1:50 htb rate 4mbit
      qdisc add parent 1:50 netem limit 900 delay 25ms
      filter add parent 1: protocol ip u32 match ip dst 0.0.0.0/0 flowid 1:50",
+    "qdisc add root handle 1: htb default 1
+     class add parent 1: classid 1:1 htb rate 9mbit
+     class add parent 1: classid 1:50 htb rate 4mbit
+     qdisc add parent 1:50 fq_codel
+     filter add parent 1: matchall classid 1:50",
     "qdisc add root handle 100: mq
      qdisc add parent 100:1 cake bandwidth 400mbit dual-dsthost rtt 30ms overhead 18
      qdisc add parent 100:2 cake bandwidth 400mbit dual-dsthost rtt 30ms overhead 18",
@@ -63,7 +68,7 @@ fn a_script_reads_as_what_linux_prints_after_it_as_text_and_as_json() {
             // This `tc` has no JSON for classes.
             for flag in ["", "-j"] {
                 let printed = guest.sh(&format!(
-                    "tc -d {flag} qdisc show dev v0; tc class show dev v0; tc filter show dev v0"
+                    "tc -d {flag} qdisc show dev v0; tc class show dev v0; tc {flag} filter show dev v0"
                 ));
                 let read = guest.port_of(&printed);
                 if read != expected || read.is_string() {

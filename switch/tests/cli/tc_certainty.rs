@@ -186,6 +186,37 @@ fn json_reads_as_the_text_does() {
         .fails(2, &["nothing that `tc` prints"]);
 }
 
+#[test]
+fn a_printed_filter_makes_its_class_the_default_only_if_it_tests_nothing() {
+    let classes = "qdisc htb 1: root default 0x8\nclass htb 1:8 root rate 50Mbit\nclass htb 1:50 root rate 4Mbit";
+    let matching =
+        |mask: &str| format!(r#""match":{{"value":"0","mask":"{mask}","offmask":"","off":16}}"#);
+    let filter = |chain: u32, more: &str| {
+        format!(
+            r#"[{{"parent":"1:","protocol":"ip","pref":9,"kind":"u32","chain":{chain}}},{{"parent":"1:","protocol":"ip","pref":9,"kind":"u32","chain":{chain},"options":{{"fh":"800::800","order":2048,"key_ht":"800","bkt":"0","flowid":"1:50","not_in_hw":true,{more}}}}}]"#
+        )
+    };
+    let text = |chain: u32| {
+        format!(
+            "filter parent 1: protocol ip pref 9 u32 chain {chain} fh 800::800 order 2048 key ht 800 bkt 0 *flowid 1:50\n  match 00000000/00000000 at 16"
+        )
+    };
+    let [all, some] = ["0", "ffff"].map(matching);
+    for (filter, mbps) in [
+        (filter(0, &all), 4),
+        (filter(0, &format!("{all},{all}")), 4),
+        (filter(0, &format!("{some},{all}")), 50),
+        (filter(0, &format!("{all},{some}")), 50),
+        (filter(0, &format!(r#"{all},"actions":[{{"kind":"gact"}}]"#)), 50),
+        (filter(7, &all), 50),
+        (text(0), 4),
+        (text(7), 50),
+    ] {
+        let (port, _) = read(&format!("{classes}\n{filter}")).unwrap();
+        assert_eq!(port["rate_bps"], mbps * 1_000_000, "{filter}");
+    }
+}
+
 /// Commands and assignments, each by itself or within one of the shell's constructs, around a whole set-up.
 fn scripts() -> impl Strategy<Value = String> {
     const STEPS: &[&str] = &[

@@ -6,7 +6,7 @@ use super::statements::Handle;
 const WITHOUT_VALUE: &[&str] =
     &["u32", "matchall", "basic", "root", "key", "not_in_hw", "terminal"];
 const WITH_VALUE: &[&str] =
-    &["dev", "parent", "prio", "pref", "priority", "handle", "chain", "fh", "order", "bkt", "at"];
+    &["dev", "parent", "prio", "pref", "priority", "handle", "fh", "order", "bkt", "at"];
 const MATCHES_OF_ALL: &[&[&str]] = &[
     &["match", "ip", "src", "0.0.0.0/0"],
     &["match", "ip", "dst", "0.0.0.0/0"],
@@ -17,6 +17,7 @@ const MATCHES_OF_ALL: &[&[&str]] = &[
     &["protocol", "ip"],
     &["protocol", "all"],
     &["ht", "800"],
+    &["chain", "0"],
 ];
 
 /// The class that a filter with these `words` sends every packet to, if it does.

@@ -164,6 +164,28 @@ const NETEM: Keys = &[
     ("gap", Named("gap")),
 ];
 
+const FILTER: Keys = &[
+    ("dev", Named("dev")),
+    ("protocol", Named("protocol")),
+    ("kind", Word),
+    ("chain", Named("chain")),
+];
+
+/// Those of `u32` and `matchall` that do not test the packet.
+const FILTER_OPTIONS: Keys = &[
+    ("key_ht", Named("ht")),
+    ("flowid", Named("flowid")),
+    ("fh", Unused),
+    ("handle", Unused),
+    ("order", Unused),
+    ("bkt", Unused),
+    ("in_hw", Unused),
+    ("not_in_hw", Unused),
+    ("skip_hw", Unused),
+];
+
+const MATCH_KEY: &str = "match";
+
 const SHELL_CHARACTERS: [char; 9] = ['$', '`', ';', '&', '|', '#', '\\', '"', '\''];
 
 /// Options that JSON has as zero where the text leaves them out.
@@ -185,7 +207,7 @@ const SPELLINGS: &[(&str, &str)] = &[
 /// `text` with each list of qdiscs or classes as text, on the line where that list starts.
 pub(super) fn to_text(text: &str, notes: &mut Notes) -> Result<String, String> {
     let mut converted = String::new();
-    let text = quote_plain_options(text);
+    let text = number_matches(&quote_plain_options(text));
     let mut rest = text.as_str();
     let mut line = 1;
     while let Some(first_line) = rest.split_inclusive('\n').next() {
@@ -239,6 +261,17 @@ fn quote_plain_options(text: &str) -> String {
     quoted
 }
 
+/// `tc` repeats one key for all of a filter's matches, of which a parser would keep only the last.
+fn number_matches(text: &str) -> String {
+    let key = format!("\"{MATCH_KEY}\":");
+    let mut parts = text.split(&key);
+    let mut numbered = parts.next().unwrap_or_default().to_owned();
+    for (number, part) in parts.enumerate() {
+        numbered += &format!("\"{MATCH_KEY}{number}\":{part}");
+    }
+    numbered
+}
+
 fn starts_json(text: &str) -> bool {
     let text = text.trim_start_matches([' ', '\t']);
     let start: String =
@@ -250,7 +283,7 @@ fn starts_json(text: &str) -> bool {
 fn entry_as_text(entry: &Value, line: usize, notes: &mut Notes) -> Result<String, String> {
     let kind_under = |key| entry.get(key).and_then(Value::as_str).zip(entry.as_object());
     let (object, (kind, entry)) = match (kind_under("kind"), kind_under("class")) {
-        (Some(_), _) if entry.get("pref").is_some() => return Ok("filter".into()),
+        (Some((_, entry)), _) if entry.get("pref").is_some() => return filter_as_text(entry),
         (Some(found), _) => ("qdisc", found),
         (_, Some(found)) => ("class", found),
         _ => {
@@ -295,6 +328,27 @@ fn entry_as_text(entry: &Value, line: usize, notes: &mut Notes) -> Result<String
         for key in options.keys().filter(|key| !keys.iter().any(|(known, _)| known == key)) {
             notes
                 .add(line, format!("{kind}: Twolane does not know {key:.40?}, and passes it over"));
+        }
+    }
+    Ok(words.join(" "))
+}
+
+/// A filter that tests anything becomes the bare word, since only one that matches all is read.
+fn filter_as_text(entry: &Object) -> Result<String, String> {
+    let mut words = vec!["filter".to_owned()];
+    let Some(options) = entry.get("options").and_then(Value::as_object) else {
+        return Ok(words.join(" "));
+    };
+    let is_match = |key: &str| key.starts_with(MATCH_KEY);
+    let tests_nothing = |(key, value): (&String, &Value)| {
+        let is_known = FILTER_OPTIONS.iter().any(|(known, _)| known == key);
+        is_known || is_match(key) && value["mask"] == "0"
+    };
+    if options.iter().all(tests_nothing) {
+        write(entry, FILTER, &mut words)?;
+        write(options, FILTER_OPTIONS, &mut words)?;
+        if options.keys().any(|key| is_match(key)) {
+            words.extend(["match", "00000000/00000000"].map(String::from));
         }
     }
     Ok(words.join(" "))
