@@ -31,7 +31,11 @@ pub const CONFIG: &str = "/etc/twolane/twolane.toml";
 /// QEMU aborts with this when its emulated CPUs race over a change to the memory map.
 const EMULATOR_RACE: &str = "iotlb_to_section: Assertion";
 
-/// Whether a guest's shell has stopped answering. A fault of the switch leaves that shell working.
+/// What a guest that runs prints on its console every 3 s, whatever its shell is waiting for.
+const HEARTBEAT: char = '\u{6}';
+
+/// Whether a read from a guest has run out of time. A command of ours that hangs does that too.
+static HAS_TIMED_OUT: AtomicBool = AtomicBool::new(false);
 static HAS_FROZEN: AtomicBool = AtomicBool::new(false);
 
 /// Runs a test that boots a guest. An emulated CPU's timer has been seen to stop for good, and QEMU to
@@ -41,6 +45,7 @@ pub fn emulated(test: impl Fn()) {
         assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip under CI");
         return report("SKIPPED: it needs root and a guest; run `make qemu`\n");
     }
+    HAS_TIMED_OUT.store(false, Ordering::Relaxed);
     HAS_FROZEN.store(false, Ordering::Relaxed);
     enter_new_namespace();
     let Err(failure) = catch_unwind(AssertUnwindSafe(&test)) else { return };
@@ -146,7 +151,8 @@ impl Guest {
                 guest.await_boot();
                 return guest;
             }
-            report(&format!("REPEATED: a boot gave no shell\n{}", guest.qemu.stderr()));
+            let (log, console) = (guest.qemu.stderr(), guest.qemu.stdout());
+            report(&format!("REPEATED: a boot gave no shell\n{log}{console}"));
         }
         panic!("none of {BOOT_TRIES} boots gave a shell");
     }
@@ -173,6 +179,8 @@ impl Guest {
         // From here on, the shell neither prompts nor echoes.
         writeln!(self.shell.get_mut(), "stty raw -echo; echo RA''W; cat | sh").unwrap();
         read_past(&mut self.shell, "RAW\n");
+        let octal = HEARTBEAT as u32;
+        self.sh(&format!("while sleep 3; do printf '\\{octal:o}'; done >/dev/ttyS0 2>&1 &"));
         self.sh("until [ -S /run/systemd/private ]; do sleep 1; done; systemctl start multi-user.target dpdk.service");
     }
 
@@ -280,6 +288,10 @@ impl Guest {
         assert_eq!(reply, "OK\n");
     }
 
+    fn heartbeats(&self) -> usize {
+        self.qemu.stdout().matches(HEARTBEAT).count()
+    }
+
     /// The lines of the events that `-trace` has turned on.
     pub fn trace(&self) -> String {
         std::fs::read_to_string(self.files.path().join("trace")).unwrap()
@@ -294,9 +306,14 @@ impl Drop for Guest {
                 self.shell.get_mut(),
                 "dmesg | tail -n 10; ps -Lo tid,psr,stat,time,maj_flt,wchan:25,comm -p $(pidof twolane); cat /sys/block/vda/inflight; journalctl --boot -u twolane -u dpdk -o short-precise | tail -n 40; twolane stats"
             );
+            let beats_before = self.heartbeats();
             let mut journal = Vec::new();
             let _ = self.shell.read_to_end(&mut journal);
-            HAS_FROZEN.fetch_or(self.qemu.stderr().contains(EMULATOR_RACE), Ordering::Relaxed);
+            let has_stopped = HAS_TIMED_OUT.load(Ordering::Relaxed)
+                && self.heartbeats() == beats_before
+                && !self.qemu.stdout().contains("Kernel panic");
+            let has_aborted = self.qemu.stderr().contains(EMULATOR_RACE);
+            HAS_FROZEN.fetch_or(has_stopped || has_aborted, Ordering::Relaxed);
             println!(
                 "{}{}{}",
                 self.qemu.stderr(),
@@ -314,7 +331,7 @@ fn read_past(reader: &mut impl Read, end: &str) -> String {
     while !bytes.ends_with(end.as_bytes()) {
         let mut byte = [0];
         if let Err(error) = reader.read_exact(&mut byte) {
-            HAS_FROZEN.store(error.kind() == ErrorKind::WouldBlock, Ordering::Relaxed);
+            HAS_TIMED_OUT.store(error.kind() == ErrorKind::WouldBlock, Ordering::Relaxed);
             panic!("{error}, with no {end:?} in:\n{}", String::from_utf8_lossy(&bytes));
         }
         bytes.extend(byte);

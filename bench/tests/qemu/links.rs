@@ -82,6 +82,13 @@ fn a_cut_powers_the_other_phy_down_within_half_a_second_and_so_does_a_stop() {
 
         guest.stop();
         assert!(!is_on(&guest, E1000E) && !is_on(&guest, IGB));
+        // The service is active only once its links are up, so the first frame crosses.
+        guest.set_link("b", false);
+        guest.sh("systemctl start --no-block twolane");
+        await_power(&guest, IGB, true);
+        std::thread::sleep(Duration::from_secs(3));
+        assert_eq!(guest.try_sh("systemctl is-active twolane").1.trim(), "activating");
+        guest.set_link("b", true);
         guest.sh("systemctl start twolane");
         assert!(is_on(&guest, E1000E) && is_on(&guest, IGB));
         assert_crosses(&a, &b, &frame(1, 1, 1514));
