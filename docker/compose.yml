@@ -72,5 +72,16 @@ services:
       switch: { condition: service_healthy }
       server: { condition: service_started }
 
+  # The switch's own commands, with a place for their files: `run --rm twolane record server --report flows.html`.
+  twolane:
+    profiles: [commands]
+    image: ${SWITCH_IMAGE:-twolane}
+    network_mode: none
+    working_dir: /reports
+    healthcheck: { disable: true }
+    volumes:
+      - ${REPORTS:-./reports}:/reports
+      - control:/run/twolane
+
 volumes:
   control:

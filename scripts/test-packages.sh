@@ -65,6 +65,18 @@ $compose kill switch
 $compose start switch
 reaches 20 || fail "forwarding did not come back"
 
+step "Recording a download"
+$compose down --volumes --timeout 1
+export SWITCH_CONFIG=./download.toml
+$compose up --detach server
+$compose run --rm -T client iperf3 --client 192.0.2.2 --reverse --time 8 >/dev/null &
+client=$!
+$compose run --rm -T twolane record client --duration 5s --report flows.html | tee "$work/flows"
+wait $client
+grep -q '192.0.2.2:5201' "$work/flows" || fail "the record lacks the download"
+grep -q '<svg' "$REPORTS/flows.html" || fail "the record left no report"
+unset SWITCH_CONFIG
+
 step "Running the lab with its web page, on a trace"
 $compose down --volumes --timeout 1
 printf '1\n1\n' >"$work/my trace"
