@@ -6,8 +6,14 @@ BENCH = $(TARGET)/release/twolane-bench
 AS_ROOT = $(shell [ "$$(id -u)" = 0 ] || echo sudo)
 # Namespaces need root only where unprivileged ones are turned off.
 SUDO = $(shell unshare -Urn true 2>/dev/null || [ "$$(id -u)" = 0 ] || echo sudo)
+# Every target that tests selects these same packages. Their dependencies then have the same features, and are compiled once.
+TESTED = --locked --workspace --exclude twolane-fuzz
+# The tests that soak, search or wait for long, by the starts of their names.
+LONG = ::trees_with_thousands ::over_minutes ::the_search_backs_off ::a_start_after_a_kill ::a_hundred_reloads \
+	::two_workers_share_a_queue_through ::ten_quick_restarts ::a_flood_of_source_addresses ::with_two_switches \
+	::a_protected_dualpi2_conforms ::chromium_calls ::kernel_tcp_has_its_true
 
-.PHONY: build call deb demo lab linux perf test test-install test-load test-packages lint compat release fuzz qemu
+.PHONY: build call deb demo lab linux perf test test-install test-load test-long test-packages lint compat release fuzz qemu
 
 build:
 	@scripts/setup.sh build
@@ -44,7 +50,11 @@ perf:
 
 test:
 	@scripts/setup.sh test
-	cargo test --locked --workspace --exclude twolane-fuzz
+	cargo test $(TESTED) -- $(addprefix --skip ,$(LONG))
+
+test-long:
+	@scripts/setup.sh test
+	cargo test $(TESTED) --tests -- $(LONG)
 
 test-install:
 	@scripts/setup.sh demo
@@ -53,7 +63,8 @@ test-install:
 
 test-load:
 	@scripts/setup.sh test
-	cargo test --locked --test offline load:: -- --ignored --test-threads=1
+	cargo build $(TESTED) --bins --test offline
+	cargo test $(TESTED) --test offline load:: -- --ignored --test-threads=1
 
 test-packages:
 	@scripts/setup.sh docker
@@ -63,6 +74,8 @@ lint:
 	@scripts/setup.sh test
 	cargo fmt --check
 	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
+	@# A user's build lacks the features that the tests' dependencies turn on.
+	cargo check --locked
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps --locked -p pipelines -p dpdk-bindings
 	tsc --noEmit --allowJs --checkJs --strict --noUnusedLocals --target es2021 switch/src/server/web/page/app.js
 	tsc --noEmit --allowJs --checkJs --strict --target es2021 bench/src/commands/call/peer.js
@@ -71,8 +84,8 @@ lint:
 compat:
 	@scripts/setup.sh test
 	scripts/check-released-api.sh $(TARGET)
-	cargo build --locked
-	cargo test --locked --test released -- --test-threads=1
+	cargo build $(TESTED) --bins --test released
+	cargo test $(TESTED) --test released -- --test-threads=1
 
 # make release COMMIT=f83b6a2
 release:
@@ -81,10 +94,10 @@ release:
 
 qemu:
 	@scripts/setup.sh qemu
-	cargo build --locked
+	cargo build $(TESTED) --bins --test qemu
 	$(AS_ROOT) scripts/guest.sh $(TARGET)/debug $(TARGET)/guest
 	CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER="$(AS_ROOT) env TWOLANE_GUEST=$(abspath $(TARGET))/guest" \
-		cargo test --locked --test qemu -- --test-threads=1 $(ARGS)
+		cargo test $(TESTED) --test qemu -- --test-threads=1 $(ARGS)
 
 FUZZ_SECONDS = 600
 FUZZ_TARGETS = config capture tc list trace tree parser tunnels

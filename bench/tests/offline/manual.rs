@@ -29,7 +29,9 @@ fn commands(page: &str) -> Vec<Vec<String>> {
         let words = words.take_while(|word| !word.starts_with(['#', '>', '<', '&', '[']));
         words.map(|word| word.replace(['"', '\''], "")).collect::<Vec<_>>()
     };
-    text.lines().map(words).filter(|words| !words.is_empty()).collect()
+    // These name our programs as a package or an image.
+    let runs_ours = |line: &&str| !line.starts_with("cargo ") && !line.starts_with("docker build ");
+    text.lines().filter(runs_ours).map(words).filter(|words| !words.is_empty()).collect()
 }
 
 #[test]
