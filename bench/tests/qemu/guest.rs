@@ -134,14 +134,15 @@ impl Guest {
         let mut args: Vec<String> = options.split_whitespace().map(String::from).collect();
         // Without `init_on_alloc=0`, the guest writes to every huge page that it reserves.
         // The mitigations would have the emulator flush its TLB at every system call.
+        // Without `no_timer_check`, the kernel panics if the host stalls it while it counts its first ticks.
         args.push(format!(
             "root=/dev/vda rw console=ttyS0 quiet net.ifnames=0 systemd.debug_shell=ttyS1 \
-             systemd.getty_auto=no init_on_alloc=0 mitigations=off {kernel_options}"
+             systemd.getty_auto=no init_on_alloc=0 mitigations=off no_timer_check {kernel_options}"
         ));
         Self::power_on(args, Rc::new(files))
     }
 
-    /// The emulated timer most often stops in the kernel's first seconds, so a boot that gives no shell is repeated.
+    /// No program of ours runs before the shell, so a boot that gives none is reported and repeated.
     fn power_on(args: Vec<String>, files: Rc<TempDir>) -> Self {
         for _ in 0..BOOT_TRIES {
             let mut guest = Self::start_emulator(args.clone(), files.clone());
