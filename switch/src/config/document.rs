@@ -60,8 +60,10 @@ impl Source<'_> {
 
     fn place(&self, offset: usize, key: &str) -> SourceLocation {
         let key = printable(key);
+        let line = self.line(offset).unwrap_or(1);
         SourceLocation(match self {
-            Self::File { name, .. } => format!("{name}:{}: {key}", self.line(offset).unwrap_or(1)),
+            Self::File { name, .. } if key.is_empty() => format!("{name}:{line}"),
+            Self::File { name, .. } => format!("{name}:{line}: {key}"),
             // These two keys have flags of their own.
             Self::Arguments { flag: QUEUE_FLAG } if key == "aqm" || key == "tc" => {
                 format!("--{key}")

@@ -83,6 +83,8 @@ fn a_bad_trace_is_refused_with_its_line() {
         ("", ["t:1:", "no times"]),
         ("0,12\n5,3\n", ["t:1:", "has no unit"]),
         ("time_ms,rate_mbps\n0,\n500,\n", ["t:2:", "needs a time and a rate"]),
+        ("time_s,rate_mbps\nNaN,50\n5,20\n", ["t:2:", "a rate but no time"]),
+        ("n/a,50mbit\n5s,20mbit\n", ["t:1:", "a rate but no time"]),
         ("1\n2.5\n", ["t:2:", "whole number of milliseconds"]),
         ("time_s,up_mbps,down_mbps\n0,1,2\n", ["t:1:", "keep one"]),
         (&too_long, ["lines; shorten it", "t:4"]),

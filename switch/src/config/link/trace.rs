@@ -58,15 +58,19 @@ pub fn trace_from_bytes(bytes: &[u8], repeat: Option<Nanos>) -> Result<RateTrace
     let numbered = (1..).zip(text.lines().map(str::trim));
     let mut lines = numbered.filter(|(_, line)| has_content(line)).peekable();
 
-    let mut header = None;
-    for _ in 0..MAX_TITLES {
-        let Some((_, title)) = lines.next_if(|(_, line)| !starts_with_number(line)) else { break };
-        header = Some(title.trim_start_matches('#'));
-    }
+    let titles = std::iter::from_fn(|| lines.next_if(|(_, line)| !starts_with_number(line)));
+    let last_title = titles.take(MAX_TITLES).last();
+    let header = last_title.map(|(_, title)| title.trim_start_matches('#'));
     let Some(&(_, first)) = lines.peek() else {
         return Err(at_start("it has no times; give one in each line, or a time and a rate"));
     };
     let delimiter = DELIMITERS.into_iter().find(|&delimiter| first.contains(delimiter));
+    if let Some((number, title)) = last_title
+        && lacks_only_its_time(title, delimiter)
+    {
+        let row = printable(title);
+        return Err(format!("{number}: {row:.40?} has a rate but no time; mend or remove it"));
+    }
     let rows = lines.filter(|&(_, line)| !line.starts_with('#') && Some(line) != header);
     let rows = rows.map(|(number, line)| (number, cells(line, delimiter)));
     let header = header.map(|line| cells(line, delimiter)).unwrap_or_default();
@@ -107,6 +111,15 @@ fn has_content(line: &str) -> bool {
 fn starts_with_number(line: &str) -> bool {
     line.trim_start_matches(['"', '\'', '-', '+', '.'])
         .starts_with(|first: char| first.is_ascii_digit())
+}
+
+/// Whether a line above the data, such as `NaN,20`, is a damaged row of it and no header.
+fn lacks_only_its_time(line: &str, delimiter: Option<char>) -> bool {
+    if line.starts_with('#') || delimiter.is_none() {
+        return false;
+    }
+    let is_rate = |cell: &str| cell.parse::<f64>().is_ok() || units::rate(cell).is_ok();
+    matches!(&cells(line, delimiter)[..], [_, cell, ..] if is_rate(cell))
 }
 
 /// Without a `delimiter`, spaces separate the cells, but not a number from its unit.
