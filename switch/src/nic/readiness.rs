@@ -67,12 +67,24 @@ fn binding(sysfs: &Sysfs, address: &str, family: Option<&Family>) -> Result<Stri
         None if driver == "mlx5_core" => verbs_fault(sysfs, address),
         _ if driver == "vfio-pci" => vfio_fault(sysfs, address),
         _ if UIO_DRIVERS.contains(&driver.as_str()) => None,
-        _ => Some(format!(
-            "{address} is bound to {driver}, not to vfio-pci; run `modprobe vfio-pci` and \
-             `dpdk-devbind.py --bind=vfio-pci {address}`, or name its kernel interface instead"
-        )),
+        _ => Some(unbound_fault(sysfs, address, &driver)),
     };
     fault.map_or_else(|| Ok(format!("{address} is bound to {driver}")), Err)
+}
+
+/// Linux loses a NIC that is bound to vfio-pci, so that is no remedy for one that the host is reached by.
+fn unbound_fault(sysfs: &Sysfs, address: &str, driver: &str) -> String {
+    let bind = format!("run `modprobe vfio-pci` and `dpdk-devbind.py --bind=vfio-pci {address}`");
+    match sysfs.interface(address) {
+        Some(name) if sysfs.is_in_use(&name) => format!(
+            "{address} is {name}, which this host uses; choose another NIC, or first take its \
+             addresses, VLANs, bridge or bond from it"
+        ),
+        Some(name) => format!(
+            "{address} ({name}) is bound to {driver}, not to vfio-pci; {bind}, or name {name} instead"
+        ),
+        None => format!("{address} is bound to {driver}, not to vfio-pci; {bind}"),
+    }
 }
 
 fn verbs_fault(sysfs: &Sysfs, address: &str) -> Option<String> {

@@ -59,6 +59,30 @@ impl Sysfs {
         self.link_name(&format!("bus/pci/devices/{address}/driver"))
     }
 
+    /// The name of a NIC's kernel interface. That of virtio is one device further down.
+    pub(crate) fn interface(&self, address: &str) -> Option<String> {
+        let device = format!("bus/pci/devices/{address}");
+        let virtio = self.list(&device).into_iter().find(|child| child.starts_with("virtio"));
+        let owner = virtio.map_or_else(|| device.clone(), |child| format!("{device}/{child}"));
+        self.list(&format!("{owner}/net")).into_iter().next()
+    }
+
+    /// Whether an interface has an IPv4 route or a global IPv6 address, or is beneath another interface.
+    pub(crate) fn is_in_use(&self, interface: &str) -> bool {
+        const GLOBAL_SCOPE: &str = "00";
+        let has_row = |file: &str, is_its: &dyn Fn(&[&str]) -> bool| {
+            let table = fs::read_to_string(self.path(file)).unwrap_or_default();
+            table.lines().any(|row| is_its(&row.split_whitespace().collect::<Vec<_>>()))
+        };
+        let has_route = has_row("proc/net/route", &|row| row.first() == Some(&interface));
+        let has_address = has_row(
+            "proc/net/if_inet6",
+            &|row| matches!(row, [_, _, _, GLOBAL_SCOPE, _, name] if *name == interface),
+        );
+        let links = self.list(&format!("class/net/{interface}"));
+        has_route || has_address || links.iter().any(|link| link.starts_with("upper_"))
+    }
+
     /// The vendor's number, and the device's.
     pub(crate) fn pci_id(&self, address: &str) -> Option<(u16, u16)> {
         let number = |file: &str| {

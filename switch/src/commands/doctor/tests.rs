@@ -95,6 +95,25 @@ fn each_fault_of_a_cpu_or_the_clock_is_found_alone_and_comes_with_its_remedy() {
 }
 
 #[test]
+fn it_never_advises_binding_a_nic_that_the_host_uses() {
+    let address = |scope: &str| format!("20010db8000000000000000000000001 02 40 {scope} 80 eth0");
+    let (global, link_local) = (address("00"), address("20"));
+    for net in ["NIC/net/eth0", "NIC/virtio1/net/eth0"] {
+        for (file, is_used) in [
+            (("proc/net/route", "Iface\tDestination\neth0\t00000000"), true),
+            (("proc/net/route", "Iface\tDestination\neth00\t00000000"), false),
+            (("proc/net/if_inet6", global.as_str()), true),
+            (("proc/net/if_inet6", link_local.as_str()), false),
+            (("sys/class/net/eth0/upper_bond0", ""), true),
+        ] {
+            let found = complaints("", &[("NIC/driver", ">ixgbe"), (net, ""), file]);
+            assert_only(&found, Grade::Fail, "eth0");
+            assert_eq!(found[0].message.contains("--bind"), !is_used, "{file:?}: {found:?}");
+        }
+    }
+}
+
+#[test]
 fn each_fault_of_a_nic_is_found_alone_and_comes_with_its_remedy() {
     let e810 = [("NIC/device", "0x1592"), ("DRIVERS/librte_net_ice.so.23", "")];
     let sharer = [
