@@ -11,7 +11,7 @@ TESTED = --locked --workspace --exclude twolane-fuzz
 # The tests that soak, search or wait for long, by the starts of their names.
 LONG = ::trees_with_thousands ::over_minutes ::the_search_backs_off ::a_start_after_a_kill ::a_hundred_reloads \
 	::two_workers_share_a_queue_through ::ten_quick_restarts ::a_flood_of_source_addresses ::with_two_switches \
-	::a_protected_dualpi2_conforms ::chromium_calls ::kernel_tcp_has_its_true
+	::a_protected_dualpi2_conforms ::chromium_calls ::kernel_tcp_has_its_true ::the_path_of
 
 .PHONY: build call deb demo lab linux perf test test-install test-load test-long test-packages lint compat release fuzz qemu
 

@@ -12,6 +12,7 @@ mod frames;
 mod lag;
 mod links;
 mod load;
+mod manual;
 mod operations;
 mod prague;
 mod priority;

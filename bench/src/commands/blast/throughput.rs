@@ -152,7 +152,9 @@ impl Throughput {
             let limit = match found.upper {
                 None => ", which is all that could be offered",
                 Some(_) if found.is_sinks_limit => ", which is all that the sink could take",
-                Some(_) if found.is_senders_limit => ", though a side fell short of its rate",
+                Some(_) if found.is_senders_limit => {
+                    ", though a side fell short of its rate; give it a free CPU with --cores"
+                }
                 Some(_) => "",
             };
             let trial = self.trials[found.trial].to_text();
