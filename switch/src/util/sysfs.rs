@@ -70,15 +70,14 @@ impl Sysfs {
     /// Whether an interface has an IPv4 route or a global IPv6 address, or is beneath another interface.
     pub(crate) fn is_in_use(&self, interface: &str) -> bool {
         const GLOBAL_SCOPE: &str = "00";
-        let has_row = |file: &str, is_its: &dyn Fn(&[&str]) -> bool| {
-            let table = fs::read_to_string(self.path(file)).unwrap_or_default();
-            table.lines().any(|row| is_its(&row.split_whitespace().collect::<Vec<_>>()))
+        let table = |file: &str| fs::read_to_string(self.path(file)).unwrap_or_default();
+        let is_route = |row: &str| row.split_whitespace().next() == Some(interface);
+        let is_global_address = |row: &str| {
+            let cells: Vec<&str> = row.split_whitespace().collect();
+            matches!(cells[..], [_, _, _, GLOBAL_SCOPE, _, name] if name == interface)
         };
-        let has_route = has_row("proc/net/route", &|row| row.first() == Some(&interface));
-        let has_address = has_row(
-            "proc/net/if_inet6",
-            &|row| matches!(row, [_, _, _, GLOBAL_SCOPE, _, name] if *name == interface),
-        );
+        let has_route = table("proc/net/route").lines().any(is_route);
+        let has_address = table("proc/net/if_inet6").lines().any(is_global_address);
         let links = self.list(&format!("class/net/{interface}"));
         has_route || has_address || links.iter().any(|link| link.starts_with("upper_"))
     }

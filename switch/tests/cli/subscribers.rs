@@ -69,7 +69,8 @@ fn a_list_reads_the_same_however_it_was_saved() {
             assert_eq!(keys.remove("suspended").unwrap(), false);
             // A row that lacks cells in its middle does not tell which of the rest are its devices'.
             let lacks_cells = String::from_utf8_lossy(&bytes).contains("8,,2,,,,192");
-            assert!(keys.remove("devices").is_some() || lacks_cells);
+            let devices = keys.remove("devices").unwrap_or_default();
+            assert!(devices.as_array().is_some_and(|devices| !devices.is_empty()) || lacks_cells);
         }
         assert_eq!(list, expected, "{}", String::from_utf8_lossy(&bytes));
     }
